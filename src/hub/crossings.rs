@@ -1,0 +1,65 @@
+//! Requests whose keys span slots: forwarded while there is one shard, refused with more.
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+/// Examples are kept per shape, so that a frequent request cannot crowd out a rare one.
+const MAX_SHAPES: usize = 1024;
+const EXAMPLES_PER_SHAPE: usize = 4;
+
+/// One request that crossed slots.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Crossing {
+    /// In lower case; `exec` for a transaction.
+    pub command: String,
+    /// The client's database.
+    pub db: u32,
+    /// Each key with its database. A `SORT` pattern stands for the keys that it names.
+    /// Empty for a script that declares no keys and needs a pin on its whole database.
+    pub keys: Vec<(u32, Vec<u8>)>,
+}
+
+impl Crossing {
+    pub const MAX_KEYS: usize = 32;
+    pub const MAX_KEY_BYTES: usize = 256;
+
+    /// The request with its keys' numbers and ids left out.
+    fn shape(&self) -> Vec<u8> {
+        let mut stems: Vec<Vec<&[u8]>> = (self.keys.iter())
+            .map(|(_, key)| {
+                let words = key.split(|byte| !byte.is_ascii_alphanumeric());
+                words.filter(|word| !word.iter().any(u8::is_ascii_digit)).take(2).collect()
+            })
+            .collect();
+        stems.sort();
+        stems.dedup();
+        let mut shape = format!("{} {} ", self.command, self.db).into_bytes();
+        shape.extend(stems.concat().join(&b' '));
+        shape
+    }
+}
+
+/// A bounded sample of the crossings since the process started.
+#[derive(Debug, Default)]
+pub struct Crossings(Mutex<HashMap<Vec<u8>, Vec<Crossing>>>);
+
+impl Crossings {
+    pub fn record(&self, crossing: Crossing) {
+        let mut shape = crossing.shape();
+        let mut shapes = self.0.lock();
+        if shapes.len() >= MAX_SHAPES && !shapes.contains_key(&shape) {
+            shape = format!("{} {}", crossing.command, crossing.db).into_bytes();
+        }
+        let examples = shapes.entry(shape).or_default();
+        if !examples.contains(&crossing) {
+            examples.truncate(EXAMPLES_PER_SHAPE - 1);
+            examples.push(crossing);
+        }
+    }
+
+    pub fn list(&self) -> Vec<Crossing> {
+        self.0.lock().values().flatten().cloned().collect()
+    }
+}

@@ -1,0 +1,58 @@
+//! What happened and why, for `GET /events` and the log.
+
+use std::collections::VecDeque;
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+const KEPT: usize = 1000;
+
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Event {
+    /// RFC 3339, in UTC.
+    pub time: String,
+    /// A fixed word such as `failover`, `move` or `refused`.
+    pub kind: String,
+    pub shard: Option<String>,
+    pub message: String,
+}
+
+/// The latest events of this process.
+#[derive(Debug, Default)]
+pub struct Events(Mutex<VecDeque<Event>>);
+
+impl Events {
+    pub fn info(&self, kind: &'static str, shard: Option<&str>, message: impl Into<String>) {
+        let message = self.keep(kind, shard, message.into());
+        tracing::info!(kind, shard, "{message}");
+    }
+
+    pub fn warn(&self, kind: &'static str, shard: Option<&str>, message: impl Into<String>) {
+        let message = self.keep(kind, shard, message.into());
+        tracing::warn!(kind, shard, "{message}");
+    }
+
+    /// Oldest first.
+    pub fn list(&self) -> Vec<Event> {
+        self.0.lock().iter().cloned().collect()
+    }
+
+    fn keep(&self, kind: &str, shard: Option<&str>, message: String) -> String {
+        // Messages quote keys and nodes' errors, which must not forge a line of the log.
+        let message = message.replace(char::is_control, " ");
+        let mut events = self.0.lock();
+        if events.len() == KEPT {
+            // Clients can cause refusals at will, and must not push a failover out of sight.
+            let oldest = events.iter().position(|event| event.kind == "refused").unwrap_or(0);
+            events.remove(oldest);
+        }
+        events.push_back(Event {
+            time: humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
+            kind: kind.to_owned(),
+            shard: shard.map(str::to_owned),
+            message: message.clone(),
+        });
+        message
+    }
+}

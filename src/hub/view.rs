@@ -1,0 +1,68 @@
+//! What control tells the workers: the topology, and what may be sent where right now.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use crate::command::Learned;
+use crate::topology::{Address, Router, SlotSet, Topology};
+
+#[derive(Clone, Debug)]
+pub struct View {
+    pub topology: Arc<Topology>,
+    pub router: Arc<Router>,
+    /// One for each of `topology.shards`, in the same order.
+    pub shards: Vec<ShardView>,
+    /// Slots, under the transition's next layout, that wait on [`Gate::Flipping`] shards.
+    pub held_slots: SlotSet,
+    pub facts: Arc<NodeFacts>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ShardView {
+    pub gate: Gate,
+    /// `None` while the master's name has never resolved.
+    pub master: Option<Endpoint>,
+    /// The healthy replicas: synced, loaded and following this master.
+    pub replicas: Vec<Endpoint>,
+    /// What `WAIT` must count to be sure of a replica that can be promoted:
+    /// one more than the master's replicas that cannot. `None` while none can.
+    pub acks_needed: Option<usize>,
+}
+
+/// What a shard's requests do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gate {
+    Open,
+    /// Requests for the held slots wait, as do scripts and commands that cover every shard.
+    Flipping,
+    /// All requests wait; those already sent are answered.
+    Held,
+    /// All requests wait, and no further reply of the master is delivered.
+    Down,
+}
+
+/// A node's process and where to dial it. Workers never resolve names.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    pub address: Address,
+    pub socket: SocketAddr,
+    /// A link that finds another process there is not used. `None` accepts any.
+    pub run_id: Option<String>,
+}
+
+/// What holds for the masters as a whole.
+#[derive(Clone, Debug)]
+pub struct NodeFacts {
+    /// The fewest databases that any has.
+    pub databases: u32,
+    /// The oldest `redis_version`.
+    pub version: String,
+    /// From their replies to `COMMAND`.
+    pub commands: Learned,
+}
+
+impl Default for NodeFacts {
+    fn default() -> Self {
+        NodeFacts { databases: 16, version: "7.0.0".to_owned(), commands: Learned::default() }
+    }
+}

@@ -1,0 +1,14 @@
+//! keyway, a Redis proxy that shards, fails over and reshards stock nodes.
+//!
+//! The product is the `keyway` program. The library exists for that program and has no other
+//! public interface.
+
+mod command;
+mod config;
+mod hash;
+mod hub;
+mod metrics;
+mod net;
+mod proxy;
+mod resp;
+mod topology;

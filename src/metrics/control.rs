@@ -1,0 +1,70 @@
+//! The series that control keeps: nodes, failovers and moves.
+
+use prometheus::core::Collector;
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
+
+pub struct ControlMetrics {
+    pub node_up: IntGaugeVec,
+    pub node_master: IntGaugeVec,
+    pub node_memory: IntGaugeVec,
+    pub node_max_memory: IntGaugeVec,
+    pub replication_lag: IntGaugeVec,
+    pub shard_up: IntGaugeVec,
+    pub healthy_replicas: IntGaugeVec,
+    pub failovers: IntCounterVec,
+    pub slots: IntGaugeVec,
+    pub migrated_keys: IntCounter,
+    pub operations_running: IntGauge,
+    pub operations_failed: IntCounter,
+    pub epoch: IntGauge,
+    pub frozen: IntGauge,
+    pub leader: IntGauge,
+    pub store_up: IntGauge,
+}
+
+impl ControlMetrics {
+    pub(super) fn register(registry: &Registry) -> prometheus::Result<ControlMetrics> {
+        let per_node =
+            |name, help| add(registry, IntGaugeVec::new(Opts::new(name, help), &["shard", "node"]));
+        let per_shard = |name, help| add(registry, IntGaugeVec::new(Opts::new(name, help), &["shard"]));
+        let gauge = |name, help| add(registry, IntGauge::new(name, help));
+        let counter = |name, help| add(registry, IntCounter::new(name, help));
+        let failovers = Opts::new("keyway_failovers_total", "Changes of master.");
+        Ok(ControlMetrics {
+            node_up: per_node("keyway_node_up", "1 while the node answers probes.")?,
+            node_master: per_node("keyway_node_master", "1 for the shard's master, 0 for a replica.")?,
+            node_memory: per_node("keyway_node_memory_bytes", "The node's used_memory.")?,
+            node_max_memory: per_node("keyway_node_max_memory_bytes", "The node's maxmemory; 0 for none.")?,
+            replication_lag: per_node(
+                "keyway_replication_lag_bytes",
+                "How far the node is behind its master.",
+            )?,
+            shard_up: per_shard("keyway_shard_up", "1 while the shard has a master that serves.")?,
+            healthy_replicas: per_shard(
+                "keyway_healthy_replicas",
+                "Replicas that are synced and following.",
+            )?,
+            failovers: add(registry, IntCounterVec::new(failovers, &["shard"]))?,
+            slots: per_shard("keyway_slots", "Slots that the shard owns.")?,
+            migrated_keys: counter("keyway_migrated_keys_total", "Keys copied to another shard.")?,
+            operations_running: gauge("keyway_operations_running", "Operations under way.")?,
+            operations_failed: counter(
+                "keyway_operations_failed_total",
+                "Operations that ended in an error.",
+            )?,
+            epoch: gauge("keyway_topology_epoch", "The epoch of the topology in force.")?,
+            frozen: gauge("keyway_frozen", "1 while automatic changes are stopped.")?,
+            leader: gauge("keyway_leader", "1 on the proxy that runs failover and migration.")?,
+            store_up: gauge("keyway_store_up", "1 while the state file or etcd can be written.")?,
+        })
+    }
+}
+
+fn add<C: Collector + Clone + 'static>(
+    registry: &Registry,
+    made: prometheus::Result<C>,
+) -> prometheus::Result<C> {
+    let collector = made?;
+    registry.register(Box::new(collector.clone()))?;
+    Ok(collector)
+}

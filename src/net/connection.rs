@@ -1,0 +1,184 @@
+//! An async connection to one node, for everything but the data path.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+use super::{Dialer, Greeting};
+use crate::resp::{Protocol, ProtocolError, ReplyScanner, Value, write};
+use crate::topology::Address;
+
+/// Why a node gave no useful answer. After any but `Refused`, the connection must be dropped.
+#[derive(Debug, thiserror::Error)]
+pub enum NodeError {
+    #[error("{0}")]
+    Io(#[from] io::Error),
+    #[error("its name does not resolve: {0}")]
+    Resolve(io::Error),
+    #[error("it closed the connection")]
+    Closed,
+    #[error("it did not answer in time")]
+    Timeout,
+    #[error("it does not speak RESP: {0}")]
+    Protocol(#[from] ProtocolError),
+    /// The node's error reply.
+    #[error("it answered {0}")]
+    Refused(String),
+}
+
+impl NodeError {
+    /// An error reply, less the arguments that Redis quotes, which may be a password.
+    pub fn refused(reply: &str) -> NodeError {
+        NodeError::Refused(reply.split(", with args beginning").next().unwrap_or(reply).to_owned())
+    }
+}
+
+trait Stream: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Stream for T {}
+
+/// Requests are queued, flushed and answered in order.
+pub struct Connection {
+    stream: Box<dyn Stream>,
+    peer: SocketAddr,
+    timeout: Duration,
+    output: Vec<u8>,
+    input: BytesMut,
+    scanner: ReplyScanner,
+}
+
+/// The socket addresses of `address`; never empty.
+pub async fn resolve(address: &Address) -> Result<Vec<SocketAddr>, NodeError> {
+    let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
+    let found: Vec<_> = found.map_err(NodeError::Resolve)?.collect();
+    if found.is_empty() { Err(NodeError::Resolve(io::ErrorKind::NotFound.into())) } else { Ok(found) }
+}
+
+impl Connection {
+    /// Connects and logs in. `timeout` bounds each step, and each later flush and reply.
+    pub async fn open(
+        dialer: &Dialer,
+        address: &Address,
+        purpose: &str,
+        protocol: Protocol,
+        timeout: Duration,
+    ) -> Result<(Connection, Greeting), NodeError> {
+        let resolved = tokio::time::timeout(timeout, resolve(address)).await;
+        let sockets = resolved.map_err(|_| NodeError::Resolve(io::ErrorKind::TimedOut.into()))??;
+        let mut connection = Self::connect(dialer, &address.host, &sockets, timeout).await?;
+        let greeting = connection.greet(dialer, purpose, protocol).await?;
+        Ok((connection, greeting))
+    }
+
+    /// Connects to the first of `sockets` that accepts, and sends nothing.
+    pub async fn connect(
+        dialer: &Dialer,
+        host: &str,
+        sockets: &[SocketAddr],
+        timeout: Duration,
+    ) -> Result<Connection, NodeError> {
+        let (stream, peer) = within(timeout, async {
+            let tcp = TcpStream::connect(sockets).await?;
+            super::tune((&tcp).into())?;
+            let peer = tcp.peer_addr()?;
+            let stream: Box<dyn Stream> = match &dialer.tls {
+                Some(tls) => {
+                    Box::new(TlsConnector::from(tls.config.clone()).connect(tls.name_of(host)?, tcp).await?)
+                }
+                None => Box::new(tcp),
+            };
+            Ok((stream, peer))
+        })
+        .await?;
+        let (output, input, scanner) = Default::default();
+        Ok(Connection { stream, peer, timeout, output, input, scanner })
+    }
+
+    /// Holds the opening conversation.
+    pub async fn greet(
+        &mut self,
+        dialer: &Dialer,
+        purpose: &str,
+        protocol: Protocol,
+    ) -> Result<Greeting, NodeError> {
+        let count = dialer.open(&mut self.output, purpose, protocol, 0);
+        self.flush().await?;
+        let mut replies = Vec::with_capacity(count);
+        while replies.len() < count {
+            replies.push(match (self.reply().await, replies.first()) {
+                // A node with a full client table says so and closes.
+                (Err(_), Some(Value::Error(error))) => return Err(NodeError::refused(error)),
+                (reply, _) => reply?,
+            });
+        }
+        Greeting::read(&replies)
+    }
+
+    pub fn peer(&self) -> SocketAddr {
+        self.peer
+    }
+
+    pub fn set_timeout(&mut self, timeout: Duration) {
+        self.timeout = timeout;
+    }
+
+    /// Sends one request and returns its reply, an error reply as [`NodeError::Refused`].
+    pub async fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Result<Value, NodeError> {
+        self.queue(args);
+        self.flush().await?;
+        match self.reply().await? {
+            Value::Error(error) => Err(NodeError::refused(&error)),
+            value => Ok(value),
+        }
+    }
+
+    pub fn queue(&mut self, args: &[impl AsRef<[u8]>]) {
+        write::command(&mut self.output, args);
+    }
+
+    pub async fn flush(&mut self) -> Result<(), NodeError> {
+        within(self.timeout, async {
+            self.stream.write_all(&self.output).await?;
+            self.output.clear();
+            Ok(self.stream.flush().await?)
+        })
+        .await
+    }
+
+    /// The next reply, error replies included.
+    pub async fn reply(&mut self) -> Result<Value, NodeError> {
+        match self.buffered()? {
+            Some(value) => Ok(value),
+            None => within(self.timeout, self.listen()).await,
+        }
+    }
+
+    /// The next reply or push, however long it takes. Safe to cancel.
+    pub async fn listen(&mut self) -> Result<Value, NodeError> {
+        loop {
+            if let Some(value) = self.buffered()? {
+                return Ok(value);
+            }
+            self.input.reserve(16 * 1024);
+            if self.stream.read_buf(&mut self.input).await? == 0 {
+                return Err(NodeError::Closed);
+            }
+        }
+    }
+
+    fn buffered(&mut self) -> Result<Option<Value>, ProtocolError> {
+        let end = self.scanner.scan(&self.input)?;
+        end.map(|end| Value::parse(&self.input.split_to(end).freeze())).transpose()
+    }
+}
+
+async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, NodeError>>,
+) -> Result<T, NodeError> {
+    tokio::time::timeout(limit, work).await.map_err(|_| NodeError::Timeout)?
+}

@@ -1,0 +1,26 @@
+//! Sockets, TLS, and the conversation that opens every link to a node.
+
+mod connection;
+mod handshake;
+mod listen;
+mod secret;
+mod tls;
+
+pub use connection::{Connection, NodeError, resolve};
+pub use handshake::{Dialer, Fence, Greeting};
+pub use listen::{Listen, Listener};
+pub use secret::{Credentials, Secret};
+pub use tls::{Connector, TlsClient, TlsServer};
+
+use std::io;
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+
+/// Sends at once, and notices within a minute or two a peer that vanished without a reset.
+pub fn tune(socket: SockRef) -> io::Result<()> {
+    socket.set_tcp_nodelay(true)?;
+    let keepalive =
+        TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));
+    socket.set_tcp_keepalive(&keepalive)
+}

@@ -1,0 +1,90 @@
+//! Who owns a key: the shards, the layout of keys over them, and a change of layout under way.
+//!
+//! These types are stored, so their serialised form is part of the state format.
+
+mod address;
+mod layout;
+mod ring;
+mod router;
+mod slot_set;
+
+use serde::{Deserialize, Serialize};
+
+pub use address::Address;
+pub use layout::{Algorithm, Layout, Pin, Placement, Share};
+pub use router::{Route, Router};
+pub use slot_set::SlotSet;
+
+/// A `SCAN` cursor has nine bits for the shard.
+pub const MAX_SHARDS: usize = 512;
+
+/// Counts the changes to a topology.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Epoch(pub u64);
+
+impl Epoch {
+    pub fn next(self) -> Epoch {
+        Epoch(self.0 + 1)
+    }
+}
+
+/// Names a shard for its whole life, and is never used for another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ShardId(pub u32);
+
+/// Everything that decides where a request goes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Topology {
+    /// Random at the first start; tells two deployments on the same nodes apart.
+    pub id: String,
+    pub epoch: Epoch,
+    /// When a key last changed its owner, or the list of shards changed.
+    /// `SCAN` cursors and `WATCH`es from before it are void.
+    pub moved_at: Epoch,
+    /// Never empty. A shard may own nothing.
+    pub shards: Vec<Shard>,
+    pub next_shard_id: ShardId,
+    pub layout: Layout,
+    pub transition: Option<Transition>,
+}
+
+/// A master and its replicas.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Shard {
+    pub id: ShardId,
+    pub name: String,
+    pub master: Address,
+    /// The master's process. No other process at its address is served from.
+    pub master_run_id: Option<String>,
+    /// When `master` or `master_run_id` last changed.
+    pub master_since: Epoch,
+    pub replicas: Vec<Replica>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Replica {
+    pub address: Address,
+    /// The replica that this one follows, where that is not the master.
+    pub upstream: Option<Address>,
+}
+
+/// A change of layout under way. A key changes over with its slot under `next`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Transition {
+    pub next: Layout,
+    pub flipped: SlotSet,
+}
+
+impl Topology {
+    pub fn shard(&self, id: ShardId) -> Option<&Shard> {
+        self.shards.iter().find(|shard| shard.id == id)
+    }
+
+    pub fn shard_mut(&mut self, id: ShardId) -> Option<&mut Shard> {
+        self.shards.iter_mut().find(|shard| shard.id == id)
+    }
+
+    pub fn shard_named(&self, name: &str) -> Option<&Shard> {
+        self.shards.iter().find(|shard| shard.name == name)
+    }
+}
