@@ -1,150 +1,18 @@
-//! The settings of `proxy.toml`, checked and with every default filled in.
+//! `proxy.toml`: from the text that an operator wrote to settings that need no further checks.
+//!
+//! An error names the file, the line and the key. It quotes no value but a name, an address or a
+//! path, since a secret can be pasted onto any line.
 
-use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+mod access;
+mod backend;
+mod document;
+mod load;
+mod schema;
+mod seed;
+mod settings;
+mod text;
+mod values;
 
-use crate::hash::Glob;
-use crate::net::{Credentials, Listen, Secret, TlsClient, TlsServer};
-use crate::topology::{Address, Pin, Placement};
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Config {
-    pub listen: Vec<Listen>,
-    pub announce: Option<Address>,
-    pub workers: usize,
-    pub drain: Duration,
-    pub log: Log,
-    pub admin: Admin,
-    pub state: State,
-    pub clients: Clients,
-    pub backend: Backend,
-    pub failover: Failover,
-    pub placement: Placement,
-    pub pins: Vec<Pin>,
-    pub shards: Vec<ShardSeed>,
-}
-
-impl Config {
-    /// Reads and checks the file, with the secrets that it names. Touches no network.
-    pub fn load(path: &Path) -> anyhow::Result<Config> {
-        anyhow::bail!("cannot read {} yet", path.display())
-    }
-}
-
-/// `[log]`
-#[derive(Clone, Debug, PartialEq)]
-pub struct Log {
-    pub level: tracing::Level,
-    pub format: LogFormat,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LogFormat {
-    Text,
-    Json,
-}
-
-/// `[admin]`
-#[derive(Clone, Debug, PartialEq)]
-pub struct Admin {
-    pub listen: SocketAddr,
-    /// Where the other proxies of a fleet reach this one, if not at `listen`.
-    pub announce: Option<Address>,
-    pub token: Option<Secret>,
-    pub tls: Option<TlsServer>,
-}
-
-/// `[state]`
-#[derive(Clone, Debug, PartialEq)]
-pub enum State {
-    File(PathBuf),
-    Etcd(Etcd),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Etcd {
-    pub endpoints: Vec<Address>,
-    pub prefix: String,
-    pub credentials: Option<Credentials>,
-    /// Present for `https://` endpoints.
-    pub tls: Option<TlsClient>,
-}
-
-/// `[clients]`
-#[derive(Clone, Debug, PartialEq)]
-pub struct Clients {
-    /// The password of the user `default`, who may do everything.
-    pub password: Option<Secret>,
-    pub users: Vec<User>,
-    /// Commands denied to everyone, in lower case: `flushall`, `client|kill`.
-    pub deny: Vec<String>,
-    pub allow_anonymous: bool,
-    pub allow_config_set: bool,
-    pub split_transactions: Vec<Glob>,
-    pub max_clients: usize,
-    pub idle_timeout: Option<Duration>,
-    pub max_request: usize,
-    pub max_output: usize,
-    /// Requests that take longer enter `SLOWLOG`.
-    pub slower_than: Duration,
-    pub tls: Option<TlsServer>,
-}
-
-/// `[[clients.user]]`
-#[derive(Clone, Debug, PartialEq)]
-pub struct User {
-    pub name: String,
-    pub password: Secret,
-    pub read_only: bool,
-    /// Every key when absent.
-    pub keys: Option<Vec<Glob>>,
-    pub deny: Vec<String>,
-}
-
-/// `[backend]`
-#[derive(Clone, Debug, PartialEq)]
-pub struct Backend {
-    pub credentials: Option<Credentials>,
-    /// The database that clients start in: twemproxy's `redis_db`.
-    pub db: u32,
-    pub timeout: Duration,
-    pub read_from: ReadFrom,
-    pub tls: Option<TlsClient>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ReadFrom {
-    Master,
-    Replica,
-}
-
-/// `[failover]`
-#[derive(Clone, Debug, PartialEq)]
-pub struct Failover {
-    pub enabled: bool,
-    pub sentinels: Vec<Address>,
-    pub sentinel_credentials: Option<Credentials>,
-    pub down_after: Duration,
-    pub hold: Duration,
-    pub durability: Durability,
-    pub min_replicas: usize,
-    pub require_full_coverage: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Durability {
-    Async,
-    Replicated,
-}
-
-/// `[[shard]]`
-#[derive(Clone, Debug, PartialEq)]
-pub struct ShardSeed {
-    pub name: String,
-    pub master: Address,
-    pub replicas: Vec<Address>,
-    pub weight: u32,
-    /// The shard's name unless the file gives one.
-    pub ring_name: String,
-}
+pub use seed::check_shard_name;
+pub use settings::*;
+pub use text::read_text;

@@ -6,4 +6,4 @@ mod twemproxy;
 
 pub use glob::Glob;
 pub use slot::{HashTag, Slot};
-pub use twemproxy::KeyHash;
+pub use twemproxy::{KeyHash, md5_words};
