@@ -19,6 +19,9 @@ pub struct Crossing {
     /// Each key with its database. A `SORT` pattern stands for the keys that it names.
     /// Empty for a script that declares no keys and needs a pin on its whole database.
     pub keys: Vec<(u32, Vec<u8>)>,
+    /// A transaction that `split_transactions` could cover: it has no script, no `WATCH` and no
+    /// single command that crosses.
+    pub splittable: bool,
 }
 
 impl Crossing {
@@ -35,7 +38,7 @@ impl Crossing {
             .collect();
         stems.sort();
         stems.dedup();
-        let mut shape = format!("{} {} ", self.command, self.db).into_bytes();
+        let mut shape = format!("{} {} {} ", self.command, self.db, self.splittable).into_bytes();
         shape.extend(stems.concat().join(&b' '));
         shape
     }
