@@ -38,6 +38,14 @@ impl Events {
         self.0.lock().iter().cloned().collect()
     }
 
+    /// Starts from the events of the process that this one replaces.
+    pub fn restore(&self, earlier: Vec<Event>) {
+        let mut events = self.0.lock();
+        for event in earlier.into_iter().rev().take(KEPT - events.len()) {
+            events.push_front(event);
+        }
+    }
+
     fn keep(&self, kind: &str, shard: Option<&str>, message: String) -> String {
         // Messages quote keys and nodes' errors, which must not forge a line of the log.
         let message = message.replace(char::is_control, " ");

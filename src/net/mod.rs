@@ -2,6 +2,7 @@
 
 mod connection;
 mod handshake;
+pub mod http;
 mod listen;
 mod secret;
 mod tls;
