@@ -5,10 +5,12 @@
 
 mod command;
 mod config;
+mod control;
 mod hash;
 mod hub;
 mod metrics;
 mod net;
 mod proxy;
 mod resp;
+mod store;
 mod topology;

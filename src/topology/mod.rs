@@ -3,10 +3,13 @@
 //! These types are stored, so their serialised form is part of the state format.
 
 mod address;
+mod check;
 mod layout;
 mod ring;
 mod router;
 mod slot_set;
+
+use std::{fmt, iter};
 
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +28,12 @@ pub struct Epoch(pub u64);
 impl Epoch {
     pub fn next(self) -> Epoch {
         Epoch(self.0 + 1)
+    }
+}
+
+impl fmt::Display for Epoch {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
     }
 }
 
@@ -75,7 +84,42 @@ pub struct Transition {
     pub flipped: SlotSet,
 }
 
+impl Shard {
+    /// The master, then the replicas.
+    pub fn nodes(&self) -> impl Iterator<Item = &Address> {
+        iter::once(&self.master).chain(self.replicas.iter().map(|replica| &replica.address))
+    }
+}
+
 impl Topology {
+    /// Gives an edited copy of `previous` a later epoch, and notes what changed in it.
+    pub fn succeed(&mut self, previous: &Topology) {
+        self.epoch = self.epoch.max(previous.epoch.next());
+        for shard in &mut self.shards {
+            let same = |old: &Shard| old.master == shard.master && old.master_run_id == shard.master_run_id;
+            if !previous.shard(shard.id).is_some_and(same) {
+                shard.master_since = self.epoch;
+            }
+        }
+        let ids = |topology: &Topology| topology.shards.iter().map(|shard| shard.id).collect::<Vec<_>>();
+        let flipped = |topology: &Topology| {
+            topology.transition.as_ref().map(|transition| transition.flipped.clone()).unwrap_or_default()
+        };
+        if ids(self) != ids(previous) || self.layout != previous.layout || flipped(self) != flipped(previous)
+        {
+            self.moved_at = self.epoch;
+        }
+    }
+
+    /// The slots that a shard owns now, flipped ones included. None under `ketama` and `modulo`.
+    pub fn slots_of(&self, id: ShardId) -> SlotSet {
+        let flipped = |slot| self.transition.as_ref().is_some_and(|t| t.flipped.contains(slot));
+        let kept = self.layout.share(id).into_iter().flat_map(|share| share.slots.iter());
+        let next = self.transition.as_ref().and_then(|transition| transition.next.share(id));
+        let gained = next.into_iter().flat_map(|share| share.slots.iter());
+        kept.filter(|&slot| !flipped(slot)).chain(gained.filter(|&slot| flipped(slot))).collect()
+    }
+
     pub fn shard(&self, id: ShardId) -> Option<&Shard> {
         self.shards.iter().find(|shard| shard.id == id)
     }

@@ -1,0 +1,1 @@
+//! Finds the pins under which the traffic keeps working on more shards.

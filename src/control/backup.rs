@@ -1,0 +1,178 @@
+//! The topology as operators see it: the answer to `GET /topology`, which is also a complete backup.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::store::Record;
+use crate::topology::{
+    Address, Epoch, Layout, Pin, Placement, Replica, Shard, ShardId, Share, SlotSet, Topology, Transition,
+};
+
+const FORMAT: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct TopologyDocument {
+    #[serde(default = "present_format")]
+    pub format: u32,
+    /// Names the deployment.
+    #[serde(default)]
+    pub id: String,
+    #[schema(value_type = u64)]
+    pub epoch: Epoch,
+    /// Automatic changes are stopped. An import leaves this as it is.
+    #[serde(default)]
+    pub frozen: bool,
+    #[schema(value_type = Object)]
+    pub placement: Placement,
+    #[schema(value_type = Vec<Object>)]
+    pub pins: Vec<Pin>,
+    pub shards: Vec<ShardDocument>,
+    /// Present while data moves.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transition: Option<TransitionDocument>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct ShardDocument {
+    pub name: String,
+    #[schema(value_type = String)]
+    pub master: Address,
+    #[schema(value_type = Vec<String>)]
+    pub replicas: Vec<Address>,
+    /// Each replica of a replica, with the one that it follows.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schema(value_type = BTreeMap<String, String>)]
+    pub upstreams: BTreeMap<Address, Address>,
+    /// The slots that it owns now, as inclusive ranges. Empty under `ketama` and `modulo`.
+    #[schema(value_type = Vec<Vec<u16>>)]
+    pub slots: SlotSet,
+    #[serde(default = "one")]
+    pub weight: u32,
+    /// What `ketama` and `modulo` call the shard; its name when absent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ring_name: Option<String>,
+}
+
+/// Where a move is heading.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct TransitionDocument {
+    #[schema(value_type = Object)]
+    pub placement: Placement,
+    #[schema(value_type = Vec<Object>)]
+    pub pins: Vec<Pin>,
+    /// By shard name, the slots that each will own.
+    #[schema(value_type = BTreeMap<String, Vec<Vec<u16>>>)]
+    pub slots: BTreeMap<String, SlotSet>,
+    /// The slots that have changed over.
+    #[schema(value_type = Vec<Vec<u16>>)]
+    pub flipped: SlotSet,
+}
+
+fn present_format() -> u32 {
+    FORMAT
+}
+
+fn one() -> u32 {
+    1
+}
+
+impl TopologyDocument {
+    pub fn of(record: &Record) -> TopologyDocument {
+        let topology = &record.topology;
+        TopologyDocument {
+            format: FORMAT,
+            id: topology.id.clone(),
+            epoch: topology.epoch,
+            frozen: record.frozen,
+            placement: topology.layout.placement,
+            pins: topology.layout.pins.clone(),
+            shards: topology.shards.iter().map(|shard| ShardDocument::of(shard, topology)).collect(),
+            transition: topology.transition.as_ref().map(|next| TransitionDocument::of(next, topology)),
+        }
+    }
+
+    /// The topology that this describes, for the deployment `id`. A shard keeps the id and the master's
+    /// process that it has in `present`.
+    pub fn topology(&self, id: &str, present: Option<&Topology>) -> Result<Topology, String> {
+        if self.format != FORMAT {
+            return Err(format!("it has format {}, and this keyway reads format {FORMAT}", self.format));
+        }
+        if self.transition.is_some() {
+            return Err("it was exported while data moved; use one from after that operation".to_owned());
+        }
+        let mut next_shard_id = present.map_or(ShardId(0), |present| present.next_shard_id);
+        let (mut shards, mut shares) = (Vec::new(), Vec::new());
+        for document in &self.shards {
+            let known = present.and_then(|present| present.shard_named(&document.name));
+            let id = known.map_or(next_shard_id, |known| known.id);
+            next_shard_id.0 += u32::from(known.is_none());
+            shards.push(document.shard(id, known.filter(|known| known.master == document.master))?);
+            shares.push(Share {
+                shard: id,
+                weight: document.weight,
+                ring_name: document.ring_name.clone().unwrap_or_else(|| document.name.clone()),
+                slots: document.slots.clone(),
+            });
+        }
+        let topology = Topology {
+            id: id.to_owned(),
+            epoch: self.epoch,
+            moved_at: present.map_or(Epoch::default(), |present| present.moved_at),
+            shards,
+            next_shard_id,
+            layout: Layout { placement: self.placement, pins: self.pins.clone(), shares },
+            transition: None,
+        };
+        topology.check().map(|()| topology)
+    }
+}
+
+impl ShardDocument {
+    fn of(shard: &Shard, topology: &Topology) -> ShardDocument {
+        let next = topology.transition.as_ref().and_then(|transition| transition.next.share(shard.id));
+        let share = topology.layout.share(shard.id).or(next);
+        let upstream = |replica: &Replica| Some((replica.address.clone(), replica.upstream.clone()?));
+        ShardDocument {
+            name: shard.name.clone(),
+            master: shard.master.clone(),
+            replicas: shard.replicas.iter().map(|replica| replica.address.clone()).collect(),
+            upstreams: shard.replicas.iter().filter_map(upstream).collect(),
+            slots: topology.slots_of(shard.id),
+            weight: share.map_or(0, |share| share.weight),
+            ring_name: share.map(|share| share.ring_name.clone()).filter(|name| *name != shard.name),
+        }
+    }
+
+    fn shard(&self, id: ShardId, same_master: Option<&Shard>) -> Result<Shard, String> {
+        let is_replica = |address| self.replicas.contains(address);
+        if !self.upstreams.iter().all(|(from, to)| from != to && is_replica(from) && is_replica(to)) {
+            return Err(format!("the upstreams of shard {:?} must join two of its replicas", self.name));
+        }
+        let replica = |address: &Address| Replica {
+            address: address.clone(),
+            upstream: self.upstreams.get(address).cloned(),
+        };
+        Ok(Shard {
+            id,
+            name: self.name.clone(),
+            master: self.master.clone(),
+            master_run_id: same_master.and_then(|known| known.master_run_id.clone()),
+            master_since: same_master.map_or(Epoch::default(), |known| known.master_since),
+            replicas: self.replicas.iter().map(replica).collect(),
+        })
+    }
+}
+
+impl TransitionDocument {
+    fn of(transition: &Transition, topology: &Topology) -> TransitionDocument {
+        let slots = |share: &Share| Some((topology.shard(share.shard)?.name.clone(), share.slots.clone()));
+        TransitionDocument {
+            placement: transition.next.placement,
+            pins: transition.next.pins.clone(),
+            slots: transition.next.shares.iter().filter_map(slots).collect(),
+            flipped: transition.flipped.clone(),
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! The leader's work of failover.
+
+use std::sync::Arc;
+
+use super::context::Context;
+
+/// Runs while this proxy leads, and is dropped when it stops leading.
+pub async fn lead(_context: Arc<Context>) {}

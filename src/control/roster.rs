@@ -1,0 +1,77 @@
+//! Who else is there, who leads, and what they think of the masters. A lone proxy is a fleet of one.
+
+use std::iter;
+
+use tokio::sync::watch;
+
+use crate::store::{Member, Verdict, Vote};
+use crate::topology::{Address, Epoch, Shard};
+
+/// Where changes are made.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Leader {
+    Here,
+    /// The leader's admin address.
+    At(Address),
+    /// Why there is none, as a message for the operator.
+    Nobody(String),
+}
+
+/// What this proxy last heard of its fleet.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Fleet {
+    /// The other live proxies.
+    pub peers: Vec<Member>,
+    /// The leader's id.
+    pub leader: Option<String>,
+    /// Why etcd is out of reach, in which case the rest may be stale.
+    pub cut_off: Option<String>,
+    /// Grows whenever a proxy may have left while it still has links to the nodes.
+    pub departures: u64,
+}
+
+/// The live proxies' votes on one master.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tally {
+    pub live: usize,
+    pub down: usize,
+    pub busy: usize,
+}
+
+impl Tally {
+    pub fn majority_says_down(self) -> bool {
+        self.down * 2 > self.live
+    }
+}
+
+pub struct Roster {
+    pub(super) own: watch::Sender<Member>,
+    pub(super) fleet: watch::Sender<Fleet>,
+}
+
+impl Roster {
+    pub(super) fn new(id: String, admin: Address) -> Roster {
+        let own = Member { id, admin, settled: 0, epoch: Epoch::default(), votes: Vec::new() };
+        Roster { own: watch::Sender::new(own), fleet: watch::Sender::default() }
+    }
+
+    /// Replaces this proxy's votes. Only a change costs anything.
+    pub fn vote(&self, votes: Vec<Vote>) {
+        self.own.send_if_modified(|own| std::mem::replace(&mut own.votes, votes) != own.votes);
+    }
+
+    /// Counts the votes on the shard's present master, this proxy's included.
+    pub fn tally(&self, shard: &Shard) -> Tally {
+        let (own, fleet) = (self.own.borrow(), self.fleet.borrow());
+        let count = |verdict| {
+            let vote = Vote { shard: shard.id, master_since: shard.master_since, verdict };
+            iter::once(&*own).chain(&fleet.peers).filter(|member| member.votes.contains(&vote)).count()
+        };
+        Tally { live: 1 + fleet.peers.len(), down: count(Verdict::Down), busy: count(Verdict::Busy) }
+    }
+
+    /// Wakes when another proxy comes, goes or changes its votes.
+    pub fn changes(&self) -> watch::Receiver<Fleet> {
+        self.fleet.subscribe()
+    }
+}

@@ -1,0 +1,87 @@
+//! Derives the workers' view from the record and from what this proxy sees of the nodes.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::health::Health;
+use crate::hub::{Endpoint, Gate, Hub, NodeFacts, Serial, ShardView, View};
+use crate::metrics::ControlMetrics;
+use crate::store::{Hold, Holds, Record};
+use crate::topology::{Router, Shard};
+
+#[derive(Default)]
+pub struct Publisher {
+    facts: Mutex<Arc<NodeFacts>>,
+    serial: Mutex<Serial>,
+}
+
+impl Publisher {
+    /// Takes effect with the next [`Publisher::publish`].
+    pub fn set_facts(&self, facts: NodeFacts) {
+        *self.facts.lock() = Arc::new(facts);
+    }
+
+    /// That of the latest view.
+    pub fn serial(&self) -> Serial {
+        *self.serial.lock()
+    }
+
+    /// Does not disturb the workers unless the view differs from the last.
+    pub fn publish(&self, hub: &Hub, record: &Record, health: &Health, cut_off: bool) {
+        let mut serial = self.serial.lock();
+        let (last, facts) = (hub.view(), self.facts.lock().clone());
+        let shards: Vec<_> = record
+            .topology
+            .shards
+            .iter()
+            .map(|shard| shard_view(shard, &record.holds, health, cut_off))
+            .collect();
+        hub.metrics.control.frozen.set(record.frozen.into());
+        hub.metrics.control.operations_running.set(record.running().count() as i64);
+        // The topology and the holds change only with the epoch.
+        let (topology, router) = match last.filter(|last| last.topology.epoch == record.topology.epoch) {
+            Some(last) if last.shards == shards && Arc::ptr_eq(&last.facts, &facts) => return,
+            Some(last) => (last.topology.clone(), last.router.clone()),
+            None => {
+                measure(&hub.metrics.control, record, hub.view().as_deref());
+                (Arc::new(record.topology.clone()), Arc::new(Router::new(&record.topology)))
+            }
+        };
+        *serial =
+            hub.publish(View { topology, router, shards, held_slots: record.holds.slots.clone(), facts });
+    }
+}
+
+fn shard_view(shard: &Shard, holds: &Holds, health: &Health, cut_off: bool) -> ShardView {
+    let serving = health.serving(shard);
+    // Without etcd, replicas that no longer follow are the only sign that the others have failed over.
+    let forsaken = cut_off && !shard.replicas.is_empty() && serving.replicas.is_empty();
+    let gate = match holds.shards.get(&shard.id) {
+        _ if forsaken => Gate::Down,
+        Some(Hold::Down) => Gate::Down,
+        Some(Hold::Held) => Gate::Held,
+        None if holds.flipping.contains(&shard.id) => Gate::Flipping,
+        None => Gate::Open,
+    };
+    let literal = shard.master.host.parse().ok().map(|ip| SocketAddr::new(ip, shard.master.port));
+    let master = literal.or(serving.master).map(|socket| Endpoint {
+        address: shard.master.clone(),
+        socket,
+        run_id: shard.master_run_id.clone(),
+    });
+    ShardView { gate, master, replicas: serving.replicas, acks_needed: serving.acks_needed }
+}
+
+fn measure(metrics: &ControlMetrics, record: &Record, last: Option<&View>) {
+    let topology = &record.topology;
+    metrics.epoch.set(topology.epoch.0 as i64);
+    if last.is_some_and(|last| last.topology.moved_at == topology.moved_at) {
+        return;
+    }
+    metrics.slots.reset();
+    for shard in &topology.shards {
+        metrics.slots.with_label_values(&[&shard.name]).set(topology.slots_of(shard.id).len() as i64);
+    }
+}

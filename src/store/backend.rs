@@ -1,0 +1,43 @@
+//! What control asks of a state file and of etcd alike.
+
+use std::fmt;
+
+use futures_util::future::{BoxFuture, FutureExt, ready};
+
+use super::member::Member;
+use super::record::Record;
+use crate::hub::Crossing;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum StoreError {
+    /// Another proxy wrote first, or leads now. Nothing was written.
+    #[error("another proxy has changed the state or taken the lead; try again")]
+    Conflict,
+    /// The store cannot be reached or written. A write may or may not have landed.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The store holds something that this version cannot use.
+    #[error("{0}")]
+    Unreadable(String),
+}
+
+pub type Pending<'a, T> = BoxFuture<'a, Result<T, StoreError>>;
+
+/// Displays as its place, for messages.
+pub trait Store: fmt::Display + Send + Sync {
+    /// `None` before the first start.
+    fn load(&self) -> Pending<'_, Option<Record>>;
+
+    /// Stores `record` durably in place of the version before it, or of nothing for the first.
+    fn save<'a>(&'a self, record: &'a Record) -> Pending<'a, ()>;
+
+    /// The other live proxies, as of now.
+    fn peers(&self) -> Pending<'_, Vec<Member>> {
+        ready(Ok(Vec::new())).boxed()
+    }
+
+    /// The crossings that the other proxies have shared.
+    fn peer_crossings(&self) -> Pending<'_, Vec<Crossing>> {
+        ready(Ok(Vec::new())).boxed()
+    }
+}

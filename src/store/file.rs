@@ -1,0 +1,104 @@
+//! The state file of a single proxy.
+
+use std::fmt;
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use futures_util::FutureExt;
+
+use super::backend::{Pending, Store, StoreError};
+use super::format;
+use super::record::Record;
+
+/// The lock is on a file of its own, since each save replaces the state file with another.
+pub struct StateFile {
+    path: PathBuf,
+    lock: Arc<File>,
+}
+
+impl StateFile {
+    /// Takes the lock, which lasts until every copy of its descriptor is closed.
+    /// `inherited` is such a copy, from the process that this one replaces.
+    pub fn open(path: &Path, inherited: Option<OwnedFd>) -> anyhow::Result<StateFile> {
+        // Followed now, or the first save would replace a symbolic link and leave its target behind.
+        let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        let lock_path = path.with_added_extension("lock");
+        let cannot = || {
+            format!("cannot lock the state file {}; its folder must exist and be writable", path.display())
+        };
+        let own = File::options().create(true).append(true).open(&lock_path).with_context(cannot)?;
+        let lock = inherited.map(File::from).filter(|lock| is_same_file(lock, &own)).unwrap_or(own);
+        match lock.try_lock() {
+            Ok(()) => Ok(StateFile { path, lock: Arc::new(lock) }),
+            Err(TryLockError::WouldBlock) => bail!(
+                "the state file {} is locked: another keyway is using it. Stop that one, or set \
+                 [state] etcd to run several",
+                path.display()
+            ),
+            Err(TryLockError::Error(error)) => Err(error).with_context(cannot),
+        }
+    }
+
+    pub fn lock(&self) -> BorrowedFd<'_> {
+        self.lock.as_fd()
+    }
+}
+
+impl Store for StateFile {
+    fn load(&self) -> Pending<'_, Option<Record>> {
+        async move {
+            match tokio::fs::read(&self.path).await {
+                Ok(bytes) => format::decode_record(&bytes).map(Some).map_err(|flaw| {
+                    StoreError::Unreadable(format!(
+                        "{self} {flaw}. It was left untouched. To go on without it, move it away and start \
+                         with `--restore FILE`, from a `keyway topology export`"
+                    ))
+                }),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+                Err(error) => Err(StoreError::Unavailable(format!("cannot read {self}: {error}"))),
+            }
+        }
+        .boxed()
+    }
+
+    fn save<'a>(&'a self, record: &'a Record) -> Pending<'a, ()> {
+        async move {
+            let (path, lock, bytes) = (self.path.clone(), self.lock.clone(), format::encode(record)?);
+            // A sync can take seconds, during which probes must go on. It keeps the lock until it ends.
+            let written = tokio::task::spawn_blocking(move || replace(&path, &bytes).map(|()| drop(lock)));
+            (written.await.map_err(io::Error::other).flatten())
+                .map_err(|error| StoreError::Unavailable(format!("cannot write {self}: {error}")))
+        }
+        .boxed()
+    }
+}
+
+impl fmt::Display for StateFile {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "the state file {}", self.path.display())
+    }
+}
+
+/// After a crash at any point, `path` holds either its old content or all of `bytes`.
+fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let draft = path.with_added_extension("new");
+    let mut file = File::create(&draft)?;
+    if let Ok(old) = fs::metadata(path) {
+        file.set_permissions(old.permissions())?;
+    }
+    file.write_all(bytes)?;
+    file.sync_all()?;
+    fs::rename(&draft, path)?;
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
+}
+
+fn is_same_file(a: &File, b: &File) -> bool {
+    let identity = |file: &File| file.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()));
+    identity(a).is_some_and(|a| Some(a) == identity(b))
+}

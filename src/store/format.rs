@@ -1,0 +1,46 @@
+//! The envelope of everything stored: JSON with the number of its format.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::backend::StoreError;
+use super::record::Record;
+
+/// Raise it with any change that an older keyway would misread, and keep reading the older ones.
+const FORMAT: u32 = 1;
+
+#[derive(Serialize)]
+struct Envelope<'a, T> {
+    format: u32,
+    #[serde(flatten)]
+    content: &'a T,
+}
+
+#[derive(Deserialize)]
+struct Header {
+    format: u32,
+}
+
+/// `content` must be a struct.
+pub fn encode(content: &impl Serialize) -> Result<Vec<u8>, StoreError> {
+    serde_json::to_vec(&Envelope { format: FORMAT, content })
+        .map_err(|error| StoreError::Unavailable(format!("the state cannot be encoded: {error}")))
+}
+
+/// The error completes the sentence "the state file …".
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
+    let damaged = |error| format!("is damaged ({error})");
+    match serde_json::from_slice::<Header>(bytes).map_err(damaged)?.format {
+        FORMAT => serde_json::from_slice(bytes).map_err(damaged),
+        other => Err(format!(
+            "has format {other}, and this keyway reads format {FORMAT}; run the newer keyway that wrote it"
+        )),
+    }
+}
+
+/// Also refuses a record that parses but would leave a key without exactly one owner.
+pub fn decode_record(bytes: &[u8]) -> Result<Record, String> {
+    let record: Record = decode(bytes)?;
+    record.topology.check().map_err(|flaw| format!("is damaged ({flaw})"))?;
+    Ok(record)
+}

@@ -1,0 +1,34 @@
+//! What one proxy tells the rest of its fleet.
+
+use serde::{Deserialize, Serialize};
+
+use crate::topology::{Address, Epoch, ShardId};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: String,
+    pub admin: Address,
+    /// The version of the record that all its workers have settled on.
+    pub settled: u64,
+    /// The epoch of that record.
+    pub epoch: Epoch,
+    /// Only for the masters that it finds something wrong with.
+    pub votes: Vec<Vote>,
+}
+
+/// One proxy's opinion of one master.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Vote {
+    pub shard: ShardId,
+    /// Ties the vote to a master, so that it cannot count against the next one.
+    pub master_since: Epoch,
+    pub verdict: Verdict,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Down,
+    /// Silent, but this proxy has sent it a script that may be the reason.
+    Busy,
+}

@@ -1,0 +1,16 @@
+//! What must outlive a process: one [`Record`], kept in a state file or in etcd.
+
+mod backend;
+pub mod failover;
+mod file;
+mod format;
+mod member;
+pub mod migration;
+mod operation;
+mod record;
+
+pub use backend::{Store, StoreError};
+pub use file::StateFile;
+pub use member::{Member, Verdict, Vote};
+pub use operation::{Operation, OperationId, OperationState, Outcome, Progress};
+pub use record::{Hold, Holds, Record};

@@ -1,0 +1,124 @@
+//! The whole stored state. It is one value, so that every change is one atomic step.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::failover::FailoverState;
+use super::migration::Migration;
+use super::operation::{Operation, OperationId, Outcome};
+use crate::topology::{ShardId, SlotSet, Topology};
+
+/// Every flip rewrites the record, so the history is kept short, and small in bytes too.
+const KEPT_OPERATIONS: usize = 50;
+const KEPT_RESULT_BYTES: usize = 128 << 10;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    /// Counts the saves, from 1.
+    pub version: u64,
+    pub topology: Topology,
+    /// No automatic change is made.
+    pub frozen: bool,
+    /// Oldest first.
+    pub operations: Vec<Operation>,
+    pub holds: Holds,
+    #[serde(default)]
+    pub failover: FailoverState,
+    pub migration: Option<Migration>,
+}
+
+/// The gates that control has closed. Failover and migration each have their own, so that neither
+/// opens the other's.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Holds {
+    /// Shards that are changing master. This wins over `flipping`.
+    pub shards: BTreeMap<ShardId, Hold>,
+    /// Shards on which `slots` wait, with scripts and commands that cover every shard.
+    pub flipping: Vec<ShardId>,
+    /// Under the transition's next layout.
+    pub slots: SlotSet,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Hold {
+    /// All requests wait; those already sent are answered.
+    Held,
+    /// All requests wait, and no further reply of the master is delivered.
+    Down,
+}
+
+impl Holds {
+    /// Whether a planned change is in its brief, last step. A shard that is down can stay so for long.
+    pub fn is_changing_over(&self) -> bool {
+        !self.flipping.is_empty() || self.shards.values().any(|&hold| hold == Hold::Held)
+    }
+}
+
+impl Record {
+    pub const FIRST_VERSION: u64 = 1;
+
+    pub fn first(topology: Topology) -> Record {
+        Record {
+            version: Self::FIRST_VERSION,
+            topology,
+            frozen: false,
+            operations: Vec::new(),
+            holds: Holds::default(),
+            failover: FailoverState::default(),
+            migration: None,
+        }
+    }
+
+    /// Numbers an edited copy of `previous` as its successor.
+    ///
+    /// A change of the holds takes an epoch too, since only a newer epoch fences a silent proxy.
+    pub fn succeed(&mut self, previous: &Record) {
+        self.version = previous.version + 1;
+        let topology = &self.topology;
+        self.holds.shards.retain(|&id, _| topology.shard(id).is_some());
+        if self.topology != previous.topology || self.holds != previous.holds {
+            self.topology.succeed(&previous.topology);
+        }
+    }
+
+    pub fn operation(&self, id: OperationId) -> Option<&Operation> {
+        self.operations.iter().find(|operation| operation.id == id)
+    }
+
+    pub fn operation_mut(&mut self, id: OperationId) -> Option<&mut Operation> {
+        self.operations.iter_mut().find(|operation| operation.id == id)
+    }
+
+    pub fn running(&self) -> impl Iterator<Item = &Operation> {
+        self.operations.iter().filter(|operation| operation.is_running())
+    }
+
+    /// Adds a running operation. Whoever begins it also resumes it after a restart, and finishes it.
+    pub fn begin_operation(&mut self, kind: &str, summary: impl Into<String>) -> OperationId {
+        let id = OperationId(self.operations.last().map_or(1, |last| last.id.0 + 1));
+        self.operations.push(Operation::begin(id, kind, summary.into()));
+        self.forget_old_operations();
+        id
+    }
+
+    /// Does nothing to an operation that has ended.
+    pub fn finish_operation(&mut self, id: OperationId, outcome: Outcome) {
+        if let Some(operation) = self.operation_mut(id).filter(|operation| operation.is_running()) {
+            operation.finish(outcome);
+        }
+    }
+
+    fn forget_old_operations(&mut self) {
+        let (mut count, mut bytes) = (0, 0);
+        self.operations.reverse();
+        self.operations.retain(|operation| {
+            let fits = count < KEPT_OPERATIONS && bytes <= KEPT_RESULT_BYTES;
+            count += 1;
+            bytes += operation.result.as_ref().map_or(0, |result| result.to_string().len());
+            fits || operation.is_running()
+        });
+        self.operations.reverse();
+    }
+}
