@@ -1,0 +1,44 @@
+//! Starts real servers and the real `keyway` binary for every test and benchmark.
+//!
+//! Nothing here shares code with the product, so a fault cannot hide by being on both sides.
+//!
+//! ```text
+//! let site = Deployment::start(3, 1, r#"failover.hold = "2s""#);
+//! let key = site.keyway.key_on("b", "user");
+//! assert_eq!(site.client().call(cmd!["SET", key, 7]), "OK");
+//! assert_eq!(site.shard("b").master.call(cmd!["GET", key]), "7");
+//! ```
+
+// Each test binary compiles this module and uses a part of it.
+#![allow(dead_code, unused_imports, unused_macros)]
+
+mod client;
+mod deployment;
+mod etcd;
+mod http;
+mod keyway;
+mod node;
+mod port;
+mod process;
+mod relay;
+mod reply;
+mod request;
+mod tls;
+mod wait;
+mod writers;
+
+pub use client::Client;
+pub use deployment::{Deployment, Shard};
+pub use etcd::Etcd;
+pub use http::{Response, http, http_over};
+pub use keyway::{Keyway, KeywayBuilder, keyway_command};
+pub use node::{Node, NodeBuilder, Server};
+pub use port::Port;
+pub use process::{Finished, Process, Signal, run, scratch_dir, supervised};
+pub use relay::{Flow, Relay};
+pub use reply::Reply;
+pub(crate) use request::cmd;
+pub use request::{Arg, Request, slot_of};
+pub use tls::{Authority, Identity};
+pub use wait::{PATIENCE, holds_for, wait_for, wait_until};
+pub use writers::{Audit, Writers};

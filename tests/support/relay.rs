@@ -1,0 +1,198 @@
+//! A bad network on loopback: a relay whose connections can be cut, stalled and sliced.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::port::Port;
+
+/// A direction of travel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flow {
+    /// Toward the target.
+    Requests,
+    Replies,
+    Both,
+}
+
+impl Flow {
+    fn covers(self, direction: Flow) -> bool {
+        self == Flow::Both || self == direction
+    }
+}
+
+#[derive(Default)]
+struct State {
+    target: String,
+    /// Each connection's two sockets, in order of arrival; `None` once it has ended.
+    links: Vec<Option<Arc<[TcpStream; 2]>>>,
+    /// What is held back, on the connections numbered below the limit.
+    stalled: Option<(Flow, usize)>,
+    slice: Option<usize>,
+    /// Everything that was read from clients, once recording has begun.
+    recorded: Option<Vec<u8>>,
+    listening: bool,
+}
+
+#[derive(Default)]
+struct Shared {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+pub struct Relay {
+    port: Port,
+    shared: Arc<Shared>,
+    acceptor: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Relay {
+    /// Relays connections to `target`, a `host:port`.
+    pub fn to(target: &str) -> Relay {
+        let relay = Relay { port: Port::reserve(), shared: Arc::default(), acceptor: Mutex::default() };
+        relay.retarget(target);
+        relay.heal();
+        relay
+    }
+
+    pub fn address(&self) -> String {
+        self.port.address()
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port.number()
+    }
+
+    /// Sends new connections elsewhere.
+    pub fn retarget(&self, target: &str) {
+        self.change(|state| state.target = target.to_owned());
+    }
+
+    /// Closes the present connections. New ones work.
+    pub fn cut(&self) {
+        self.change(|state| state.links.iter_mut().for_each(close));
+    }
+
+    /// Closes the present connections and refuses new ones, until [`Relay::heal`].
+    pub fn refuse(&self) {
+        self.change(|state| state.listening = false);
+        if let Some(acceptor) = self.acceptor.lock().take() {
+            drop(TcpStream::connect(self.address()));
+            acceptor.join().unwrap();
+        }
+        self.cut();
+    }
+
+    /// Holds back `flow` on all connections, present and new. [`Relay::heal`] delivers what was
+    /// held, even if its sender has left, as a network does.
+    pub fn stall(&self, flow: Flow) {
+        self.change(|state| state.stalled = Some((flow, usize::MAX)));
+    }
+
+    /// As [`Relay::stall`], but new connections work.
+    pub fn stall_present(&self, flow: Flow) {
+        self.change(|state| state.stalled = Some((flow, state.links.len())));
+    }
+
+    /// Passes data on in separate writes of at most `bytes`.
+    pub fn slice(&self, bytes: usize) {
+        self.change(|state| state.slice = Some(bytes));
+    }
+
+    /// Ends every fault.
+    pub fn heal(&self) {
+        self.change(|state| (state.stalled, state.slice, state.listening) = (None, None, true));
+        self.acceptor.lock().get_or_insert_with(|| {
+            let (listener, shared) = (TcpListener::bind(self.address()).unwrap(), self.shared.clone());
+            thread::spawn(move || accept(&listener, &shared))
+        });
+    }
+
+    /// Starts to keep what clients send, stalled or not, for [`Relay::has_seen`].
+    pub fn record(&self) {
+        self.change(|state| state.recorded = Some(Vec::new()));
+    }
+
+    pub fn has_seen(&self, bytes: impl AsRef<[u8]>) -> bool {
+        let state = self.shared.state.lock();
+        memchr::memmem::find(state.recorded.as_ref().expect("not recording"), bytes.as_ref()).is_some()
+    }
+
+    /// How many connections are open.
+    pub fn connections(&self) -> usize {
+        self.shared.state.lock().links.iter().flatten().count()
+    }
+
+    fn change(&self, change: impl FnOnce(&mut State)) {
+        change(&mut self.shared.state.lock());
+        self.shared.changed.notify_all();
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.refuse();
+    }
+}
+
+fn close(link: &mut Option<Arc<[TcpStream; 2]>>) {
+    for socket in link.take().iter().flat_map(|sockets| sockets.iter()) {
+        let _ = socket.shutdown(Shutdown::Both);
+    }
+}
+
+fn accept(listener: &TcpListener, shared: &Arc<Shared>) {
+    for client in listener.incoming().flatten() {
+        let mut state = shared.state.lock();
+        if !state.listening {
+            return;
+        }
+        let Ok(server) = TcpStream::connect(&state.target) else { continue };
+        let (link, sockets, shared) = (state.links.len(), Arc::new([client, server]), shared.clone());
+        state.links.push(Some(sockets.clone()));
+        thread::spawn(move || {
+            let [client, server] = &*sockets;
+            thread::scope(|scope| {
+                scope.spawn(|| pump(client, server, Flow::Requests, link, &shared));
+                pump(server, client, Flow::Replies, link, &shared);
+            });
+            close(&mut shared.state.lock().links[link]);
+        });
+    }
+}
+
+/// Copies one direction of a connection, and then its end.
+fn pump(mut from: &TcpStream, mut to: &TcpStream, direction: Flow, link: usize, shared: &Shared) {
+    let _ = to.set_nodelay(true);
+    let mut buffer = vec![0; 64 * 1024];
+    'copy: loop {
+        let count = from.read(&mut buffer).unwrap_or(0);
+        let mut state = shared.state.lock();
+        if let (Flow::Requests, Some(recorded)) = (direction, &mut state.recorded) {
+            recorded.extend_from_slice(&buffer[..count]);
+        }
+        shared.changed.wait_while(&mut state, |state| {
+            state.links[link].is_some()
+                && state.stalled.is_some_and(|(flow, limit)| flow.covers(direction) && link < limit)
+        });
+        let slice = state.slice;
+        drop(state);
+        if count == 0 {
+            break;
+        }
+        for piece in buffer[..count].chunks(slice.unwrap_or(count)) {
+            if to.write_all(piece).is_err() {
+                break 'copy;
+            }
+            if slice.is_some() {
+                // Long enough for the receiver to read this piece on its own.
+                thread::sleep(Duration::from_micros(100));
+            }
+        }
+    }
+    let _ = to.shutdown(Shutdown::Write);
+}
