@@ -11,8 +11,9 @@ mod schema;
 mod seed;
 mod settings;
 mod text;
+pub mod twemproxy;
 mod values;
 
-pub use seed::check_shard_name;
+pub use seed::{MAX_WEIGHT, check_shard_name};
 pub use settings::*;
 pub use text::read_text;
