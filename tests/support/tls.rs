@@ -60,7 +60,9 @@ impl Authority {
     pub fn client_config(&self, identity: Option<&Identity>) -> Arc<ClientConfig> {
         let mut roots = RootCertStore::empty();
         roots.add(self.issuer.der().clone()).unwrap();
-        let builder = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        #[expect(deprecated, reason = "ring lacks post-quantum key exchange, which no test needs")]
+        let provider = rustls::crypto::ring::default_provider();
+        let builder = ClientConfig::builder_with_provider(provider.into());
         let builder = builder.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots);
         Arc::new(match identity {
             Some(Identity { cert, key, .. }) => {
