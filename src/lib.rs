@@ -3,6 +3,9 @@
 //! The product is the `keyway` program. The library exists for that program and has no other
 //! public interface.
 
+mod admin;
+mod app;
+mod cli;
 mod command;
 mod config;
 mod control;
@@ -14,3 +17,5 @@ mod proxy;
 mod resp;
 mod store;
 mod topology;
+
+pub use cli::main;

@@ -95,8 +95,7 @@ fn listeners(root: &Table, config_file: &Path) -> Result<Vec<Listen>> {
 }
 
 fn check_listeners(config: &Config, root: &Table) -> Result<()> {
-    let clients = &config.clients;
-    let may_be_exposed = clients.password.is_some() || !clients.users.is_empty() || clients.allow_anonymous;
+    let may_be_exposed = config.clients.may_be_exposed();
     for (index, (listen, field)) in config.listen.iter().zip(root.items("listen")).enumerate() {
         if config.listen.iter().take(index).any(|earlier| collide(earlier, listen)) {
             return Err(field.error(format!("{listen} overlaps an earlier address in the list")));

@@ -14,6 +14,7 @@ mod text;
 pub mod twemproxy;
 mod values;
 
+pub use access::is_loopback;
 pub use seed::{MAX_WEIGHT, check_shard_name};
 pub use settings::*;
 pub use text::read_text;

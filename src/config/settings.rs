@@ -86,6 +86,13 @@ pub struct Clients {
     pub tls: Option<TlsServer>,
 }
 
+impl Clients {
+    /// Whether clients must log in, or the operator has said that they need not.
+    pub fn may_be_exposed(&self) -> bool {
+        self.password.is_some() || !self.users.is_empty() || self.allow_anonymous
+    }
+}
+
 /// `[[clients.user]]`
 #[derive(Clone, Debug, PartialEq)]
 pub struct User {

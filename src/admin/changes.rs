@@ -1,0 +1,110 @@
+//! The way of a request that changes something: to the leader, to its end, and into the events.
+
+use std::time::{Duration, Instant};
+
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use axum::middleware::Next;
+use axum::response::Response;
+use bytes::Bytes;
+use serde_json::Value;
+use tokio::time::{sleep, timeout};
+
+use super::failure::{ErrorBody, Failure};
+use super::forward::{caller, forward, was_forwarded};
+use super::guard::read_body;
+use super::state::{Admin, Phase};
+use crate::control::Leader;
+use crate::net::http::HttpError;
+
+/// How long a change waits for an election to end.
+const ELECTION_PATIENCE: Duration = Duration::from_secs(3);
+const ELECTION_POLL: Duration = Duration::from_millis(50);
+/// The leader checks the nodes before it answers, and some may be slow to time out.
+const LEADER_TIMEOUT: Duration = Duration::from_secs(60);
+/// How much of a body or a reason an event quotes.
+const QUOTED_CHARS: usize = 400;
+
+pub async fn conduct(State(admin): State<Admin>, request: Request, next: Next) -> Result<Response, Failure> {
+    if request.method().is_safe() {
+        return Ok(next.run(request).await);
+    }
+    let (parts, body) = request.into_parts();
+    let body = read_body(body).await?;
+    wait_for_predecessor(&admin).await?;
+    if let Some(answer) = leave_to_leader(&admin, &parts, &body).await? {
+        return Ok(answer);
+    }
+    // In a task of its own, so that a caller who hangs up cannot leave a change half made.
+    let applied = tokio::spawn(apply(admin, parts, body, next)).await;
+    applied.map_err(|_| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, "the request failed; see the log"))
+}
+
+async fn wait_for_predecessor(admin: &Admin) -> Result<(), Failure> {
+    let patience = admin.hub.settings().config.drain.saturating_add(ELECTION_PATIENCE);
+    match timeout(patience, admin.phase.subscribe().wait_for(|&phase| phase != Phase::TakingOver)).await {
+        Ok(_) => Ok(()),
+        Err(_) => Err(Failure::unavailable("nothing can change until the replaced process has exited")),
+    }
+}
+
+/// The leader's answer, or `None` if this proxy must answer: it leads, or can say why nobody does.
+async fn leave_to_leader(admin: &Admin, parts: &Parts, body: &Bytes) -> Result<Option<Response>, Failure> {
+    let started = Instant::now();
+    loop {
+        let unreachable = match admin.control.leader() {
+            Leader::Here => return Ok(None),
+            Leader::At(leader) if !was_forwarded(parts) => {
+                let unknown = |why| {
+                    let advice = "the outcome is unknown, so look at `keyway operations` before trying again";
+                    Failure::unavailable(format!("the leader at {leader} {why}; {advice}"))
+                };
+                match timeout(LEADER_TIMEOUT, forward(admin, &leader, parts, body.clone())).await {
+                    Ok(Ok(mut answer)) => {
+                        answer.headers_mut().remove(header::CONNECTION);
+                        return Ok(Some(answer.map(Body::new)));
+                    }
+                    Ok(Err(HttpError::Connect(error))) => Some(Failure::unavailable(format!(
+                        "cannot reach the leader at {leader}: {error}; nothing was changed"
+                    ))),
+                    Ok(Err(HttpError::Exchange(_))) => return Err(unknown("hung up")),
+                    Err(_) => return Err(unknown("did not answer")),
+                }
+            }
+            _ => None,
+        };
+        if started.elapsed() > ELECTION_PATIENCE {
+            return unreachable.map_or(Ok(None), Err);
+        }
+        sleep(ELECTION_POLL).await;
+    }
+}
+
+async fn apply(admin: Admin, parts: Parts, body: Bytes, next: Next) -> Response {
+    let asked = format!("{} {} from {}", parts.method, quote(parts.uri.path()), caller(&parts));
+    let arguments: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let response = next.run(Request::from_parts(parts, body.into())).await;
+    if let Some(ErrorBody { error }) = response.extensions().get() {
+        // The body is left out: one that was refused may have a password where an address belongs.
+        admin.hub.events.info("refused", None, format!("{asked}: {}", quote(error)));
+    } else if response.extensions().get::<DryRun>().is_none() && response.status().is_success() {
+        let has_arguments = arguments.as_object().is_some_and(|fields| !fields.is_empty());
+        let message =
+            if has_arguments { format!("{asked}: {}", quote(&arguments.to_string())) } else { asked };
+        admin.hub.events.info("admin", None, message);
+    }
+    response
+}
+
+/// Marks the answer to a request that asked for a plan and changed nothing.
+#[derive(Clone, Copy)]
+pub struct DryRun;
+
+fn quote(text: &str) -> String {
+    match text.char_indices().nth(QUOTED_CHARS) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text.to_owned(),
+    }
+}

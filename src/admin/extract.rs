@@ -1,0 +1,54 @@
+//! axum's extractors, with rejections that are `{"error"}` like every other failure.
+
+use axum::extract::{self, FromRequest, FromRequestParts, Request};
+use axum::http::request::Parts;
+use serde::de::DeserializeOwned;
+
+use super::failure::Failure;
+use super::guard::read_body;
+
+/// A JSON body. An empty one counts as `{}`.
+pub struct Body<T>(pub T);
+
+/// The parameters in the path.
+pub struct Path<T>(pub T);
+
+/// The parameters in the query.
+pub struct Query<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Failure> {
+        let body = read_body(request.into_body()).await?;
+        let json = match body.trim_ascii() {
+            [] => b"{}",
+            json @ [b'{', ..] => json,
+            // serde would read an array as the fields in their order.
+            _ => return Err(Failure::malformed("the body must be a JSON object")),
+        };
+        let axum::Json(value) = axum::Json::from_bytes(json).map_err(|rejection| {
+            let cause = std::error::Error::source(&rejection).map(ToString::to_string);
+            Failure::malformed(format!("the body is not valid: {}", cause.unwrap_or(rejection.body_text())))
+        })?;
+        Ok(Body(value))
+    }
+}
+
+impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T> {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
+        let parsed = extract::Path::from_request_parts(parts, state).await;
+        parsed.map(|path| Path(path.0)).map_err(|rejection| Failure::malformed(rejection.body_text()))
+    }
+}
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Failure> {
+        let parsed = extract::Query::try_from_uri(&parts.uri);
+        parsed.map(|query| Query(query.0)).map_err(|rejection| Failure::malformed(rejection.body_text()))
+    }
+}

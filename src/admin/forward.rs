@@ -1,0 +1,92 @@
+//! Passes a request on to the leader of a fleet, so that any proxy can answer it.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::Context;
+use axum::extract::{ConnectInfo, FromRequestParts};
+use axum::http::request::Parts;
+use axum::http::{HeaderName, Request, Response, header};
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use serde::de::DeserializeOwned;
+
+use super::state::Admin;
+use crate::control::Leader;
+use crate::net::http::{self, HttpError};
+use crate::net::{TlsClient, TlsServer};
+use crate::topology::Address;
+
+/// Names the original caller. A request that has it is never passed on again, so none can circle.
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("keyway-forwarded-for");
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+/// A leader that is slower than this is worse than this proxy's own, slightly older answer.
+const READ_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_ANSWER_BYTES: usize = 16 << 20;
+
+/// The leader's answer to the same `GET`, if another proxy leads and gave one.
+pub struct LeaderSays<T>(pub Option<T>);
+
+impl<T: DeserializeOwned> FromRequestParts<Admin> for LeaderSays<T> {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, admin: &Admin) -> Result<Self, Infallible> {
+        let ask = async {
+            let Leader::At(leader) = admin.control.leader() else { return None };
+            if was_forwarded(parts) {
+                return None;
+            }
+            let answer = forward(admin, &leader, parts, Bytes::new()).await.ok()?;
+            let body = Limited::new(answer.into_body(), MAX_ANSWER_BYTES).collect().await.ok()?;
+            serde_json::from_slice(&body.to_bytes()).ok()
+        };
+        Ok(LeaderSays(tokio::time::timeout(READ_TIMEOUT, ask).await.ok().flatten()))
+    }
+}
+
+pub fn was_forwarded(parts: &Parts) -> bool {
+    parts.headers.contains_key(FORWARDED_FOR)
+}
+
+/// Who sent the request, for the events.
+pub fn caller(parts: &Parts) -> String {
+    let peer = parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|peer| peer.ip().to_canonical());
+    let peer = peer.map_or("an unknown address".to_owned(), |ip| ip.to_string());
+    let origin = parts.headers.get(FORWARDED_FOR).and_then(|value| value.to_str().ok()?.parse().ok());
+    origin.map_or(peer.clone(), |origin: std::net::IpAddr| format!("{origin} through the proxy at {peer}"))
+}
+
+/// Sends the request with its caller's own token, so the leader checks it as it would any other.
+pub async fn forward(
+    admin: &Admin,
+    leader: &Address,
+    parts: &Parts,
+    body: Bytes,
+) -> Result<Response<Incoming>, HttpError> {
+    let prepare = || {
+        let mut request = Request::builder().method(&parts.method).uri(&parts.uri);
+        for name in [header::AUTHORIZATION, header::CONTENT_TYPE] {
+            if let Some(value) = parts.headers.get(&name) {
+                request = request.header(name, value);
+            }
+        }
+        let request = request.header(FORWARDED_FOR, caller(parts)).body(Full::new(body))?;
+        let tls = admin.hub.settings().config.admin.tls.as_ref().map(|own| as_client(own).load());
+        anyhow::Ok((request, tls.transpose().context("cannot use [admin.tls] to reach it")?))
+    };
+    let (request, tls) =
+        prepare().map_err(|error| HttpError::Connect(std::io::Error::other(format!("{error:#}"))))?;
+    http::send(leader, tls.as_ref(), CONNECT_TIMEOUT, request).await
+}
+
+/// The proxies of a fleet have their certificates from one authority: the one that they demand of
+/// their callers, or else one in their own chain.
+fn as_client(own: &TlsServer) -> TlsClient {
+    TlsClient {
+        ca: Some(own.client_ca.clone().unwrap_or_else(|| own.cert.clone())),
+        identity: Some((own.cert.clone(), own.key.clone())),
+        server_name: None,
+    }
+}

@@ -1,0 +1,73 @@
+//! How things stand, and how they came to.
+
+use axum::Json;
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use crate::admin::extract::Query;
+use crate::admin::forward::LeaderSays;
+use crate::admin::state::Admin;
+use crate::control::api::ProxyInfo;
+use crate::hub::Event;
+
+const HOT_KEYS: usize = 20;
+
+pub fn routes() -> OpenApiRouter<Admin> {
+    OpenApiRouter::new().routes(routes!(proxies)).routes(routes!(events)).routes(routes!(hot_keys))
+}
+
+/// The live proxies; with a state file, only this one.
+#[utoipa::path(get, path = "/proxies", tag = "observe", responses((status = OK, body = Vec<ProxyInfo>)))]
+async fn proxies(State(admin): State<Admin>) -> Json<Vec<ProxyInfo>> {
+    Json(admin.control.proxies())
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Limit {
+    /// At most this many.
+    limit: Option<usize>,
+}
+
+/// The latest failovers, moves, changes and refusals, oldest first: this proxy's and the leader's.
+#[utoipa::path(get, path = "/events", tag = "observe", params(Limit), responses((status = OK, body = Vec<Event>)))]
+async fn events(
+    State(admin): State<Admin>,
+    Query(Limit { limit }): Query<Limit>,
+    LeaderSays(leaders): LeaderSays<Vec<Event>>,
+) -> Json<Vec<Event>> {
+    let mut events = admin.hub.events.list();
+    if let Some(leaders) = leaders {
+        events.extend(leaders);
+        events.sort_by(|a, b| a.time.cmp(&b.time));
+    }
+    Json(events.split_off(events.len().saturating_sub(limit.unwrap_or(usize::MAX))))
+}
+
+/// One of the busiest keys.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct HotKey {
+    /// Its first 256 bytes. A byte that is not UTF-8 is written as `\xff`.
+    pub key: String,
+    pub db: u32,
+    pub shard: String,
+    /// An estimate from a sample, halved every 30 seconds.
+    pub requests: u64,
+}
+
+/// The keys that this proxy's clients use most, busiest first; 20 by default.
+#[utoipa::path(get, path = "/hotkeys", tag = "observe", params(Limit), responses((status = OK, body = Vec<HotKey>)))]
+async fn hot_keys(State(admin): State<Admin>, Query(Limit { limit }): Query<Limit>) -> Json<Vec<HotKey>> {
+    let view = admin.hub.view();
+    let describe = |hot: crate::hub::HotKey| {
+        let view = view.as_ref()?;
+        let shard = view.topology.shards.get(view.router.shard(hot.db, &hot.key))?.name.clone();
+        let key =
+            hot.key.utf8_chunks().map(|text| format!("{}{}", text.valid(), text.invalid().escape_ascii()));
+        Some(HotKey { key: key.collect(), db: hot.db, shard, requests: hot.requests })
+    };
+    Json(admin.hub.hot_keys.top(limit.unwrap_or(HOT_KEYS)).into_iter().filter_map(describe).collect())
+}

@@ -1,0 +1,131 @@
+//! Accepts admin connections and bounds what each may cost.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::ConnectInfo;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::hub::Hub;
+
+const MAX_CONNECTIONS: usize = 256;
+/// Room for a browser's cookies, which it sends to every port of a host.
+const MAX_HEAD_BYTES: usize = 64 << 10;
+/// For the TLS handshake, and for each request's head, the idle time before it included.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a peer may go on sending after its answer. Closing on unread bytes would reset the
+/// connection, and the answer that says what was wrong would be lost.
+const LINGER: Duration = Duration::from_secs(1);
+/// What a connection gets, once the server stops, to send the request that it was opened for.
+const LAST_CALL: Duration = Duration::from_millis(200);
+/// An accept fails mostly for want of descriptors, which trying again at once does not cure.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// The running HTTP server.
+pub struct Server {
+    stopping: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Server {
+    pub(super) fn start(
+        listener: std::net::TcpListener,
+        hub: Arc<Hub>,
+        router: Router,
+    ) -> io::Result<Server> {
+        let listener = TcpListener::from_std(listener)?;
+        let (stopping, tasks) = (CancellationToken::new(), TaskTracker::new());
+        let site = Site { hub, router, stopping: stopping.clone() };
+        tasks.spawn(stopping.clone().run_until_cancelled_owned(site.accept(listener, tasks.clone())));
+        Ok(Server { stopping, tasks })
+    }
+
+    /// Stops accepting, and waits up to `patience` for the requests under way.
+    pub async fn stop(self, patience: Duration) {
+        self.stopping.cancel();
+        self.tasks.close();
+        let _ = timeout(patience, self.tasks.wait()).await;
+    }
+}
+
+#[derive(Clone)]
+struct Site {
+    hub: Arc<Hub>,
+    router: Router,
+    stopping: CancellationToken,
+}
+
+impl Site {
+    async fn accept(self, listener: TcpListener, tasks: TaskTracker) {
+        let mut open: VecDeque<JoinHandle<_>> = VecDeque::new();
+        loop {
+            let Ok((stream, peer)) = listener.accept().await else {
+                sleep(ACCEPT_PAUSE).await;
+                continue;
+            };
+            open.retain(|connection| !connection.is_finished());
+            // The oldest makes room, so that idle sockets cannot lock out a health check.
+            if open.len() >= MAX_CONNECTIONS
+                && let Some(oldest) = open.pop_front()
+            {
+                oldest.abort();
+            }
+            open.push_back(tasks.spawn(self.clone().secure(stream, peer)));
+        }
+    }
+
+    async fn secure(self, stream: TcpStream, peer: SocketAddr) -> io::Result<()> {
+        crate::net::tune((&stream).into())?;
+        // Read for each connection, so that a reloaded certificate is used at once.
+        let tls = self.hub.settings().admin_tls.clone();
+        match tls {
+            Some(tls) => {
+                let stream = timeout(HEAD_TIMEOUT, TlsAcceptor::from(tls).accept(stream)).await??;
+                self.converse(stream, peer).await;
+            }
+            None => self.converse(stream, peer).await,
+        }
+        Ok(())
+    }
+
+    async fn converse(self, mut stream: impl AsyncRead + AsyncWrite + Unpin, peer: SocketAddr) {
+        let router = TowerToHyperService::new(self.router);
+        let service = service_fn(move |mut request: hyper::Request<_>| {
+            request.extensions_mut().insert(ConnectInfo(peer));
+            router.call(request)
+        });
+        {
+            let mut http = http1::Builder::new();
+            http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
+            let mut connection = pin!(http.serve_connection(TokioIo::new(&mut stream), service));
+            let last_call = async {
+                self.stopping.cancelled().await;
+                sleep(LAST_CALL).await;
+            };
+            tokio::select! {
+                _ = connection.as_mut() => {}
+                () = last_call => {
+                    connection.as_mut().graceful_shutdown();
+                    let _ = connection.await;
+                    return;
+                }
+            }
+        }
+        let _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+    }
+}

@@ -1,0 +1,83 @@
+//! The unix socket at which a successor finds the running process.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{env, fs, io};
+
+use anyhow::{Context, Result};
+use tokio::net::{UnixListener, UnixStream};
+
+use crate::config::{Config, State};
+use crate::net::{Listen, Listener};
+
+/// `sun_path` has 104 bytes on macOS and 108 on Linux.
+const MAX_PATH_BYTES: usize = 103;
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Door {
+    path: PathBuf,
+    listener: UnixListener,
+}
+
+impl Door {
+    /// Beside the state file, which is where a container has a volume. Without one, or where that
+    /// path is too long for a socket, in the temporary folder under a name that both sides derive.
+    pub fn path(config: &Config, config_path: &Path) -> io::Result<PathBuf> {
+        let identity = match &config.state {
+            State::File(file) => {
+                let beside = std::path::absolute(file)?.with_added_extension("sock");
+                if beside.as_os_str().len() <= MAX_PATH_BYTES {
+                    return Ok(beside);
+                }
+                beside.into_os_string()
+            }
+            State::Etcd(_) if config.admin.listen.port() != 0 => config.admin.listen.to_string().into(),
+            State::Etcd(_) => std::path::absolute(config_path)?.into_os_string(),
+        };
+        Ok(env::temp_dir().join(format!("keyway-{:08x}.sock", crc32fast::hash(identity.as_bytes()))))
+    }
+
+    /// Connects to the process behind the door, if there is one.
+    pub async fn knock(path: &Path) -> Result<Option<UnixStream>> {
+        use io::ErrorKind::{ConnectionRefused, NotFound};
+        match UnixStream::connect(path).await {
+            Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => Ok(None),
+            other => other.map(Some).with_context(|| format!("cannot connect to {}", path.display())),
+        }
+    }
+
+    pub fn open(path: PathBuf, inherited: Option<OwnedFd>) -> Result<Door> {
+        let descriptor = match inherited {
+            Some(descriptor) => descriptor,
+            None => {
+                let bound = Listen::Unix { path: path.clone(), mode: Some(0o600) }.bind();
+                match bound.with_context(|| format!("cannot listen on {}", path.display()))? {
+                    Listener::Unix(listener) => listener.into(),
+                    Listener::Tcp(listener) => listener.into(),
+                }
+            }
+        };
+        Ok(Door { path, listener: UnixListener::from_std(descriptor.into())? })
+    }
+
+    pub async fn visitor(&self) -> UnixStream {
+        loop {
+            match self.listener.accept().await {
+                Ok((stream, _)) => return stream,
+                Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
+            }
+        }
+    }
+
+    pub fn descriptor(&self) -> BorrowedFd<'_> {
+        self.listener.as_fd()
+    }
+
+    /// Closes the door for good, as no other process has it.
+    pub fn remove(self) {
+        // One that stays is replaced at the next start.
+        let _ = fs::remove_file(self.path);
+    }
+}

@@ -1,0 +1,129 @@
+//! The restart without a failed request: a new process takes the place of a running one.
+//!
+//! | step | old process | new process |
+//! | --- | --- | --- |
+//! | 1 | | connects to the door, sends `Hello` |
+//! | 2 | pauses control, sends an `Offer` and its descriptors | |
+//! | 3 | | serves on the same sockets with control paused, sends `Ready` |
+//! | 4 | sends `Yours`, drains, exits | |
+//! | 5 | | sees the channel close, resumes control |
+//!
+//! Until step 4 the old process can carry on as if nothing had happened. The listening sockets
+//! never close, so no connection is refused. And since neither process changes the topology while
+//! both serve, they route alike.
+
+mod channel;
+mod door;
+mod memory;
+
+use std::os::fd::BorrowedFd;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+use tokio::net::UnixStream;
+use tokio::time::timeout;
+
+use super::sockets::Inherited;
+use crate::hub::Hub;
+use channel::Channel;
+pub use door::Door;
+use memory::Memory;
+
+/// Of this conversation. Upgrades depend on it, so fields may be added but not changed.
+const VERSION: u32 = 1;
+const HELLO_TIMEOUT: Duration = Duration::from_secs(2);
+/// For the other process's part. It bounds the time for which a hung successor stops failovers.
+const STEP_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Serialize, Deserialize)]
+struct Hello {
+    version: u32,
+    pid: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Offer {
+    pid: u32,
+    /// The names of the descriptors that follow.
+    descriptors: Vec<String>,
+    memory: Memory,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Ready {}
+
+#[derive(Serialize, Deserialize)]
+struct Yours {}
+
+/// The new process, as the old one sees it. Dropping this tells it that the old one serves no more.
+pub struct Successor {
+    pub pid: u32,
+    channel: Channel,
+}
+
+impl Successor {
+    pub async fn greet(stream: UnixStream) -> Result<Successor> {
+        let mut channel = Channel::new(stream)?;
+        let hello: Hello = timeout(HELLO_TIMEOUT, channel.receive()).await.context("it said nothing")??;
+        ensure!(hello.version == VERSION, "it hands over by version {}, not {VERSION}", hello.version);
+        Ok(Successor { pid: hello.pid, channel })
+    }
+
+    /// Succeeds once the successor serves. After an error the caller is still in charge.
+    pub async fn hand_over(&mut self, hub: &Hub, descriptors: &[(String, BorrowedFd<'_>)]) -> Result<()> {
+        let names = descriptors.iter().map(|(name, _)| name.clone()).collect();
+        let offer = Offer { pid: std::process::id(), descriptors: names, memory: Memory::of(hub) };
+        in_time(async {
+            self.channel.send(&offer).await?;
+            for (_, descriptor) in descriptors {
+                self.channel.send_descriptor(*descriptor).await?;
+            }
+            self.channel.receive::<Ready>().await
+        })
+        .await?;
+        self.channel.send(&Yours {}).await
+    }
+}
+
+/// The old process, as the new one sees it. Dropping this before [`Predecessor::relieve`] leaves
+/// the old one in charge.
+pub struct Predecessor {
+    pub pid: u32,
+    channel: Channel,
+}
+
+impl Predecessor {
+    /// Asks for the descriptors, and puts what the old process remembers into `hub`.
+    pub async fn ask(stream: UnixStream, hub: &Hub) -> Result<(Predecessor, Inherited)> {
+        let mut channel = Channel::new(stream)?;
+        in_time(async move {
+            channel.send(&Hello { version: VERSION, pid: std::process::id() }).await?;
+            let offer: Offer = channel.receive().await?;
+            let mut inherited = Inherited::default();
+            for name in offer.descriptors {
+                inherited.0.push((name, channel.receive_descriptor().await?));
+            }
+            offer.memory.restore(hub);
+            Ok((Predecessor { pid: offer.pid, channel }, inherited))
+        })
+        .await
+    }
+
+    /// Says that this process serves. After an error the old one may have resumed control.
+    pub async fn relieve(&mut self) -> Result<()> {
+        self.channel.send(&Ready {}).await?;
+        // No timeout: the old process may be about to agree, and then nobody would be left.
+        self.channel.receive::<Yours>().await.map(drop)
+    }
+
+    /// Waits until the old process has drained.
+    pub async fn gone(&mut self) {
+        self.channel.closed().await;
+    }
+}
+
+async fn in_time<T>(step: impl Future<Output = Result<T>>) -> Result<T> {
+    let outcome = timeout(STEP_TIMEOUT, step).await.ok();
+    outcome.with_context(|| format!("the other process did not answer within {STEP_TIMEOUT:?}"))?
+}
