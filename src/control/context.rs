@@ -175,9 +175,16 @@ impl Context {
         protocol: Protocol,
         timeout: Duration,
     ) -> Result<(Connection, Greeting), NodeError> {
-        let settings = self.hub.settings();
-        let (link, greeting) =
-            Connection::open(&settings.dialer, address, purpose, protocol, timeout).await?;
+        let dialer = &self.hub.settings().dialer;
+        let (link, greeting) = match self.health.socket(address) {
+            // A resolver that hangs must not hold up a failover.
+            Some(socket) => {
+                let mut link = Connection::connect(dialer, &address.host, &[socket], timeout).await?;
+                let greeting = link.greet(dialer, purpose, protocol).await?;
+                (link, greeting)
+            }
+            None => Connection::open(dialer, address, purpose, protocol, timeout).await?,
+        };
         let topology = &self.record().topology;
         match greeting.fence(&topology.id).filter(|&fence| fence > topology.epoch) {
             Some(fence) => Err(NodeError::Refused(format!(

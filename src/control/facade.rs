@@ -31,7 +31,7 @@ pub struct Start {
 
 #[derive(Clone)]
 pub struct Control {
-    context: Arc<Context>,
+    pub(super) context: Arc<Context>,
 }
 
 /// The life of the process.

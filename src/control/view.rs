@@ -1,12 +1,11 @@
 //! Derives the workers' view from the record and from what this proxy sees of the nodes.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::health::Health;
-use crate::hub::{Endpoint, Gate, Hub, NodeFacts, Serial, ShardView, View};
+use crate::hub::{Gate, Hub, NodeFacts, Serial, ShardView, View};
 use crate::metrics::ControlMetrics;
 use crate::store::{Hold, Holds, Record};
 use crate::topology::{Router, Shard};
@@ -32,11 +31,12 @@ impl Publisher {
     pub fn publish(&self, hub: &Hub, record: &Record, health: &Health, cut_off: bool) {
         let mut serial = self.serial.lock();
         let (last, facts) = (hub.view(), self.facts.lock().clone());
+        let config = &hub.settings().config;
         let shards: Vec<_> = record
             .topology
             .shards
             .iter()
-            .map(|shard| shard_view(shard, &record.holds, health, cut_off))
+            .map(|shard| held(shard, &record.holds, health.shard_view(record, shard, config, cut_off)))
             .collect();
         hub.metrics.control.frozen.set(record.frozen.into());
         hub.metrics.control.operations_running.set(record.running().count() as i64);
@@ -54,24 +54,15 @@ impl Publisher {
     }
 }
 
-fn shard_view(shard: &Shard, holds: &Holds, health: &Health, cut_off: bool) -> ShardView {
-    let serving = health.serving(shard);
-    // Without etcd, replicas that no longer follow are the only sign that the others have failed over.
-    let forsaken = cut_off && !shard.replicas.is_empty() && serving.replicas.is_empty();
-    let gate = match holds.shards.get(&shard.id) {
-        _ if forsaken => Gate::Down,
-        Some(Hold::Down) => Gate::Down,
-        Some(Hold::Held) => Gate::Held,
-        None if holds.flipping.contains(&shard.id) => Gate::Flipping,
-        None => Gate::Open,
+/// Closes the gate as far as the record's holds say, if the nodes' health has left it further open.
+fn held(shard: &Shard, holds: &Holds, view: ShardView) -> ShardView {
+    let gate = match (holds.shards.get(&shard.id), view.gate) {
+        (Some(Hold::Down), _) | (_, Gate::Down) => Gate::Down,
+        (Some(Hold::Held), _) | (_, Gate::Held) => Gate::Held,
+        _ if holds.flipping.contains(&shard.id) => Gate::Flipping,
+        _ => Gate::Open,
     };
-    let literal = shard.master.host.parse().ok().map(|ip| SocketAddr::new(ip, shard.master.port));
-    let master = literal.or(serving.master).map(|socket| Endpoint {
-        address: shard.master.clone(),
-        socket,
-        run_id: shard.master_run_id.clone(),
-    });
-    ShardView { gate, master, replicas: serving.replicas, acks_needed: serving.acks_needed }
+    ShardView { gate, ..view }
 }
 
 fn measure(metrics: &ControlMetrics, record: &Record, last: Option<&View>) {

@@ -1,5 +1,7 @@
 //! The leader's work of failover.
 
+mod routes;
+
 use std::sync::Arc;
 
 use super::context::Context;

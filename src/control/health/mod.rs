@@ -1,39 +1,26 @@
-//! Probes every node, on every proxy.
+//! What this proxy sees of the nodes. Every proxy probes every node; none changes one from here.
+//!
+//! Probes leave an [`Observation`] of each node in [`Health`]. A [`Sight`] sets those of one shard
+//! beside the record, and from it come the shard's gate, this proxy's vote and failover's decisions.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
+mod board;
+mod observation;
+mod probe;
+mod report;
+mod serving;
+mod sight;
+mod status;
+mod watch;
 
-use tokio::sync::watch;
-
-use super::context::Context;
-use crate::hub::Endpoint;
-use crate::topology::Shard;
-
-/// The latest observation of each node.
-#[derive(Default)]
-pub struct Health {
-    changes: watch::Sender<()>,
-}
-
-/// What the workers need to know of one shard's nodes.
-#[derive(Default)]
-pub struct Serving {
-    /// Where the master's name last resolved to.
-    pub master: Option<SocketAddr>,
-    /// As in [`crate::hub::ShardView`].
-    pub replicas: Vec<Endpoint>,
-    pub acks_needed: Option<usize>,
-}
-
-impl Health {
-    pub fn serving(&self, _shard: &Shard) -> Serving {
-        Serving::default()
-    }
-
-    /// Wakes when [`Health::serving`] may have changed.
-    pub fn changes(&self) -> watch::Receiver<()> {
-        self.changes.subscribe()
-    }
-}
-
-pub async fn run(_context: Arc<Context>) {}
+pub use board::Health;
+pub use observation::{Contact, Observation, SLOW};
+pub use report::{Link, Report};
+pub use sight::{Master, Sight};
+pub use status::{NodeStatus, nodes};
+pub use watch::{first_round, run};
+#[cfg(test)]
+pub use {
+    observation::Observations,
+    report::Followers,
+    serving::{Terms, shard_view},
+};

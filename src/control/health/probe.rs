@@ -1,0 +1,247 @@
+//! Asks one node how it is, over and over.
+
+use std::collections::HashSet;
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use super::observation::{Contact, SLOW};
+use super::report::Report;
+use super::sight::{Master, Sight};
+use crate::control::context::Context;
+use crate::hub::HEARTBEAT_CHANNEL;
+use crate::net::{self, Connection, NodeError};
+use crate::resp::{Info, Protocol, Value};
+use crate::store::failover::Stage;
+use crate::topology::{Address, ShardId};
+
+/// A freeze is noticed this late at most, which adds to `down_after`.
+const CALM: Duration = Duration::from_millis(100);
+/// While a master is silent or sought.
+const ALERT: Duration = Duration::from_millis(25);
+/// While clients wait for the very next observation.
+const URGENT: Duration = Duration::from_millis(2);
+const HEARTBEAT: Duration = Duration::from_millis(200);
+const RESOLVE: Duration = Duration::from_secs(1);
+const SAMPLED_KEYS: usize = 16;
+/// Fewer could all belong to one other shard by chance.
+const TELLING_KEYS: usize = 5;
+
+pub struct Probe {
+    pub context: Arc<Context>,
+    pub shard: ShardId,
+    pub address: Address,
+    /// Wakes every probe of the shard.
+    pub alarm: watch::Sender<()>,
+}
+
+/// The probe's link, and the process that it has been introduced to.
+#[derive(Default)]
+struct Acquaintance {
+    link: Option<Connection>,
+    run_id: Option<String>,
+}
+
+impl Probe {
+    pub async fn run(self) {
+        let sockets = watch::Sender::new(Vec::new());
+        tokio::join!(self.resolve(&sockets), self.ask(&sockets), self.beat());
+    }
+
+    /// Apart from the questions, so that a resolver that hangs or fails leaves the last answer in use.
+    async fn resolve(&self, sockets: &watch::Sender<Vec<SocketAddr>>) {
+        if let Ok(ip) = self.address.host.parse() {
+            sockets.send_replace(vec![SocketAddr::new(ip, self.address.port)]);
+            return;
+        }
+        loop {
+            if let Ok(found) = net::resolve(&self.address).await {
+                sockets.send_replace(found);
+            }
+            sleep(RESOLVE).await;
+        }
+    }
+
+    async fn ask(&self, sockets: &watch::Sender<Vec<SocketAddr>>) {
+        let health = &self.context.health;
+        let (mut alarm, mut known) = (self.alarm.subscribe(), Acquaintance::default());
+        let mut resolved = sockets.subscribe();
+        loop {
+            let asked_at = Instant::now();
+            health.update(&self.address, |node| {
+                node.asked_at.get_or_insert(asked_at);
+                false
+            });
+            let _ = tokio::time::timeout(SLOW, resolved.wait_for(|found| !found.is_empty())).await;
+            let sockets = resolved.borrow().clone();
+            let answer = self.question(&sockets, &mut known).await;
+            let news = health.update(&self.address, |node| {
+                let peer = known.link.as_ref().map(Connection::peer);
+                let kept = node.socket.filter(|socket| sockets.contains(socket));
+                let socket = peer.or(kept).or(sockets.first().copied());
+                let moved = std::mem::replace(&mut node.socket, socket) != socket;
+                moved
+                    | match answer.map_err(contact_after) {
+                        Ok(report) => node.answer(report, asked_at),
+                        Err(alive @ (Contact::Declined(_) | Contact::Unasked(_))) => node.heard(alive),
+                        Err(lost) => std::mem::replace(&mut node.contact, lost) != node.contact,
+                    }
+            });
+            if news {
+                self.alarm.send_replace(());
+            }
+            // Also the least pause, so that alarms and closed links cannot make this loop spin.
+            sleep(URGENT).await;
+            let pause = self.look(pace).unwrap_or(CALM) - URGENT;
+            tokio::select! {
+                () = sleep(pause), if !pause.is_zero() => {}
+                _ = alarm.changed(), if !pause.is_zero() => {}
+                () = closing(&mut known.link), if !pause.is_zero() => known.link = None,
+                else => {}
+            }
+        }
+    }
+
+    async fn question(&self, sockets: &[SocketAddr], known: &mut Acquaintance) -> Result<Report, NodeError> {
+        let mut answered = None;
+        if let Some(mut link) = known.link.take().filter(|link| sockets.contains(&link.peer())) {
+            match link.call(&["INFO"]).await {
+                Ok(reply) => answered = Some((link, Info::parse(&reply))),
+                // Someone may have closed just this link. A new one tells whether the node is gone.
+                Err(NodeError::Closed | NodeError::Io(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let (mut link, info) = match answered {
+            Some(answered) => answered,
+            None => self.open(sockets, "probe").await?,
+        };
+        let report = Report::read(&info).ok_or_else(|| NodeError::refused("INFO with no role or run_id"))?;
+        if known.run_id.as_ref() != Some(&report.run_id) {
+            self.introduce(&mut link, &report).await?;
+            known.run_id = (!report.loading).then(|| report.run_id.clone());
+        }
+        known.link = Some(link);
+        Ok(report)
+    }
+
+    async fn open(&self, sockets: &[SocketAddr], purpose: &str) -> Result<(Connection, Info), NodeError> {
+        if sockets.is_empty() {
+            return Err(NodeError::Resolve(ErrorKind::NotFound.into()));
+        }
+        let settings = self.context.hub.settings();
+        let timeout = settings.config.failover.down_after.max(2 * SLOW);
+        let mut link = Connection::connect(&settings.dialer, &self.address.host, sockets, timeout).await?;
+        let greeting = link.greet(&settings.dialer, purpose, Protocol::Resp2).await?;
+        Ok((link, greeting.info))
+    }
+
+    /// Learns what `INFO` does not tell of a new process.
+    async fn introduce(&self, link: &mut Connection, report: &Report) -> Result<(), NodeError> {
+        let samples = if report.keys > 0 && !report.loading { SAMPLED_KEYS } else { 0 };
+        link.queue(&["CONFIG", "GET", "lua-time-limit"]);
+        (0..samples).for_each(|_| link.queue(&["RANDOMKEY"]));
+        link.flush().await?;
+        let limit = link.reply().await?.field("lua-time-limit").and_then(Value::as_integer);
+        let mut keys = HashSet::new();
+        for _ in 0..samples {
+            keys.extend(link.reply().await?.as_bytes().cloned());
+        }
+        // During a move, nodes hold each other's keys.
+        let view = self.context.hub.view().filter(|view| view.topology.transition.is_none());
+        let keys_of = view.filter(|_| keys.len() >= TELLING_KEYS).and_then(|view| {
+            let mut owners = keys.iter().map(|key| view.router.shard(0, key));
+            let first = owners.next()?;
+            owners.all(|owner| owner == first).then(|| view.topology.shards[first].id)
+        });
+        self.context.health.update(&self.address, |node| {
+            // A longer limit would leave a frozen master in office for as long.
+            node.busy_after = limit.map(|limit| Duration::from_millis(limit.clamp(0, 60_000) as u64));
+            node.keys_of = keys_of;
+            false
+        });
+        Ok(())
+    }
+
+    /// Keeps the replicas' offsets moving while the master lives, which shows who is behind.
+    /// It has a link of its own, since `CLIENT PAUSE WRITE` blocks it.
+    async fn beat(&self) {
+        let mut kept = None;
+        loop {
+            sleep(HEARTBEAT).await;
+            let target = self.look(|sight| match sight.master() {
+                Master::Serving(master) if sight.shard.master == self.address && master.has_backlog => {
+                    sight.master_node().socket.filter(|_| master.followers.online > 0)
+                }
+                _ => None,
+            });
+            let Some(socket) = target.flatten() else {
+                kept = None;
+                continue;
+            };
+            let link = match kept.take().filter(|link: &Connection| link.peer() == socket) {
+                Some(link) => Ok(link),
+                None => self.open(&[socket], "heartbeat").await.map(|(link, _)| link),
+            };
+            if let Ok(mut link) = link
+                && let Ok(_) | Err(NodeError::Refused(_)) =
+                    link.call(&["PUBLISH", HEARTBEAT_CHANNEL, ""]).await
+            {
+                kept = Some(link);
+            }
+        }
+    }
+
+    fn look<T>(&self, look: impl FnOnce(&Sight) -> T) -> Option<T> {
+        let record = self.context.record();
+        Some(self.context.health.look(&record, record.topology.shard(self.shard)?, look))
+    }
+}
+
+/// How often the shard's nodes are asked.
+fn pace(sight: &Sight) -> Duration {
+    let master = sight.master_node();
+    match sight.standing.change.as_ref().map(|change| &change.stage) {
+        Some(Stage::Handover { .. } | Stage::Promoting | Stage::Promoted) => URGENT,
+        _ if sight.shard.replicas.is_empty() => CALM,
+        _ if master.contact == Contact::Refused && master.silence < CALM => URGENT,
+        Some(Stage::Electing) => ALERT,
+        None if !master.silence.is_zero() => ALERT,
+        None => CALM,
+    }
+}
+
+/// Returns when the node closes the idle link, which is the first sign of its death.
+async fn closing(link: &mut Option<Connection>) {
+    match link {
+        Some(link) => drop(link.listen().await),
+        None => std::future::pending().await,
+    }
+}
+
+fn contact_after(error: NodeError) -> Contact {
+    const OWN_LIMITS: [i32; 5] =
+        [libc::EMFILE, libc::ENFILE, libc::ENOMEM, libc::ENOBUFS, libc::EADDRNOTAVAIL];
+    match error {
+        NodeError::Refused(reply) => Contact::Declined(reply),
+        NodeError::Resolve(_) => Contact::Unresolved,
+        NodeError::Closed => Contact::Refused,
+        NodeError::Timeout | NodeError::Protocol(_) => Contact::Silent,
+        NodeError::Io(error) => match error.kind() {
+            _ if error.raw_os_error().is_some_and(|code| OWN_LIMITS.contains(&code)) => {
+                Contact::Unasked(error.to_string())
+            }
+            // How rustls reports a certificate that one side does not accept.
+            ErrorKind::InvalidData => Contact::Unasked(error.to_string()),
+            ErrorKind::ConnectionRefused
+            | ErrorKind::ConnectionReset
+            | ErrorKind::BrokenPipe
+            | ErrorKind::UnexpectedEof => Contact::Refused,
+            _ => Contact::Silent,
+        },
+    }
+}

@@ -1,0 +1,94 @@
+//! What the workers may do with a shard, given what is seen of it.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::observation::{Contact, SLOW};
+use super::report::Report;
+use super::sight::{Master, Sight};
+use crate::config::{Durability, Failover};
+use crate::hub::{Endpoint, Gate, ShardView};
+use crate::topology::{Address, Replica};
+
+/// The settings and circumstances that bear on a shard's gate.
+#[derive(Clone, Copy)]
+pub struct Terms<'a> {
+    pub failover: &'a Failover,
+    /// How long workers wait for a reply.
+    pub timeout: Duration,
+    /// This proxy cannot read the store, and so would not learn of a failover.
+    pub cut_off: bool,
+}
+
+pub fn shard_view(sight: &Sight, terms: Terms) -> ShardView {
+    let endpoint = |address: &Address, run_id: Option<&String>| {
+        let literal = address.host.parse().ok().map(|ip| SocketAddr::new(ip, address.port));
+        let socket = literal.or(sight.node(address).socket)?;
+        Some(Endpoint { address: address.clone(), socket, run_id: run_id.cloned() })
+    };
+    let replicas = sight.answering().filter(|(replica, _)| sight.is_healthy(&replica.address));
+    ShardView {
+        gate: gate(sight, terms),
+        master: endpoint(&sight.shard.master, sight.shard.master_run_id.as_ref()),
+        replicas: replicas
+            .filter_map(|(replica, report)| endpoint(&replica.address, Some(&report.run_id)))
+            .collect(),
+        acks_needed: acks_needed(sight),
+    }
+}
+
+/// The record's holds come on top of this.
+fn gate(sight: &Sight, terms: Terms) -> Gate {
+    if terms.cut_off && !is_still_followed(sight, terms) {
+        return Gate::Down;
+    }
+    // Closing the gate on a slow master would turn replies that may yet come into errors.
+    let patience = if terms.failover.require_full_coverage { SLOW } else { terms.timeout };
+    let node = sight.master_node();
+    match sight.master() {
+        Master::Replaced(_) => Gate::Down,
+        Master::Unreachable if matches!(node.contact, Contact::Refused | Contact::Unresolved) => Gate::Down,
+        Master::Unreachable if node.is_silent_for(patience.max(terms.failover.down_after)) => Gate::Down,
+        Master::Demoted(_) => Gate::Held,
+        Master::Serving(report) if report.loading => Gate::Held,
+        Master::Serving(_) | Master::Unreachable => Gate::Open,
+    }
+}
+
+/// A failover detaches replicas before it promotes one, so while they follow there has been none.
+fn is_still_followed(sight: &Sight, terms: Terms) -> bool {
+    let follows = |replica: &Replica| sight.follows_master(&replica.address);
+    let was_taken = |report: &Report| match &report.link {
+        Some(link) => link.has_synced,
+        None => report.has_replicated,
+    };
+    let defected = sight.answering().any(|(replica, report)| {
+        !follows(replica) && was_taken(report) && (report.is_master() || sight.is_witness(replica))
+    });
+    let mut witnesses = sight.shard.replicas.iter().filter(|replica| sight.is_witness(replica)).peekable();
+    !defected
+        && match terms.failover.durability {
+            Durability::Async => witnesses.peek().is_none() || witnesses.any(follows),
+            Durability::Replicated => witnesses.all(follows),
+        }
+}
+
+/// `WAIT` counts every replica, so it must count one more than those that are no witnesses.
+fn acks_needed(sight: &Sight) -> Option<usize> {
+    let master = sight.master_report()?;
+    let (mut present, mut silent, mut bystanders) = (0, 0, 0);
+    for replica in sight.shard.replicas.iter().filter(|replica| replica.upstream.is_none()) {
+        let node = sight.node(&replica.address);
+        let followed = node.report.as_ref().is_some_and(|report| report.follows(master));
+        match (sight.is_witness(replica), sight.follows_master(&replica.address)) {
+            (true, true) => present += 1,
+            (true, false) => silent += usize::from(followed && node.contact != Contact::Refused),
+            (false, true) => bystanders += 1,
+            (false, false) => {}
+        }
+    }
+    // A frozen replica stays online for a minute. Counting on it would stop every write.
+    let others = (master.followers.online.saturating_sub(present + silent))
+        .min(master.followers.acknowledging.saturating_sub(present));
+    (present > 0).then_some(1 + others.max(bystanders))
+}

@@ -1,0 +1,108 @@
+//! The nodes as operators see them, in `GET /nodes` and in the metrics.
+
+use std::collections::HashSet;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::observation::{Contact, SLOW};
+use super::sight::Sight;
+use crate::hub::{Gate, ShardView};
+use crate::metrics::ControlMetrics;
+use crate::topology::{Address, Topology};
+
+/// One node, as this proxy last saw it.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct NodeStatus {
+    pub shard: String,
+    pub address: String,
+    /// `master` or `replica`: the part that the topology gives it.
+    pub role: String,
+    /// The replica that it follows, where that is not the master.
+    pub upstream: Option<String>,
+    /// It answers, if only with an error such as `BUSY`.
+    pub up: bool,
+    /// It plays its part: a master serves, a replica is synced and follows.
+    pub healthy: bool,
+    /// Why it is not healthy.
+    pub problem: Option<String>,
+    pub offset: u64,
+    /// How far it is behind its master.
+    pub lag_bytes: u64,
+    pub used_memory: u64,
+    /// 0 for no limit.
+    pub max_memory: u64,
+    pub keys: u64,
+    pub version: Option<String>,
+    pub run_id: Option<String>,
+}
+
+/// The master, then the replicas.
+pub fn nodes(sight: &Sight) -> Vec<NodeStatus> {
+    let status = |address: &Address, role: &str, upstream: Option<&Address>| {
+        let node = sight.node(address);
+        let report = node.report.as_ref();
+        let problem = sight.trouble(address);
+        let lag = sight.master_report().map(|master| {
+            let shared = report.filter(|report| report.replid == master.replid);
+            master.offset.saturating_sub(shared.map_or(0, |report| report.offset))
+        });
+        NodeStatus {
+            shard: sight.shard.name.clone(),
+            address: address.to_string(),
+            role: role.to_owned(),
+            upstream: upstream.map(Address::to_string),
+            up: matches!(node.contact, Contact::Answered | Contact::Declined(_)) && node.silence < SLOW,
+            healthy: problem.is_none(),
+            problem,
+            offset: report.map_or(0, |report| report.offset),
+            lag_bytes: lag.unwrap_or(0),
+            used_memory: report.map_or(0, |report| report.used_memory),
+            max_memory: report.map_or(0, |report| report.max_memory),
+            keys: report.map_or(0, |report| report.keys),
+            version: report.map(|report| report.version.to_string()),
+            run_id: report.map(|report| report.run_id.clone()),
+        }
+    };
+    let replicas = sight.shard.replicas.iter().map(|r| status(&r.address, "replica", r.upstream.as_ref()));
+    std::iter::once(status(&sight.shard.master, "master", None)).chain(replicas).collect()
+}
+
+pub fn measure(metrics: &ControlMetrics, sight: &Sight, view: &ShardView) {
+    let gauge = |value: u64| i64::try_from(value).unwrap_or(i64::MAX);
+    let nodes = nodes(sight);
+    for node in &nodes {
+        let labels = [&node.shard, &node.address];
+        metrics.node_up.with_label_values(&labels).set(node.up.into());
+        metrics.node_master.with_label_values(&labels).set((node.role == "master").into());
+        metrics.node_memory.with_label_values(&labels).set(gauge(node.used_memory));
+        metrics.node_max_memory.with_label_values(&labels).set(gauge(node.max_memory));
+        metrics.replication_lag.with_label_values(&labels).set(gauge(node.lag_bytes));
+    }
+    let labels = [&sight.shard.name];
+    let serves = view.gate != Gate::Down && nodes[0].healthy;
+    metrics.shard_up.with_label_values(&labels).set(serves.into());
+    metrics.healthy_replicas.with_label_values(&labels).set(view.replicas.len() as i64);
+    let failovers = metrics.failovers.with_label_values(&labels);
+    failovers.inc_by(sight.standing.failovers.saturating_sub(failovers.get()));
+}
+
+/// Drops the series of the shards and nodes that `old` has and `new` has not.
+pub fn forget(metrics: &ControlMetrics, old: &Topology, new: &Topology) {
+    for shard in &old.shards {
+        let kept: HashSet<_> = new.shard_named(&shard.name).iter().flat_map(|shard| shard.nodes()).collect();
+        for gone in shard.nodes().filter(|node| !kept.contains(node)) {
+            let ControlMetrics {
+                node_up, node_master, node_memory, node_max_memory, replication_lag, ..
+            } = metrics;
+            for series in [node_up, node_master, node_memory, node_max_memory, replication_lag] {
+                let _ = series.remove_label_values(&[&shard.name, &gone.to_string()]);
+            }
+        }
+        if kept.is_empty() {
+            let _ = metrics.shard_up.remove_label_values(&[&shard.name]);
+            let _ = metrics.healthy_replicas.remove_label_values(&[&shard.name]);
+            let _ = metrics.failovers.remove_label_values(&[&shard.name]);
+        }
+    }
+}
