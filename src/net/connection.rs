@@ -163,11 +163,21 @@ impl Connection {
             if let Some(value) = self.buffered()? {
                 return Ok(value);
             }
-            self.input.reserve(16 * 1024);
-            if self.stream.read_buf(&mut self.input).await? == 0 {
-                return Err(NodeError::Closed);
-            }
+            self.fill().await?;
         }
+    }
+
+    /// The next bytes as they come, for a stream whose frames may be too large to hold.
+    pub async fn raw(&mut self) -> Result<BytesMut, NodeError> {
+        if self.input.is_empty() {
+            self.fill().await?;
+        }
+        Ok(self.input.split())
+    }
+
+    async fn fill(&mut self) -> Result<(), NodeError> {
+        self.input.reserve(16 * 1024);
+        if self.stream.read_buf(&mut self.input).await? == 0 { Err(NodeError::Closed) } else { Ok(()) }
     }
 
     fn buffered(&mut self) -> Result<Option<Value>, ProtocolError> {

@@ -2,7 +2,7 @@
 
 use super::ProtocolError;
 
-pub(super) fn split(line: &[u8]) -> Result<Vec<Vec<u8>>, ProtocolError> {
+pub fn split(line: &[u8]) -> Result<Vec<Vec<u8>>, ProtocolError> {
     let mut words = Vec::new();
     let mut rest = line.trim_ascii_start();
     while !rest.is_empty() {

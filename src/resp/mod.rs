@@ -9,6 +9,7 @@ mod request;
 mod value;
 pub mod write;
 
+pub use inline::split as split_inline;
 pub use reply::{Elements, ReplyScanner, bulk, elements, is_error, number};
 pub use request::{Args, Limits, RequestScanner};
 pub use value::{Info, Value};

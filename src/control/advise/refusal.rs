@@ -1,0 +1,71 @@
+//! The check that keeps a second shard from breaking requests that work on one.
+
+use std::sync::Arc;
+
+use super::groups;
+use super::usage::Usage;
+use crate::control::api::ApiError;
+use crate::control::context::Context;
+use crate::hash::Glob;
+use crate::hub::Crossing;
+use crate::topology::Layout;
+
+const EXAMPLES: usize = 3;
+
+/// Fails while a request that any proxy has recorded would cross slots under the pins in force.
+/// Passes once there are several shards, as such requests are refused already.
+pub async fn refuse_second_shard(context: &Arc<Context>) -> Result<(), ApiError> {
+    if context.record().topology.shards.len() > 1 {
+        return Ok(());
+    }
+    let recorded = context.crossings().await?;
+    let (record, settings) = (context.record(), context.hub.settings());
+    objection(recorded, &record.topology.layout, &settings.config.clients.split_transactions)
+        .map_or(Ok(()), |reason| Err(ApiError::Conflict(reason)))
+}
+
+fn objection(recorded: Vec<Crossing>, layout: &Layout, split_transactions: &[Glob]) -> Option<String> {
+    let mut usages: Vec<Usage> = recorded.into_iter().map(Usage::from).collect();
+    usages.retain(|usage| usage.crosses(layout) && !usage.is_split(split_transactions));
+    usages.sort();
+    let groups = groups::of(&usages.iter().collect::<Vec<_>>());
+    let examples: Vec<String> =
+        groups.iter().take(EXAMPLES).map(|group| group.usages[0].to_string()).collect();
+    (!examples.is_empty()).then(|| {
+        format!(
+            "a second shard would break requests whose keys cross slots, such as {}. `keyway advise` finds the pins \
+             that keep them working: apply those first. To add the shard regardless, use --force (\"force\": true)",
+            examples.join("; ")
+        )
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::super::fixtures::{evidence, pins, together};
+    use super::{Crossing, Glob, Usage, objection};
+
+    #[test]
+    fn old_requests_are_judged_by_the_pins_and_settings_of_today() {
+        let batch = Usage { splittable: true, ..together(&["cache:1", "cache:2"]) };
+        let keyless = Crossing { command: "eval".into(), db: 2, keys: Vec::new(), splittable: false };
+        let recorded: Vec<_> =
+            together(&["q:a", "q:b"]).crossings().chain(batch.crossings()).chain([keyless]).collect();
+        let (mut layout, split) = (evidence().layout, [Glob::new("cache:*")]);
+
+        let reason = objection(recorded.clone(), &layout, &[]).unwrap();
+        for part in [
+            r#"a transaction on "q:a", "q:b" in database 0"#,
+            "cache:1",
+            "no keys in database 2",
+            "keyway advise",
+        ] {
+            assert!(reason.contains(part), "{reason}");
+        }
+        layout.pins = pins(json!([{"name": "queues", "keys": ["q:*"]}, {"name": "scripts", "db": 2}]));
+        assert!(!objection(recorded.clone(), &layout, &[]).unwrap().contains("q:a"));
+        assert_eq!(objection(recorded, &layout, &split), None);
+    }
+}

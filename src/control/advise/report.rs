@@ -1,0 +1,250 @@
+//! The advice as an operator reads it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::evidence::Evidence;
+use super::groups::{self, Group};
+use super::pins::{self, is_pinned};
+use super::shape::Shape;
+use super::usage::{Script, Usage};
+use crate::topology::Pin;
+
+/// Advice is stored with its operation, and read by a person.
+const MAX_FINDINGS: usize = 20;
+const MAX_PATTERNS: usize = 12;
+const MAX_PATTERN_BYTES: usize = 120;
+/// A family with this share of the data is worth a note when a pin holds it without need.
+const NOTABLE_SHARE: f64 = 0.1;
+
+/// The result of `POST /advice`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Advice {
+    /// The verdict in a sentence or two.
+    pub summary: String,
+    /// What would fail on more than one shard under the pins in force.
+    pub findings: Vec<Finding>,
+    /// The whole list, for `POST /placement`: the pins in force, mended and added to.
+    pub pins: Vec<Pin>,
+    /// Whether `pins` differs from the pins in force.
+    pub changed: bool,
+    /// The share of the stored bytes that `pins` leaves free to spread, from 0 to 1, estimated from
+    /// a sample. Absent when nothing is stored.
+    pub spreadable_share: Option<f64>,
+    /// How many requests with keys were watched.
+    pub requests: u64,
+    /// What the advice could not see, and how more of the data could spread.
+    pub notes: Vec<String>,
+}
+
+/// A group of keys that must stay together.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Finding {
+    pub message: String,
+    pub db: u32,
+    /// Patterns, with `*` where the keys have ids.
+    pub keys: Vec<String>,
+    pub commands: Vec<String>,
+    /// The advised pin that holds them.
+    pub pin: Option<String>,
+}
+
+impl Advice {
+    /// `gaps` tells what the evidence lacks.
+    pub fn from(evidence: &Evidence, gaps: Vec<String>) -> Advice {
+        let pins = pins::advise(evidence);
+        let mut crossing: Vec<&Usage> = evidence.crossing().collect();
+        crossing.sort();
+        let groups = groups::of(&crossing);
+        let share = pins::spreadable(evidence, &pins).map(|share| (share * 1000.0).round() / 1000.0);
+
+        let mut notes = gaps;
+        if evidence.requests == 0 {
+            notes.push(
+                "No request with a key came while watching. Ask again while the applications are at work."
+                    .into(),
+            );
+        }
+        if evidence.overflowed {
+            notes.push(
+                "Requests came in too many shapes to keep them all; the pins may not hold for the rest."
+                    .into(),
+            );
+        }
+        if groups.len() > MAX_FINDINGS {
+            notes.push(format!(
+                "Only {MAX_FINDINGS} of {} groups are listed; the pins hold all.",
+                groups.len()
+            ));
+        }
+        notes.extend(groups.iter().take(MAX_FINDINGS).filter_map(|group| splitting_note(evidence, group)));
+        notes.extend(unproven_notes(evidence, &pins));
+        Advice {
+            summary: summary(groups.len(), share),
+            findings: groups.iter().take(MAX_FINDINGS).map(|group| Finding::of(group, &pins)).collect(),
+            changed: pins != evidence.layout.pins,
+            pins,
+            spreadable_share: share,
+            requests: evidence.requests,
+            notes,
+        }
+    }
+}
+
+impl Finding {
+    fn of(group: &Group, pins: &[Pin]) -> Finding {
+        // What a script hides is the least obvious, so it makes the best example.
+        let example = group
+            .usages
+            .iter()
+            .fold(group.usages[0], |best, &usage| if usage.script > best.script { usage } else { best });
+        let keys = patterns(group);
+        let pin = pins.iter().find(|pin| match example.keys.first() {
+            Some((db, key)) => pin.matches(*db, key),
+            None => pin.keys.is_none() && pin.covers_db(example.db),
+        });
+        let subject = match &keys[..] {
+            [] => String::new(),
+            keys => format!("Keys like {} are used together. ", quoted(keys)),
+        };
+        let fate = match example.script {
+            None => "gets -CROSSSLOT",
+            Some(Script::Undeclared) => {
+                "touches keys that it does not declare, and misplaces them or gets -CROSSSLOT"
+            }
+            Some(Script::Keyless) => "needs a pin on its whole database",
+        };
+        let commands: BTreeSet<_> = group.usages.iter().map(|usage| usage.command.clone()).collect();
+        Finding {
+            message: format!("{subject}With more than one shard, {example} {fate}."),
+            db: example.db,
+            keys,
+            commands: commands.into_iter().collect(),
+            pin: pin.map(|pin| pin.name.clone()),
+        }
+    }
+}
+
+fn summary(groups: usize, share: Option<f64>) -> String {
+    let verdict = match groups {
+        0 => "Nothing that was seen crosses slots under the pins in force.".to_owned(),
+        1 => "One group of keys must stay together, and the advised pins see to it.".to_owned(),
+        _ => format!("{groups} groups of keys must stay together, and the advised pins see to it."),
+    };
+    match share {
+        Some(share) => format!("{verdict} About {} of the data can spread over shards.", percent(share)),
+        None => verdict,
+    }
+}
+
+/// For a group that only plain transactions hold together, as a cache's batched writes do.
+fn splitting_note(evidence: &Evidence, group: &Group) -> Option<String> {
+    let plain =
+        group.usages.iter().all(|usage| usage.splittable) && group.stems.iter().all(Shape::starts_with_text);
+    if !plain || group.stems.len() > MAX_PATTERNS {
+        return None;
+    }
+    let share = evidence.share(|(_, key)| group.stems.iter().any(|stem| stem.matches(key)))?;
+    (share >= NOTABLE_SHARE).then(|| {
+        format!(
+            "{} of the data is pinned for plain transactions alone. If they need not be atomic, as with a cache, \
+             set split_transactions = [{}] under [clients] and ask again.",
+            percent(share),
+            quoted(&patterns(group)),
+        )
+    })
+}
+
+/// For large families that a new pin takes in although no request was seen to need that.
+fn unproven_notes(evidence: &Evidence, pins: &[Pin]) -> Vec<String> {
+    let mut bytes: BTreeMap<Shape, f64> = BTreeMap::new();
+    for stored in &evidence.stored {
+        if is_pinned(pins, &stored.key) && !is_pinned(&evidence.layout.pins, &stored.key) {
+            *bytes.entry(Shape::of(&stored.key.1).stem()).or_default() += stored.bytes;
+        }
+    }
+    let total: f64 = evidence.stored.iter().map(|stored| stored.bytes).sum();
+    let needed =
+        |stem: &Shape| evidence.usages.iter().flat_map(|usage| &usage.keys).any(|(_, key)| stem.matches(key));
+    (bytes.into_iter().filter(|(stem, bytes)| bytes / total >= NOTABLE_SHARE && !needed(stem)))
+        .map(|(stem, bytes)| {
+            format!(
+                "Keys like {} hold {} of the data and stay pinned, as too little was seen of their use. If no \
+                 request uses one together with another key, add the pattern to the pin's `except`.",
+                quoted(&[shortened(&stem)]),
+                percent(bytes / total),
+            )
+        })
+        .collect()
+}
+
+fn patterns(group: &Group) -> Vec<String> {
+    group.stems.iter().take(MAX_PATTERNS).map(shortened).collect()
+}
+
+fn shortened(shape: &Shape) -> String {
+    let text = shape.as_str();
+    match text.floor_char_boundary(MAX_PATTERN_BYTES) {
+        end if end < text.len() => format!("{}*", &text[..end]),
+        _ => text.to_owned(),
+    }
+}
+
+fn quoted(patterns: &[String]) -> String {
+    patterns.iter().map(|pattern| format!("{pattern:?}")).collect::<Vec<_>>().join(", ")
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.0}%", share * 100.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixtures::{evidence, store, together};
+    use super::{Advice, Script, Usage};
+
+    #[test]
+    fn keys_used_together_form_groups_with_an_example_each() {
+        let mut evidence = evidence();
+        evidence.requests = 3;
+        evidence.add(together(&["unacked", "tasks"]));
+        evidence.add(together(&["unacked", "job-7"]));
+        let script = Some(Script::Undeclared);
+        evidence.add(Usage {
+            command: "evalsha".into(),
+            script,
+            ..together(&["bull:mail:wait", "bull:mail:7"])
+        });
+        store(&mut evidence, "page:#", 90, true);
+        store(&mut evidence, "bull:mail:#", 10, false);
+
+        let advice = Advice::from(&evidence, Vec::new());
+        assert_eq!(advice.findings.len(), 2);
+        assert_eq!(advice.findings[0].keys, ["job-*", "tasks", "unacked"]);
+        assert_eq!(advice.findings[0].pin.as_deref(), Some("db0"));
+        assert_eq!(
+            advice.findings[1].message,
+            "Keys like \"bull:*\" are used together. With more than one shard, EVALSHA on \"bull:mail:wait\", \
+             \"bull:mail:7\" in database 0 touches keys that it does not declare, and misplaces them or gets -CROSSSLOT."
+        );
+        assert_eq!(advice.spreadable_share, Some(0.9));
+        assert!(advice.changed && advice.notes.is_empty(), "{advice:?}");
+    }
+
+    #[test]
+    fn notes_tell_how_more_could_spread() {
+        let mut evidence = evidence();
+        evidence.requests = 1;
+        evidence.add(Usage { splittable: true, ..together(&["site-a:1", "site-a:2"]) });
+        store(&mut evidence, "site-a:#", 60, true);
+        store(&mut evidence, "report:#", 40, false);
+
+        let notes = Advice::from(&evidence, Vec::new()).notes;
+        assert!(
+            notes[0].starts_with("60%") && notes[0].contains(r#"split_transactions = ["site-a:*"]"#),
+            "{notes:?}"
+        );
+        assert!(notes[1].starts_with(r#"Keys like "report:*" hold 40%"#), "{notes:?}");
+    }
+}

@@ -1,0 +1,122 @@
+//! The operation behind `POST /advice`: watch the masters, sample their keys, then reason.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::time::Instant;
+use utoipa::ToSchema;
+
+use super::evidence::Evidence;
+use super::report::Advice;
+use super::sample;
+use super::usage::Usage;
+use super::watch::{Gap, Watch};
+use crate::control::api::{ApiError, Operation, OperationId};
+use crate::control::context::Context;
+use crate::topology::Topology;
+
+/// `MONITOR` slows a node, so one that was asked for by mistake must end.
+const MAX_SECONDS: f64 = 3600.0;
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct AdviceRequest {
+    /// How long to watch the traffic, up to an hour.
+    pub seconds: f64,
+}
+
+impl Default for AdviceRequest {
+    fn default() -> Self {
+        AdviceRequest { seconds: 60.0 }
+    }
+}
+
+/// Returns once the watch has begun. The operation's result is an [`Advice`].
+pub async fn start(context: &Arc<Context>, request: AdviceRequest) -> Result<Operation, ApiError> {
+    let AdviceRequest { seconds } = request;
+    if !(0.0..=MAX_SECONDS).contains(&seconds) {
+        return Err(ApiError::Malformed(format!(
+            "\"seconds\" is {seconds}; it must be from 0 to {MAX_SECONDS}"
+        )));
+    }
+    let topology = context.record().topology.clone();
+    if topology.transition.is_some() {
+        return Err(ApiError::Conflict(
+            "keys are moving, which would pass for the applications' traffic; ask when that has ended"
+                .to_owned(),
+        ));
+    }
+    let watches = join_all(topology.shards.iter().map(|shard| Watch::begin(context, shard.id))).await;
+    let work = move |context, id| survey(context, id, topology, watches, Duration::from_secs_f64(seconds));
+    context.survey("advice", format!("watch the traffic for {seconds} s"), work).await
+}
+
+async fn survey(
+    context: Arc<Context>,
+    id: OperationId,
+    topology: Topology,
+    watches: Vec<Watch>,
+    period: Duration,
+) -> Result<Value, ApiError> {
+    let split_transactions = context.hub.settings().config.clients.split_transactions.clone();
+    let evidence = Mutex::new(Evidence::new(topology.layout.clone(), split_transactions));
+    let deadline = Instant::now() + period;
+    let watching = join_all(watches.into_iter().map(|watch| watch.run(&context, deadline, &evidence)));
+    let (gaps, ()) = tokio::join!(watching, count_down(&context, id, deadline));
+    let mut evidence = evidence.into_inner();
+    let mut notes: Vec<String> = topology
+        .shards
+        .iter()
+        .zip(gaps)
+        .filter_map(|(shard, gap)| Some(describe(&shard.name, gap?)))
+        .collect();
+
+    // Workers cannot see into scripts, and the check before a second shard must know of those too.
+    let in_scripts = evidence.crossing().filter(|usage| usage.script.is_some());
+    in_scripts.flat_map(Usage::crossings).for_each(|crossing| context.hub.crossings.record(crossing));
+    context.crossings().await?.into_iter().for_each(|crossing| evidence.add(crossing.into()));
+
+    context.report(id, |progress| progress.phase = "sampling".to_owned());
+    let record = context.record();
+    for shard in &record.topology.shards {
+        match sample::stored(&context, &shard.master, sample::KEYS / record.topology.shards.len()).await {
+            Ok(stored) => evidence.stored.extend(stored),
+            Err(error) => notes.push(format!("The data of shard {:?} is not counted: {error}.", shard.name)),
+        }
+    }
+    // The pins may have changed meanwhile, and the advice replaces them.
+    evidence.layout = record.topology.layout.clone();
+
+    // Off this thread, which failover shares.
+    let advice =
+        tokio::task::spawn_blocking(move || serde_json::to_value(Advice::from(&evidence, notes))).await;
+    advice.ok().and_then(Result::ok).ok_or_else(|| ApiError::Unavailable("this proxy is stopping".to_owned()))
+}
+
+async fn count_down(context: &Context, id: OperationId, deadline: Instant) {
+    loop {
+        let left = deadline.saturating_duration_since(Instant::now());
+        context.report(id, |progress| {
+            progress.phase = "watching".to_owned();
+            progress.seconds_left = Some(left.as_secs_f64().round() as u64);
+        });
+        if left.is_zero() {
+            return;
+        }
+        tokio::time::sleep(left.min(Duration::from_secs(1))).await;
+    }
+}
+
+fn describe(shard: &str, gap: Gap) -> String {
+    let cause = match gap {
+        Gap::TooBusy => "was too busy to watch without pauses".to_owned(),
+        Gap::Failed(error) => format!("could not be watched throughout with MONITOR: {error}"),
+    };
+    format!(
+        "Shard {shard:?} {cause}. Keys that its scripts touch without declaring them may have been missed."
+    )
+}
