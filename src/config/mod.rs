@@ -10,6 +10,8 @@ mod load;
 mod schema;
 mod seed;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod text;
 pub mod twemproxy;
 mod values;

@@ -187,3 +187,41 @@ fn lookup3(key: &[u8]) -> Word {
     }
     state[1]
 }
+
+#[cfg(test)]
+mod tests {
+    use super::KeyHash;
+
+    /// What twemproxy's own functions give on x86: for "apple", and folded over 64 binary keys.
+    const EXPECTED: [(u32, u32); 12] = [
+        (0x88f0_8ef3, 0xecda_d24c), // one_at_a_time
+        (0xbe70_381f, 0xf358_7f46), // md5
+        (0xda52_5bb4, 0xe105_80be), // crc16
+        (0x0000_292e, 0xcefc_f52a), // crc32
+        (0xa92e_d050, 0x2b75_67ac), // crc32a
+        (0x1c34_7217, 0x4990_5c34), // fnv1_64
+        (0x58be_fdbf, 0x3a78_3509), // fnv1a_64
+        (0x0401_0657, 0x32de_d792), // fnv1_32
+        (0x10bc_2abf, 0x5bfa_a5ab), // fnv1a_32
+        (0xdeda_533e, 0x34c2_9bac), // hsieh
+        (0xf6e6_8f62, 0xa5c6_4b35), // murmur
+        (0x55f9_f550, 0x9329_4490), // jenkins
+    ];
+
+    #[test]
+    fn every_hash_is_twemproxys_at_every_length() {
+        let bytes: Vec<u8> = (0..64).map(|index: u32| (index * 37 + 200) as u8).collect();
+        for ((name, hash), expected) in KeyHash::NAMES.into_iter().zip(EXPECTED) {
+            let folded = (1..=64).fold(0, |sum: u32, length| sum.rotate_left(1) ^ hash.of(&bytes[..length]));
+            assert_eq!((hash.of(b"apple"), folded), expected, "{name}");
+            assert_eq!(hash.of(b""), 0, "{name}");
+        }
+    }
+
+    #[test]
+    fn a_hash_is_stored_under_the_name_that_the_file_uses() {
+        for (name, hash) in KeyHash::NAMES {
+            assert_eq!(serde_json::to_value(hash).unwrap(), name);
+        }
+    }
+}

@@ -69,8 +69,8 @@ pub fn parse(text: &str) -> Result<Node> {
         })?;
         let line = span.start.line();
         ensure!(
-            !event.is_alias() && event.tag().is_none(),
-            "line {line}: twemproxy reads no YAML aliases or tags; write the value out, in quotes"
+            !event.is_alias() && event.anchor_id().is_none() && event.tag().is_none(),
+            "line {line}: twemproxy reads no YAML anchors, aliases or tags; write the value out, in quotes"
         );
         let node = match event {
             Event::Scalar { value, .. } if span.is_empty() || value.is_empty() => {
