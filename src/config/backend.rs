@@ -110,8 +110,8 @@ pub fn addresses<'a>(
     let mut found = Vec::new();
     for field in table.items(key) {
         let text = field.text()?;
-        // A comma in a URL with a login may be part of the password.
-        let separates = |c| c == ',' && text.matches('@').count() != 1;
+        // In a URL with a login, a comma may be part of the password.
+        let separates = |c| c == ',' && (!text.contains('@') || text.matches("://").count() > 1);
         for part in text.split(separates).map(str::trim).filter(|part| !part.is_empty()) {
             found.push((parse(part).map_err(|problem| field.error(problem))?, field.clone()));
         }

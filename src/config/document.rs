@@ -163,7 +163,9 @@ impl<'a> Field<'a> {
             DeValue::String(_) => self.text()?,
             DeValue::Boolean(flag) => flag.to_string(),
             DeValue::Float(number) => number.to_string(),
-            DeValue::Integer(number) => number.to_string(),
+            DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())
+                .map_err(|_| self.error("the number is too large"))?
+                .to_string(),
             _ => return Err(self.expected("a single value")),
         };
         parse(text.trim()).map_err(|problem| self.error(problem))

@@ -73,7 +73,9 @@ fn log(table: &Table) -> Result<Log> {
 }
 
 fn listeners(root: &Table, config_file: &Path) -> Result<Vec<Listen>> {
-    let mode = root.get("socket_mode", |field| field.parse(values::file_mode))?;
+    // Only text: whether the number 660 or 0o660 was meant as octal is lost in parsing.
+    let mode = |field: &Field| values::file_mode(&field.text()?).map_err(|problem| field.error(problem));
+    let mode = root.get("socket_mode", mode)?;
     let parse = |text: &str| {
         let path = text.strip_prefix("unix://").or(text.strip_prefix("unix:"));
         match path.or(Some(text).filter(|text| text.starts_with('/'))) {

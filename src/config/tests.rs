@@ -42,7 +42,7 @@ fn the_sample_and_the_manual_name_every_key() {
 fn listeners_are_read_as_people_write_them() {
     let config = with(
         "listen = [7001, 'LocalHost:7002', ':7003', '[::1]:7004', 'unix:run/a.sock', 'unix:///b.sock', '/c.sock']
-         socket_mode = 0o660
+         socket_mode = '0660'
          clients.allow_anonymous = true",
     );
     let shown: Vec<_> = config.listen.iter().map(Listen::to_string).collect();

@@ -80,7 +80,7 @@ pub fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 pub fn file_mode(text: &str) -> Result<u32, &'static str> {
-    let mode = u32::from_str_radix(text.trim_start_matches("0o"), 8).ok().filter(|mode| *mode <= 0o777);
+    let mode = u32::from_str_radix(text, 8).ok().filter(|mode| *mode <= 0o777);
     mode.ok_or(r#"expected permissions in octal, such as "0660""#)
 }
 
