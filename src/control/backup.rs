@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::config::check_shard_name;
 use crate::store::Record;
 use crate::topology::{
     Address, Epoch, Layout, Pin, Placement, Replica, Shard, ShardId, Share, SlotSet, Topology, Transition,
@@ -93,11 +94,20 @@ impl TopologyDocument {
         }
     }
 
+    /// Whether both put every key on the same nodes.
+    pub fn places_like(&self, other: &TopologyDocument) -> bool {
+        (self.placement, &self.pins, &self.shards) == (other.placement, &other.pins, &other.shards)
+    }
+
     /// The topology that this describes, for the deployment `id`. A shard keeps the id and the master's
     /// process that it has in `present`.
     pub fn topology(&self, id: &str, present: Option<&Topology>) -> Result<Topology, String> {
         if self.format != FORMAT {
             return Err(format!("it has format {}, and this keyway reads format {FORMAT}", self.format));
+        }
+        // No count of changes comes near this, and it leaves room for all that follow.
+        if self.epoch >= Epoch(1 << 48) {
+            return Err(format!("the epoch {} is out of range", self.epoch));
         }
         if self.transition.is_some() {
             return Err("it was exported while data moved; use one from after that operation".to_owned());
@@ -105,6 +115,7 @@ impl TopologyDocument {
         let mut next_shard_id = present.map_or(ShardId(0), |present| present.next_shard_id);
         let (mut shards, mut shares) = (Vec::new(), Vec::new());
         for document in &self.shards {
+            check_shard_name(&document.name)?;
             let known = present.and_then(|present| present.shard_named(&document.name));
             let id = known.map_or(next_shard_id, |known| known.id);
             next_shard_id.0 += u32::from(known.is_none());

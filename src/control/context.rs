@@ -135,6 +135,14 @@ impl Context {
         self.hub.metrics.control.leader.set(allowed.into());
     }
 
+    /// Stops commits if the record, with none under way, is `ready` for that.
+    pub(super) async fn stop_commits_if(&self, ready: impl FnOnce(&Record) -> bool) -> bool {
+        let _turn = self.committing.lock().await;
+        let ready = ready(&self.record());
+        self.may_commit.fetch_and(!ready, Ordering::Relaxed);
+        ready
+    }
+
     pub fn leader(&self) -> Leader {
         let fleet = self.roster.fleet.borrow();
         if let Some(reason) = &fleet.cut_off {

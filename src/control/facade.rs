@@ -1,62 +1,57 @@
 //! Control as the admin API and the process see it: one method for each route and each signal.
 
-use std::os::fd::{BorrowedFd, OwnedFd};
-use std::path::PathBuf;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use super::api::{ApiError, Frozen, Location, Operation, OperationId, ProxyInfo};
 use super::backup::TopologyDocument;
 use super::context::Context;
+use super::process::Process;
 use super::roster::Leader;
+use super::start::{self, Start};
 use crate::hash::Slot;
 use crate::hub::Hub;
 use crate::store::Member;
-use crate::topology::{Address, Router};
-
-/// How this process starts.
-pub struct Start {
-    /// Where the other proxies reach this one's admin API.
-    pub admin: Address,
-    /// `--accept-misplaced`: seed even if the masters hold keys that the placement puts elsewhere.
-    pub accept_misplaced: bool,
-    /// `--reclaim-nodes`: start even if the nodes' fences tell of another or a newer topology.
-    pub reclaim_nodes: bool,
-    /// `--restore FILE`: with no stored state, seed from this export and not from the config.
-    pub restore: Option<PathBuf>,
-    /// The state file's lock, from the process that this one replaces.
-    pub lock: Option<OwnedFd>,
-    /// Start as after [`Control::pause`].
-    pub paused: bool,
-}
+use crate::topology::Router;
 
 #[derive(Clone)]
 pub struct Control {
     pub(super) context: Arc<Context>,
+    process: Arc<Process>,
 }
 
 /// The life of the process.
 impl Control {
     /// Opens or seeds the state and publishes the first view. Its tasks run on the caller's runtime.
     pub async fn start(hub: Arc<Hub>, start: Start) -> anyhow::Result<Control> {
-        anyhow::bail!("proxy {} at {} cannot start yet", hub.proxy_id, start.admin)
+        let (context, process) = Process::start(hub, start).await?;
+        Ok(Control { context, process: Arc::new(process) })
     }
 
     /// The state file's lock, for the process that replaces this one.
     pub fn state_lock(&self) -> Option<BorrowedFd<'_>> {
-        None
+        self.process.state_lock()
     }
 
     /// Stops leading, between two flips if that is soon possible. Nothing is committed afterwards.
-    pub async fn pause(&self) {}
+    pub async fn pause(&self) {
+        self.process.pause().await;
+    }
 
     /// Reads the state again, and leads or stands for election.
-    pub fn resume(&self) {}
+    pub fn resume(&self) {
+        self.process.resume();
+    }
 
     /// Call after the config was reloaded: warns where it and the stored topology disagree.
-    pub fn reloaded(&self) {}
+    pub fn reloaded(&self) {
+        self.process.warn_of_disagreements();
+    }
 
     /// Call once the workers have drained: leaves the fleet.
-    pub async fn stop(&self) {}
+    pub async fn stop(&self) {
+        self.process.stop().await;
+    }
 
     /// Changes must go to the leader, which also has the latest progress of operations.
     pub fn leader(&self) -> Leader {
@@ -70,7 +65,8 @@ impl Control {
         TopologyDocument::of(&self.context.record())
     }
 
-    pub async fn import(&self, _document: TopologyDocument) -> Result<TopologyDocument, ApiError> {
+    pub async fn import(&self, document: TopologyDocument) -> Result<TopologyDocument, ApiError> {
+        start::import(&self.context, document).await?;
         Ok(self.topology())
     }
 
@@ -107,7 +103,10 @@ impl Control {
 
     /// Stops or resumes automatic changes.
     pub async fn freeze(&self, frozen: bool) -> Result<Frozen, ApiError> {
-        self.context.commit(|record| Ok(std::mem::replace(&mut record.frozen, frozen))).await?;
+        if self.context.commit(|record| Ok(std::mem::replace(&mut record.frozen, frozen))).await? != frozen {
+            let message = if frozen { "automatic changes are stopped" } else { "automatic changes resume" };
+            self.context.hub.events.info("freeze", None, message);
+        }
         Ok(Frozen { frozen })
     }
 

@@ -4,12 +4,17 @@
 //! raised and that proxy's links are killed, in this order, it has no way left to the node.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use crate::net::{Connection, Fence, NodeError};
 use crate::resp::Value;
 use crate::topology::{Address, Topology};
+
+/// The purpose of the link that a leader keeps to each node, and how often it is used.
+pub const KEEPER: &str = "fence";
+pub const KEEPER_PING: Duration = Duration::from_secs(1);
 
 /// Marks the node with the topology's epoch and removes its older marks.
 pub async fn raise(link: &mut Connection, topology: &Topology) -> Result<(), NodeError> {
@@ -31,14 +36,36 @@ pub fn is_forbidden(error: &NodeError) -> bool {
     matches!(error, NodeError::Refused(reply) if reply.starts_with("NOPERM") || reply.starts_with("ERR unknown"))
 }
 
+pub fn unless_forbidden<T: Default>(result: Result<T, NodeError>) -> Result<T, NodeError> {
+    result.or_else(|error| if is_forbidden(&error) { Ok(T::default()) } else { Err(error) })
+}
+
+/// The warning for nodes that cannot be fenced.
+pub fn forbidden_on(nodes: &[&Address]) -> String {
+    let nodes: Vec<_> = nodes.iter().map(ToString::to_string).collect();
+    format!(
+        "ACL is forbidden on {}, so there is no fence: a lost or outdated state is not noticed at the start, \
+         and a proxy of a fleet that slept through a move can write to a key's former owner. Allow ACL USERS, \
+         SETUSER and DELUSER to keyway's user",
+        nodes.join(", ")
+    )
+}
+
 /// A link of some keyway process, as the node lists it.
 #[derive(Debug, PartialEq)]
 pub struct ProxyLink {
     pub id: String,
     pub proxy: String,
-    pub purpose: String,
+    purpose: String,
     pub from: String,
-    pub idle_seconds: u64,
+    idle_seconds: u64,
+}
+
+impl ProxyLink {
+    /// The links of a machine that died stay listed for minutes, but fall idle.
+    pub fn is_live_keeper(&self) -> bool {
+        self.purpose == KEEPER && self.idle_seconds <= 2 * KEEPER_PING.as_secs()
+    }
 }
 
 pub async fn proxy_links(link: &mut Connection) -> Result<Vec<ProxyLink>, NodeError> {
@@ -92,6 +119,11 @@ impl Sweeps {
             rounds.version = version;
             rounds.swept.clear();
         }
+    }
+
+    /// A proxy that has not settled on this version is fenced, or about to be.
+    pub fn required_version(&self) -> u64 {
+        self.0.lock().version
     }
 
     pub fn owed(&self, node: &Address) -> Option<Sweep> {

@@ -26,6 +26,9 @@ pub struct Fleet {
     pub leader: Option<String>,
     /// Why etcd is out of reach, in which case the rest may be stale.
     pub cut_off: Option<String>,
+    /// The latest version of the record that came by the watch; `None` outside a fleet.
+    /// Every proxy that joined before that version is among `peers`, or has left.
+    pub watched: Option<u64>,
     /// Grows whenever a proxy may have left while it still has links to the nodes.
     pub departures: u64,
 }

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 
 use super::api::ApiError;
 use super::context::Context;
-use super::fence::{self, Sweep};
+use super::fence::{self, Sweep, unless_forbidden};
 use super::roster::Fleet;
 use crate::hub::Crossing;
 use crate::net::{Connection, NodeError};
@@ -53,10 +53,17 @@ impl Context {
         Ok(crossings)
     }
 
+    /// Says whether all did. One that was given up on before is not waited for again.
     async fn peers_reach(&self, version: u64) -> bool {
-        let mut fleet = self.roster.changes();
-        let reached = |fleet: &Fleet| fleet.peers.iter().all(|peer| peer.settled >= version);
-        tokio::time::timeout(PATIENCE, fleet.wait_for(reached)).await.is_ok()
+        let awaited = self.sweeps.required_version()..version;
+        let decided = |fleet: &Fleet| {
+            fleet.watched.is_none_or(|watched| watched >= version)
+                && !fleet.peers.iter().any(|peer| awaited.contains(&peer.settled))
+        };
+        match tokio::time::timeout(PATIENCE, self.roster.changes().wait_for(decided)).await {
+            Ok(Ok(fleet)) => fleet.peers.iter().all(|peer| peer.settled >= version),
+            _ => false,
+        }
     }
 
     async fn fence_master(&self, record: &Record, shard: &Shard) -> Result<(), ApiError> {
@@ -107,8 +114,4 @@ impl Context {
         }
         Ok(())
     }
-}
-
-fn unless_forbidden<T: Default>(result: Result<T, NodeError>) -> Result<T, NodeError> {
-    result.or_else(|error| if fence::is_forbidden(&error) { Ok(T::default()) } else { Err(error) })
 }

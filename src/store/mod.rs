@@ -1,6 +1,7 @@
 //! What must outlive a process: one [`Record`], kept in a state file or in etcd.
 
 mod backend;
+mod etcd;
 pub mod failover;
 mod file;
 mod format;
@@ -10,6 +11,7 @@ mod operation;
 mod record;
 
 pub use backend::{Store, StoreError};
+pub use etcd::{Change, Etcd, Lease};
 pub use file::StateFile;
 pub use member::{Member, Verdict, Vote};
 pub use operation::{Operation, OperationId, OperationState, Outcome, Progress};

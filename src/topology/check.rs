@@ -12,10 +12,6 @@ impl Topology {
         if self.id.is_empty() || self.id.len() > 64 || !self.id.bytes().all(|b| b.is_ascii_alphanumeric()) {
             return Err("the id must be 1 to 64 letters and digits".to_owned());
         }
-        // JSON keeps integers exact up to here, and no count of changes comes near it.
-        if self.epoch.0 >= 1 << 53 {
-            return Err(format!("the epoch {} is out of range", self.epoch));
-        }
         if !(1..=MAX_SHARDS).contains(&self.shards.len()) {
             return Err(format!("there must be 1 to {MAX_SHARDS} shards"));
         }

@@ -1,0 +1,119 @@
+//! Learns what holds for the masters as a whole: their databases, their version and their commands.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::context::Context;
+use crate::command::Learned;
+use crate::hub::NodeFacts;
+use crate::net::{Connection, NodeError};
+use crate::resp::{Protocol, Value};
+use crate::topology::{Epoch, Shard, ShardId};
+
+const RETRY: Duration = Duration::from_secs(1);
+/// A module can be loaded into a running node.
+const REFRESH: Duration = Duration::from_secs(60);
+/// More than any node has; bounds the search where `CONFIG` is withheld.
+const MAX_DATABASES: u32 = 1 << 16;
+
+#[derive(PartialEq)]
+struct MasterFacts {
+    databases: u32,
+    version: String,
+    commands: usize,
+}
+
+struct Asked {
+    master_since: Epoch,
+    at: Instant,
+    facts: MasterFacts,
+}
+
+/// Notifies `first_round` once every master has been asked.
+pub async fn run(context: Arc<Context>, first_round: Arc<Notify>) {
+    let mut records = context.records();
+    let mut known: HashMap<ShardId, Asked> = HashMap::new();
+    let mut commands = Learned::default();
+    loop {
+        let record = records.borrow_and_update().clone();
+        let count = known.len();
+        known.retain(|&id, _| record.topology.shard(id).is_some());
+        if known.len() != count {
+            publish(&context, &known, &commands);
+        }
+        let is_fresh = |shard: &Shard| {
+            known
+                .get(&shard.id)
+                .is_some_and(|own| own.master_since == shard.master_since && own.at.elapsed() < REFRESH)
+        };
+        let mut answers = FuturesUnordered::new();
+        for shard in record.topology.shards.iter().filter(|shard| !is_fresh(shard)) {
+            let context = &context;
+            answers.push(async move { (shard, ask(context, shard).await) });
+        }
+        while let Some((shard, answer)) = answers.next().await {
+            let Ok((facts, reply)) = answer else { continue };
+            let changed = known.get(&shard.id).is_none_or(|old| old.facts != facts);
+            known.insert(shard.id, Asked { master_since: shard.master_since, at: Instant::now(), facts });
+            if changed {
+                commands.add(&reply);
+                publish(&context, &known, &commands);
+            }
+        }
+        first_round.notify_one();
+        let _ = tokio::time::timeout(RETRY, records.changed()).await;
+    }
+}
+
+fn publish(context: &Context, known: &HashMap<ShardId, Asked>, commands: &Learned) {
+    let (masters, default) = (known.values().map(|asked| &asked.facts), NodeFacts::default());
+    let numbers =
+        |version: &&String| version.split('.').map(|part| part.parse().unwrap_or(0)).collect::<Vec<u32>>();
+    let versions = masters.clone().map(|facts| &facts.version).filter(|version| !version.is_empty());
+    context.publisher.set_facts(NodeFacts {
+        databases: masters.map(|facts| facts.databases).min().unwrap_or(default.databases),
+        version: versions.min_by_key(numbers).cloned().unwrap_or(default.version),
+        commands: commands.clone(),
+    });
+    context.publish();
+}
+
+/// The master's facts and its reply to `COMMAND`.
+async fn ask(context: &Context, shard: &Shard) -> Result<(MasterFacts, Value), NodeError> {
+    let (mut link, greeting) = context.connect(&shard.master, "facts", Protocol::Resp2).await?;
+    let commands = permitted(&mut link, &["COMMAND"]).await?.unwrap_or(Value::Null);
+    let version = greeting.info.get("redis_version").unwrap_or_default().to_owned();
+    Ok((
+        MasterFacts { databases: databases(&mut link).await?, version, commands: commands.items().len() },
+        commands,
+    ))
+}
+
+async fn databases(link: &mut Connection) -> Result<u32, NodeError> {
+    let setting = permitted(link, &["CONFIG", "GET", "databases"]).await?;
+    if let Some(count) = setting.and_then(|reply| reply.field("databases")?.as_integer()?.try_into().ok()) {
+        return Ok(count);
+    }
+    let (mut present, mut absent) = (0, MAX_DATABASES);
+    while present + 1 < absent {
+        let middle = u32::midpoint(present, absent);
+        match permitted(link, &["SELECT", &middle.to_string()]).await? {
+            Some(_) => present = middle,
+            None => absent = middle,
+        }
+    }
+    Ok(absent)
+}
+
+/// `None` for a refusal that would be the same the next time.
+async fn permitted(link: &mut Connection, request: &[&str]) -> Result<Option<Value>, NodeError> {
+    match link.call(request).await {
+        Err(NodeError::Refused(reply)) if reply.starts_with("ERR") || reply.starts_with("NOPERM") => Ok(None),
+        answer => answer.map(Some),
+    }
+}

@@ -1,0 +1,110 @@
+//! Replaces the topology with an exported one, and moves a state file into etcd.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context as _, bail};
+
+use super::nodes::{Nodes, Objection};
+use super::sample::Sample;
+use crate::config::{Config, State};
+use crate::control::api::ApiError;
+use crate::control::backup::TopologyDocument;
+use crate::control::context::Context;
+use crate::store::{Etcd, Record, StateFile, Store, StoreError};
+use crate::topology::Topology;
+
+/// Moves no data, so the keys must already be where `document` puts them.
+pub async fn import(context: &Arc<Context>, document: TopologyDocument) -> Result<(), ApiError> {
+    let before = context.record();
+    let present = &before.topology;
+    let is_own = document.id.is_empty() || document.id == present.id;
+    if is_own && document.epoch < present.epoch {
+        return Err(outdated(&document, format!("the topology in force has epoch {}", present.epoch)));
+    }
+    ensure_at_rest(&before)?;
+    let mut topology = document
+        .topology(&present.id, Some(present))
+        .map_err(|flaw| ApiError::Malformed(format!("the topology cannot be imported: {flaw}")))?;
+    if document.places_like(&TopologyDocument::of(&before)) {
+        return Ok(());
+    }
+    let mut nodes = Nodes::visit(&context.hub.settings().dialer, &topology).await;
+    let exported = Topology { id: document.id.clone(), ..topology.clone() };
+    if let Some(Objection::Newer(node, epoch)) = nodes.objection(&exported, false) {
+        return Err(outdated(&document, format!("the fence on {node} has epoch {epoch}")));
+    }
+    if let Some(rival) = nodes.rival() {
+        return Err(ApiError::Conflict(format!("{rival}; stop it first")));
+    }
+    check_masters(&mut nodes, &topology, is_own).await.map_err(ApiError::Unqualified)?;
+    nodes.identify_masters(&mut topology);
+    let replace = |record: &mut Record| {
+        if record.topology.epoch != present.epoch {
+            return Err(ApiError::Conflict("the topology changed during the import; try again".to_owned()));
+        }
+        ensure_at_rest(record)?;
+        // Holds and failovers concern the master that was there, and end with it.
+        let same_master = |id| topology.shard(id).map(|s| &s.master) == present.shard(id).map(|s| &s.master);
+        record.holds.shards.retain(|&id, _| same_master(id));
+        record.failover.shards.retain(|&id, _| same_master(id));
+        record.topology = topology;
+        Ok(())
+    };
+    context.commit(replace).await?;
+    context.hub.events.info("topology", None, format!("imported the export of epoch {}", document.epoch));
+    context.settle().await
+}
+
+fn outdated(document: &TopologyDocument, newer: String) -> ApiError {
+    ApiError::Conflict(format!(
+        "the export is outdated: it has epoch {}, and {newer}. Keys may have moved since; use a newer export",
+        document.epoch
+    ))
+}
+
+fn ensure_at_rest(record: &Record) -> Result<(), ApiError> {
+    record.running().find(|operation| operation.resumable).map_or(Ok(()), |operation| {
+        Err(ApiError::Conflict(format!("operation {} is running; wait for it, or cancel it", operation.id)))
+    })
+}
+
+/// An edit of the topology in force must strand no key. Another deployment's gets the leeway of a first start.
+async fn check_masters(nodes: &mut Nodes, topology: &Topology, strict: bool) -> Result<(), String> {
+    for shard in &topology.shards {
+        let (name, master) = (&shard.name, &shard.master);
+        if let Some((_, error)) = nodes.missed.iter().find(|(address, _)| address == master) {
+            return Err(format!("shard {name:?}: cannot use {master}: {error}"));
+        }
+        if nodes.get(master).is_some_and(|node| node.is_replica()) {
+            return Err(format!("shard {name:?}: {master} is a replica; name the shard's master"));
+        }
+    }
+    let sample = Sample::take(nodes, topology).await?;
+    if sample.is_clean() || (!strict && sample.is_tolerable()) {
+        return Ok(());
+    }
+    Err(format!(
+        "under that topology {sample}. An import moves no keys; `keyway move` and `keyway placement` do"
+    ))
+}
+
+/// Copies the state file at `path` into the config's etcd, which must hold no state yet.
+/// Returns a sentence for the operator.
+pub async fn move_to_etcd(config: &Config, path: &Path) -> anyhow::Result<String> {
+    let State::Etcd(etcd) = &config.state else {
+        bail!("the config names no etcd; replace [state] file with [state] etcd first");
+    };
+    let missing = || format!("there is no state file at {}", path.display());
+    path.metadata().with_context(missing)?;
+    let (etcd, file) = (Etcd::new(etcd, "")?, StateFile::open(path, None)?);
+    let mut record = file.load().await?.with_context(missing)?;
+    record.version = Record::FIRST_VERSION;
+    // The fleet's fences then refuse a proxy that is started from the file by mistake.
+    record.topology.epoch = record.topology.epoch.next();
+    match etcd.save(&record).await {
+        Err(StoreError::Conflict) => bail!("{etcd} already holds a state; choose another [state] prefix"),
+        saved => saved?,
+    }
+    Ok(format!("{etcd} now holds the topology, at epoch {}. Start the proxies", record.topology.epoch))
+}

@@ -1,0 +1,13 @@
+//! Putting a topology in force that came from outside: from the store, the config or an export.
+//!
+//! Each is held against the nodes first, since a wrong one sends keys to shards that lack them.
+
+mod disagreement;
+mod import;
+mod nodes;
+mod open;
+mod sample;
+
+pub use disagreement::warn_of_disagreements;
+pub use import::{import, move_to_etcd};
+pub use open::{Start, open};

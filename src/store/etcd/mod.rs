@@ -1,0 +1,7 @@
+//! The state of a fleet, in etcd.
+
+mod gateway;
+mod store;
+mod wire;
+
+pub use store::{Change, Etcd, Lease};

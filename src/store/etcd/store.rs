@@ -1,0 +1,266 @@
+//! keyway's keys in etcd, and what is done with them.
+//!
+//! | under the prefix | holds | lasts |
+//! | --- | --- | --- |
+//! | `state/record` | the record | for good |
+//! | `state/leader` | the leader's id | as its lease |
+//! | `state/members/ID` | a proxy's acknowledgement and votes | as its lease |
+//! | `version` | the record's version, for compare-and-swap | for good |
+//! | `crossings/ID` | the requests that crossed slots on a proxy | as its lease |
+//!
+//! Every proxy watches `state/`, and so sees those changes in one order.
+
+use std::fmt;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::gateway::{Gateway, Messages};
+use super::wire::{self, Entry, Number, Range, Streamed, Transaction, Watched};
+use crate::config;
+use crate::hub::Crossing;
+use crate::store::backend::{Pending, Store, StoreError};
+use crate::store::format;
+use crate::store::member::Member;
+use crate::store::record::Record;
+
+const PATIENCE: Duration = Duration::from_secs(2);
+/// Short, so that a second endpoint can be tried before the lease runs out.
+const RENEWAL_PATIENCE: Duration = Duration::from_secs(1);
+/// Well under etcd's limit for one write.
+const MAX_CROSSING_BYTES: usize = 512 << 10;
+
+const STATE: &str = "state";
+const RECORD: &str = "state/record";
+const LEADER: &str = "state/leader";
+const MEMBERS: &str = "state/members";
+const VERSION: &str = "version";
+const CROSSINGS: &str = "crossings";
+
+pub struct Etcd {
+    gateway: Gateway,
+    prefix: String,
+    proxy_id: String,
+}
+
+/// What keeps a proxy's keys alive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lease(Number);
+
+/// The new state of one watched key.
+pub enum Change {
+    Record(Box<Record>),
+    Leader(Option<String>),
+    Member(Member),
+    Left(String),
+}
+
+/// The changes after a snapshot.
+pub struct Watch<'a> {
+    etcd: &'a Etcd,
+    messages: Messages,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Shared {
+    crossings: Vec<Crossing>,
+}
+
+impl Etcd {
+    pub fn new(config: &config::Etcd, proxy_id: &str) -> anyhow::Result<Etcd> {
+        let prefix = config.prefix.trim_end_matches('/').to_owned();
+        Ok(Etcd { gateway: Gateway::new(config)?, prefix, proxy_id: proxy_id.to_owned() })
+    }
+
+    /// Changes when requests go to another endpoint, which is a reason to distrust a watch.
+    pub fn endpoint(&self) -> usize {
+        self.gateway.current()
+    }
+
+    pub async fn grant(&self, life: Duration) -> Result<Lease, StoreError> {
+        let lease: wire::Lease = self.call("lease/grant", json!({"TTL": life.as_secs()})).await?;
+        Ok(Lease(lease.id))
+    }
+
+    /// False if the lease has expired.
+    pub async fn renew(&self, lease: Lease) -> Result<bool, StoreError> {
+        let request = json!({"ID": lease.0.0.to_string()});
+        let (renewed, _): (Streamed<wire::Lease>, _) =
+            self.gateway.call("lease/keepalive", &request, RENEWAL_PATIENCE).await?;
+        Ok(renewed.result.ttl.0 > 0)
+    }
+
+    pub async fn revoke(&self, lease: Lease) -> Result<(), StoreError> {
+        self.call::<Value>("lease/revoke", json!({"ID": lease.0.0.to_string()})).await.map(drop)
+    }
+
+    pub async fn announce(&self, member: &Member, lease: Lease) -> Result<(), StoreError> {
+        self.put_own(MEMBERS, format::encode(member)?, lease).await
+    }
+
+    /// Shares the first of `crossings`, as many as fit.
+    pub async fn share(&self, crossings: &[Crossing], lease: Lease) -> Result<(), StoreError> {
+        let mut bytes = 0;
+        let fits = |crossing: &&Crossing| {
+            bytes += serde_json::to_vec(crossing).map_or(0, |encoded| encoded.len());
+            bytes <= MAX_CROSSING_BYTES
+        };
+        let shared = Shared { crossings: crossings.iter().take_while(fits).cloned().collect() };
+        self.put_own(CROSSINGS, format::encode(&shared)?, lease).await
+    }
+
+    /// Takes the lead if nobody has it. The watch tells who won.
+    pub async fn campaign(&self, lease: Lease) -> Result<(), StoreError> {
+        let key = self.key(LEADER);
+        self.transact(&[wire::is_absent(&key)], &[wire::put(&key, &self.proxy_id, Some(lease.0))])
+            .await
+            .map(drop)
+    }
+
+    pub async fn resign(&self) -> Result<(), StoreError> {
+        let key = self.key(LEADER);
+        self.transact(&[wire::holds(&key, &self.proxy_id)], &[wire::delete(&key)]).await.map(drop)
+    }
+
+    /// The watched keys as they are, and their changes from that moment. It needs no history.
+    pub async fn snapshot(&self) -> Result<(Vec<Change>, Watch<'_>), StoreError> {
+        let mut keys = wire::folder(&self.key(STATE));
+        let range: Range = self.call("kv/range", keys.clone()).await?;
+        keys["start_revision"] = range.header.revision.0.saturating_add(1).to_string().into();
+        let (created, messages): (Streamed<Watched>, _) =
+            self.gateway.call("watch", &json!({"create_request": keys}), PATIENCE).await?;
+        if created.result.canceled {
+            return Err(StoreError::Unavailable(format!("{self} refused a watch")));
+        }
+        Ok((self.changes(range.kvs)?, Watch { etcd: self, messages }))
+    }
+
+    fn changes(&self, entries: impl IntoIterator<Item = Entry>) -> Result<Vec<Change>, StoreError> {
+        let (record, leader, members) = (self.key(RECORD), self.key(LEADER), self.key(MEMBERS) + "/");
+        let mut changes = Vec::new();
+        for Entry { key, value } in entries {
+            let key = String::from_utf8_lossy(&key.0);
+            let value = Some(value.0).filter(|value| !value.is_empty());
+            let flawed = |flaw| self.unreadable(&key, flaw);
+            changes.push(match (key.strip_prefix(&members), value) {
+                (Some(_), Some(value)) => Change::Member(format::decode(&value).map_err(flawed)?),
+                (Some(id), None) => Change::Left(id.to_owned()),
+                (None, id) if key == leader => {
+                    Change::Leader(id.map(|id| String::from_utf8_lossy(&id).into()))
+                }
+                (None, Some(value)) if key == record => {
+                    Change::Record(Box::new(format::decode_record(&value).map_err(flawed)?))
+                }
+                (None, _) => continue,
+            });
+        }
+        Ok(changes)
+    }
+
+    /// The values in a folder that has one key for each proxy, less this proxy's.
+    async fn of_peers<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<T>, StoreError> {
+        let own = self.own_key(folder);
+        let range: Range = self.call("kv/range", wire::folder(&self.key(folder))).await?;
+        let decode = |entry: &Entry| {
+            format::decode(&entry.value.0)
+                .map_err(|flaw| self.unreadable(&String::from_utf8_lossy(&entry.key.0), flaw))
+        };
+        range.kvs.iter().filter(|entry| entry.key.0 != own.as_bytes()).map(decode).collect()
+    }
+
+    async fn stored_record(&self) -> Result<Option<Vec<u8>>, StoreError> {
+        let mut range: Range = self.call("kv/range", wire::key(&self.key(RECORD))).await?;
+        Ok(range.kvs.pop().map(|entry| entry.value.0))
+    }
+
+    async fn put_own(&self, folder: &str, value: Vec<u8>, lease: Lease) -> Result<(), StoreError> {
+        self.transact(&[], &[wire::put(&self.own_key(folder), value, Some(lease.0))]).await.map(drop)
+    }
+
+    async fn transact(&self, conditions: &[Value], steps: &[Value]) -> Result<bool, StoreError> {
+        let done: Transaction = self.call("kv/txn", json!({"compare": conditions, "success": steps})).await?;
+        Ok(done.succeeded)
+    }
+
+    async fn call<T: DeserializeOwned>(&self, method: &str, request: Value) -> Result<T, StoreError> {
+        Ok(self.gateway.call(method, &request, PATIENCE).await?.0)
+    }
+
+    fn key(&self, name: &str) -> String {
+        format!("{}/{name}", self.prefix)
+    }
+
+    fn own_key(&self, folder: &str) -> String {
+        format!("{}/{folder}/{}", self.prefix, self.proxy_id)
+    }
+
+    fn unreadable(&self, key: &str, flaw: String) -> StoreError {
+        StoreError::Unreadable(format!("the key {key} in etcd {flaw}. It was left untouched"))
+    }
+}
+
+impl Store for Etcd {
+    fn load(&self) -> Pending<'_, Option<Record>> {
+        async move {
+            let record = self.stored_record().await?.map(|bytes| format::decode_record(&bytes));
+            record.transpose().map_err(|flaw| self.unreadable(&self.key(RECORD), flaw))
+        }
+        .boxed()
+    }
+
+    fn save<'a>(&'a self, record: &'a Record) -> Pending<'a, ()> {
+        async move {
+            let (key, version, bytes) = (self.key(RECORD), self.key(VERSION), format::encode(record)?);
+            let conditions = match record.version {
+                Record::FIRST_VERSION => vec![wire::is_absent(&key)],
+                later => vec![
+                    wire::holds(&version, &(later - 1).to_string()),
+                    wire::holds(&self.key(LEADER), &self.proxy_id),
+                ],
+            };
+            let steps =
+                [wire::put(&key, &bytes, None), wire::put(&version, record.version.to_string(), None)];
+            // An attempt at one endpoint may have landed unanswered, and so defeated the one at the next.
+            if self.transact(&conditions, &steps).await? || self.stored_record().await? == Some(bytes) {
+                Ok(())
+            } else {
+                Err(StoreError::Conflict)
+            }
+        }
+        .boxed()
+    }
+
+    fn peers(&self) -> Pending<'_, Vec<Member>> {
+        self.of_peers(MEMBERS).boxed()
+    }
+
+    fn peer_crossings(&self) -> Pending<'_, Vec<Crossing>> {
+        async move {
+            let shared: Vec<Shared> = self.of_peers(CROSSINGS).await?;
+            Ok(shared.into_iter().flat_map(|shared| shared.crossings).collect())
+        }
+        .boxed()
+    }
+}
+
+impl fmt::Display for Etcd {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let endpoints: Vec<_> = self.gateway.endpoints().iter().map(ToString::to_string).collect();
+        write!(f, "etcd at {} under {}/", endpoints.join(", "), self.prefix)
+    }
+}
+
+impl Watch<'_> {
+    /// After an error, take a new snapshot.
+    pub async fn next(&mut self) -> Result<Vec<Change>, StoreError> {
+        let ended = |reason: &str| StoreError::Unavailable(format!("the watch on etcd ended: {reason}"));
+        let message: Streamed<Watched> = self.messages.next().await.map_err(|reason| ended(&reason))?;
+        if message.result.canceled {
+            return Err(ended("etcd cancelled it"));
+        }
+        self.etcd.changes(message.result.events.into_iter().map(|event| event.kv))
+    }
+}
