@@ -3,6 +3,7 @@
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
+use super::advise::{self, AdviceRequest};
 use super::api::{ApiError, Frozen, Location, Operation, OperationId, ProxyInfo};
 use super::backup::TopologyDocument;
 use super::context::Context;
@@ -108,6 +109,10 @@ impl Control {
             self.context.hub.events.info("freeze", None, message);
         }
         Ok(Frozen { frozen })
+    }
+
+    pub async fn advise(&self, request: AdviceRequest) -> Result<Operation, ApiError> {
+        advise::start(&self.context, request).await
     }
 
     /// Oldest first.
