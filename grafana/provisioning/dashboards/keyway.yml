@@ -1,0 +1,7 @@
+# Loads grafana/dashboards, mounted at the path below.
+apiVersion: 1
+providers:
+  - name: keyway
+    type: file
+    options:
+      path: /etc/grafana/dashboards
