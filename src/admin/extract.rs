@@ -2,13 +2,20 @@
 
 use axum::extract::{self, FromRequest, FromRequestParts, Request};
 use axum::http::request::Parts;
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use utoipa::ToSchema;
 
 use super::failure::Failure;
 use super::guard::read_body;
 
 /// A JSON body. An empty one counts as `{}`.
 pub struct Body<T>(pub T);
+
+/// The body of a change that takes no options. Ignoring a `dry_run` here would be a nasty surprise.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Nothing {}
 
 /// The parameters in the path.
 pub struct Path<T>(pub T);

@@ -1,38 +1,90 @@
-//! The command line.
+//! The command line: reads the arguments, runs one verb, and turns its outcome into an exit status.
 
-use std::path::PathBuf;
+mod args;
+mod changes;
+mod client;
+mod follow;
+mod input;
+mod local;
+mod output;
+mod pins;
+mod remote;
+mod results;
+mod status;
+mod table;
+
 use std::process::ExitCode;
 
-use clap::Parser;
+use anyhow::Result;
+use clap::error::ErrorKind;
+use clap::parser::ValueSource;
+use clap::{Arg, Command, CommandFactory, FromArgMatches, Subcommand};
 
-use crate::app;
-
-#[derive(Parser)]
-enum Verb {
-    Run {
-        #[arg(long, default_value = "proxy.toml")]
-        config: PathBuf,
-        #[arg(long)]
-        accept_misplaced: bool,
-        #[arg(long)]
-        reclaim_nodes: bool,
-        #[arg(long)]
-        restore: Option<PathBuf>,
-        #[arg(long)]
-        takeover: bool,
-    },
-}
+use args::{Cli, Local, Verb};
+use client::Client;
 
 /// Runs the program with the process's arguments.
 pub fn main() -> ExitCode {
-    let Verb::Run { config, accept_misplaced, reclaim_nodes, restore, takeover } = Verb::parse();
-    let options = app::Options { config, accept_misplaced, reclaim_nodes, restore, takeover };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    match runtime.map_err(anyhow::Error::from).and_then(|runtime| runtime.block_on(app::run(options))) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+    let Err(error) = run(parse()) else { return ExitCode::SUCCESS };
+    if tracing::dispatcher::has_been_set() {
+        // A log of JSON lines must end with one.
+        tracing::error!("{error:#}");
+    } else {
+        output::note(format!("error: {error:#}"));
+    }
+    ExitCode::FAILURE
+}
+
+fn run(cli: Cli) -> Result<()> {
+    // One thread serves control and admin; the workers have their own.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = match cli.verb {
+        Verb::Local(verb) => runtime.block_on(local::run(verb, command)),
+        Verb::Remote(verb) => {
+            let url =
+                cli.target.url().unwrap_or_else(|problem| wrong_usage(ErrorKind::InvalidValue, problem));
+            runtime.block_on(remote::run(verb, &Client::new(url, cli.target)?))
         }
+    };
+    // A name lookup that hangs must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Exits with 2 on wrong usage.
+fn parse() -> Cli {
+    let matches = command().get_matches();
+    if let Some(verb) = matches.subcommand_name().filter(|verb| Local::has_subcommand(verb))
+        && let Some(option) = admin_options()
+            .iter()
+            .find(|option| matches.value_source(option.get_id().as_str()) == Some(ValueSource::CommandLine))
+    {
+        let name = option.get_long().unwrap_or_default();
+        wrong_usage(ErrorKind::ArgumentConflict, format!("`keyway {verb}` takes no --{name}"));
+    }
+    Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+}
+
+/// The admin options may stand anywhere on the line, but only the verbs that use them show them.
+fn command() -> Command {
+    let hidden: Vec<_> = admin_options().into_iter().map(|option| option.hide(true)).collect();
+    Cli::command().mut_subcommands(|verb| {
+        if Local::has_subcommand(verb.get_name()) { verb.args(&hidden) } else { verb }
+    })
+}
+
+fn admin_options() -> Vec<Arg> {
+    Cli::command().get_arguments().filter(|option| option.is_global_set()).cloned().collect()
+}
+
+fn wrong_usage(kind: ErrorKind, problem: impl std::fmt::Display) -> ! {
+    command().error(kind, problem).exit()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_arguments_are_consistent() {
+        super::command().debug_assert();
     }
 }

@@ -1,7 +1,9 @@
 //! The routes under `/api/v1`, and the OpenAPI document that is generated from them.
 
+mod failover;
 mod observe;
 mod operations;
+mod reshard;
 mod topology;
 
 use axum::routing::get;
@@ -24,7 +26,9 @@ pub use observe::HotKey;
 struct Document;
 
 pub fn router() -> Router<Admin> {
-    let routes = topology::routes().merge(observe::routes()).merge(operations::routes());
+    let routes =
+        [topology::routes(), observe::routes(), failover::routes(), reshard::routes(), operations::routes()];
+    let routes = routes.into_iter().fold(OpenApiRouter::new(), OpenApiRouter::merge);
     let (router, document) =
         OpenApiRouter::with_openapi(Document::openapi()).nest("/api/v1", routes).split_for_parts();
     router.route("/api/v1/openapi.json", get(Json(complete(document))))

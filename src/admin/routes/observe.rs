@@ -11,12 +11,23 @@ use crate::admin::extract::Query;
 use crate::admin::forward::LeaderSays;
 use crate::admin::state::Admin;
 use crate::control::api::ProxyInfo;
+use crate::control::health::NodeStatus;
 use crate::hub::Event;
 
 const HOT_KEYS: usize = 20;
 
 pub fn routes() -> OpenApiRouter<Admin> {
-    OpenApiRouter::new().routes(routes!(proxies)).routes(routes!(events)).routes(routes!(hot_keys))
+    OpenApiRouter::new()
+        .routes(routes!(nodes))
+        .routes(routes!(proxies))
+        .routes(routes!(events))
+        .routes(routes!(hot_keys))
+}
+
+/// Each node's health, lag and memory, as this proxy sees them.
+#[utoipa::path(get, path = "/nodes", tag = "observe", responses((status = OK, body = Vec<NodeStatus>)))]
+async fn nodes(State(admin): State<Admin>) -> Json<Vec<NodeStatus>> {
+    Json(admin.control.nodes())
 }
 
 /// The live proxies; with a state file, only this one.

@@ -5,7 +5,7 @@ use axum::extract::State;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use crate::admin::extract::Path;
+use crate::admin::extract::{Body, Nothing, Path};
 use crate::admin::failure::Answer;
 use crate::admin::forward::LeaderSays;
 use crate::admin::state::Admin;
@@ -40,10 +40,14 @@ async fn operation(
 
 /// Stops an operation. Slots that have flipped stay flipped, and the other copies are removed.
 #[utoipa::path(
-    post, path = "/operations/{id}/cancel", tag = "operations",
+    post, path = "/operations/{id}/cancel", tag = "operations", request_body = Nothing,
     params(("id" = u64, Path)), responses((status = OK, body = Operation))
 )]
-async fn cancel(State(admin): State<Admin>, Path(id): Path<String>) -> Answer<Operation> {
+async fn cancel(
+    State(admin): State<Admin>,
+    Path(id): Path<String>,
+    Body(Nothing {}): Body<Nothing>,
+) -> Answer<Operation> {
     Ok(Json(admin.control.cancel(parse_id(&id)?).await?))
 }
 

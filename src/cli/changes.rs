@@ -1,0 +1,283 @@
+//! The verbs that change shards, replicas and placement: each one's arguments, and its request.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::{ArgGroup, Args, Subcommand, value_parser};
+use hyper::Method;
+use serde_json::{Value, json};
+
+use super::client::{Client, encode, read};
+use super::follow::Waiting;
+use super::{input, output, pins, results};
+use crate::control::backup::TopologyDocument;
+use crate::hash::{HashTag, Slot};
+
+/// What every verb that moves data takes.
+#[derive(Args)]
+pub struct Moving {
+    /// Print the plan, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Copy at most this many keys a second
+    #[arg(long, value_name = "N", aliases = ["rate", "rate-limit"], value_parser = value_parser!(u64).range(1..))]
+    max_keys_per_second: Option<u64>,
+    #[command(flatten)]
+    waiting: Waiting,
+}
+
+impl Moving {
+    async fn run(&self, client: &Client, method: Method, path: &str, mut body: Value) -> Result<()> {
+        body["dry_run"] = json!(self.dry_run.then_some(true));
+        body["max_keys_per_second"] = json!(self.max_keys_per_second);
+        let answer = client.change(method, path, body).await?;
+        if !self.dry_run {
+            return self.waiting.finish(client, answer).await;
+        }
+        client.show(answer, results::plan)?;
+        output::note("This was a dry run; nothing has changed.");
+        Ok(())
+    }
+}
+
+// Addresses stay text here. The server checks them, and unlike clap it does not quote a password back.
+
+#[derive(Subcommand)]
+pub enum ShardVerb {
+    /// Join an empty master, and move its share of the keys to it
+    #[command(group = ArgGroup::new("where").required(true), after_help = "Examples:
+  keyway shard add d 10.0.0.4:6379 --replica 10.0.1.4:6379 --dry-run
+  keyway shard add d 10.0.0.4:6379 --weight 2 --max-keys-per-second 5000")]
+    Add {
+        name: String,
+        /// The master, as host:port
+        #[arg(group = "where")]
+        master: Option<String>,
+        /// The same as MASTER
+        #[arg(long = "master", value_name = "MASTER", group = "where")]
+        master_option: Option<String>,
+        /// A replica, as host:port; may be repeated
+        #[arg(long = "replica", value_name = "ADDRESS", alias = "replicas", value_delimiter = ',')]
+        replicas: Vec<String>,
+        /// Its share of the keys, relative to the other shards' weights [default: 1]
+        #[arg(long)]
+        weight: Option<u32>,
+        /// Add a second shard although recorded requests would then cross slots
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        moving: Moving,
+    },
+
+    /// Move a shard's keys to the others, and drop it
+    #[command(
+        alias = "rm",
+        after_help = "Examples:
+  keyway shard remove d --dry-run
+  keyway shard remove d"
+    )]
+    Remove {
+        name: String,
+        #[command(flatten)]
+        moving: Moving,
+    },
+}
+
+impl ShardVerb {
+    pub async fn run(self, client: &Client) -> Result<()> {
+        match self {
+            ShardVerb::Add { name, master, master_option, replicas, weight, force, moving } => {
+                let master = master.or(master_option);
+                let body = json!({"name": name, "master": master, "replicas": replicas, "weight": weight, "force": force});
+                moving.run(client, Method::POST, "/shards", body).await
+            }
+            ShardVerb::Remove { name, moving } => {
+                moving.run(client, Method::DELETE, &format!("/shards/{}", encode(name)), json!({})).await
+            }
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub enum ReplicaVerb {
+    /// Make a node a replica of a shard, and wait until it has synced
+    #[command(after_help = "Examples:
+  keyway replica add a 10.0.1.1:6379
+  keyway replica add a 10.0.2.1:6379 --upstream 10.0.1.1:6379")]
+    Add {
+        shard: String,
+        /// The node, as host:port
+        address: String,
+        /// The replica for it to follow, in place of the master
+        #[arg(long, value_name = "ADDRESS")]
+        upstream: Option<String>,
+        #[command(flatten)]
+        waiting: Waiting,
+    },
+
+    /// Take a replica out of its shard
+    #[command(
+        alias = "rm",
+        after_help = "Examples:
+  keyway replica remove a 10.0.1.1:6379"
+    )]
+    Remove {
+        shard: String,
+        /// The replica, as host:port
+        address: String,
+        #[command(flatten)]
+        waiting: Waiting,
+    },
+}
+
+impl ReplicaVerb {
+    pub async fn run(self, client: &Client) -> Result<()> {
+        match self {
+            ReplicaVerb::Add { shard, address, upstream, waiting } => {
+                let path = format!("/shards/{}/replicas", encode(shard));
+                let body = json!({"address": address, "upstream": upstream});
+                waiting.finish(client, client.change(Method::POST, &path, body).await?).await
+            }
+            ReplicaVerb::Remove { shard, address, waiting } => {
+                let path = format!("/shards/{}/replicas/{}", encode(shard), encode(address));
+                waiting.finish(client, client.change(Method::DELETE, &path, json!({})).await?).await
+            }
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct Switchover {
+    shard: String,
+    /// The replica to promote [default: the best one]
+    #[arg(long, value_name = "ADDRESS")]
+    to: Option<String>,
+    /// Accept a stale replica; the writes that it lacks are lost
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    waiting: Waiting,
+}
+
+impl Switchover {
+    pub async fn run(self, client: &Client) -> Result<()> {
+        let path = format!("/shards/{}/switchover", encode(self.shard));
+        let answer = client.change(Method::POST, &path, json!({"to": self.to, "force": self.force})).await?;
+        self.waiting.finish(client, answer).await
+    }
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("which").required(true))]
+pub struct Move {
+    /// Slots and inclusive ranges, such as 0-99,5000
+    #[arg(group = "which", value_delimiter = ',', value_parser = slot_range)]
+    slots: Vec<(Slot, Slot)>,
+    /// The same as SLOTS
+    #[arg(long = "slots", value_name = "SLOTS", group = "which", value_delimiter = ',', value_parser = slot_range)]
+    slots_option: Vec<(Slot, Slot)>,
+    /// The shard that gets them
+    #[arg(long, value_name = "SHARD")]
+    to: String,
+    #[command(flatten)]
+    moving: Moving,
+}
+
+impl Move {
+    pub async fn run(self, client: &Client) -> Result<()> {
+        let slots = [self.slots, self.slots_option].concat();
+        self.moving.run(client, Method::POST, "/moves", json!({"slots": slots, "to": self.to})).await
+    }
+}
+
+fn slot_range(text: &str) -> Result<(Slot, Slot), String> {
+    let slot = |text: &str| {
+        let number: u16 =
+            text.trim().parse().map_err(|_| "expected a slot from 0 to 16383, or a range such as 0-99")?;
+        Slot::try_from(number)
+    };
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let range = (slot(first)?, slot(last)?);
+    if range.0 <= range.1 { Ok(range) } else { Err("the range ends before it starts".to_owned()) }
+}
+
+#[derive(Args)]
+pub struct Rebalance {
+    /// What to even out [default: weight]
+    #[arg(long, value_parser = ["weight", "memory"])]
+    by: Option<String>,
+    /// A shard's new weight; may be repeated
+    #[arg(long = "weight", alias = "weights", value_name = "SHARD=N", value_delimiter = ',', value_parser = weight)]
+    weights: Vec<(String, u32)>,
+    #[command(flatten)]
+    moving: Moving,
+}
+
+impl Rebalance {
+    pub async fn run(self, client: &Client) -> Result<()> {
+        let weights = (!self.weights.is_empty()).then(|| BTreeMap::from_iter(self.weights));
+        self.moving.run(client, Method::POST, "/rebalance", json!({"by": self.by, "weights": weights})).await
+    }
+}
+
+fn weight(text: &str) -> Result<(String, u32), &'static str> {
+    let parsed =
+        text.rsplit_once('=').and_then(|(shard, weight)| Some((shard.to_owned(), weight.parse().ok()?)));
+    parsed.ok_or("expected a shard and a whole number, such as a=2")
+}
+
+const ALGORITHMS: [&str; 3] = ["slots", "ketama", "modulo"];
+
+#[derive(Args)]
+pub struct Placement {
+    /// The algorithm to convert to
+    #[arg(value_parser = ALGORITHMS)]
+    algorithm: Option<String>,
+    /// The same as ALGORITHM
+    #[arg(long = "algorithm", value_name = "ALGORITHM", value_parser = ALGORITHMS, conflicts_with = "algorithm")]
+    algorithm_option: Option<String>,
+    /// For ketama and modulo: one of twemproxy's hashes, such as fnv1a_64
+    #[arg(long)]
+    hash: Option<String>,
+    /// The two characters around the hashed part of a key, or '' for none
+    #[arg(long, value_name = "TAG", value_parser = |text: &str| HashTag::try_from(text.to_owned()))]
+    hash_tag: Option<HashTag>,
+    /// Replace the pins with those in a TOML or JSON file, or - for stdin
+    #[arg(long, value_name = "FILE")]
+    pins: Option<PathBuf>,
+    /// Remove all pins
+    #[arg(long, conflicts_with = "pins")]
+    no_pins: bool,
+    #[command(flatten)]
+    moving: Moving,
+}
+
+impl Placement {
+    pub async fn run(self, client: &Client) -> Result<()> {
+        let pins = match &self.pins {
+            Some(file) => {
+                let pins = pins::read(&input::read(file)?);
+                Some(pins.with_context(|| format!("cannot read pins from {}", file.display()))?)
+            }
+            None => self.no_pins.then(Vec::new),
+        };
+        let algorithm = self.algorithm.or(self.algorithm_option);
+        let asks_nothing =
+            algorithm.is_none() && self.hash.is_none() && self.hash_tag.is_none() && pins.is_none();
+        if asks_nothing {
+            return show_placement(client).await;
+        }
+        let body =
+            json!({"algorithm": algorithm, "hash": self.hash, "hash_tag": self.hash_tag, "pins": pins});
+        self.moving.run(client, Method::POST, "/placement", body).await
+    }
+}
+
+async fn show_placement(client: &Client) -> Result<()> {
+    let TopologyDocument { placement, pins, .. } = read(&client.get("/topology").await?)?;
+    if client.prints_json {
+        return output::print_json(&json!({"placement": placement, "pins": pins}));
+    }
+    output::print(format!("[placement]\n{}{}", toml::to_string(&placement)?, pins::write(&pins)))
+}

@@ -1,0 +1,219 @@
+//! Calls the admin API.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use bytes::Bytes;
+use clap::Args;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::{Method, Request, StatusCode, Uri, header};
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::output::{self, one_line};
+use crate::admin::ErrorBody;
+use crate::net::http::{self, HttpError};
+use crate::net::{Connector, Secret, TlsClient};
+use crate::topology::Address;
+
+const DEFAULT_URL: &str = "http://127.0.0.1:9380";
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const READ_TIMEOUT: Duration = Duration::from_secs(15);
+/// A change may first wait for a restart to end, and then for slow nodes.
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(120);
+const MAX_ANSWER_BYTES: usize = 64 << 20;
+
+#[derive(Args)]
+#[command(next_help_heading = "Admin API options")]
+pub struct Target {
+    /// Where the proxy's admin API is [default: http://127.0.0.1:9380]
+    #[arg(long, global = true, env = "KEYWAY_ADMIN", value_name = "URL", hide_env_values = true)]
+    admin: Option<String>,
+    /// The admin token; prefer the variable, which `ps` does not show
+    #[arg(long, global = true, env = "KEYWAY_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// Print the API's answer as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    /// For https: the authority to trust [default: the system's]
+    #[arg(long, global = true, env = "KEYWAY_CACERT", value_name = "FILE", alias = "ca")]
+    cacert: Option<PathBuf>,
+    /// For https: the certificate to show
+    #[arg(long, global = true, env = "KEYWAY_CERT", value_name = "FILE")]
+    cert: Option<PathBuf>,
+    /// For https: the certificate's key [default: in the certificate's file]
+    #[arg(long = "key", global = true, env = "KEYWAY_KEY", value_name = "FILE")]
+    cert_key: Option<PathBuf>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Url {
+    address: Address,
+    is_https: bool,
+    /// What a reverse proxy puts before every path.
+    prefix: String,
+}
+
+impl Target {
+    pub fn url(&self) -> Result<Url, &'static str> {
+        // The text is not quoted, since it may hold a password.
+        let text = self.admin.as_deref().map(str::trim).filter(|text| !text.is_empty());
+        Url::parse(text.unwrap_or(DEFAULT_URL))
+            .ok_or("--admin or KEYWAY_ADMIN must look like http://host:9380, https://host or host:9380")
+    }
+}
+
+impl Url {
+    fn parse(text: &str) -> Option<Url> {
+        let uri: Uri =
+            if text.contains("://") { text.parse() } else { format!("http://{text}").parse() }.ok()?;
+        let (is_https, usual_port) = match uri.scheme_str()? {
+            "http" => (false, 80),
+            "https" => (true, 443),
+            _ => return None,
+        };
+        let authority = uri.authority()?.as_str();
+        let address = authority.parse().or_else(|_| format!("{authority}:{usual_port}").parse()).ok()?;
+        Some(Url { address, is_https, prefix: uri.path().trim_end_matches('/').to_owned() })
+    }
+}
+
+/// The API's own refusal, as opposed to a failure to reach it.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Refusal {
+    pub status: StatusCode,
+    message: String,
+}
+
+pub struct Client {
+    url: Url,
+    tls: Option<Connector>,
+    token: Option<Secret>,
+    /// `--json`
+    pub prints_json: bool,
+}
+
+impl Client {
+    pub fn new(url: Url, target: Target) -> Result<Client> {
+        let identity = target.cert.map(|cert| (cert.clone(), target.cert_key.unwrap_or(cert)));
+        let tls = TlsClient { ca: target.cacert, identity, server_name: None };
+        let token = target.token.as_deref().map(str::trim).filter(|token| !token.is_empty());
+        Ok(Client {
+            tls: url.is_https.then(|| tls.load()).transpose()?,
+            url,
+            token: token.map(Secret::new),
+            prints_json: target.json,
+        })
+    }
+
+    /// Succeeds while the proxy serves clients.
+    pub async fn ready(&self) -> Result<()> {
+        self.exchange(Method::GET, "/readyz", Bytes::new()).await.map(drop)
+    }
+
+    /// `path` is under `/api/v1`, here and below.
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.call(Method::GET, path, Bytes::new()).await
+    }
+
+    pub async fn change(&self, method: Method, path: &str, mut body: Value) -> Result<Value> {
+        // An option that was not given is left out, and so gets the server's default.
+        if let Some(fields) = body.as_object_mut() {
+            fields.retain(|_, value| !value.is_null());
+        }
+        self.call(method, path, body.to_string().into()).await
+    }
+
+    /// Prints `answer` whole under `--json`, and else as `render` puts it.
+    pub fn show<T: DeserializeOwned>(&self, answer: Value, render: impl FnOnce(T) -> String) -> Result<()> {
+        if self.prints_json { output::print_json(&answer) } else { output::print(render(read(&answer)?)) }
+    }
+
+    async fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: Bytes) -> Result<T> {
+        let answer = self.exchange(method, &format!("/api/v1{path}"), body).await?;
+        serde_json::from_slice(&answer)
+            .with_context(|| format!("{} does not answer as keyway does", self.url.address))
+    }
+
+    async fn exchange(&self, method: Method, path: &str, body: Bytes) -> Result<Bytes> {
+        let (patience, doubt) = match method {
+            Method::GET => (READ_TIMEOUT, ""),
+            _ => (CHANGE_TIMEOUT, "; the change may have been made, so look at `keyway operations` first"),
+        };
+        let mut request = Request::builder().method(method).uri(format!("{}{path}", self.url.prefix));
+        if let Some(token) = &self.token {
+            request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.expose()));
+        }
+        let request = request.header(header::CONTENT_TYPE, "application/json").body(Full::new(body));
+        let request = request.context("the token cannot be sent in an HTTP header")?;
+
+        let address = &self.url.address;
+        let answered = async {
+            let (head, body) =
+                http::send(address, self.tls.as_ref(), CONNECT_TIMEOUT, request).await?.into_parts();
+            let body = Limited::new(body, MAX_ANSWER_BYTES).collect().await;
+            Ok((head.status, body.map_err(|error| HttpError::Exchange(anyhow!(error)))?.to_bytes()))
+        };
+        match tokio::time::timeout(patience, answered).await {
+            Ok(Ok((status, body))) if status.is_success() => Ok(body),
+            Ok(Ok((status, body))) => Err(self.refusal(status, &body).into()),
+            Ok(Err(HttpError::Connect(error))) => bail!(
+                "cannot reach keyway's admin API at {address}: {error}; is it running, and is --admin or \
+                 KEYWAY_ADMIN right?"
+            ),
+            Ok(Err(HttpError::Exchange(error))) => bail!(
+                "no answer from {address}: {error:#}; is that the admin port, with the right scheme and \
+                 certificate{}",
+                if doubt.is_empty() { "?" } else { doubt }
+            ),
+            Err(_) => bail!("no answer from {address} within {patience:?}{doubt}"),
+        }
+    }
+
+    fn refusal(&self, status: StatusCode, body: &[u8]) -> Refusal {
+        let message = match serde_json::from_slice(body) {
+            _ if status == StatusCode::UNAUTHORIZED && self.token.is_none() => {
+                "the admin API needs its token; set KEYWAY_TOKEN".to_owned()
+            }
+            Ok(ErrorBody { error }) if status == StatusCode::UNAUTHORIZED => {
+                format!("{}; check KEYWAY_TOKEN", one_line(&error))
+            }
+            Ok(ErrorBody { error }) => one_line(&error),
+            Err(_) => format!("{} answered {status}; is that keyway's admin API?", self.url.address),
+        };
+        Refusal { status, message }
+    }
+}
+
+/// A part of an answer, as the type that the server made it from.
+pub fn read<T: DeserializeOwned>(answer: &Value) -> Result<T> {
+    T::deserialize(answer).context("cannot read the proxy's answer; is it another version? --json prints it")
+}
+
+/// A name or a key, for use in a path or a query.
+pub fn encode(text: impl AsRef<[u8]>) -> String {
+    percent_encode(text.as_ref(), NON_ALPHANUMERIC).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Url;
+
+    #[test]
+    fn an_admin_address_is_read_as_people_write_it() {
+        for (text, address, is_https, prefix) in [
+            ("localhost:9380", "localhost:9380", false, ""),
+            ("http://[::1]:9380/", "[::1]:9380", false, ""),
+            ("HTTPS://keyway.test/ops/", "keyway.test:443", true, "/ops"),
+        ] {
+            let expected = Url { address: address.parse().unwrap(), is_https, prefix: prefix.to_owned() };
+            assert_eq!(Url::parse(text), Some(expected));
+        }
+        for text in ["redis://a:1", "http://", "a b", "http://a:99999", "http://user:s3cret@a:1"] {
+            assert_eq!(Url::parse(text), None, "{text}");
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! `keyway status`: the verdict first, then the nodes, the fleet and what is under way.
+
+use anyhow::Result;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::client::Client;
+use super::follow;
+use super::output::{bytes, count, several, word};
+use super::table::Table;
+use crate::control::api::{Operation, ProxyInfo};
+use crate::control::backup::TopologyDocument;
+use crate::control::health::NodeStatus;
+use crate::topology::Algorithm;
+
+#[derive(Deserialize)]
+struct Status {
+    #[serde(flatten)]
+    topology: TopologyDocument,
+    nodes: Vec<NodeStatus>,
+    proxies: Vec<ProxyInfo>,
+    operations: Vec<Operation>,
+}
+
+pub async fn show(client: &Client) -> Result<()> {
+    let get = |path| client.get::<Value>(path);
+    let (mut status, nodes, proxies, operations): (serde_json::Map<_, _>, _, _, _) =
+        tokio::try_join!(client.get("/topology"), get("/nodes"), get("/proxies"), get("/operations"))?;
+    let rest = [("nodes", nodes), ("proxies", proxies), ("operations", operations)];
+    status.extend(rest.map(|(name, answer)| (name.to_owned(), answer)));
+    client.show(status.into(), render)
+}
+
+fn render(mut status: Status) -> String {
+    status.operations.retain(Operation::is_running);
+    let mut sections =
+        vec![headline(&status), nodes(&status).to_string(), proxies(&status.proxies).to_string()];
+    if !status.operations.is_empty() {
+        sections.push(operations(&status.operations).to_string());
+    }
+    sections.join("\n")
+}
+
+fn headline(Status { topology, nodes, .. }: &Status) -> String {
+    let ailing = |role| nodes.iter().filter(|node| node.role == role && !node.healthy).count();
+    let verdict = match (ailing("master"), ailing("replica")) {
+        (0, 0) => "healthy".to_owned(),
+        (0, replicas) => format!("DEGRADED: {} in trouble", several(replicas, "replica")),
+        (masters, _) => format!("DOWN: {} not serving", several(masters, "master")),
+    };
+    let frozen = if topology.frozen { "FROZEN: nothing fails over until `keyway unfreeze`\n" } else { "" };
+    format!(
+        "{verdict}; {} placed by {}, {}, epoch {}\n{frozen}",
+        several(topology.shards.len(), "shard"),
+        word(&topology.placement.algorithm),
+        several(topology.pins.len(), "pin"),
+        topology.epoch.0,
+    )
+}
+
+fn nodes(Status { topology, nodes, .. }: &Status) -> Table<8> {
+    let has_slots = topology.placement.algorithm == Algorithm::Slots;
+    let row = |node: &NodeStatus| {
+        let shard = topology.shards.iter().find(|shard| shard.name == node.shard && node.role == "master");
+        let share = shard.map(|shard| if has_slots { shard.slots.len() as u64 } else { shard.weight.into() });
+        let limit = (node.max_memory > 0).then(|| format!(" of {}", bytes(node.max_memory)));
+        let figure = |text: String| if node.up { text } else { "-".to_owned() };
+        let upstream = node.upstream.as_ref().map(|upstream| format!(", follows {upstream}"));
+        [
+            node.shard.clone(),
+            node.address.clone(),
+            node.role.clone(),
+            share.map_or("-".to_owned(), |share| share.to_string()),
+            figure(count(node.keys)),
+            figure(bytes(node.used_memory) + &limit.unwrap_or_default()),
+            if node.role == "master" { "-".to_owned() } else { figure(bytes(node.lag_bytes)) },
+            node.problem.clone().unwrap_or("ok".to_owned()) + &upstream.unwrap_or_default(),
+        ]
+    };
+    let share = if has_slots { ">SLOTS" } else { ">WEIGHT" };
+    Table::new(["SHARD", "NODE", "ROLE", share, ">KEYS", ">MEMORY", ">LAG", "HEALTH"], nodes.iter().map(row))
+}
+
+fn proxies(proxies: &[ProxyInfo]) -> Table<4> {
+    let row = |proxy: &ProxyInfo| {
+        let role = if proxy.leader { "leader" } else { "member" };
+        [proxy.id.clone(), proxy.admin.clone(), role.to_owned(), proxy.epoch.to_string()]
+    };
+    Table::new(["PROXY", "ADMIN", "ROLE", ">EPOCH"], proxies.iter().map(row))
+}
+
+pub fn operations(operations: &[Operation]) -> Table<5> {
+    let row = |operation: &Operation| {
+        let running = operation.is_running().then(|| follow::describe(&operation.progress));
+        [
+            operation.id.to_string(),
+            operation.started.clone(),
+            word(&operation.state),
+            operation.summary.clone(),
+            running.or(operation.error.clone()).unwrap_or_default(),
+        ]
+    };
+    Table::new([">OPERATION", "STARTED", "STATE", "WHAT", "DETAIL"], operations.iter().map(row))
+}
