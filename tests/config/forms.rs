@@ -1,10 +1,5 @@
-use crate::support::{Keyway, Node, keyway_command, run};
+use crate::support::{Keyway, Node};
 use crate::{SHARD, check, check_bytes};
-
-#[test]
-fn the_sample_file_is_valid() {
-    run(keyway_command().arg("check").current_dir(env!("CARGO_MANIFEST_DIR"))).success();
-}
 
 #[test]
 fn files_saved_on_windows_are_read_and_their_lines_counted() {

@@ -1,6 +1,7 @@
 //! `proxy.toml` as users meet it: through `keyway check` and `keyway run`.
 
 mod errors;
+mod examples;
 mod forms;
 mod secrets;
 #[path = "../support/mod.rs"]
