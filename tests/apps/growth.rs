@@ -1,0 +1,57 @@
+//! From one Redis to three: ask what would break, apply the advice, add shards.
+
+use std::thread;
+
+use serde_json::json;
+
+use crate::support::*;
+use crate::workload::{assert_nothing_refused_or_misplaced, run_against};
+
+const PAGES: usize = 3000;
+
+fn run_jobs(keyway: &Keyway, host: &str, queue: &str) {
+    thread::scope(|scope| {
+        scope.spawn(|| run_against(keyway, &format!("celery_tasks.py PORT {host}")));
+        run_against(keyway, &format!("bullmq_jobs.js PORT {queue}"));
+    });
+}
+
+fn page(number: usize) -> (String, String) {
+    (format!("cache:page:{number}"), format!("{number:1000}"))
+}
+
+#[test]
+fn celery_and_bullmq_beside_a_cache_grow_to_three_shards_on_the_advised_pins() {
+    let site = Deployment::start(1, 0, "");
+    let (keyway, spares) = (&site.keyway, [Node::start(), Node::start()]);
+    let shard = |name, node: &Node| json!({"name": name, "master": node.address()});
+    site.client().pipeline((0..PAGES).map(page).map(|(key, value)| cmd!["SET", key, value]));
+
+    // Whatever ends after the watch is still known from the workers' records.
+    let watch = keyway.post("/advice", json!({"seconds": 5})).ok();
+    run_jobs(keyway, "alpha", "mail");
+    keyway.finish(&watch);
+    let advice = keyway.operate("/advice", json!({"seconds": 0}))["result"].take();
+    assert!(advice["spreadable_share"].as_f64().unwrap() > 0.9, "{advice:#}");
+    let findings = advice["findings"].to_string();
+    assert!(findings.contains("bull:*") && findings.contains("unacked"), "{advice:#}");
+
+    let refusal = keyway.post("/shards", shard("b", &spares[0]));
+    assert_eq!(refusal.status, 409, "{refusal:?}");
+    keyway.operate("/placement", json!({"pins": advice["pins"]}));
+    thread::scope(|scope| {
+        scope.spawn(|| run_jobs(keyway, "web-2.example.com", "video"));
+        keyway.operate("/shards", shard("b", &spares[0]));
+        keyway.operate("/shards", shard("c", &spares[1]));
+    });
+    run_jobs(keyway, "10-0-3-7", "reports");
+
+    assert_nothing_refused_or_misplaced(keyway);
+    let (keys, values): (Vec<_>, Vec<_>) = (0..PAGES).map(page).unzip();
+    let read = site.client().pipeline(keys.iter().map(|key| cmd!["GET", key]));
+    assert!(read.iter().map(Reply::text).eq(values));
+    for node in site.masters().chain(&spares) {
+        let pages = node.client().scan("MATCH cache:* COUNT 1000").len();
+        assert!(pages > PAGES / 4, "{} has {pages} of {PAGES} pages", node.address());
+    }
+}
