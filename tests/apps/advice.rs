@@ -77,7 +77,13 @@ fn sort_patterns_moves_and_scripts_without_keys_work_on_the_advised_pins() {
 fn a_second_shard_waits_for_a_remedy_to_every_recorded_request() {
     let (site, spare) = (Deployment::start(1, 0, ""), Node::start());
     let keyway = &site.keyway;
-    site.client().pipeline(["RPOPLPUSH jobs:new jobs:taken", "MULTI", "SET page:1 a", "SET page:2 b", "EXEC"]);
+    site.client().pipeline([
+        "RPOPLPUSH jobs:new jobs:taken",
+        "MULTI",
+        "SET page:1 a",
+        "SET page:2 b",
+        "EXEC",
+    ]);
     assert_refused(add_shard(keyway, &spare), &["RPOPLPUSH", "jobs:new", "page:1", "keyway advise", "force"]);
 
     keyway.operate("/placement", json!({"pins": [{"name": "jobs", "keys": ["jobs:*"]}]}));
@@ -85,7 +91,8 @@ fn a_second_shard_waits_for_a_remedy_to_every_recorded_request() {
     assert_eq!(spare.call("DBSIZE"), 0);
 
     keyway.reload(r#"clients.split_transactions = ["page:*"]"#);
-    let added = wait_for("the shard is accepted", || Some(add_shard(keyway, &spare)).filter(|r| r.status != 409));
+    let added =
+        wait_for("the shard is accepted", || Some(add_shard(keyway, &spare)).filter(|r| r.status != 409));
     keyway.finish(&added.ok());
 }
 
@@ -106,7 +113,8 @@ fn a_second_shard_can_be_forced_and_advice_then_covers_the_refused_requests() {
 #[test]
 fn advice_and_the_refusal_cover_every_proxy_of_a_fleet() {
     let (etcd, master, spare) = (Etcd::start(), Node::start(), Node::start());
-    let builder = Keyway::builder().shard("a", &master, &[]).config(format!("state.etcd = [{:?}]", etcd.url()));
+    let builder =
+        Keyway::builder().shard("a", &master, &[]).config(format!("state.etcd = [{:?}]", etcd.url()));
     let fleet = [builder.start(), builder.start()];
     for keyway in &fleet {
         wait_until("both proxies are listed, and one leads", || {

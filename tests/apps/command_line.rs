@@ -29,8 +29,14 @@ fn redis_cli_loads_scans_and_measures_every_shard() {
         assert_eq!(scanned.lines().map(str::to_owned).collect::<BTreeSet<_>>(), keys);
 
         let biggest = run(&mut cli(&["--bigkeys"])).success();
-        assert!(biggest.contains(&format!("{KEYS} strings with {} bytes", KEYS * "value".len())), "{biggest}");
-        assert!(biggest.lines().any(|line| line.contains("longest") && line.contains("3 items")), "{biggest}");
+        assert!(
+            biggest.contains(&format!("{KEYS} strings with {} bytes", KEYS * "value".len())),
+            "{biggest}"
+        );
+        assert!(
+            biggest.lines().any(|line| line.contains("longest") && line.contains("3 items")),
+            "{biggest}"
+        );
 
         // It prints until it is stopped, and flushes only when its buffer is full.
         let stat = Process::start(cli(&["--stat", "-i", "0.001"]));

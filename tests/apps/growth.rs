@@ -27,11 +27,12 @@ fn celery_and_bullmq_beside_a_cache_grow_to_three_shards_on_the_advised_pins() {
     let shard = |name, node: &Node| json!({"name": name, "master": node.address()});
     site.client().pipeline((0..PAGES).map(page).map(|(key, value)| cmd!["SET", key, value]));
 
-    // Whatever ends after the watch is still known from the workers' records.
-    let watch = keyway.post("/advice", json!({"seconds": 5})).ok();
+    // However little of a slow start the watch sees, the proxy's record has the rest.
     run_jobs(keyway, "alpha", "mail");
-    keyway.finish(&watch);
-    let advice = keyway.operate("/advice", json!({"seconds": 0}))["result"].take();
+    let watch = keyway.post("/advice", json!({"seconds": 3})).ok();
+    site.client().pipeline((0..PAGES).step_by(10).map(|number| cmd!["GET", page(number).0]));
+    run_jobs(keyway, "alpha", "invoices");
+    let advice = keyway.finish(&watch)["result"].take();
     assert!(advice["spreadable_share"].as_f64().unwrap() > 0.9, "{advice:#}");
     let findings = advice["findings"].to_string();
     assert!(findings.contains("bull:*") && findings.contains("unacked"), "{advice:#}");

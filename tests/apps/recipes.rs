@@ -19,7 +19,8 @@ fn every_recipe_is_a_valid_configuration() {
     let path = dir.path().join("proxy.toml");
     for block in MANUAL.split("```toml\n").skip(1) {
         let recipe = block.split_once("```").unwrap().0;
-        std::fs::write(&path, format!("{recipe}\n[[shard]]\nname = \"a\"\nmaster = \"127.0.0.1:7000\"")).unwrap();
+        std::fs::write(&path, format!("{recipe}\n[[shard]]\nname = \"a\"\nmaster = \"127.0.0.1:7000\""))
+            .unwrap();
         run(keyway_command().args(["check", "--config"]).arg(&path)).success();
     }
 }

@@ -22,7 +22,12 @@ pub fn run_against(keyway: &Keyway, line: &str) {
 /// Frameworks retry and swallow errors, and a script misplaces a key without one.
 #[track_caller]
 pub fn assert_nothing_refused_or_misplaced(keyway: &Keyway) {
-    assert_eq!(keyway.metric("keyway_errors_total", &[("kind", "crossslot")]), 0.0, "{}", keyway.get("/events"));
+    assert_eq!(
+        keyway.metric("keyway_errors_total", &[("kind", "crossslot")]),
+        0.0,
+        "{}",
+        keyway.get("/events")
+    );
     let audit = keyway.operate("/audit", json!({}));
     assert_eq!(audit["result"]["misplaced"], 0, "{audit:#}");
 }
