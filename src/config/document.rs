@@ -11,7 +11,7 @@ use anyhow::{Error, Result, anyhow};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::text::line_at;
+use super::text::{line_at, paste_hint};
 use super::{schema, values};
 
 /// The file, and the environment that its `${NAME}`s are read from.
@@ -44,7 +44,7 @@ impl<'a> Source<'a> {
             let line = self.text.lines().nth(self.line(offset) - 1).unwrap_or_default();
             let key = line.split(['=', ':']).next().unwrap_or_default().trim();
             let key = if schema::is_key(key) { format!("`{key}`: ") } else { String::new() };
-            let hint = if line.contains(['“', '”', '‘', '’']) { "; use straight quotes" } else { "" };
+            let hint = paste_hint(line);
             anyhow!("{}: {key}not valid TOML: {}{hint}", self.place(offset), error.message())
         })
     }

@@ -25,6 +25,21 @@ pub fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
 }
 
+/// Names what pasting from a web page or a chat left in `text`, for the end of an error message.
+pub fn paste_hint(text: &str) -> &'static str {
+    if text.contains(['“', '”', '‘', '’']) {
+        "; use straight quotes"
+    } else if text.contains(|c: char| (c.is_whitespace() && !c.is_ascii()) || c == '\u{200b}') {
+        "; there is a no-break or invisible space here, so type the line again"
+    } else if text.contains(|c| ('\u{ff01}'..='\u{ff5e}').contains(&c)) {
+        "; there are full-width characters here, so type the line again in ASCII"
+    } else if text.starts_with("```") {
+        "; remove the lines of backticks"
+    } else {
+        ""
+    }
+}
+
 fn decode(bytes: &[u8]) -> Result<String> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();

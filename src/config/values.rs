@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 
 use super::schema;
+use super::text::paste_hint;
 
 /// Keeps every deadline that is computed from a setting far from overflow.
 const LONGEST: Duration = Duration::from_secs(365 * 24 * 60 * 60);
@@ -42,7 +43,8 @@ pub fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
     }
     let names = || choices.iter().map(|(name, _)| *name);
     let guess = schema::nearest(text, names()).map(|name| format!("; did you mean `{name}`?"));
-    Err(format!("expected one of {}{}", names().collect::<Vec<_>>().join(", "), guess.unwrap_or_default()))
+    let advice = guess.unwrap_or_else(|| paste_hint(text).to_owned());
+    Err(format!("expected one of {}{advice}", names().collect::<Vec<_>>().join(", ")))
 }
 
 pub fn duration(text: &str) -> Result<Duration, &'static str> {

@@ -50,7 +50,14 @@ fn durations_and_sizes_need_their_unit() {
 fn broken_toml_gets_its_line() {
     refused("\ndrain = 10s", 2, &["`drain`", "not valid TOML"]);
     refused("workers = 1\nworkers = 2", 2, &["`workers`", "duplicate"]);
+}
+
+#[test]
+fn what_pasting_left_behind_is_named() {
     refused("drain = “10s”", 1, &["straight quotes"]);
+    refused("workers =\u{a0}2", 1, &["no-break"]);
+    refused("log.level = 'ｉｎｆｏ'", 1, &["full-width"]);
+    refused("```toml", 1, &["backticks"]);
 }
 
 #[test]

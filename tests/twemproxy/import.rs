@@ -91,6 +91,7 @@ fn a_mistake_gets_its_line_and_never_the_password() {
         ("servers:\n- 10.0.0.1:6379", ["line 5", "host:port:weight"]),
         ("servers:\n- a:1:0", ["line 5", "weight"]),
         ("servers:\n- a:1:1 x\n- b:1:1 x", ["line 6", "\"x\""]),
+        ("hash:\u{a0}md5\ntimeout: 1", ["line 4", "no-break"]),
         ("servers:", ["line 4", "list"]),
         ("timeout: 400ms", ["line 4", "no unit"]),
         ("redis_auth: \"hunter2", ["line", "YAML"]),

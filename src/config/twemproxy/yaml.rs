@@ -5,6 +5,8 @@ use std::fmt::Display;
 use anyhow::{Error, Result, anyhow, bail, ensure};
 use serde_saphyr::granit_parser::{Event, Parser};
 
+use crate::config::text::paste_hint;
+
 /// Pools hold settings, and one setting holds a list; the rest is slack for a better message.
 const MAX_DEPTH: usize = 8;
 
@@ -65,7 +67,13 @@ pub fn parse(text: &str) -> Result<Node> {
             let cause = Some(error.info()).filter(|info| !info.contains("anchor") && !info.contains("tag"));
             let cause =
                 cause.unwrap_or_else(|| "a value that starts with `*`, `&` or `!` needs quotes".into());
-            anyhow!("line {}: not valid YAML: {cause}", error.marker().line())
+            // A missing space after a key is only noticed on the next line.
+            let line = error.marker().line();
+            let suspects = text.lines().zip(1..).take(line).skip(line.saturating_sub(2));
+            let hint =
+                suspects.map(|(text, line)| (line, paste_hint(text))).find(|(_, hint)| !hint.is_empty());
+            let (line, hint) = hint.unwrap_or((line, ""));
+            anyhow!("line {line}: not valid YAML: {cause}{hint}")
         })?;
         let line = span.start.line();
         ensure!(
@@ -73,9 +81,8 @@ pub fn parse(text: &str) -> Result<Node> {
             "line {line}: twemproxy reads no YAML anchors, aliases or tags; write the value out, in quotes"
         );
         let node = match event {
-            Event::Scalar { value, .. } if span.is_empty() || value.is_empty() => {
-                Node { line, shape: Shape::Text(String::new()) }
-            }
+            // The parser spells a value that was left out as `~`.
+            Event::Scalar { .. } if span.is_empty() => Node { line, shape: Shape::Text(String::new()) },
             Event::Scalar { value, .. } => Node { line, shape: Shape::Text(value.into_owned()) },
             Event::SequenceStart { .. } | Event::MappingStart { .. } => {
                 ensure!(open.len() < MAX_DEPTH, "line {line}: nested deeper than any twemproxy file");
