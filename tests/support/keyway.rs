@@ -38,6 +38,7 @@ pub struct KeywayBuilder {
     env: Vec<(String, String)>,
     files: Vec<(String, Vec<u8>)>,
     wrapper: Vec<String>,
+    program: Option<PathBuf>,
 }
 
 impl KeywayBuilder {
@@ -81,6 +82,12 @@ impl KeywayBuilder {
         self
     }
 
+    /// Another build of keyway.
+    pub fn program(mut self, program: impl Into<PathBuf>) -> Self {
+        self.program = Some(program.into());
+        self
+    }
+
     /// Starts it and waits until `/readyz` is 200.
     #[track_caller]
     pub fn start(&self) -> Keyway {
@@ -102,7 +109,7 @@ impl KeywayBuilder {
         for (name, contents) in &self.files {
             fs::write(dir.path().join(name), contents).unwrap();
         }
-        let mut command = wrapped(&self.wrapper, program());
+        let mut command = wrapped(&self.wrapper, self.program.clone().unwrap_or_else(program));
         command.args(["run", "--config"]).arg(path).args(&self.args).envs(self.env.iter().cloned());
         Keyway { process: Process::start(command), config: Mutex::new(config), port, admin_port, dir }
     }

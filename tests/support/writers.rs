@@ -73,11 +73,20 @@ impl Writers {
 
     /// One writer for each address and list of keys. No two may share a key.
     pub fn on(plans: impl IntoIterator<Item = (String, Vec<String>)>) -> Writers {
+        let dial = |address: String| move || Client::try_connect(&address).ok();
+        Writers::connecting(plans.into_iter().map(|(address, keys)| (dial(address), keys)))
+    }
+
+    /// As [`Writers::on`], for clients that look their server up, as those of Sentinel and Cluster do.
+    pub fn connecting<C>(plans: impl IntoIterator<Item = (C, Vec<String>)>) -> Writers
+    where
+        C: Fn() -> Option<Client> + Send + 'static,
+    {
         let stop = Arc::new(AtomicBool::new(false));
-        let start = |(address, keys): (String, Vec<String>)| {
+        let start = |(connect, keys): (C, Vec<String>)| {
             let acknowledged = Arc::new(AtomicUsize::new(0));
             let (stop, counter) = (stop.clone(), acknowledged.clone());
-            Writer { thread: thread::spawn(move || write(&address, &keys, &stop, &counter)), acknowledged }
+            Writer { thread: thread::spawn(move || write(connect, &keys, &stop, &counter)), acknowledged }
         };
         Writers { writers: plans.into_iter().map(start).collect(), stop }
     }
@@ -171,14 +180,19 @@ fn assert_none(what: &str, found: &[String]) {
     assert!(found.is_empty(), "{} {what}, such as {:#?}", found.len(), &found[..found.len().min(10)]);
 }
 
-fn write(address: &str, keys: &[String], stop: &AtomicBool, acknowledged: &AtomicUsize) -> Journal {
+fn write(
+    connect: impl Fn() -> Option<Client>,
+    keys: &[String],
+    stop: &AtomicBool,
+    acknowledged: &AtomicUsize,
+) -> Journal {
     let mut journal = Journal::default();
     let mut connection = None;
     let mut last_acknowledged = Instant::now();
     let mut next = 0;
     while !stop.load(Relaxed) {
         thread::sleep(PAUSE);
-        let Some(mut client) = connection.take().or_else(|| Client::try_connect(address).ok()) else {
+        let Some(mut client) = connection.take().or_else(&connect) else {
             continue;
         };
         let batch: Vec<_> =
@@ -187,6 +201,7 @@ fn write(address: &str, keys: &[String], stop: &AtomicBool, acknowledged: &Atomi
         let bytes: Vec<u8> =
             batch.iter().flat_map(|(key, number)| cmd!["RPUSH", key, number].encode()).collect();
         let mut open = std::io::Write::write_all(&mut client, &bytes).is_ok();
+        let mut redirected = false;
         for (key, number) in batch {
             let reply = open.then(|| client.try_reply().ok()).flatten();
             open = reply.is_some();
@@ -194,6 +209,7 @@ fn write(address: &str, keys: &[String], stop: &AtomicBool, acknowledged: &Atomi
                 None => Outcome::Unknown,
                 Some(Reply::Error(error)) => {
                     let unknown = error.contains("outcome unknown");
+                    redirected |= error.starts_with("MOVED") || error.starts_with("READONLY");
                     journal.errors.push(error);
                     if unknown { Outcome::Unknown } else { Outcome::Refused }
                 }
@@ -207,7 +223,7 @@ fn write(address: &str, keys: &[String], stop: &AtomicBool, acknowledged: &Atomi
             journal.writes.entry(key.clone()).or_default().insert(number, outcome);
         }
         journal.disconnects += usize::from(!open);
-        connection = open.then_some(client);
+        connection = (open && !redirected).then_some(client);
     }
     journal
 }

@@ -1,0 +1,133 @@
+//! CPU time for each request: of keyway beside its peers, and of one setting beside another.
+
+use std::time::Duration;
+
+use crate::contestant::Contestant;
+use crate::load::{Commands, Comparison, Workload};
+use crate::load::{GET_16_KIB, MGET_20, PIPELINE_16, PIPELINE_128, UNPIPELINED};
+use crate::settings::Settings;
+use crate::table::{self, median, row, verdict};
+
+/// With the most that keyway may cost, as ratios to twemproxy and to Predixy.
+pub const TARGETS: [(Workload, [f64; 2]); 5] = [
+    (UNPIPELINED, [1.1, 1.1]),
+    (PIPELINE_16, [0.5, 0.85]),
+    (PIPELINE_128, [0.15, 0.45]),
+    (MGET_20, [1.0, 0.95]),
+    (GET_16_KIB, [1.05, 1.05]),
+];
+
+const MAIN_RUN: Duration = Duration::from_millis(700);
+const SIDE_RUN: Duration = Duration::from_millis(250);
+
+/// Rows of CPU time, with the ratio of the first contestant to each of the others.
+pub struct CpuTable<'a> {
+    settings: &'a Settings,
+    run_length: Duration,
+}
+
+impl<'a> CpuTable<'a> {
+    pub fn start(title: &str, first: &str, settings: &'a Settings) -> CpuTable<'a> {
+        let ratio = format!("{first} ÷ this (range)");
+        table::start(title, &["workload", "proxy", "CPU µs", "requests/s", "p99 ms", &ratio, "at most", ""]);
+        CpuTable { settings, run_length: SIDE_RUN }
+    }
+
+    /// `targets` belong to the contestants after the first.
+    pub fn compare(&self, workload: &Workload, all: &[&Contestant], targets: &[f64]) {
+        let comparison = Comparison::run(self.settings, workload, all, self.run_length);
+        for (index, contestant) in all.iter().enumerate() {
+            let sample = comparison.medians(index);
+            let ratios = comparison.ratios(0, index);
+            let ratio = median(ratios.iter().copied());
+            let (least, most) = ratios.iter().fold((ratio, ratio), |(a, b), &r| (a.min(r), b.max(r)));
+            let target = index.checked_sub(1).and_then(|index| targets.get(index));
+            row![
+                if index == 0 { workload.name } else { "" },
+                contestant.name,
+                format!("{:.3}", sample.cpu),
+                format!("{:.0}", sample.requests_per_second),
+                format!("{:.2}", sample.p99_ms),
+                if index == 0 { String::new() } else { format!("{ratio:.2} ({least:.2} to {most:.2})") },
+                target.map(f64::to_string).unwrap_or_default(),
+                target.map_or("", |&target| verdict(ratio <= target)),
+            ];
+        }
+    }
+}
+
+pub fn beside_peers(settings: &Settings) {
+    let proxies = Contestant::all_proxies();
+    let table = CpuTable { run_length: MAIN_RUN, ..CpuTable::start("CPU per request", "keyway", settings) };
+    for (workload, targets) in TARGETS {
+        table.compare(&workload, &proxies.iter().collect::<Vec<_>>(), &targets);
+    }
+}
+
+pub fn placement(settings: &Settings) {
+    let ketama = Contestant::keyway("ketama", "[placement]\nalgorithm = \"ketama\"\nhash = \"fnv1a_64\"");
+    let slots = Contestant::keyway("slots", "");
+    let table = CpuTable::start("ketama with fnv1a_64 against slots", "ketama", settings);
+    for workload in [UNPIPELINED, PIPELINE_128, MGET_20] {
+        table.compare(&workload, &[&ketama, &slots], &[1.15]);
+    }
+}
+
+pub fn durability(settings: &Settings) {
+    let [replicated, plain] = ["replicated", "async"].map(|durability| {
+        Contestant::keyway_with_shards(durability, &format!("failover.durability = {durability:?}"), 3, 1)
+    });
+    let table =
+        CpuTable::start("The cost of \"replicated\", with one replica a shard", "replicated", settings);
+    let set = Workload { name: "SET, 50 connections", commands: Commands::Set, ..UNPIPELINED };
+    for workload in [
+        Workload { name: "SET, one connection", connections: 1, ..set },
+        set,
+        Workload { name: "SET, pipeline 16", pipeline: 16, ..set },
+    ] {
+        table.compare(&workload, &[&replicated, &plain], &[]);
+    }
+}
+
+pub fn extras(settings: &Settings) {
+    let proxies = Contestant::all_proxies();
+    let proxies: Vec<_> = proxies.iter().collect();
+    added_round_trip(settings, &proxies);
+
+    let table = CpuTable::start("Many connections and large values", "keyway", settings);
+    let connections = settings.size(1_000);
+    table.compare(&Workload { name: "1,000 connections", connections, ..UNPIPELINED }, &proxies, &[]);
+    let large = Workload { value_size: 1 << 20, keys: 12, connections: 8, ..UNPIPELINED };
+    table.compare(&Workload { name: "GET and SET of 1 MiB, 8 connections", ..large }, &proxies, &[]);
+
+    // No key matches, so each is held against all ten.
+    let pins: String =
+        (0..10).map(|n| format!("[[pin]]\nname = \"p{n}\"\nkeys = [\"app{n}:*\"]\n")).collect();
+    let variants = [
+        Contestant::keyway_with_tls("TLS for clients"),
+        Contestant::keyway("ten pins", &pins),
+        Contestant::keyway_with_shards("64 shards", "", settings.size(64).max(4), 0),
+    ];
+    let all: Vec<_> = [proxies[0]].into_iter().chain(&variants).collect();
+    let table = CpuTable::start("TLS, pins and many shards", "plain keyway", settings);
+    for workload in [UNPIPELINED, PIPELINE_16] {
+        table.compare(&workload, &all, &[]);
+    }
+}
+
+fn added_round_trip(settings: &Settings, proxies: &[&Contestant]) {
+    let node = Contestant::bare_node();
+    let all = [&[&node], proxies].concat();
+    let workload = Workload { commands: Commands::Get, connections: 1, ..UNPIPELINED };
+    let comparison = Comparison::run(settings, &workload, &all, SIDE_RUN);
+    let round_trip = |index| 1e6 / comparison.medians(index).requests_per_second;
+    table::start("A GET on one connection", &["through", "round trip µs", "added µs", "p99 ms"]);
+    for (index, contestant) in all.iter().enumerate() {
+        row![
+            contestant.name,
+            format!("{:.1}", round_trip(index)),
+            format!("{:.1}", round_trip(index) - round_trip(0)),
+            format!("{:.3}", comparison.medians(index).p99_ms),
+        ];
+    }
+}

@@ -1,0 +1,159 @@
+//! Workloads for `redis-benchmark`, and paired rounds of them.
+//!
+//! On two cores the load generator limits the rate, so what counts is the proxy's CPU time for each
+//! request. That drifts by a fifth from minute to minute, so only runs side by side are compared.
+
+use std::process::Command;
+use std::time::Duration;
+
+use crate::contestant::Contestant;
+use crate::data;
+use crate::machine::{cpu_time, on_load_core};
+use crate::settings::Settings;
+use crate::support::run;
+use crate::table::median;
+
+#[derive(Clone, Copy)]
+pub struct Workload {
+    pub name: &'static str,
+    pub commands: Commands,
+    pub connections: usize,
+    pub pipeline: usize,
+    pub value_size: usize,
+    /// All of them exist.
+    pub keys: usize,
+}
+
+#[derive(Clone, Copy)]
+pub enum Commands {
+    SetAndGet,
+    Set,
+    Get,
+    Mget(usize),
+}
+
+pub const UNPIPELINED: Workload = Workload {
+    name: "GET and SET, 100 B, no pipeline",
+    commands: Commands::SetAndGet,
+    connections: 50,
+    pipeline: 1,
+    value_size: 100,
+    keys: 10_000,
+};
+pub const PIPELINE_16: Workload = Workload { name: "pipeline 16", pipeline: 16, ..UNPIPELINED };
+pub const PIPELINE_128: Workload = Workload { name: "pipeline 128", pipeline: 128, ..UNPIPELINED };
+pub const MGET_20: Workload =
+    Workload { name: "MGET of 20 keys", commands: Commands::Mget(20), ..UNPIPELINED };
+pub const GET_16_KIB: Workload = Workload {
+    name: "GET of 16 KiB",
+    commands: Commands::Get,
+    value_size: 16 << 10,
+    keys: 500,
+    ..UNPIPELINED
+};
+
+/// One run, or the medians of several.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    /// The proxy's, in microseconds for each request.
+    pub cpu: f64,
+    pub requests_per_second: f64,
+    pub p99_ms: f64,
+}
+
+impl Workload {
+    pub fn prepare(&self, contestant: &Contestant) {
+        data::fill(&mut contestant.client(), data::keys("key", self.keys), self.value_size);
+    }
+
+    /// Sends at least `requests`, in whole pipelines on every connection. Returns how many, too.
+    pub fn run(&self, contestant: &Contestant, requests: usize) -> (Sample, usize) {
+        const KEY: &str = "key:__rand_int__";
+        let (words, tests) = match self.commands {
+            Commands::SetAndGet => (vec!["-t", "set,get"], 2),
+            Commands::Set => (vec!["-t", "set"], 1),
+            Commands::Get => (vec!["-t", "get"], 1),
+            Commands::Mget(keys) => ([vec!["MGET"], vec![KEY; keys]].concat(), 1),
+        };
+        let each = requests.div_ceil(tests).max(1).next_multiple_of(self.connections * self.pipeline);
+        let [taskset, core @ ..] = on_load_core();
+        let mut command = Command::new(taskset);
+        command.args(core).args(["redis-benchmark", "--csv"]).args(contestant.tool_args());
+        let Workload { connections, pipeline, value_size, keys, .. } = *self;
+        let numbers = [("-n", each), ("-c", connections), ("-P", pipeline), ("-d", value_size), ("-r", keys)];
+        for (flag, number) in numbers {
+            command.args([flag, &number.to_string()]);
+        }
+
+        let before = cpu_time(contestant.process());
+        // It fails at the first error reply.
+        let csv = run(command.args(words)).success();
+        let cpu = cpu_time(contestant.process()) - before;
+
+        let sample = Sample {
+            cpu: cpu.as_secs_f64() * 1e6 / (each * tests) as f64,
+            requests_per_second: tests as f64 / column(&csv, "rps").map(f64::recip).sum::<f64>(),
+            p99_ms: column(&csv, "p99_latency_ms").fold(0.0, f64::max),
+        };
+        (sample, each * tests)
+    }
+
+    /// Warms the contestant up, and returns how many requests it serves in `length`.
+    fn calibrate(&self, contestant: &Contestant, length: Duration) -> usize {
+        self.prepare(contestant);
+        let mut requests = 1;
+        loop {
+            let (sample, sent) = self.run(contestant, requests);
+            let fitting = sample.requests_per_second * length.as_secs_f64();
+            if sent as f64 >= fitting / 8.0 {
+                return fitting as usize;
+            }
+            // A run of under a millisecond reports an infinite rate.
+            requests = ((fitting / 4.0) as usize).min(sent * 50);
+        }
+    }
+}
+
+fn column(csv: &str, name: &str) -> impl Iterator<Item = f64> {
+    let mut rows = csv.lines().filter_map(|line| line.strip_prefix('"')?.strip_suffix('"'));
+    let index = rows.next().and_then(|header| header.split("\",\"").position(|cell| cell == name));
+    let index = index.unwrap_or_else(|| panic!("redis-benchmark printed no {name}: {csv}"));
+    rows.map(move |row| row.split("\",\"").nth(index).unwrap().parse().unwrap())
+}
+
+/// The samples of each contestant, by round.
+pub struct Comparison(Vec<Vec<Sample>>);
+
+impl Comparison {
+    /// Each run lasts about `length` at full scale. The contestants take turns to go first.
+    pub fn run(
+        settings: &Settings,
+        workload: &Workload,
+        all: &[&Contestant],
+        length: Duration,
+    ) -> Comparison {
+        let requests: Vec<_> =
+            all.iter().map(|one| workload.calibrate(one, settings.length(length))).collect();
+        let mut samples = vec![Vec::new(); all.len()];
+        for round in 0..usize::from(settings.rounds) {
+            for index in (0..all.len()).map(|turn| (round + turn) % all.len()) {
+                samples[index].push(workload.run(all[index], requests[index]).0);
+            }
+        }
+        Comparison(samples)
+    }
+
+    pub fn medians(&self, index: usize) -> Sample {
+        let of = |figure: fn(&Sample) -> f64| median(self.0[index].iter().map(figure));
+        Sample {
+            cpu: of(|sample| sample.cpu),
+            requests_per_second: of(|sample| sample.requests_per_second),
+            p99_ms: of(|sample| sample.p99_ms),
+        }
+    }
+
+    /// The CPU time of `index` as a ratio to that of `base`, in each round.
+    pub fn ratios(&self, index: usize, base: usize) -> Vec<f64> {
+        self.0[index].iter().zip(&self.0[base]).map(|(sample, base)| sample.cpu / base.cpu).collect()
+    }
+}

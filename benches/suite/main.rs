@@ -1,0 +1,88 @@
+//! keyway's benchmarks, beside its peers. Each part prints Markdown tables with its targets.
+//!
+//! They read `/proc` and pin processes with `taskset`, so they need Linux and two cores.
+
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+mod contestant;
+mod cpu;
+mod data;
+mod failover;
+mod fleet;
+mod instructions;
+mod load;
+mod machine;
+mod memory;
+mod migration;
+mod peers;
+mod rivals;
+mod settings;
+mod table;
+
+use std::time::Instant;
+
+use clap::{Parser, ValueEnum};
+
+use settings::Settings;
+
+#[derive(Parser)]
+#[command(about = "keyway's benchmarks", after_help = ENVIRONMENT)]
+struct Arguments {
+    /// The parts to run [default: all]
+    parts: Vec<Part>,
+    #[command(flatten)]
+    settings: Settings,
+    /// Passed by `cargo bench`, and not by `cargo test --all-targets`.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+const ENVIRONMENT: &str = "\
+KEYWAY_BIN names another keyway binary, and PREDIXY_BIN adds Predixy to the comparisons.";
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Part {
+    /// CPU per request beside twemproxy and Predixy
+    Cpu,
+    /// Idle clients, a long pipe, a client that doesn't read, and large MGETs
+    Memory,
+    /// Four faults beside Sentinel and Redis Cluster
+    Failover,
+    /// The cost of durability = "replicated"
+    Durability,
+    /// Adding a shard beside `redis-cli --cluster rebalance`
+    Migration,
+    /// ketama against slots
+    Placement,
+    /// The time of a flip with 3 and 20 proxies, and a fleet's cost per request
+    Fleet,
+    /// One connection, 1,000 connections, 1 MiB values, TLS, ten pins and 64 shards
+    Extras,
+    /// Instructions per request under valgrind, which other load hardly changes
+    Instructions,
+}
+
+fn main() {
+    let Arguments { mut parts, settings, bench } = Arguments::parse();
+    if parts.is_empty() && bench {
+        parts = Part::value_variants().to_vec();
+    }
+    rlimit::increase_nofile_limit(u64::MAX).expect("cannot raise the limit on open files");
+    println!("{}; {settings}.", machine::describe());
+    for part in parts {
+        let start = Instant::now();
+        match part {
+            Part::Cpu => cpu::beside_peers(&settings),
+            Part::Memory => memory::run(&settings),
+            Part::Failover => failover::run(),
+            Part::Durability => cpu::durability(&settings),
+            Part::Migration => migration::run(&settings),
+            Part::Placement => cpu::placement(&settings),
+            Part::Fleet => fleet::run(&settings),
+            Part::Extras => cpu::extras(&settings),
+            Part::Instructions => instructions::run(&settings),
+        }
+        eprintln!("{part:?} took {:.0?}", start.elapsed());
+    }
+}

@@ -1,0 +1,157 @@
+//! The servers of a chaos run, and how to tell that they have recovered.
+
+use std::collections::HashMap;
+use std::thread::sleep;
+use std::time::Duration;
+
+use serde_json::{Value as Json, json};
+
+use crate::evidence::Evidence;
+use crate::support::{Client, Etcd, Keyway, Node, Shard, wait_for, wait_until};
+
+/// Short enough for a freeze of a second or two to run into each of them.
+const TIMEOUTS: &str = r#"
+failover.down_after = "600ms"
+failover.hold = "2s"
+backend.timeout = "2s"
+"#;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum State {
+    File,
+    Etcd,
+}
+
+pub struct Site {
+    pub proxies: Vec<Keyway>,
+    pub shards: Vec<Shard>,
+    pub etcd: Option<Etcd>,
+    pub evidence: Evidence,
+}
+
+impl Site {
+    pub fn start(state: State, durability: &str, evidence: Evidence) -> Site {
+        let start = |(name, replicas)| Shard::start(name, replicas, &Node::builder());
+        let shards = Vec::from([("a", 2), ("b", 2), ("c", 1)].map(start));
+        let etcd = (state == State::Etcd).then(Etcd::start);
+        let builder = Keyway::builder()
+            .shards(&shards)
+            .config(TIMEOUTS)
+            .config(format!("failover.durability = {durability:?}"));
+        let proxies = match &etcd {
+            None => vec![builder.start()],
+            Some(etcd) => {
+                let builder = builder.config(format!("state.etcd = [{:?}]", etcd.url()));
+                (0..3).map(|_| builder.start()).collect()
+            }
+        };
+        Site { proxies, shards, etcd, evidence }
+    }
+
+    /// The answer of any proxy that gives one.
+    pub fn get(&self, path: &str) -> Option<Json> {
+        let response = fastrand::choice(&self.proxies)?.try_api("GET", path, None).ok()?;
+        (response.status == 200).then(|| response.json())
+    }
+
+    /// Asks any proxy for an operation and returns it as it ended, or why it was not accepted.
+    pub fn operate(&self, path: &str, body: &Json, cancel_after: Option<Duration>) -> Result<Json, String> {
+        let post = |path: &str, body: &Json| {
+            let proxy = &self.proxies[fastrand::usize(..self.proxies.len())];
+            let response = proxy.try_api("POST", path, Some(body)).map_err(|error| error.to_string())?;
+            if response.status < 300 { Ok(response.json()) } else { Err(response.body) }
+        };
+        let path = format!("/operations/{}", post(path, body)?["id"].to_string().trim_matches('"'));
+        if let Some(delay) = cancel_after {
+            sleep(delay);
+            // It may be over already, or the proxy may be the one that is down.
+            let _ = post(&format!("{path}/cancel"), &json!({}));
+        }
+        Ok(wait_for(&format!("{path} ends"), || self.get(&path).filter(|now| now["state"] != "running")))
+    }
+
+    /// Waits until all proxies serve and one of them leads, and returns which.
+    pub fn wait_for_leader(&self) -> usize {
+        wait_for("all proxies serve and one leads", || {
+            let members = self.get("/proxies")?;
+            let leader = members.as_array()?.iter().find(|member| member["leader"] == true)?;
+            // A killed member stays listed, at its successor's address, until its lease ends.
+            let whole = members.as_array()?.len() == self.proxies.len();
+            let index = self.proxies.iter().position(|proxy| leader["admin"] == proxy.admin_address())?;
+            (whole && self.proxies.iter().all(Keyway::is_ready)).then_some(index)
+        })
+    }
+
+    /// Waits until every node of `shard` has all that was written so far, and returns the master.
+    /// Until then a second fault could destroy the only copy of a write.
+    pub fn wait_until_whole<'s>(&self, shard: &'s Shard) -> &'s Node {
+        let mut goal = None;
+        wait_for(&format!("shard {} has one master and every replica follows it", shard.name), || {
+            let reports: Vec<_> = shard.nodes().map(replication).collect::<Option<_>>()?;
+            let (master, report) = shard.nodes().zip(&reports).find(|(_, info)| info["role"] == "master")?;
+            let offset = |info: &HashMap<String, String>| info["master_repl_offset"].parse::<u64>().unwrap();
+            let goal = goal.get_or_insert((master.port(), offset(report)));
+            if goal.0 != master.port() {
+                *goal = (master.port(), offset(report));
+            }
+            let follows = |info: &&HashMap<String, String>| {
+                info.get("master_port") == Some(&master.port().to_string())
+                    && info["master_link_status"] == "up"
+                    && offset(info) >= goal.1
+            };
+            let whole = reports.iter().filter(follows).count() == shard.replicas.len();
+            (whole && self.names_as_master(master)).then_some(master)
+        })
+    }
+
+    fn names_as_master(&self, node: &Node) -> bool {
+        let topology = self.get("/topology").unwrap_or_default();
+        topology["shards"].as_array().into_iter().flatten().any(|shard| shard["master"] == node.address())
+    }
+
+    /// Waits until a node of `shard` other than `absent` is a master.
+    pub fn wait_for_another_master(&self, shard: &Shard, absent: &Node) {
+        wait_until(&format!("shard {} has a master besides {}", shard.name, absent.address()), || {
+            let others = shard.nodes().filter(|node| node.port() != absent.port());
+            others.filter_map(replication).any(|info| info["role"] == "master")
+        });
+    }
+
+    /// Waits until nothing is left to repair or to move, and returns the masters.
+    pub fn wait_until_calm(&self) -> Vec<&Node> {
+        self.wait_for_leader();
+        wait_until("no operation runs", || {
+            let operations = self.get("/operations").unwrap_or_default();
+            operations.as_array().is_some_and(|all| all.iter().all(|one| one["state"] != "running"))
+        });
+        self.shards.iter().map(|shard| self.wait_until_whole(shard)).collect()
+    }
+
+    pub fn keep_logs(&self) {
+        for (index, proxy) in self.proxies.iter().enumerate() {
+            self.evidence.keep_file(&format!("proxy-{index}.log"), &proxy.log_path());
+            self.evidence.keep_file("state.json", &proxy.dir().join("keyway.state.json"));
+        }
+        for shard in &self.shards {
+            for node in shard.nodes() {
+                self.evidence
+                    .keep_file(&format!("node-{}-{}.log", shard.name, node.port()), &node.log_path());
+            }
+        }
+        eprintln!("the schedule, logs and histories are in {}", self.evidence.dir().display());
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.keep_logs();
+        }
+    }
+}
+
+/// `None` if the node is down, or if a change of role closed the connection.
+fn replication(node: &Node) -> Option<HashMap<String, String>> {
+    let reply = Client::try_connect(&node.address()).ok()?.try_call("INFO replication").ok()?;
+    (!reply.is_error()).then(|| reply.info())
+}
