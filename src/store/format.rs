@@ -44,3 +44,27 @@ pub fn decode_record(bytes: &[u8]) -> Result<Record, String> {
     record.topology.check().map_err(|flaw| format!("is damaged ({flaw})"))?;
     Ok(record)
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::Value;
+
+    use super::{decode, decode_record, encode};
+    use crate::store::Member;
+
+    fn json(bytes: &[u8]) -> Value {
+        serde_json::from_slice(bytes).unwrap()
+    }
+
+    #[test]
+    fn a_record_of_format_1_is_read_whole() {
+        let stored = include_bytes!("../../tests/fixtures/state-1.json");
+        assert_eq!(json(&encode(&decode_record(stored).unwrap()).unwrap()), json(stored));
+    }
+
+    #[test]
+    fn a_member_of_format_1_is_read_whole() {
+        let stored = include_bytes!("../../tests/fixtures/member-1.json");
+        assert_eq!(json(&encode(&decode::<Member>(stored).unwrap()).unwrap()), json(stored));
+    }
+}

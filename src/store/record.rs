@@ -122,3 +122,52 @@ impl Record {
         self.operations.reverse();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::Value;
+
+    use super::{Hold, KEPT_OPERATIONS, KEPT_RESULT_BYTES, Outcome, Record};
+    use crate::store::format::decode_record;
+    use crate::topology::ShardId;
+
+    fn stored() -> Record {
+        decode_record(include_bytes!("../../tests/fixtures/state-1.json")).unwrap()
+    }
+
+    /// Whether the epoch, `moved_at` and the first shard's `master_since` advance.
+    fn advances(change: impl FnOnce(&mut Record)) -> [bool; 3] {
+        let (before, mut after) = (stored(), stored());
+        change(&mut after);
+        after.succeed(&before);
+        assert_eq!(after.version, before.version + 1);
+        let (topology, next) = (after.topology, before.topology.epoch.next());
+        [topology.epoch, topology.moved_at, topology.shards[0].master_since].map(|epoch| epoch == next)
+    }
+
+    #[test]
+    fn each_change_advances_only_the_epochs_that_it_bears_on() {
+        assert_eq!(advances(|record| record.frozen ^= true), [false, false, false]);
+        assert_eq!(
+            advances(|record| record.holds.shards.extend([(ShardId(0), Hold::Held)])),
+            [true, false, false]
+        );
+        assert_eq!(advances(|record| record.topology.layout.pins.clear()), [true, true, false]);
+        assert_eq!(advances(|record| record.topology.shards[0].master_run_id = None), [true, false, true]);
+    }
+
+    #[test]
+    fn the_history_is_bounded_and_keeps_what_still_runs() {
+        for (result, kept) in [(Value::Null, KEPT_OPERATIONS), ("x".repeat(KEPT_RESULT_BYTES).into(), 2)] {
+            let mut record = stored();
+            let running = record.begin_operation("move", "");
+            for _ in 0..2 * KEPT_OPERATIONS {
+                let id = record.begin_operation("audit", "");
+                record.finish_operation(id, Outcome::Done(result.clone()));
+            }
+            assert_eq!(record.operations.len(), kept + 1);
+            assert_eq!(record.operations[0].id, running);
+            assert_eq!(record.operations[kept].id.0, running.0 + 2 * KEPT_OPERATIONS as u64);
+        }
+    }
+}

@@ -26,6 +26,17 @@ impl Etcd {
     /// `flags` override the harness's own. The plain port must stay, for it shows that etcd is up.
     #[track_caller]
     pub fn start_with(flags: &[&str]) -> Etcd {
+        Etcd::launch("", flags)
+    }
+
+    /// Serves clients on `url` too, such as one with TLS.
+    #[track_caller]
+    pub fn start_also_on(url: &str, flags: &[&str]) -> Etcd {
+        Etcd::launch(&format!(",{url}"), flags)
+    }
+
+    #[track_caller]
+    fn launch(more_urls: &str, flags: &[&str]) -> Etcd {
         let (port, peer_port, dir) = (Port::reserve(), Port::reserve(), scratch_dir());
         let [url, peer] = [&port, &peer_port].map(|port| format!("http://{}", port.address()));
         let mut command = Command::new("etcd");
@@ -33,7 +44,7 @@ impl Etcd {
             .current_dir(dir.path())
             // Versions before 3.5 refuse to start on Arm without it; later ones ignore it.
             .env("ETCD_UNSUPPORTED_ARCH", "arm64")
-            .args(["--listen-client-urls", &url, "--advertise-client-urls", &url])
+            .args(["--listen-client-urls", &format!("{url}{more_urls}"), "--advertise-client-urls", &url])
             .args(["--listen-peer-urls", &peer, "--initial-advertise-peer-urls", &peer])
             .args(["--initial-cluster", &format!("default={peer}")])
             // A quicker election, which also allows leases as short as a second.

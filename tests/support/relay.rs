@@ -1,5 +1,6 @@
 //! A bad network on loopback: a relay whose connections can be cut, stalled and sliced.
 
+use std::collections::HashMap;
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
@@ -32,10 +33,24 @@ struct State {
     links: Vec<Option<Arc<[TcpStream; 2]>>>,
     /// What is held back, on the connections numbered below the limit.
     stalled: Option<(Flow, usize)>,
+    /// What each connection's client sent first.
+    openings: HashMap<usize, Vec<u8>>,
+    /// Stalls the connections by whether their opening has these bytes.
+    singled_out: Option<(Vec<u8>, bool)>,
     slice: Option<usize>,
     /// Everything that was read from clients, once recording has begun.
     recorded: Option<Vec<u8>>,
     listening: bool,
+}
+
+impl State {
+    fn holds_back(&self, link: usize, direction: Flow) -> bool {
+        let opens_with = |mark: &[u8]| {
+            self.openings.get(&link).is_some_and(|sent| memchr::memmem::find(sent, mark).is_some())
+        };
+        self.stalled.is_some_and(|(flow, limit)| flow.covers(direction) && link < limit)
+            || self.singled_out.as_ref().is_some_and(|(mark, wanted)| opens_with(mark) == *wanted)
+    }
 }
 
 #[derive(Default)]
@@ -98,6 +113,16 @@ impl Relay {
         self.change(|state| state.stalled = Some((flow, state.links.len())));
     }
 
+    /// Stalls both ways the connections whose first write contains `mark`, such as a proxy's id.
+    pub fn stall_only(&self, mark: &str) {
+        self.change(|state| state.singled_out = Some((mark.into(), true)));
+    }
+
+    /// The opposite of [`Relay::stall_only`].
+    pub fn stall_all_but(&self, mark: &str) {
+        self.change(|state| state.singled_out = Some((mark.into(), false)));
+    }
+
     /// Passes data on in separate writes of at most `bytes`.
     pub fn slice(&self, bytes: usize) {
         self.change(|state| state.slice = Some(bytes));
@@ -105,6 +130,7 @@ impl Relay {
 
     /// Ends every fault.
     pub fn heal(&self) {
+        self.change(|state| state.singled_out = None);
         self.change(|state| (state.stalled, state.slice, state.listening) = (None, None, true));
         self.acceptor.lock().get_or_insert_with(|| {
             let (listener, shared) = (TcpListener::bind(self.address()).unwrap(), self.shared.clone());
@@ -175,10 +201,12 @@ fn pump(mut from: &TcpStream, mut to: &TcpStream, direction: Flow, link: usize, 
         if let (Flow::Requests, Some(recorded)) = (direction, &mut state.recorded) {
             recorded.extend_from_slice(&buffer[..count]);
         }
-        shared.changed.wait_while(&mut state, |state| {
-            state.links[link].is_some()
-                && state.stalled.is_some_and(|(flow, limit)| flow.covers(direction) && link < limit)
-        });
+        if direction == Flow::Requests {
+            state.openings.entry(link).or_insert_with(|| buffer[..count.min(512)].to_vec());
+        }
+        shared
+            .changed
+            .wait_while(&mut state, |state| state.links[link].is_some() && state.holds_back(link, direction));
         let slice = state.slice;
         drop(state);
         if count == 0 {

@@ -1,0 +1,108 @@
+use serde_json::json;
+
+use crate::fleet::*;
+use crate::support::*;
+
+#[test]
+fn proxies_serve_on_without_etcd_and_catch_up_after_a_compaction() {
+    let shards = Shard::start_many(2, 1, &Node::builder());
+    let fleet = Fleet::start(3, Keyway::builder().shards(&shards).config(REPLICATED));
+    let [first, _, last] = fleet.by_rank();
+    let writers = Fleet::writers(fleet.proxies());
+
+    fleet.etcd.kill();
+    wait_until("all miss etcd", || fleet.proxies().all(|proxy| proxy.metric("keyway_store_up", &[]) == 0.0));
+    let refused = last.keyway.post("/moves", json!({"slots": [[0, 99]], "to": "b"}));
+    assert!(refused.status == 503 && refused.body.contains("etcd is unavailable"), "{refused:?}");
+    assert!(fleet.proxies().all(Keyway::is_ready));
+    writers.wait_for_more(100);
+
+    // One proxy stays away while the record changes and the history of that is dropped.
+    last.uplink.refuse();
+    fleet.etcd.restart();
+    wait_until("changes work again", || first.keyway.post("/freeze", json!({})).status == 200);
+    let put: serde_json::Value =
+        serde_json::from_str(&fleet.etcd.ctl(&["put", "x", "y", "-w", "json"])).unwrap();
+    fleet.etcd.ctl(&["compact", "--physical", &put["header"]["revision"].to_string()]);
+    last.uplink.heal();
+    wait_until("it has caught up", || last.keyway.metric("keyway_frozen", &[]) == 1.0);
+
+    fleet.wait_until_whole();
+    last.keyway.post("/unfreeze", json!({})).ok();
+    last.keyway.operate("/moves", json!({"slots": [[0, 4095]], "to": "b"}));
+    writers.wait_for_more(50);
+    writers.audit(&mut first.keyway.client()).assert_unnoticed();
+}
+
+#[test]
+fn an_endpoint_that_is_down_or_hangs_is_passed_over() {
+    let (etcd, node, closed) = (Etcd::start(), Node::start(), Port::reserve());
+    let hanging = Relay::to(&etcd.address());
+    let urls =
+        [closed.address(), hanging.address(), etcd.address()].map(|address| format!("http://{address}"));
+    let keyway = Keyway::builder().shard("a", &node, &[]).config(format!("state.etcd = {urls:?}")).start();
+    keyway.post("/freeze", json!({})).ok();
+    hanging.stall(Flow::Replies);
+    keyway.post("/unfreeze", json!({})).ok();
+    wait_until("it still leads", || leads(&keyway));
+    assert!(etcd.ctl(&["get", "/keyway/state/record"]).contains(r#""frozen":false"#));
+}
+
+#[test]
+fn a_user_confined_to_the_prefix_works_over_tls_and_logs_in_again() {
+    let (authority, port, node) = (Authority::generate(), Port::reserve(), Node::start());
+    let identity = authority.issue();
+    let [cert, key] = [&identity.cert, &identity.key].map(|path| path.to_str().unwrap());
+    let url = format!("https://{}", port.address());
+    let etcd = Etcd::start_also_on(&url, &["--cert-file", cert, "--key-file", key, "--bcrypt-cost", "4"]);
+    for command in [
+        "user add root:root-password",
+        "user grant-role root root",
+        "role add keyway",
+        "role grant-permission keyway --prefix readwrite /prod/cache/",
+        "user add proxy:pass-of-the-proxy",
+        "user grant-role proxy keyway",
+        "auth enable",
+    ] {
+        etcd.ctl(&command.split(' ').collect::<Vec<_>>());
+    }
+    let builder = Keyway::builder().shard("a", &node, &[]).config(format!(
+        "[state]\netcd = [{url:?}]\nprefix = \"/prod/cache\"\nusername = \"proxy\"\ntls.ca = {:?}",
+        authority.cert()
+    ));
+    let wrong = builder.clone().config("state.password = \"a-wrong-password\"").spawn();
+    let keyway = builder.config("state.password = \"pass-of-the-proxy\"").start();
+    keyway.post("/freeze", json!({})).ok();
+
+    // This voids every token.
+    etcd.ctl(&["--user", "root:root-password", "auth", "disable"]);
+    etcd.ctl(&["auth", "enable"]);
+    wait_until("changes work again", || keyway.post("/unfreeze", json!({})).status == 200);
+
+    assert_eq!(wrong.wait_for_exit().code(), Some(1));
+    assert!(wrong.log().contains("authentication failed"));
+    assert!(!wrong.log().contains("a-wrong-password") && !keyway.log().contains("pass-of-the-proxy"));
+}
+
+#[test]
+fn a_record_of_format_1_is_read_and_a_newer_one_left_untouched() {
+    let (etcd, nodes) = (Etcd::start(), [(); 3].map(|()| Node::start()));
+    let stored = (nodes.iter().zip(7000..))
+        .fold(include_str!("../fixtures/state-1.json").to_owned(), |text, (node, port)| {
+            text.replace(&format!("\"127.0.0.1:{port}\""), &format!("{:?}", node.address()))
+        });
+    let builder = on_etcd(Keyway::builder().shard("a", &nodes[1], &[]), &etcd.address());
+
+    let newer = stored.replace(r#""format": 1"#, r#""format": 2"#);
+    etcd.ctl(&["put", "/keyway/state/record", &newer]);
+    let refused = builder.spawn();
+    assert_eq!(refused.wait_for_exit().code(), Some(1));
+    assert!(refused.log().contains("has format 2"));
+    assert_eq!(etcd.ctl(&["get", "/keyway/state/record", "--print-value-only"]).trim(), newer.trim());
+
+    etcd.ctl(&["put", "/keyway/state/record", &stored]);
+    etcd.ctl(&["put", "/keyway/version", "31"]);
+    let keyway = builder.start();
+    assert_eq!(keyway.shard("c")["slots"], json!([[0, 99], [5461, 16383]]));
+    assert_eq!(keyway.post("/unfreeze", json!({})).ok()["frozen"], false);
+}

@@ -1,0 +1,11 @@
+//! Several proxies on one etcd, with each of its parts failing or cut off in turn.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod clients;
+mod etcd;
+mod faults;
+mod fleet;
+mod members;
+mod partitions;

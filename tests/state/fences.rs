@@ -1,0 +1,118 @@
+use std::fs;
+
+use serde_json::json;
+
+use crate::support::*;
+use crate::{assert_filled, assert_mentions, epoch, fences, fill, move_some_slots, refusal, state_path};
+
+fn wait_for_fences(site: &Deployment) {
+    wait_until("every node has the fence of this epoch, and no other", || {
+        site.shards.iter().flat_map(Shard::nodes).all(|node| fences(node) == [epoch(&site.keyway)])
+    });
+}
+
+#[test]
+fn every_node_is_fenced_at_each_epoch_and_again_after_its_restart() {
+    let site = Deployment::start(2, 1, "");
+    wait_for_fences(&site);
+    move_some_slots(&site.keyway);
+    wait_for_fences(&site);
+    site.shard("a").replicas[0].restart();
+    wait_for_fences(&site);
+    assert_eq!(site.client().call(cmd!["DBSIZE"]), 0);
+}
+
+#[test]
+fn a_lost_state_is_refused() {
+    let site = Deployment::start(2, 0, "");
+    move_some_slots(&site.keyway);
+    site.keyway.stop();
+    fs::remove_file(state_path(&site.keyway)).unwrap();
+    site.keyway.respawn();
+    assert_mentions(&refusal(&site.keyway), &["lost", "--restore", "--reclaim-nodes"]);
+    assert!(!state_path(&site.keyway).exists());
+}
+
+#[test]
+fn an_outdated_state_is_refused_and_the_latest_is_not() {
+    let site = Deployment::start(2, 0, "");
+    fill(&site.keyway);
+    let path = state_path(&site.keyway);
+    let old = fs::read(&path).unwrap();
+    move_some_slots(&site.keyway);
+    wait_for_fences(&site);
+    site.keyway.stop();
+    let latest = fs::read(&path).unwrap();
+
+    fs::write(&path, &old).unwrap();
+    site.keyway.respawn();
+    assert_mentions(&refusal(&site.keyway), &["is outdated", "epoch 1"]);
+    let insisting =
+        Keyway::builder().shards(&site.shards).file("keyway.state.json", old).arg("--reclaim-nodes");
+    assert_mentions(&refusal(&insisting.spawn()), &["misplaced"]);
+
+    fs::write(&path, latest).unwrap();
+    site.keyway.restart();
+    assert_filled(&site.keyway);
+}
+
+#[test]
+fn a_second_proxy_with_a_state_of_its_own_is_refused() {
+    let site = Deployment::start(2, 0, "");
+    wait_until("the first is seen to run", || {
+        site.masters().all(|master| master.call(cmd!["CLIENT", "LIST"]).text().contains(":fence "))
+    });
+    let second = Keyway::builder().shards(&site.shards);
+    let copy = second.clone().file("keyway.state.json", fs::read(state_path(&site.keyway)).unwrap());
+    for refused in [second.spawn(), second.arg("--reclaim-nodes").spawn(), copy.spawn()] {
+        assert_mentions(&refusal(&refused), &["another keyway", "etcd"]);
+    }
+    wait_for_fences(&site);
+    assert_eq!(site.client().call(cmd!["SET", "k", 1]), "OK");
+}
+
+#[test]
+fn a_crash_between_storing_and_fencing_needs_no_help() {
+    let site = Deployment::start(2, 0, "");
+    move_some_slots(&site.keyway);
+    site.keyway.kill();
+    let id = serde_json::from_slice::<serde_json::Value>(&fs::read(state_path(&site.keyway)).unwrap())
+        .unwrap()["topology"]["id"]
+        .clone();
+    for master in site.masters() {
+        for user in master.call(cmd!["ACL", "USERS"]).texts().iter().filter(|user| *user != "default") {
+            master.call(cmd!["ACL", "DELUSER", user]);
+        }
+    }
+    // One master has an older fence and the other none.
+    site.shard("a").master.call(cmd!["ACL", "SETUSER", format!("keyway-fence-{}-1", id.as_str().unwrap())]);
+    site.keyway.restart();
+    wait_for_fences(&site);
+}
+
+#[test]
+fn nodes_can_be_reclaimed_for_a_fresh_start_which_then_refuses_the_old_state() {
+    let site = Deployment::start(2, 0, "");
+    move_some_slots(&site.keyway);
+    site.keyway.stop();
+
+    let fresh = Keyway::builder().shards(&site.shards).arg("--reclaim-nodes").start();
+    assert_eq!(fresh.shard("a")["slots"], json!([[0, 8191]]));
+    assert!(site.masters().all(|master| fences(master) == [1]));
+    fresh.stop();
+
+    site.keyway.respawn();
+    assert_mentions(&refusal(&site.keyway), &["now belongs to"]);
+}
+
+#[test]
+fn nodes_that_forbid_acl_are_served_with_a_warning_of_what_is_lost() {
+    for config in ["rename-command ACL \"\"", "user default on nopass ~* &* +@all -acl|setuser"] {
+        let site = Deployment::over(Shard::start_many(2, 0, &Node::builder().config(config)), "");
+        site.keyway.wait_for_log("a lost or outdated state is not noticed");
+        fill(&site.keyway);
+        move_some_slots(&site.keyway);
+        site.keyway.restart();
+        assert_filled(&site.keyway);
+    }
+}
