@@ -4,6 +4,7 @@
 //! changes something, `changes` (the leader, the events), before it reaches one of the `routes`.
 
 mod changes;
+mod dashboard;
 mod extract;
 mod failure;
 mod forward;
@@ -36,6 +37,7 @@ pub fn serve(listener: TcpListener, admin: Admin) -> io::Result<Server> {
     let router = routes::router()
         .route_layer(from_fn_with_state(admin.clone(), changes::conduct))
         .merge(probes::router())
+        .merge(dashboard::router())
         .fallback(no_such_route)
         .method_not_allowed_fallback(no_such_method)
         .layer(from_fn_with_state(admin.clone(), guard::admit))
