@@ -56,7 +56,7 @@ pub fn forbidden_on(nodes: &[&Address]) -> String {
 pub struct ProxyLink {
     pub id: String,
     pub proxy: String,
-    purpose: String,
+    pub purpose: String,
     pub from: String,
     idle_seconds: u64,
 }

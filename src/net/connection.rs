@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
@@ -140,6 +140,11 @@ impl Connection {
         write::command(&mut self.output, args);
     }
 
+    /// Queues requests that are already encoded.
+    pub fn queue_encoded(&mut self, requests: &[u8]) {
+        self.output.extend_from_slice(requests);
+    }
+
     pub async fn flush(&mut self) -> Result<(), NodeError> {
         within(self.timeout, async {
             self.stream.write_all(&self.output).await?;
@@ -154,6 +159,16 @@ impl Connection {
         match self.buffered()? {
             Some(value) => Ok(value),
             None => within(self.timeout, self.listen()).await,
+        }
+    }
+
+    /// The next reply as it was sent. The timeout bounds each silence, not the whole.
+    pub async fn encoded_reply(&mut self) -> Result<Bytes, NodeError> {
+        loop {
+            if let Some(end) = self.scanner.scan(&self.input)? {
+                return Ok(self.input.split_to(end).freeze());
+            }
+            within(self.timeout, self.fill()).await?;
         }
     }
 

@@ -1,6 +1,54 @@
 //! What a move of data must remember across a crash.
+//!
+//! That is little. The topology has the next layout and the slots that have flipped, and what was
+//! copied for the other slots is never trusted after an interruption.
+
+use std::num::NonZeroU64;
 
 use serde::{Deserialize, Serialize};
 
+use super::operation::OperationId;
+use crate::topology::{Layout, Shard, Topology};
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Migration {}
+pub struct Migration {
+    /// It may end before the migration does, if a shard is down when copies are to be removed.
+    pub operation: OperationId,
+    pub max_keys_per_second: Option<NonZeroU64>,
+    /// Keys copied for the slots that have flipped.
+    pub keys_moved: u64,
+    pub stage: Stage,
+}
+
+impl Migration {
+    /// `topology` with every shard that takes part, and the layout that is aimed at.
+    pub fn heading<'a>(&'a self, topology: &'a Topology) -> Option<(Topology, &'a Layout)> {
+        let mut enlarged = topology.clone();
+        match &self.stage {
+            Stage::Checking { next, joining } => {
+                enlarged.shards.extend(joining.as_deref().cloned());
+                Some((enlarged, next))
+            }
+            Stage::Moving | Stage::Closing(_) => Some((enlarged, &topology.transition.as_ref()?.next)),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Stage {
+    /// Nothing has changed yet.
+    Checking { next: Layout, joining: Option<Box<Shard>> },
+    /// The targets had no keys of the moving slots, so those that they have now are keyway's copies.
+    Moving,
+    /// No more slots flip, and the copies that nobody owns are removed.
+    Closing(Ending),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Ending {
+    Done,
+    Cancelled,
+    Failed(String),
+}

@@ -24,6 +24,10 @@ impl SlotSet {
         self.0[slot.index() / 64] &= !(1 << (slot.index() % 64));
     }
 
+    pub fn intersection(&self, other: &SlotSet) -> SlotSet {
+        SlotSet(Box::new(std::array::from_fn(|index| self.0[index] & other.0[index])))
+    }
+
     pub fn len(&self) -> usize {
         self.0.iter().map(|word| word.count_ones() as usize).sum()
     }

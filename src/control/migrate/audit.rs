@@ -1,0 +1,118 @@
+//! Finds keys on a shard that does not own them. It changes nothing.
+
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+use serde::Serialize;
+
+use super::course::Course;
+use super::fault::{Fault, printable};
+use super::link::Masters;
+use super::scan::Scan;
+use crate::control::api::ApiError;
+use crate::control::context::Context;
+use crate::store::{OperationId, Record};
+use crate::topology::{Router, ShardId};
+
+/// How many misplaced keys are named, over all shards.
+const EXAMPLES: usize = 100;
+
+#[derive(Serialize)]
+struct Findings {
+    scanned: u64,
+    misplaced: u64,
+    shards: Vec<ShardFindings>,
+    examples: Vec<Stray>,
+}
+
+#[derive(Serialize)]
+struct ShardFindings {
+    name: String,
+    scanned: u64,
+    misplaced: u64,
+}
+
+#[derive(Serialize)]
+struct Stray {
+    /// Escaped, and cut if it is long.
+    key: String,
+    db: u32,
+    shard: String,
+    owner: String,
+}
+
+pub async fn audit(context: Arc<Context>, id: OperationId) -> Result<serde_json::Value, ApiError> {
+    let record = context.record();
+    let masters = Masters::new(&context, record.topology.clone());
+    let rules = Rules::of(&record);
+    let audits = record.topology.shards.iter().map(|shard| audit_shard(&masters, shard.id, &rules, id));
+    let (shards, examples): (Vec<_>, Vec<_>) = try_join_all(audits).await?.into_iter().unzip();
+    if !rules.still_hold(&record, &context.record()) {
+        return Err(ApiError::Conflict("a move began during the audit; run it again".to_owned()));
+    }
+    let findings = Findings {
+        scanned: shards.iter().map(|shard| shard.scanned).sum(),
+        misplaced: shards.iter().map(|shard| shard.misplaced).sum(),
+        shards,
+        examples: examples.into_iter().flatten().take(EXAMPLES).collect(),
+    };
+    serde_json::to_value(findings).map_err(|error| ApiError::Unavailable(error.to_string()))
+}
+
+/// Where keys may be.
+struct Rules {
+    router: Router,
+    /// While a move is under way, a moving key may be at both its ends.
+    moving: Option<Course>,
+}
+
+impl Rules {
+    fn of(record: &Record) -> Rules {
+        let moving = record.migration.as_ref().and_then(|migration| {
+            let (topology, next) = migration.heading(&record.topology)?;
+            Some(Course::new(&topology, next))
+        });
+        Rules { router: Router::new(&record.topology), moving }
+    }
+
+    /// Whether no move has begun between the two records.
+    fn still_hold(&self, then: &Record, now: &Record) -> bool {
+        let operation = |record: &Record| record.migration.as_ref().map(|migration| migration.operation);
+        match operation(now) {
+            Some(_) => operation(now) == operation(then),
+            None => self.moving.is_some() || now.topology.moved_at == then.topology.moved_at,
+        }
+    }
+}
+
+async fn audit_shard(
+    masters: &Masters,
+    id: ShardId,
+    rules: &Rules,
+    operation: OperationId,
+) -> Result<(ShardFindings, Vec<Stray>), Fault> {
+    let name = masters.shard(id)?.name.clone();
+    let mut scan = Scan::open(masters, id).await?;
+    masters.context.report(operation, |progress| {
+        "scanning".clone_into(&mut progress.phase);
+        progress.keys_total += scan.databases().iter().map(|database| database.keys).sum::<u64>();
+    });
+    let (mut findings, mut examples) = (ShardFindings { name, scanned: 0, misplaced: 0 }, Vec::new());
+    while let Some(page) = scan.page().await? {
+        for key in &page.keys {
+            let owner = &masters.topology.shards[rules.router.shard(page.db, key)];
+            let leg = || rules.moving.as_ref()?.leg(page.db, key);
+            if owner.id == id || leg().is_some_and(|leg| leg.from == id || leg.to == id) {
+                continue;
+            }
+            findings.misplaced += 1;
+            if examples.len() < EXAMPLES {
+                let (shard, owner) = (findings.name.clone(), owner.name.clone());
+                examples.push(Stray { key: printable(key), db: page.db, shard, owner });
+            }
+        }
+        findings.scanned += page.keys.len() as u64;
+        masters.context.report(operation, |progress| progress.keys_done += page.keys.len() as u64);
+    }
+    Ok((findings, examples))
+}

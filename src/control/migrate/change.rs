@@ -1,0 +1,173 @@
+//! The commits of a move, as functions on the record. Each leaves a state that can be served from
+//! and resumed.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::json;
+
+use super::course::{Course, slot_moves};
+use super::fault::Fault;
+use crate::store::migration::{Ending, Migration, Stage};
+use crate::store::{Outcome, Record};
+use crate::topology::{Epoch, ShardId, Share, SlotSet, Topology, Transition};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Change {
+    /// Lets the held requests go on, to where they would have gone.
+    Release,
+    /// Joins the new shard and opens the transition.
+    Begin,
+    Hold {
+        slots: SlotSet,
+        sources: BTreeSet<ShardId>,
+    },
+    /// Hands the slots over and releases all that were held.
+    Flip {
+        slots: SlotSet,
+        keys: u64,
+        relied_on: Tenures,
+    },
+    Abandon(Ending),
+    /// Ends the operation, although copies remain to be removed.
+    Report,
+    Close {
+        relied_on: Tenures,
+    },
+}
+
+/// Shards, each with when its master took office. Work done on one master says nothing of the next.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Tenures(BTreeMap<ShardId, Epoch>);
+
+impl Tenures {
+    pub fn of(topology: &Topology, shards: impl IntoIterator<Item = ShardId>) -> Tenures {
+        let shards = shards.into_iter().filter_map(|id| topology.shard(id));
+        Tenures(shards.map(|shard| (shard.id, shard.master_since)).collect())
+    }
+
+    /// Fails if one of the masters was replaced or is about to be.
+    pub fn check(&self, record: &Record) -> Result<(), Fault> {
+        for shard in &record.topology.shards {
+            let Some(&since) = self.0.get(&shard.id) else { continue };
+            if record.holds.shards.contains_key(&shard.id) {
+                return Err(Fault::Passing(format!("shard {:?} has no master that serves", shard.name)));
+            }
+            if shard.master_since != since {
+                return Err(Fault::Passing(format!("shard {:?} has a new master", shard.name)));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Change {
+    /// After an error, `record` must be discarded.
+    pub fn apply(&self, record: &mut Record) -> Result<(), Fault> {
+        let Some(mut migration) = record.migration.take() else { return Ok(()) };
+        record.holds.flipping.clear();
+        record.holds.slots = SlotSet::default();
+        match self {
+            Change::Release => {}
+            Change::Begin => begin(&mut record.topology, &mut migration),
+            Change::Hold { slots, sources } => {
+                record.holds.flipping.extend(sources);
+                record.holds.slots = slots.clone();
+            }
+            Change::Flip { slots, keys, relied_on } => {
+                relied_on.check(record)?;
+                if let Some(transition) = &mut record.topology.transition {
+                    transition.flipped.extend(slots.iter());
+                }
+                migration.keys_moved += keys;
+                close_if_complete(&record.topology, &mut migration);
+            }
+            Change::Abandon(ending) => match migration.stage {
+                Stage::Checking { .. } => {
+                    report(record, &migration, ending);
+                    return Ok(());
+                }
+                Stage::Moving => migration.stage = Stage::Closing(ending.clone()),
+                Stage::Closing(_) => {}
+            },
+            Change::Report => {
+                if let Stage::Closing(ending) = &migration.stage {
+                    report(record, &migration, ending);
+                }
+            }
+            Change::Close { relied_on } => {
+                relied_on.check(record)?;
+                if let Stage::Closing(ending) = &migration.stage {
+                    close(&mut record.topology, ending);
+                    report(record, &migration, ending);
+                    return Ok(());
+                }
+            }
+        }
+        record.migration = Some(migration);
+        Ok(())
+    }
+}
+
+fn begin(topology: &mut Topology, migration: &mut Migration) {
+    let Stage::Checking { next, joining } = migration.stage.clone() else { return };
+    if let Some(shard) = joining {
+        topology.next_shard_id = ShardId(shard.id.0 + 1);
+        topology.shards.push(*shard);
+    }
+    topology.transition.get_or_insert(Transition { next, flipped: SlotSet::default() });
+    migration.stage = Stage::Moving;
+    close_if_complete(topology, migration);
+}
+
+fn close_if_complete(topology: &Topology, migration: &mut Migration) {
+    if let Some(Transition { next, flipped }) = &topology.transition
+        && Course::new(topology, next).remaining(flipped).is_empty()
+    {
+        migration.stage = Stage::Closing(Ending::Done);
+    }
+}
+
+/// Ends the transition without moving a key, and drops the shards that have no share left.
+///
+/// Where hashes or pins change, no single layout describes a transition that stopped halfway. It
+/// then stays in force until a later operation completes it.
+pub fn close(topology: &mut Topology, ending: &Ending) {
+    let Some(Transition { next, flipped }) = topology.transition.take() else { return };
+    let layout = &mut topology.layout;
+    if *ending == Ending::Done {
+        *layout = next;
+    } else if slot_moves(layout, &next).is_some() {
+        layout.shares.iter_mut().for_each(|share| flipped.iter().for_each(|slot| share.slots.remove(slot)));
+        for share in next.shares {
+            let gained = share.slots.intersection(&flipped);
+            match layout.shares.iter_mut().find(|own| own.shard == share.shard) {
+                Some(own) => own.slots.extend(gained.iter()),
+                None if gained.is_empty() => {}
+                None => layout.shares.push(Share { slots: gained, ..share }),
+            }
+        }
+    } else if !flipped.is_empty() {
+        topology.transition = Some(Transition { next, flipped });
+        return;
+    }
+    topology.shards.retain(|shard| layout.share(shard.id).is_some());
+}
+
+fn report(record: &mut Record, migration: &Migration, ending: &Ending) {
+    let outcome = match ending {
+        Ending::Done => Outcome::Done(json!({ "keys_moved": migration.keys_moved })),
+        Ending::Cancelled => Outcome::Cancelled,
+        Ending::Failed(reason) => Outcome::Failed(reason.clone()),
+    };
+    if let Some(operation) =
+        record.operation_mut(migration.operation).filter(|operation| operation.is_running())
+    {
+        operation.progress.phase.clear();
+        operation.progress.keys_done = migration.keys_moved;
+        if *ending == Ending::Done {
+            operation.progress.keys_total = migration.keys_moved;
+            operation.progress.slots_done = operation.progress.slots_total;
+        }
+    }
+    record.finish_operation(migration.operation, outcome);
+}

@@ -1,0 +1,42 @@
+//! The rate limit of a move, shared by its sources.
+
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// Keys in one round trip: enough to make its cost negligible, and a millisecond or two for a node.
+pub const FULL_BATCH: usize = 1000;
+/// Under a limit, batches are made small enough to spread it over the second.
+const BATCHES_PER_SECOND: u64 = 20;
+
+pub struct Pace {
+    keys_per_second: Option<NonZeroU64>,
+    /// When the keys that were admitted so far are paid for.
+    paid_until: Mutex<Instant>,
+}
+
+impl Pace {
+    pub fn new(keys_per_second: Option<NonZeroU64>) -> Pace {
+        Pace { keys_per_second, paid_until: Mutex::new(Instant::now()) }
+    }
+
+    pub fn batch(&self) -> usize {
+        let limited =
+            |rate: NonZeroU64| (rate.get() / BATCHES_PER_SECOND).clamp(1, FULL_BATCH as u64) as usize;
+        self.keys_per_second.map_or(FULL_BATCH, limited)
+    }
+
+    /// Waits until `keys` more may be copied. Time that went unused is not saved up.
+    pub async fn admit(&self, keys: usize) {
+        let Some(rate) = self.keys_per_second else { return };
+        let turn = {
+            let mut paid_until = self.paid_until.lock();
+            let turn = Instant::now().max(*paid_until);
+            *paid_until = turn + Duration::from_secs_f64(keys as f64 / rate.get() as f64);
+            turn
+        };
+        tokio::time::sleep_until(turn).await;
+    }
+}

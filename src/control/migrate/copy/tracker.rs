@@ -1,0 +1,122 @@
+//! Learns which keys change on a source, by `CLIENT TRACKING ON BCAST`.
+//!
+//! The link is read by a task of its own, since a node keeps what is not read in its own memory.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::control::migrate::course::Course;
+use crate::control::migrate::fault::Fault;
+use crate::control::migrate::link::{Masters, about, failure};
+use crate::net::{Connection, NodeError};
+use crate::resp::{Protocol, Value};
+use crate::topology::Shard;
+
+/// The names of changed keys may take this much. A source that fills it outruns the copy.
+const MAX_BYTES: usize = 64 << 20;
+/// What a name costs beyond its bytes.
+const OVERHEAD: usize = 64;
+/// Keeps a node's `timeout` from closing the link.
+const KEEP_ALIVE: Duration = Duration::from_secs(1);
+
+type Names = HashSet<Bytes>;
+
+pub struct Tracker {
+    requests: mpsc::Sender<oneshot::Sender<Names>>,
+    task: AbortOnDropHandle<Fault>,
+}
+
+impl Tracker {
+    pub async fn start(masters: &Masters, source: &Shard, course: Arc<Course>) -> Result<Tracker, Fault> {
+        let mut connection = masters.connect(source, Protocol::Resp3).await?;
+        connection.call(&["CLIENT", "TRACKING", "ON", "BCAST"]).await.map_err(|e| failure(source, e))?;
+        let listener = Listener { connection, source: source.clone(), course, names: Names::new(), bytes: 0 };
+        let (requests, inbox) = mpsc::channel(1);
+        Ok(Tracker { requests, task: AbortOnDropHandle::new(tokio::spawn(listener.run(inbox))) })
+    }
+
+    /// The names, in whichever database, of the leaving keys that changed since the last call.
+    /// It has every write that the source answered before this call.
+    pub async fn take(&mut self) -> Result<Names, Fault> {
+        let (answer, answered) = oneshot::channel();
+        if self.requests.send(answer).await.is_ok()
+            && let Ok(names) = answered.await
+        {
+            return Ok(names);
+        }
+        Err((&mut self.task).await.unwrap_or_else(|error| Fault::Passing(error.to_string())))
+    }
+}
+
+struct Listener {
+    connection: Connection,
+    source: Shard,
+    course: Arc<Course>,
+    names: Names,
+    bytes: usize,
+}
+
+impl Listener {
+    async fn run(mut self, mut inbox: mpsc::Receiver<oneshot::Sender<Names>>) -> Fault {
+        let mut keep_alive = tokio::time::interval(KEEP_ALIVE);
+        loop {
+            let result = tokio::select! {
+                message = self.connection.listen() => self.hear(message).map(drop),
+                Some(answer) = inbox.recv() => self.barrier().await.map(|names| drop(answer.send(names))),
+                _ = keep_alive.tick() => self.ping().await,
+            };
+            if let Err(fault) = result {
+                return fault;
+            }
+        }
+    }
+
+    /// A node sends invalidations at the end of a turn of its loop, so the first `PING` can overtake
+    /// them. The second is read in a later turn.
+    async fn barrier(&mut self) -> Result<Names, Fault> {
+        self.ping().await?;
+        self.ping().await?;
+        self.bytes = 0;
+        Ok(std::mem::take(&mut self.names))
+    }
+
+    async fn ping(&mut self) -> Result<(), Fault> {
+        self.connection.queue(&["PING"]);
+        self.connection.flush().await.map_err(|error| failure(&self.source, error))?;
+        loop {
+            let message = self.connection.reply().await;
+            if self.hear(message)? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Returns whether `message` is a reply, and not a push.
+    fn hear(&mut self, message: Result<Value, NodeError>) -> Result<bool, Fault> {
+        let push = match message.map_err(|error| failure(&self.source, error))? {
+            Value::Push(push) => push,
+            Value::Error(error) => return Err(failure(&self.source, NodeError::refused(&error))),
+            _ => return Ok(true),
+        };
+        let Some(Value::Array(names)) = push.get(1) else {
+            return Err(Fault::Passing(about(&self.source, "was flushed")));
+        };
+        for name in names.iter().filter_map(Value::as_bytes) {
+            if !self.names.contains(name) && self.course.may_leave(self.source.id, name) {
+                // A slice would keep the whole read buffer alive.
+                self.names.insert(Bytes::copy_from_slice(name));
+                self.bytes += name.len() + OVERHEAD;
+            }
+        }
+        if self.bytes > MAX_BYTES {
+            let advice = "changes keys faster than they can be copied; move fewer slots at a time";
+            return Err(Fault::Final(about(&self.source, advice)));
+        }
+        Ok(false)
+    }
+}

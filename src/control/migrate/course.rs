@@ -1,0 +1,139 @@
+//! The difference between two layouts: which keys move, from where to where, and with which slot.
+
+use std::collections::BTreeSet;
+
+use crate::hash::Slot;
+use crate::topology::{Algorithm, Layout, Router, ShardId, Share, SlotSet, Topology};
+
+/// The way of one key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Leg {
+    pub from: ShardId,
+    pub to: ShardId,
+    /// The slot that it flips with.
+    pub slot: Slot,
+}
+
+/// The shards that some slots concern.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Ends {
+    pub sources: BTreeSet<ShardId>,
+    pub targets: BTreeSet<ShardId>,
+}
+
+#[derive(Debug)]
+pub struct Course {
+    layout: Layout,
+    next: Layout,
+    /// `None` unless whole slots change hands.
+    slot_moves: Option<Vec<(ShardId, ShardId, SlotSet)>>,
+    before: Router,
+    after: Router,
+    ids: Vec<ShardId>,
+    /// One database of each kind that the pins tell apart.
+    databases: Vec<u32>,
+}
+
+impl Course {
+    /// From the layout of `topology` to `next`. It must list the shards of both.
+    pub fn new(topology: &Topology, next: &Layout) -> Course {
+        let router = |layout: &Layout| {
+            Router::new(&Topology { layout: layout.clone(), transition: None, ..topology.clone() })
+        };
+        let mut databases: BTreeSet<u32> =
+            topology.layout.pins.iter().chain(&next.pins).filter_map(|pin| pin.db).collect();
+        databases.extend((0..).find(|db| !databases.contains(db)));
+        Course {
+            layout: topology.layout.clone(),
+            next: next.clone(),
+            slot_moves: slot_moves(&topology.layout, next),
+            before: router(&topology.layout),
+            after: router(next),
+            ids: topology.shards.iter().map(|shard| shard.id).collect(),
+            databases: databases.into_iter().collect(),
+        }
+    }
+
+    /// `None` for a key that stays where it is.
+    pub fn leg(&self, db: u32, key: &[u8]) -> Option<Leg> {
+        let (from, to) = (self.before.shard(db, key), self.after.route(db, key));
+        (from != to.shard).then(|| Leg { from: self.ids[from], to: self.ids[to.shard], slot: to.slot })
+    }
+
+    pub fn moves_whole_slots(&self) -> bool {
+        self.slot_moves.is_some()
+    }
+
+    /// Whether a key of this name leaves `source`, in any database.
+    pub fn may_leave(&self, source: ShardId, key: &[u8]) -> bool {
+        self.databases.iter().any(|&db| self.leg(db, key).is_some_and(|leg| leg.from == source))
+    }
+
+    /// Whether a key found on `shard` is the unowned one of the two that a move makes.
+    /// A stray that belongs to neither end is not.
+    pub fn is_spare_copy(&self, shard: ShardId, db: u32, key: &[u8], flipped: &SlotSet) -> bool {
+        self.leg(db, key)
+            .is_some_and(|leg| shard == if flipped.contains(leg.slot) { leg.from } else { leg.to })
+    }
+
+    /// The slots that must flip and are not in `flipped`.
+    pub fn remaining(&self, flipped: &SlotSet) -> SlotSet {
+        let mut slots: SlotSet = match &self.slot_moves {
+            Some(moves) => moves.iter().flat_map(|(_, _, slots)| slots.iter()).collect(),
+            None if self.ends_of_any_slot().sources.is_empty() => SlotSet::default(),
+            None => Slot::all().collect(),
+        };
+        flipped.iter().for_each(|slot| slots.remove(slot));
+        slots
+    }
+
+    pub fn ends(&self, slots: &SlotSet) -> Ends {
+        match &self.slot_moves {
+            Some(moves) => {
+                let moves = moves.iter().filter(|(_, _, moving)| !moving.intersection(slots).is_empty());
+                let (sources, targets) = moves.map(|&(from, to, _)| (from, to)).unzip();
+                Ends { sources, targets }
+            }
+            None if slots.is_empty() => Ends::default(),
+            None => self.ends_of_any_slot(),
+        }
+    }
+
+    /// Where hashes or pins change, any shard may send to any other.
+    fn ends_of_any_slot(&self) -> Ends {
+        let (before, after) = (owners(&self.layout), owners(&self.next));
+        let paired = |own: &BTreeSet<ShardId>, others: &BTreeSet<ShardId>| {
+            let has_partner =
+                |id: &ShardId| self.layout != self.next && others.iter().any(|other| other != id);
+            own.iter().copied().filter(has_partner).collect()
+        };
+        Ends { sources: paired(&before, &after), targets: paired(&after, &before) }
+    }
+}
+
+/// The shards on which `layout` can place a key.
+pub fn owners(layout: &Layout) -> BTreeSet<ShardId> {
+    let owns = |share: &&Share| match layout.placement.algorithm {
+        Algorithm::Slots => !share.slots.is_empty(),
+        Algorithm::Ketama | Algorithm::Modulo => share.weight > 0,
+    };
+    layout.shares.iter().filter(owns).map(|share| share.shard).collect()
+}
+
+/// The slots that go from one shard to another, if every key keeps its slot and slots decide.
+pub fn slot_moves(layout: &Layout, next: &Layout) -> Option<Vec<(ShardId, ShardId, SlotSet)>> {
+    let by_slots = [layout, next].iter().all(|layout| layout.placement.algorithm == Algorithm::Slots);
+    if !by_slots || layout.pins != next.pins || layout.placement.hash_tag != next.placement.hash_tag {
+        return None;
+    }
+    let mut moves = Vec::new();
+    for from in &layout.shares {
+        for to in next.shares.iter().filter(|to| to.shard != from.shard) {
+            let slots = from.slots.intersection(&to.slots);
+            if !slots.is_empty() {
+                moves.push((from.shard, to.shard, slots));
+            }
+        }
+    }
+    Some(moves)
+}

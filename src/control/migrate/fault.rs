@@ -1,0 +1,40 @@
+//! Why a step of a move failed, and whether it is worth another try.
+
+use crate::control::api::ApiError;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    /// The slots that have not flipped start over.
+    #[error("{0}")]
+    Passing(String),
+    /// The operation fails.
+    #[error("{0}")]
+    Final(String),
+}
+
+impl From<ApiError> for Fault {
+    fn from(error: ApiError) -> Fault {
+        match error {
+            ApiError::Unavailable(reason) => Fault::Passing(reason),
+            other => Fault::Final(other.to_string()),
+        }
+    }
+}
+
+/// Before an operation exists, either kind is the answer to its request.
+impl From<Fault> for ApiError {
+    fn from(fault: Fault) -> ApiError {
+        ApiError::Unqualified(fault.to_string())
+    }
+}
+
+/// A key as it is shown to people: escaped, and cut if it is long.
+pub fn printable(key: &[u8]) -> String {
+    const SHOWN: usize = 120;
+    let (shown, rest) = key.split_at(key.len().min(SHOWN));
+    format!("{}{}", shown.escape_ascii(), if rest.is_empty() { "" } else { "…" })
+}
+
+pub fn quote(key: &[u8]) -> String {
+    format!("\"{}\"", printable(key))
+}

@@ -1,0 +1,43 @@
+//! Copies function libraries as source code, which servers of any version read.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::fault::{Fault, quote};
+use super::link::{Link, about, is_unknown_command};
+use crate::resp::Value;
+
+/// Loads the source's libraries that the target lacks and, with `replace`, those that differ.
+pub async fn copy(source: &mut Link, target: &mut Link, replace: bool) -> Result<(), Fault> {
+    let (wanted, present) = tokio::try_join!(libraries(source), libraries(target))?;
+    for (name, code) in wanted {
+        if present.get(&name).is_none_or(|present| replace && *present != code) {
+            match target.call(&[b"FUNCTION", b"LOAD", b"REPLACE", &code]).await {
+                Err(Fault::Final(reason)) => {
+                    let what = format!("cannot load the function library {} ({reason})", quote(&name));
+                    return Err(Fault::Final(about(target.shard(), &what)));
+                }
+                loaded => loaded?,
+            };
+        }
+    }
+    Ok(())
+}
+
+/// The code of each library, by name; none on a node that withholds `FUNCTION`.
+async fn libraries(link: &mut Link) -> Result<BTreeMap<Bytes, Bytes>, Fault> {
+    link.queue(&[b"FUNCTION", b"LIST", b"WITHCODE"]);
+    let reply = link.exchange().await?.pop().unwrap_or_default();
+    if is_unknown_command(&reply) || reply.starts_with(b"-NOPERM") {
+        return Ok(BTreeMap::new());
+    }
+    let text = |library: &Value, name| library.field(name)?.as_bytes().cloned();
+    match link.parse(&reply)? {
+        Value::Array(libraries) => Ok(libraries
+            .iter()
+            .filter_map(|it| text(it, "library_name").zip(text(it, "library_code")))
+            .collect()),
+        _ => Err(link.unexpected(&reply)),
+    }
+}

@@ -1,0 +1,152 @@
+//! Migration's part of the admin API: each request is planned, checked, then stored for the leader.
+
+use std::num::NonZeroU64;
+use std::sync::Arc;
+
+use super::course::{Course, owners};
+use super::link::Masters;
+use super::plan::{self, Goal};
+use super::request::{AddShard, Answer, ChangePlacement, Measure, MoveSlots, Rebalance, RemoveShard};
+use super::sample::{self, Specimen};
+use super::{audit, balance, check, newcomer, preview};
+use crate::control::advise;
+use crate::control::api::{ApiError, Operation};
+use crate::control::context::Context;
+use crate::control::facade::Control;
+use crate::hash::Slot;
+use crate::store::migration::{Migration, Stage};
+use crate::store::{OperationId, Progress, Record};
+
+/// Keys weighed on each shard for a rebalance by memory. The request waits for them.
+const WEIGHED: u64 = 1_000_000;
+
+impl Control {
+    pub async fn add_shard(&self, request: AddShard) -> Result<Answer, ApiError> {
+        let record = idle(&self.context)?;
+        let mut goal = plan::add_shard(&record.topology, &request)?;
+        require_no_half_done_change(&record, &goal)?;
+        if record.topology.shards.len() == 1 && !request.force {
+            advise::refuse_second_shard(&self.context).await?;
+        }
+        if let Some(shard) = &mut goal.joining {
+            newcomer::vet(&self.context, &record.topology, shard).await?;
+        }
+        submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
+    }
+
+    pub async fn remove_shard(&self, name: &str, request: RemoveShard) -> Result<Answer, ApiError> {
+        let record = idle(&self.context)?;
+        let goal = plan::remove_shard(&record.topology, name)?;
+        submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
+    }
+
+    pub async fn move_slots(&self, request: MoveSlots) -> Result<Answer, ApiError> {
+        let record = idle(&self.context)?;
+        let goal = plan::move_slots(&record.topology, &request)?;
+        submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
+    }
+
+    pub async fn rebalance(&self, request: Rebalance) -> Result<Answer, ApiError> {
+        let record = idle(&self.context)?;
+        let goal = match request.by {
+            Measure::Weight => plan::rebalance_by_weight(&record.topology, &request.weights)?,
+            Measure::Memory => rebalance_by_memory(&self.context, &record, &request).await?,
+        };
+        submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
+    }
+
+    pub async fn change_placement(&self, request: ChangePlacement) -> Result<Answer, ApiError> {
+        let record = idle(&self.context)?;
+        let goal = plan::change_placement(&record.topology, &request)?;
+        submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
+    }
+
+    /// Counts the keys that are on a shard that does not own them.
+    pub async fn audit(&self) -> Result<Operation, ApiError> {
+        self.context.survey("audit", "look for misplaced keys", audit::audit).await
+    }
+}
+
+async fn rebalance_by_memory(
+    context: &Arc<Context>,
+    record: &Record,
+    request: &Rebalance,
+) -> Result<Goal, ApiError> {
+    let topology = &record.topology;
+    plan::require_slots(&topology.layout, "memory can be evened out")?;
+    let mut next = plan::reweighted(topology, &request.weights)?;
+    let mut bytes = vec![0.0; Slot::COUNT];
+    let weigh = |it: Specimen| bytes[Slot::of(topology.layout.tag(it.db, it.key)).index()] += it.bytes;
+    sample::take(&Masters::new(context, topology.clone()), owners(&topology.layout), WEIGHED, weigh).await?;
+    balance::by_memory(&mut next.shares, |slot| bytes[slot.index()]);
+    Ok(Goal { kind: "rebalance", summary: "rebalance by memory".to_owned(), next, joining: None })
+}
+
+async fn submit(
+    context: &Arc<Context>,
+    planned_on: &Record,
+    goal: Goal,
+    max_keys_per_second: Option<NonZeroU64>,
+    dry_run: bool,
+) -> Result<Answer, ApiError> {
+    require_no_half_done_change(planned_on, &goal)?;
+    let masters = Masters::new(context, goal.enlarge(&planned_on.topology));
+    let course = Course::new(&masters.topology, &goal.next);
+    let flipped = masters.topology.transition.as_ref().map(|it| it.flipped.clone()).unwrap_or_default();
+    let keys_total = check::glance(&masters, &course, &flipped).await?;
+    if dry_run {
+        return Ok(Answer::Planned(preview::preview(&masters, &goal).await?));
+    }
+    let slots_total = course.remaining(&flipped).len() as u64;
+    let progress = Progress { phase: "checking".to_owned(), keys_total, slots_total, ..Progress::default() };
+    let id = context.commit(|record| store(record, planned_on, &goal, max_keys_per_second, progress)).await?;
+    context.hub.events.info("move", None, format!("operation {id} begins: {}", goal.summary));
+    context.operation(id).map(Answer::Started)
+}
+
+fn store(
+    record: &mut Record,
+    planned_on: &Record,
+    goal: &Goal,
+    max_keys_per_second: Option<NonZeroU64>,
+    progress: Progress,
+) -> Result<OperationId, ApiError> {
+    require_idle(record)?;
+    if record.topology.moved_at != planned_on.topology.moved_at {
+        return Err(ApiError::Conflict("the shards changed while this was planned; try again".to_owned()));
+    }
+    let operation = record.begin_operation(goal.kind, goal.summary.clone());
+    if let Some(operation) = record.operation_mut(operation) {
+        operation.progress = progress;
+    }
+    let stage = Stage::Checking { next: goal.next.clone(), joining: goal.joining.clone().map(Box::new) };
+    record.migration = Some(Migration { operation, max_keys_per_second, keys_moved: 0, stage });
+    Ok(operation)
+}
+
+/// The present record, unless keys are moving.
+fn idle(context: &Context) -> Result<Arc<Record>, ApiError> {
+    let record = context.record();
+    require_idle(&record).map(|()| record)
+}
+
+fn require_idle(record: &Record) -> Result<(), ApiError> {
+    let Some(Migration { operation: id, .. }) = &record.migration else { return Ok(()) };
+    Err(ApiError::Conflict(match record.operation(*id).filter(|operation| operation.is_running()) {
+        Some(operation) => {
+            format!("operation {id} ({}) is moving keys; wait for it, or cancel it", operation.summary)
+        }
+        None => {
+            format!("operation {id} has left copies on a shard that is down; bring that shard back first")
+        }
+    }))
+}
+
+fn require_no_half_done_change(record: &Record, goal: &Goal) -> Result<(), ApiError> {
+    match &record.topology.transition {
+        Some(transition) if transition.next != goal.next => Err(ApiError::Conflict(
+            "an earlier change of placement is half done; finish it first with `keyway rebalance`".to_owned(),
+        )),
+        _ => Ok(()),
+    }
+}

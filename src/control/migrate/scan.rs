@@ -1,0 +1,92 @@
+//! Walks over every key of a node, a page at a time.
+
+use bytes::Bytes;
+
+use super::fault::Fault;
+use super::link::{Link, Masters};
+use crate::resp;
+use crate::topology::ShardId;
+
+/// A page takes a node about a millisecond.
+const PAGE: &[u8] = b"1500";
+
+pub struct Page {
+    pub db: u32,
+    pub keys: Vec<Bytes>,
+}
+
+/// One of a node's databases as it was when a scan began.
+#[derive(Clone, Copy, Debug)]
+pub struct Database {
+    pub number: u32,
+    pub keys: u64,
+    pub has_ttls: bool,
+}
+
+/// It has a link of its own, so that the node prepares the next page while this one is worked on.
+pub struct Scan {
+    link: Link,
+    databases: Vec<Database>,
+    /// The position in `databases` of the next to begin.
+    next: usize,
+    asked: bool,
+}
+
+impl Scan {
+    /// Covers every key that exists from now until the scan ends; some come twice.
+    pub async fn open(masters: &Masters, shard: ShardId) -> Result<Scan, Fault> {
+        let mut link = masters.link(shard).await?;
+        let info = link.info("keyspace").await?;
+        let database = |(number, keys)| {
+            let has_ttls = info.item(&format!("db{number}"), "expires") != Some("0");
+            Database { number, keys, has_ttls }
+        };
+        let databases = info.keyspace().into_iter().map(database).collect();
+        Ok(Scan { link, databases, next: 0, asked: false })
+    }
+
+    pub fn databases(&self) -> &[Database] {
+        &self.databases
+    }
+
+    pub fn database(&self, number: u32) -> Option<&Database> {
+        self.databases.iter().find(|database| database.number == number)
+    }
+
+    pub async fn page(&mut self) -> Result<Option<Page>, Fault> {
+        // Replies that are ready would otherwise keep the probes on this thread waiting.
+        tokio::task::yield_now().await;
+        if !self.asked {
+            let Some(database) = self.databases.get(self.next) else { return Ok(None) };
+            self.link.select(database.number).await?;
+            self.next += 1;
+            self.ask(b"0").await?;
+        }
+        let reply = self.link.exchange().await?.pop().unwrap_or_default();
+        let (cursor, keys) = read(&reply).ok_or_else(|| self.link.unexpected(&reply))?;
+        self.asked = false;
+        if cursor != b"0" {
+            self.ask(cursor).await?;
+        }
+        Ok(Some(Page { db: self.link.db(), keys }))
+    }
+
+    /// Leaves out the rest of the present database.
+    pub async fn skip_database(&mut self) -> Result<(), Fault> {
+        self.asked = false;
+        self.link.confirm().await
+    }
+
+    async fn ask(&mut self, cursor: &[u8]) -> Result<(), Fault> {
+        self.asked = true;
+        self.link.queue(&[b"SCAN", cursor, b"COUNT", PAGE]);
+        self.link.send().await
+    }
+}
+
+fn read(reply: &Bytes) -> Option<(&[u8], Vec<Bytes>)> {
+    let mut parts = resp::elements(reply)?;
+    let cursor = resp::bulk(parts.next()?)?;
+    let keys = resp::elements(parts.next()?)?.map(|key| Some(reply.slice_ref(resp::bulk(key)?)));
+    Some((cursor, keys.collect::<Option<_>>()?))
+}
