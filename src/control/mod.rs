@@ -18,6 +18,7 @@ pub mod migrate;
 mod operations;
 mod process;
 mod roster;
+mod scripts;
 mod settle;
 mod start;
 mod view;

@@ -13,7 +13,7 @@ use super::context::Context;
 use super::membership::Membership;
 use super::roster::{Fleet, Leader};
 use super::start::{self, Start};
-use super::{facts, health, leadership};
+use super::{facts, health, leadership, scripts};
 use crate::config::State;
 use crate::hub::Hub;
 use crate::store::{Etcd, Holds, StateFile, Store};
@@ -72,6 +72,7 @@ impl Process {
         if let Home::Fleet(membership) = &self.home {
             let (membership, standing) = (membership.clone(), self.standing.subscribe());
             self.spawn(async move { membership.run(standing).await });
+            self.spawn(scripts::spread(context.clone()));
             // A proxy that the leader does not know of must not serve.
             let decided = |fleet: &Fleet| fleet.watched.is_some() || fleet.cut_off.is_some();
             if let Some(reason) = &context.roster.changes().wait_for(decided).await?.cut_off {

@@ -79,6 +79,16 @@ impl Scripts {
         self.kept.lock().bodies.values().map(|(body, _)| body.clone()).collect()
     }
 
+    /// Up to `count` scripts, those that have been kept longest first.
+    pub fn first(&self, count: usize) -> Vec<(Sha, Bytes)> {
+        let kept = self.kept.lock();
+        kept.queue
+            .iter()
+            .take(count)
+            .filter_map(|sha| Some((*sha, kept.bodies.get(sha)?.0.clone())))
+            .collect()
+    }
+
     pub fn flush(&self) {
         *self.kept.lock() = Kept::default();
         self.flushes.fetch_add(1, Ordering::Release);

@@ -48,10 +48,13 @@ fn a_script_seen_by_one_proxy_runs_through_another_on_any_master_present_or_futu
     let answers = [Reply::Int(1), Reply::Int(2)];
     wait_until("both scripts run on both shards", || run_on("a") == answers && run_on("b") == answers);
 
+    wait_until("the replica has them", || {
+        shards[0].replicas[0].call(cmd!["SCRIPT", "EXISTS", loaded, evaluated]) == [1, 1]
+    });
     other.operate("/shards/a/switchover", json!({}));
     assert_eq!(run_on("a"), answers);
     other.operate("/shards", json!({"name": "c", "master": spare.address()}));
-    assert_eq!(run_on("c"), answers);
+    wait_until("they run on the new shard", || run_on("c") == answers);
 }
 
 #[test]
