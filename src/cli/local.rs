@@ -9,6 +9,7 @@ use super::args::{Local, StateVerb};
 use super::input;
 use super::output::{self, one_line, several};
 use crate::config::{Config, twemproxy};
+use crate::control::failover::{Severity, check_nodes};
 use crate::hub::Settings;
 use crate::{app, control};
 
@@ -56,6 +57,12 @@ async fn check(path: &Path, with_nodes: bool) -> Result<()> {
     let replicas: usize = shards.iter().map(|shard| shard.replicas.len()).sum();
     let (shards, replicas) = (several(shards.len(), "shard"), several(replicas, "replica"));
     output::print(format!("{} is valid: {shards}, {replicas}", path.display()))?;
-    ensure!(!with_nodes, "this build cannot check the nodes");
-    Ok(())
+    if !with_nodes {
+        return Ok(());
+    }
+    let findings = check_nodes(&settings).await;
+    findings.iter().try_for_each(|finding| output::print(one_line(&finding.to_string())))?;
+    let errors = findings.iter().filter(|finding| finding.severity == Severity::Error).count();
+    ensure!(errors == 0, "the nodes are not ready: {}", several(errors, "error"));
+    output::print(format!("the nodes are ready: {}", several(findings.len(), "warning")))
 }

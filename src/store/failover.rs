@@ -21,6 +21,7 @@ impl FailoverState {
         static BLANK: Standing = Standing {
             lineage: Vec::new(),
             replicas: BTreeMap::new(),
+            joining: BTreeMap::new(),
             change: None,
             failovers: 0,
             sentinel_epoch: 0,
@@ -42,6 +43,8 @@ pub struct Standing {
     pub lineage: Vec<String>,
     /// A replica that was never seen following has no entry.
     pub replicas: BTreeMap<Address, Currency>,
+    /// New replicas, each with the operation that ends when it is in sync.
+    pub joining: BTreeMap<Address, OperationId>,
     pub change: Option<Change>,
     /// How often the master has changed.
     pub failovers: u64,
@@ -88,6 +91,8 @@ pub struct Change {
     pub reason: String,
     /// The last offset that the master was seen at, which clears a lapsed replica that has it.
     pub reached: Option<u64>,
+    /// The run id of the master that is being replaced. It may stand again if its successor dies.
+    pub deposed: Option<String>,
     pub request: Option<Request>,
 }
 

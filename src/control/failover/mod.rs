@@ -1,10 +1,29 @@
-//! The leader's work of failover.
+//! The leader's work of keeping one master for each shard, with its replicas behind it.
+//!
+//! A [`machine::Machine`] for each shard decides and [`driver`] acts. A master that is down goes
+//! through [`suspicion`], then the stages in [`change`], of which [`election`] is the heart.
+//! Meanwhile [`currency`] notes who keeps up, [`repair`] points replicas where they belong, and
+//! [`others`] follows changes that keyway did not make.
 
+mod attempts;
+mod change;
+mod check;
+mod currency;
+mod driver;
+mod election;
+mod machine;
+mod notes;
+mod orders;
+mod others;
+mod repair;
+mod replicas;
 mod routes;
+mod sentinels;
+mod step;
+mod suspicion;
+mod switchover;
+mod update;
 
-use std::sync::Arc;
-
-use super::context::Context;
-
-/// Runs while this proxy leads, and is dropped when it stops leading.
-pub async fn lead(_context: Arc<Context>) {}
+pub use check::{Finding, Severity, check_nodes};
+pub use driver::lead;
+pub use routes::{ReplicaRequest, SwitchoverRequest};

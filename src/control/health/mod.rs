@@ -13,14 +13,14 @@ mod status;
 mod watch;
 
 pub use board::Health;
-pub use observation::{Contact, Observation, SLOW};
-pub use report::{Link, Report};
+pub use observation::{Contact, SLOW};
+pub use report::Report;
 pub use sight::{Master, Sight};
 pub use status::{NodeStatus, nodes};
 pub use watch::{first_round, run};
 #[cfg(test)]
 pub use {
-    observation::Observations,
-    report::Followers,
+    observation::{Observation, Observations},
+    report::{Followers, Link},
     serving::{Terms, shard_view},
 };

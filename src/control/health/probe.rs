@@ -23,6 +23,8 @@ use crate::topology::{Address, ShardId};
 const CALM: Duration = Duration::from_millis(100);
 /// While a master is silent or sought.
 const ALERT: Duration = Duration::from_millis(25);
+/// Just after some news of the shard, when more is likely.
+const STIRRED: Duration = Duration::from_millis(8);
 /// While clients wait for the very next observation.
 const URGENT: Duration = Duration::from_millis(2);
 const HEARTBEAT: Duration = Duration::from_millis(200);
@@ -69,7 +71,7 @@ impl Probe {
     async fn ask(&self, sockets: &watch::Sender<Vec<SocketAddr>>) {
         let health = &self.context.health;
         let (mut alarm, mut known) = (self.alarm.subscribe(), Acquaintance::default());
-        let mut resolved = sockets.subscribe();
+        let (mut resolved, mut alarmed) = (sockets.subscribe(), Instant::now());
         loop {
             let asked_at = Instant::now();
             health.update(&self.address, |node| {
@@ -96,12 +98,14 @@ impl Probe {
             }
             // Also the least pause, so that alarms and closed links cannot make this loop spin.
             sleep(URGENT).await;
-            let pause = self.look(pace).unwrap_or(CALM) - URGENT;
-            tokio::select! {
-                () = sleep(pause), if !pause.is_zero() => {}
-                _ = alarm.changed(), if !pause.is_zero() => {}
-                () = closing(&mut known.link), if !pause.is_zero() => known.link = None,
-                else => {}
+            let pace = if alarmed.elapsed() < CALM { STIRRED } else { CALM };
+            let pause = pace.min(self.look(pace_of).unwrap_or(CALM)) - URGENT;
+            if !pause.is_zero() {
+                tokio::select! {
+                    () = sleep(pause) => {}
+                    _ = alarm.changed() => alarmed = Instant::now(),
+                    () = closing(&mut known.link) => known.link = None,
+                }
             }
         }
     }
@@ -175,7 +179,7 @@ impl Probe {
             sleep(HEARTBEAT).await;
             let target = self.look(|sight| match sight.master() {
                 Master::Serving(master) if sight.shard.master == self.address && master.has_backlog => {
-                    sight.master_node().socket.filter(|_| master.followers.online > 0)
+                    sight.master_node().socket.filter(|_| !sight.shard.replicas.is_empty())
                 }
                 _ => None,
             });
@@ -203,14 +207,12 @@ impl Probe {
 }
 
 /// How often the shard's nodes are asked.
-fn pace(sight: &Sight) -> Duration {
-    let master = sight.master_node();
+fn pace_of(sight: &Sight) -> Duration {
     match sight.standing.change.as_ref().map(|change| &change.stage) {
         Some(Stage::Handover { .. } | Stage::Promoting | Stage::Promoted) => URGENT,
         _ if sight.shard.replicas.is_empty() => CALM,
-        _ if master.contact == Contact::Refused && master.silence < CALM => URGENT,
         Some(Stage::Electing) => ALERT,
-        None if !master.silence.is_zero() => ALERT,
+        None if !sight.master_node().silence.is_zero() => ALERT,
         None => CALM,
     }
 }

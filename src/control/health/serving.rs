@@ -90,5 +90,5 @@ fn acks_needed(sight: &Sight) -> Option<usize> {
     // A frozen replica stays online for a minute. Counting on it would stop every write.
     let others = (master.followers.online.saturating_sub(present + silent))
         .min(master.followers.acknowledging.saturating_sub(present));
-    (present > 0).then_some(1 + others.max(bystanders))
+    (present > 0 && master.followers.acknowledging > 0).then_some(1 + others.max(bystanders))
 }

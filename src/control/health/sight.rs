@@ -13,7 +13,7 @@ use crate::topology::{Address, Replica, Shard};
 pub struct Sight<'a> {
     pub shard: &'a Shard,
     pub standing: &'a Standing,
-    record: &'a Record,
+    pub record: &'a Record,
     nodes: &'a Observations,
 }
 
@@ -87,7 +87,7 @@ impl<'a> Sight<'a> {
     /// Whether a "replicated" write may have been acknowledged on this replica's word alone.
     pub fn is_witness(&self, replica: &Replica) -> bool {
         replica.upstream.is_none()
-            && !self.is_lapsed(&replica.address)
+            && self.standing.currency(&replica.address) == Some(Currency::InSync)
             && !self.node(&replica.address).report.as_ref().is_some_and(Report::priority_is_zero)
     }
 
@@ -99,6 +99,11 @@ impl<'a> Sight<'a> {
     /// The node of this shard that others know as `known`.
     pub fn member_at(&self, known: &Address) -> Option<&'a Address> {
         self.shard.nodes().find(|address| self.is_at(known, address))
+    }
+
+    /// Whether the node has been told to follow itself, which keeps its data and takes no more.
+    pub fn is_detached(&self, address: &Address, report: &Report) -> bool {
+        report.link.as_ref().is_some_and(|link| !link.up && self.is_at(&link.upstream, address))
     }
 
     /// Whether some replica answers, and none that does has a link to the master.
@@ -118,6 +123,10 @@ impl<'a> Sight<'a> {
             _ => master.is_silent_for(down_after),
         };
         down.then_some(Verdict::Down)
+    }
+
+    pub fn is_down(&self, down_after: Duration) -> bool {
+        self.verdict(down_after) == Some(Verdict::Down)
     }
 
     /// The shard whose node answers at `address`, where that is not the node that belongs there.
@@ -167,7 +176,7 @@ impl<'a> Sight<'a> {
             None if is_master => return None,
             Some(link) if is_master => format!("has become a replica of {}", link.upstream),
             None => "is not a replica".to_owned(),
-            Some(link) if !link.up && self.is_at(&link.upstream, address) => "is detached".to_owned(),
+            Some(_) if self.is_detached(address, report) => "is detached".to_owned(),
             Some(link) if !link.up => format!("has no link to {}", link.upstream),
             Some(link) if !self.follows_master(address) => {
                 format!("follows {}, which does not carry the master's data", link.upstream)

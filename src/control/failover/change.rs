@@ -1,0 +1,277 @@
+//! The stages of a change of master. Each is stored before it is acted on and judges by what the
+//! nodes say, so any leader can take it up at any point.
+
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+
+use super::attempts::Attempts;
+use super::election::{self, Candidate};
+use super::notes::{Note, Notes};
+use super::step::{Command, Order, Situation, Step};
+use super::update::Update;
+use super::{others, repair};
+use crate::control::health::{Contact, Master, Report};
+use crate::store::Outcome;
+use crate::store::failover::{Change, Stage};
+use crate::topology::Address;
+
+/// The longest that a handover holds requests before it gives up.
+pub const HANDOVER: Duration = Duration::from_secs(5);
+/// How long a forced handover waits for a replica that is catching up.
+const FORCED: Duration = Duration::from_secs(1);
+/// Subscribers of a proxy that takes longer may miss messages; everyone else should not wait for it.
+const RESUBSCRIBE: Duration = Duration::from_millis(250);
+
+/// One turn of the change under way.
+pub struct Turn<'a> {
+    pub situation: &'a Situation<'a>,
+    pub change: &'a Change,
+    /// When this leader first saw the stage.
+    pub since: Instant,
+    /// Every proxy has settled on the stage, or is fenced.
+    pub settled: bool,
+    pub attempts: &'a Attempts,
+    pub notes: &'a mut Notes,
+}
+
+impl Turn<'_> {
+    pub fn take(mut self) -> Step {
+        match &self.change.stage {
+            Stage::Handover { to } => self.hand_over(to),
+            Stage::Electing => self.elect(),
+            Stage::Promoting => self.promote(),
+            Stage::Promoted => self.finish(),
+        }
+    }
+
+    fn hand_over(&self, to: &Address) -> Step {
+        let Situation { sight, settings, .. } = self.situation;
+        let fail = |why: String| self.abort(Outcome::Failed(why));
+        let (old, limit) = (&sight.shard.master, HANDOVER.min(settings.hold / 2));
+        let trouble = |address| format!("{address} {}", sight.trouble(address).unwrap_or_default());
+        if self.is_cancelled() {
+            return self.abort(Outcome::Cancelled);
+        }
+        if [old, to].iter().any(|address| sight.node(address).contact == Contact::Untried)
+            && self.age() < limit
+        {
+            return Step::Wait;
+        }
+        let Master::Serving(master) = sight.master() else { return fail(trouble(old)) };
+        let Some(successor) = sight.member(to) else { return fail(trouble(to)) };
+        let pause = Command::new(old, master, Order::PauseWrites);
+        let is_paused = self.attempts.outcome(&pause) == Some(true);
+        let is_level = successor.follows(master) && successor.offset >= master.offset;
+        let is_forced = self.change.request.as_ref().is_some_and(|request| request.force)
+            && !successor.loading
+            && (!successor.follows(master) || self.age() >= FORCED.min(limit));
+        if is_paused && (is_level || is_forced) {
+            self.crown((to, successor))
+        } else if self.age() >= limit {
+            fail(if self.settled {
+                format!("{to} did not catch up within {limit:?}")
+            } else {
+                format!("the requests under way on {old} did not end within {limit:?}")
+            })
+        } else if !self.settled {
+            Step::Settle
+        } else {
+            self.send(Some(pause).filter(|_| !is_paused))
+        }
+    }
+
+    /// Leaves the master in office.
+    fn abort(&self, outcome: Outcome) -> Step {
+        let sight = &self.situation.sight;
+        let old = &sight.shard.master;
+        if let Master::Serving(master) = sight.master() {
+            let unpause = Command::new(old, master, Order::Unpause);
+            if self.attempts.outcome(&unpause).is_none() {
+                return Step::Send(vec![unpause]);
+            }
+        }
+        let why = if let Outcome::Failed(why) = &outcome { why } else { "it was cancelled" };
+        let note =
+            Note::warning("switchover", format!("the switchover is off, and {old} stays the master: {why}"));
+        let mut update = Update::of(sight).noting(note);
+        update.end_change(outcome);
+        update.into()
+    }
+
+    fn elect(&mut self) -> Step {
+        let situation = self.situation;
+        let Situation { sight, now, .. } = situation;
+        if let Some(update) = others::follow(situation) {
+            return update.into();
+        }
+        let is_back =
+            matches!(sight.master(), Master::Serving(_)) && sight.master_node().fresh(self.since).is_some();
+        if is_back && !situation.is_condemned() {
+            return self.resume();
+        }
+        if self.is_cancelled() {
+            return self.end_request(Outcome::Cancelled);
+        }
+        let may_promote = situation.is_automatic() || self.change.request.is_some();
+        let (attached, seen, is_waiting) = self.roll_call();
+        let may_detach =
+            may_promote || (situation.manages() && matches!(sight.master(), Master::Replaced(_)));
+        // A replica with no link has nothing more to receive, and a restarted master may wipe it any moment.
+        let is_due = |(_, report): &&Candidate| may_detach && (self.settled || !report.link_is_up());
+        let detach = |&(address, report): &Candidate| Command::new(address, report, Order::Detach);
+        if let Some(step) = self.attempts.send(attached.iter().filter(is_due).map(detach), *now) {
+            return step;
+        }
+        if !self.settled {
+            return Step::Settle;
+        }
+        let why = match election::choose(situation, self.change, &seen) {
+            _ if !may_promote => "automatic changes are off".to_owned(),
+            _ if is_waiting => return Step::Wait,
+            Ok((address, _)) if *address == sight.shard.master && is_back => return self.resume(),
+            Ok(successor) => return self.crown(successor),
+            Err(why) => why,
+        };
+        if is_back {
+            return self.resume();
+        }
+        if self.change.request.is_some() {
+            return self.end_request(Outcome::Failed(why));
+        }
+        if !sight.master_node().current().is_some_and(|master| master.loading) {
+            let name = &sight.shard.name;
+            let advice = format!("`keyway switchover {name} --force` accepts the loss of writes");
+            self.notes.remark(
+                "failover",
+                &sight.shard.master,
+                format!("no replica is promoted: {why}. {advice}"),
+            );
+        }
+        Step::Wait
+    }
+
+    /// The nodes that are still to be detached, those that are, and whether more may soon be.
+    fn roll_call(&self) -> (Vec<Candidate<'_>>, Vec<Candidate<'_>>, bool) {
+        let sight = &self.situation.sight;
+        let (mut attached, mut seen, mut is_waiting) = (Vec::new(), Vec::new(), false);
+        for address in sight.shard.nodes() {
+            let node = sight.node(address);
+            let is_recorded = *address == sight.shard.master;
+            is_waiting |= node.contact == Contact::Untried && !node.is_silent_for(FORCED);
+            let Some(report) = sight.member(address).filter(|report| !report.loading) else { continue };
+            if is_recorded && report.is_master() {
+                continue;
+            }
+            if !sight.is_detached(address, report) {
+                is_waiting |= self.attempts.outcome(&Command::new(address, report, Order::Detach)).is_none();
+                attached.push((address, report));
+            } else if node.fresh(self.since).is_some() {
+                seen.push((address, report));
+            } else {
+                is_waiting = true;
+            }
+        }
+        (attached, seen, is_waiting)
+    }
+
+    /// The same process answers again before another was chosen, so nothing is lost.
+    fn resume(&self) -> Step {
+        let sight = &self.situation.sight;
+        let message = format!("{} answers again, and stays the master", sight.shard.master);
+        let mut update = Update::of(sight).noting(Note::info("node", message.clone()));
+        update.end_change(Outcome::Failed(message));
+        update.into()
+    }
+
+    fn crown(&self, (address, successor): Candidate) -> Step {
+        let sight = &self.situation.sight;
+        let mut update = Update::of(sight);
+        update.crown(address, successor);
+        // A witness must have every acknowledged write, or the next election would have to see the dead.
+        let is_level = |report: &Report| !self.situation.is_replicated() || report.offset == successor.offset;
+        update.lapse_unless(|replica| {
+            sight.member(replica).is_some_and(|report| report.replid == successor.replid && is_level(report))
+        });
+        let reached = Some(successor.offset);
+        update.standing.change = Some(Change { stage: Stage::Promoting, reached, ..self.change.clone() });
+        update.into()
+    }
+
+    fn promote(&self) -> Step {
+        let Situation { sight, settings, .. } = self.situation;
+        let address = &sight.shard.master;
+        match sight.master() {
+            Master::Serving(master) => {
+                let mut update = Update::of(sight);
+                update.standing.continue_as(&master.replid);
+                update.enter(Stage::Promoted);
+                update.into()
+            }
+            Master::Demoted(report) => {
+                let promote = Command::new(address, report, Order::Promote);
+                let is_unwilling =
+                    self.attempts.outcome(&promote).is_some() && self.age() > settings.down_after;
+                if is_unwilling { self.elect_again() } else { self.send([promote]) }
+            }
+            Master::Unreachable
+                if sight.master_node().contact != Contact::Refused && self.age() < settings.down_after =>
+            {
+                Step::Wait
+            }
+            Master::Unreachable | Master::Replaced(_) => self.elect_again(),
+        }
+    }
+
+    fn elect_again(&self) -> Step {
+        let sight = &self.situation.sight;
+        let address = &sight.shard.master;
+        let why =
+            format!("{address} could not be promoted: it {}", sight.trouble(address).unwrap_or_default());
+        let mut update = Update::of(sight).noting(Note::warning("failover", why.clone()));
+        update.end_request(Outcome::Failed(why));
+        update.enter(Stage::Electing);
+        update.into()
+    }
+
+    fn finish(&mut self) -> Step {
+        let sight = &self.situation.sight;
+        if let Master::Serving(master) = sight.master() {
+            let mut orders = repair::orders(self.situation, master, true, self.notes);
+            orders.retain(|command| self.attempts.outcome(command).is_none());
+            if !orders.is_empty() {
+                return Step::Send(orders);
+            }
+        }
+        if !self.settled && self.age() < RESUBSCRIBE {
+            return Step::Settle;
+        }
+        let address = &sight.shard.master;
+        let message = format!("{address} is the master now: {}", self.change.reason);
+        let note = match &self.change.request {
+            Some(_) => Note::info("switchover", message),
+            None => Note::warning("failover", message),
+        };
+        let mut update = Update::of(sight).noting(note);
+        update.end_change(Outcome::Done(json!({ "master": address })));
+        update.into()
+    }
+
+    fn end_request(&self, outcome: Outcome) -> Step {
+        let mut update = Update::of(&self.situation.sight);
+        update.end_request(outcome);
+        update.into()
+    }
+
+    fn send(&self, commands: impl IntoIterator<Item = Command>) -> Step {
+        self.attempts.send(commands, self.situation.now).unwrap_or(Step::Wait)
+    }
+
+    fn is_cancelled(&self) -> bool {
+        self.change.request.as_ref().is_some_and(|request| self.situation.is_cancelled(request.operation))
+    }
+
+    fn age(&self) -> Duration {
+        self.situation.now - self.since
+    }
+}

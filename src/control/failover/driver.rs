@@ -1,0 +1,162 @@
+//! Runs one [`Machine`] for each shard, and does its I/O.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::{OptionFuture, join_all};
+use tokio::sync::watch;
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::machine::{Machine, Phase};
+use super::notes::Note;
+use super::sentinels::{self, Answers};
+use super::step::{Situation, Step};
+use super::update::Update;
+use super::{check, orders};
+use crate::control::context::Context;
+use crate::store::{Hold, Outcome, Record};
+use crate::topology::ShardId;
+
+/// Offsets and the time change without notice. They are looked at this often while all is well,
+const CALM: Duration = Duration::from_millis(50);
+/// and this often while requests are held for a planned change.
+const URGENT: Duration = Duration::from_millis(1);
+const RETRY: Duration = Duration::from_millis(100);
+
+/// Runs while this proxy leads, and is dropped when it stops leading.
+pub async fn lead(context: Arc<Context>) {
+    let answers = watch::Sender::default();
+    tokio::join!(sentinels::run(&context, &answers), staff(&context, &answers));
+}
+
+/// Keeps one driver for each shard of the topology.
+async fn staff(context: &Arc<Context>, answers: &watch::Sender<Answers>) {
+    let mut records = context.records();
+    let mut drivers = HashMap::new();
+    loop {
+        let record = records.borrow_and_update().clone();
+        drivers.retain(|&id, _| record.topology.shard(id).is_some());
+        for shard in &record.topology.shards {
+            drivers.entry(shard.id).or_insert_with(|| {
+                let driver =
+                    Driver { context: context.clone(), shard: shard.id, answers: answers.subscribe() };
+                AbortOnDropHandle::new(tokio::spawn(driver.run()))
+            });
+        }
+        if record.failover.shards.keys().any(|id| !drivers.contains_key(id)) {
+            // If this fails, the next record brings another try.
+            let _ = context.commit(forget_removed_shards).await;
+        }
+        let _ = records.changed().await;
+    }
+}
+
+fn forget_removed_shards<E>(record: &mut Record) -> Result<(), E> {
+    let Record { failover, topology, .. } = record;
+    let removed: Vec<_> = failover.shards.extract_if(.., |&id, _| topology.shard(id).is_none()).collect();
+    for (_, standing) in removed {
+        let requested = standing.change.and_then(|change| change.request).map(|request| request.operation);
+        for operation in standing.joining.into_values().chain(requested) {
+            record.finish_operation(operation, Outcome::Failed("the shard was removed".to_owned()));
+        }
+    }
+    Ok(())
+}
+
+struct Driver {
+    context: Arc<Context>,
+    shard: ShardId,
+    answers: watch::Receiver<Answers>,
+}
+
+impl Driver {
+    async fn run(self) {
+        tokio::join!(self.drive(), self.warn_beforehand());
+    }
+
+    async fn drive(&self) {
+        let context = &self.context;
+        let mut machine = Machine::default();
+        let (mut records, mut nodes) = (context.records(), context.health.changes());
+        let (mut fleet, mut answers) = (context.roster.changes(), self.answers.clone());
+        // It goes on while the machine looks again, since the master may die before it is drained.
+        let mut settling: Option<(Option<Phase>, AbortOnDropHandle<()>)> = None;
+        while let Some(step) = self.decide(&mut machine) {
+            settling.take_if(|(phase, _)| phase.as_ref() != machine.phase());
+            match step {
+                Step::Store(update) => self.store(*update).await,
+                Step::Send(commands) => {
+                    let outcomes =
+                        join_all(commands.iter().map(|command| orders::send(context, command))).await;
+                    for (command, outcome) in commands.iter().zip(outcomes) {
+                        machine.handle_outcome(command, outcome.map_err(|e| e.to_string()), Instant::now());
+                    }
+                }
+                Step::Wait | Step::Settle => {
+                    if matches!(step, Step::Settle) && settling.is_none() {
+                        let task = AbortOnDropHandle::new(tokio::spawn(settle(context.clone())));
+                        settling = Some((machine.phase().cloned(), task));
+                    }
+                    let is_held = context.record().holds.shards.get(&self.shard) == Some(&Hold::Held);
+                    tokio::select! {
+                        Some(_) = OptionFuture::from(settling.as_mut().map(|(_, task)| task)) => {
+                            settling = None;
+                            machine.handle_settled();
+                        }
+                        _ = records.changed() => {}
+                        _ = nodes.changed() => {}
+                        _ = fleet.changed() => {}
+                        Ok(()) = answers.changed() => {}
+                        () = sleep(if is_held { URGENT } else { CALM }) => {}
+                    }
+                }
+            }
+        }
+    }
+
+    /// `None` once the shard is gone.
+    fn decide(&self, machine: &mut Machine) -> Option<Step> {
+        let (record, settings) = (self.context.record(), self.context.hub.settings());
+        let shard = record.topology.shard(self.shard)?;
+        let named = sentinels::newest(&self.answers.borrow(), &shard.name);
+        let (settings, tally) = (&settings.config.failover, self.context.roster.tally(shard));
+        let step = self.context.health.look(&record, shard, |&sight| {
+            machine.next(&Situation { now: Instant::now(), sight, settings, tally, named: named.as_ref() })
+        });
+        machine.notes.take().into_iter().for_each(|note| note.tell(&self.context.hub.events, &shard.name));
+        Some(step)
+    }
+
+    async fn store(&self, update: Update) {
+        match self.context.commit(|record| Ok(update.apply(record))).await {
+            Ok(true) => {
+                update.note.into_iter().for_each(|n| n.tell(&self.context.hub.events, &update.shard.name))
+            }
+            Ok(false) => {}
+            Err(error) => {
+                tracing::debug!(shard = update.shard.name, "failover cannot store its next step: {error}");
+                sleep(RETRY).await;
+            }
+        }
+    }
+
+    /// Tells now what would spoil a failover later.
+    async fn warn_beforehand(&self) {
+        let (record, settings) = (self.context.record(), self.context.hub.settings());
+        let Some(shard) = record.topology.shard(self.shard).filter(|shard| !shard.replicas.is_empty()) else {
+            return;
+        };
+        for hazard in check::hazards(&settings, shard.nodes()).await {
+            Note::warning("check", hazard).tell(&self.context.hub.events, &shard.name);
+        }
+    }
+}
+
+async fn settle(context: Arc<Context>) {
+    while let Err(error) = context.settle().await {
+        tracing::warn!("{error}");
+        sleep(RETRY).await;
+    }
+}

@@ -1,0 +1,148 @@
+//! Who succeeds a master that has been given up.
+
+use std::cmp::Reverse;
+
+use super::step::Situation;
+use crate::control::health::{Contact, Report, Sight};
+use crate::store::failover::{Change, Currency};
+use crate::topology::{Address, Replica};
+
+pub type Candidate<'a> = (&'a Address, &'a Report);
+
+/// Chooses among `seen`, the nodes that are known to be detached, or says why nobody qualifies.
+pub fn choose<'a>(
+    situation: &Situation<'a>,
+    change: &Change,
+    seen: &[Candidate<'a>],
+) -> Result<Candidate<'a>, String> {
+    let sight = &situation.sight;
+    let (to, force) = change.request.as_ref().map_or((None, false), |r| (r.to.as_ref(), r.force));
+    let replicas = || seen.iter().copied().filter(|(address, _)| **address != sight.shard.master);
+    let recorded = sight.member(&sight.shard.master).filter(|report| !report.loading);
+    let recorded = recorded.map(|report| (&sight.shard.master, report));
+    if force {
+        let named =
+            |(address, report): &Candidate| to.map_or(!report.priority_is_zero(), |to| to == *address);
+        let best = replicas().filter(named).max_by_key(|(_, report)| rank(sight, report, true));
+        return best.or(recorded.filter(named)).ok_or_else(|| "no such node answers".to_owned());
+    }
+    let qualified = replicas().filter(|&(address, report)| flaw(sight, change, address, report).is_none());
+    // Any write that was acknowledged is on the replica that is furthest ahead.
+    let by_offset = situation.is_replicated();
+    let Some(best) = qualified.clone().max_by_key(|(_, report)| rank(sight, report, by_offset)) else {
+        return match recorded.filter(|(address, _)| to.is_none_or(|to| to == *address)) {
+            Some(recorded) => objection(sight, recorded.1).map_or(Ok(recorded), Err),
+            None => Err(flaws(sight, change)),
+        };
+    };
+    if by_offset && let Some(missing) = sight.shard.replicas.iter().find(|r| is_missing(sight, r, seen)) {
+        let address = &missing.address;
+        let trouble = sight.node(address).trouble().unwrap_or_else(|| "has lost its place".to_owned());
+        return Err(format!("{address} may be alone in holding acknowledged writes, and {trouble}"));
+    }
+    let Some(to) = to else { return Ok(best) };
+    let is_level = |report: &Report| (&report.replid, report.offset) == (&best.1.replid, best.1.offset);
+    let mut named = qualified.filter(|(address, report)| *address == to && (!by_offset || is_level(report)));
+    named.next().ok_or_else(|| format!("{to} lacks writes that {} has", best.0))
+}
+
+/// The greater, the better a successor.
+pub fn rank(sight: &Sight, report: &Report, by_offset: bool) -> impl Ord + use<> {
+    let priority = Reverse(report.link.as_ref().map_or(0, |link| link.priority));
+    let first = by_offset.then_some(report.offset);
+    (generation(sight, report), first, priority, report.offset, Reverse(report.run_id.clone()))
+}
+
+/// Whether a restarted master has nothing, while a replica still has the data.
+pub fn is_emptied(sight: &Sight, master: &Report) -> bool {
+    keeper(sight, master).is_some()
+}
+
+fn keeper<'a>(sight: &Sight<'a>, master: &Report) -> Option<&'a Replica> {
+    let keeps = |report: &Report| master.keys == 0 && report.keys > 0 && report.replid != master.replid;
+    sight.answering().find(|(_, report)| keeps(report)).map(|(replica, _)| replica)
+}
+
+/// How a node's data relates to the shard's. Offsets compare only within one generation.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Generation {
+    Unrelated,
+    /// From before the last change of master, with its place in the lineage.
+    Earlier(usize),
+    Head,
+    /// It has followed a successor that was never recorded.
+    Later,
+}
+
+fn generation(sight: &Sight, report: &Report) -> Generation {
+    let standing = sight.standing;
+    let restarted = sight.master_node().report.as_ref().filter(|master| !sight.is_recorded(master));
+    match standing.lineage.iter().position(|replid| *replid == report.replid) {
+        Some(place) if place + 1 == standing.lineage.len() => Generation::Head,
+        Some(place) => Generation::Earlier(place),
+        None if restarted.is_some_and(|master| master.replid == report.replid) => Generation::Unrelated,
+        None if standing.head() == Some(&report.former_replid) => Generation::Later,
+        None => Generation::Unrelated,
+    }
+}
+
+/// Whether the process has held the shard's data without a break since it last had it all.
+fn is_intact(sight: &Sight, change: Option<&Change>, report: &Report) -> bool {
+    let was_master = change.is_some_and(|change| change.deposed.as_ref() == Some(&report.run_id));
+    (was_master || report.link.as_ref().is_some_and(|link| link.has_synced))
+        && generation(sight, report) != Generation::Unrelated
+}
+
+/// What bars a replica from being promoted unasked, worded to follow its address.
+fn flaw(sight: &Sight, change: &Change, address: &Address, report: &Report) -> Option<&'static str> {
+    let has_caught_up = |reached| generation(sight, report) >= Generation::Head && report.offset >= reached;
+    let is_current = match sight.standing.currency(address) {
+        Some(Currency::InSync) => true,
+        Some(Currency::Lapsed) => change.reached.is_some_and(has_caught_up),
+        None => has_caught_up(change.reached.unwrap_or(0)),
+    };
+    if report.priority_is_zero() {
+        Some("has replica-priority 0")
+    } else if !is_intact(sight, Some(change), report) {
+        Some("is stale: it has not synced with this master since it started")
+    } else if !is_current {
+        Some("is stale: it fell behind while the master took writes")
+    } else {
+        None
+    }
+}
+
+fn flaws(sight: &Sight, change: &Change) -> String {
+    let describe = |Replica { address, .. }: &Replica| {
+        let flaw = sight.member(address).and_then(|report| flaw(sight, change, address, report));
+        let what = flaw.map(str::to_owned).or_else(|| sight.trouble(address));
+        format!("{address} {}", what.as_deref().unwrap_or("cannot be detached"))
+    };
+    let flaws: Vec<_> = sight.shard.replicas.iter().map(describe).collect();
+    if flaws.is_empty() { "there is no replica".to_owned() } else { flaws.join("; ") }
+}
+
+/// Whether the replica may have vouched for a write, and cannot show what it has.
+fn is_missing(sight: &Sight, replica: &Replica, seen: &[Candidate]) -> bool {
+    // If the master's memory is gone too, waiting brings nothing back.
+    let is_beyond_help = sight.master_node().current().is_some_and(|master| !sight.is_recorded(master));
+    let shows = |report| is_beyond_help || is_intact(sight, sight.standing.change.as_ref(), report);
+    sight.is_witness(replica)
+        && !seen.iter().any(|&(address, report)| *address == replica.address && shows(report))
+}
+
+/// Why the recorded master may not go on with the data that it has, though no replica qualifies.
+fn objection(sight: &Sight, master: &Report) -> Option<String> {
+    let address = &sight.shard.master;
+    if let Some(keeper) = keeper(sight, master) {
+        let keeper = &keeper.address;
+        return Some(format!("{address} is empty and would wipe {keeper}, which has data but may be stale"));
+    }
+    let may_know_better = |replica: &&Replica| {
+        let node = sight.node(&replica.address);
+        sight.standing.currency(&replica.address) == Some(Currency::InSync)
+            && node.current().map_or(node.contact != Contact::Refused, |report| report.loading)
+    };
+    let awaited = &sight.shard.replicas.iter().find(may_know_better)?.address;
+    Some(format!("{awaited} may have data that {address} has lost, and cannot show it yet"))
+}

@@ -1,0 +1,229 @@
+//! The decisions about one shard, without I/O: given a [`Situation`], the next [`Step`].
+//!
+//! What must survive a crash is in the record. What is kept here only saves time or repeats, and a
+//! new leader starts without it.
+
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+
+use super::attempts::Attempts;
+use super::change::Turn;
+use super::currency::Ledger;
+use super::notes::{Note, Notes};
+use super::step::{Command, Order, Situation, Step};
+use super::suspicion::{Finding, Suspicion};
+use super::update::Update;
+use super::{election, others, repair};
+use crate::control::health::{Master, Report};
+use crate::store::Outcome;
+use crate::store::failover::{Currency, Stage};
+use crate::topology::{Address, Epoch};
+
+/// A new replica that shows no sign of syncing for this long never will.
+const JOINING: Duration = Duration::from_secs(30);
+/// A last report that is older than this, beyond `down_after`, says little of what the master had.
+const RECENT: Duration = Duration::from_secs(8);
+
+/// One stage of one master's time in office.
+pub type Phase = (Epoch, Option<Stage>);
+
+#[derive(Default)]
+pub struct Machine {
+    /// With when it was first seen.
+    phase: Option<(Phase, Instant)>,
+    settled: bool,
+    /// The last report of the recorded master, which outlives a restart of the node.
+    last: Option<(Report, Instant)>,
+    suspicion: Suspicion,
+    ledger: Ledger,
+    attempts: Attempts,
+    pub notes: Notes,
+}
+
+impl Machine {
+    pub fn next(&mut self, situation: &Situation) -> Step {
+        let sight = &situation.sight;
+        let since = self.enter(situation);
+        self.notes.review(sight, situation.now);
+        if let Some(last) = sight.master_report().zip(sight.master_node().as_of) {
+            self.last = Some((last.0.clone(), last.1));
+        }
+        let Some(change) = &sight.standing.change else { return self.watch(situation) };
+        let Machine { settled, attempts, notes, .. } = self;
+        Turn { situation, change, since, settled: *settled, attempts, notes }.take()
+    }
+
+    /// What a [`Step::Settle`] was asked for.
+    pub fn phase(&self) -> Option<&Phase> {
+        self.phase.as_ref().map(|(phase, _)| phase)
+    }
+
+    pub fn handle_settled(&mut self) {
+        self.settled = true;
+    }
+
+    /// Takes the outcome of a command. The node's answer to it must be on the board by now.
+    pub fn handle_outcome(&mut self, command: &Command, outcome: Result<(), String>, now: Instant) {
+        let Command { address, order, .. } = command;
+        self.attempts.record(command, outcome.is_ok(), now);
+        match (order, outcome) {
+            (Order::Redial, Ok(())) => self.suspicion.redialled(address),
+            // Many nodes have no config file, and failover does not depend on one.
+            (Order::Save, _) | (_, Ok(())) => {}
+            (_, Err(error)) => {
+                self.notes.remark("node", address, format!("{address} did not {order}: {error}"))
+            }
+        }
+    }
+
+    /// Starts afresh if the stage or the master has changed. Returns when the stage began.
+    fn enter(&mut self, Situation { sight, now, .. }: &Situation) -> Instant {
+        let phase = (sight.shard.master_since, sight.standing.change.as_ref().map(|c| c.stage.clone()));
+        match &self.phase {
+            Some((known, since)) if *known == phase => return *since,
+            Some(((master_since, _), _)) if *master_since == phase.0 => {}
+            _ => self.last = None,
+        }
+        (self.suspicion, self.ledger, self.settled) = Default::default();
+        self.attempts.forget();
+        self.phase = Some((phase, *now));
+        *now
+    }
+
+    fn watch(&mut self, situation: &Situation) -> Step {
+        let sight = &situation.sight;
+        let address = &sight.shard.master;
+        if let Some(update) = others::follow(situation).or_else(|| self.end_joining(situation)) {
+            return update.into();
+        }
+        let reason = match sight.master() {
+            Master::Replaced(report) => return self.restarted(situation, report),
+            Master::Demoted(report) => {
+                // Following a node outside the shard is a choice, and not keyway's to undo.
+                let is_inside = report.link.as_ref().is_some_and(|l| sight.member_at(&l.upstream).is_some());
+                let is_abandoned = self.notes.troubled_for(address, situation.now) >= repair::BY_HAND;
+                (is_inside && is_abandoned).then(|| "is a replica, and no node is a master".to_owned())
+            }
+            Master::Serving(_) | Master::Unreachable => match self.suspect(situation) {
+                Finding::Ask(commands) if !commands.is_empty() => return Step::Send(commands),
+                Finding::Down(reason) => Some(reason),
+                Finding::Alive => {
+                    let message =
+                        format!("{address} is out of this proxy's reach, but its replicas hear from it");
+                    self.notes.remark("node", address, message);
+                    None
+                }
+                Finding::Ask(_) | Finding::Open => None,
+            },
+        };
+        match (reason.filter(|_| situation.is_automatic()), sight.master()) {
+            (Some(reason), _) => self.depose(situation, &reason),
+            (None, Master::Serving(master)) => self.tend(situation, master),
+            (None, _) => Step::Wait,
+        }
+    }
+
+    fn suspect(&mut self, situation: &Situation) -> Finding {
+        let sight = &situation.sight;
+        // With nobody to take over, a master is best waited for.
+        let may_take_over = |address: &Address, report: &Report| match sight.master() {
+            Master::Serving(_) => sight.is_healthy(address) && !report.priority_is_zero(),
+            _ => true,
+        };
+        let has_reserve = sight.answering().any(|(replica, report)| may_take_over(&replica.address, report));
+        if has_reserve && situation.is_automatic() {
+            return self.suspicion.weigh(situation);
+        }
+        self.suspicion = Suspicion::default();
+        Finding::Open
+    }
+
+    fn restarted(&self, situation: &Situation, report: &Report) -> Step {
+        let sight = &situation.sight;
+        let has_choice = situation.is_automatic() && !(sight.shard.replicas.is_empty() && report.is_master());
+        if !has_choice && let Some(update) = others::accept_restart(situation, report) {
+            return update.into();
+        }
+        // Even a freeze does not leave the replicas to be wiped.
+        if has_choice || (situation.manages() && !report.loading && election::is_emptied(sight, report)) {
+            return self.depose(situation, &sight.trouble(&sight.shard.master).unwrap_or_default());
+        }
+        Step::Wait
+    }
+
+    fn depose(&self, Situation { sight, settings, now, .. }: &Situation, what: &str) -> Step {
+        let reason = format!("the master {} {what}", sight.shard.master);
+        let mut update = Update::of(sight).noting(Note::warning("failover", reason.clone()));
+        let last = self.last.as_ref().map(|(last, _)| last);
+        if let Some(last) = last.filter(|last| !sight.standing.descends_from(&last.replid)) {
+            update.standing.continue_as(&last.replid);
+        }
+        // The master took its replication id unseen, when its first replica came.
+        if last.map_or(sight.standing.lineage.is_empty(), |last| !last.has_backlog) {
+            let restarted = sight.master_node().current().filter(|report| !sight.is_recorded(report));
+            let synced = sight.answering().map(|(_, report)| report).find(|report| {
+                report.link.as_ref().is_some_and(|link| link.has_synced)
+                    && !update.standing.descends_from(&report.replid)
+                    && restarted.is_none_or(|restarted| restarted.replid != report.replid)
+            });
+            synced.inspect(|report| update.standing.continue_as(&report.replid));
+        }
+        let recent = self.last.as_ref().filter(|(_, as_of)| *now < *as_of + settings.down_after + RECENT);
+        update.depose(reason, recent.map(|(last, _)| last));
+        update.into()
+    }
+
+    /// The upkeep of a shard whose master serves.
+    fn tend(&mut self, situation: &Situation, master: &Report) -> Step {
+        let sight = &situation.sight;
+        let Some(as_of) = sight.master_node().as_of.filter(|_| !master.loading) else { return Step::Wait };
+        let mut update = Update::of(sight);
+        update.shard.master_run_id = Some(master.run_id.clone());
+        // A master with no replica has an id all the same, and it tells whose data a stranger holds.
+        update.standing.continue_as(&master.replid);
+        update
+            .standing
+            .replicas
+            .retain(|address, _| sight.shard.replicas.iter().any(|r| r.address == *address));
+        self.ledger.review(situation, master, as_of, &mut update);
+        let orders = repair::orders(situation, master, false, &mut self.notes);
+        if !update.is_empty() {
+            return update.into();
+        }
+        self.attempts.send(orders, situation.now).or_else(|| self.attempts.save()).unwrap_or(Step::Wait)
+    }
+
+    fn end_joining(&self, situation: &Situation) -> Option<Update> {
+        let sight = &situation.sight;
+        let mut reports = sight.shard.nodes().filter_map(|address| sight.member(address));
+        let is_syncing = reports.any(|r| r.loading || r.followers.connected > r.followers.online);
+        sight.standing.joining.iter().find_map(|(address, &operation)| {
+            let mut update = Update::of(sight);
+            let is_stuck = !is_syncing
+                && !sight.follows_master(address)
+                && self.notes.troubled_for(address, situation.now) > JOINING;
+            let note = if sight.standing.currency(address) == Some(Currency::InSync) {
+                update.end_joining(address, Outcome::Done(json!({ "address": address })));
+                Note::info("replica", format!("{address} has joined, and is in sync"))
+            } else if is_stuck {
+                let why =
+                    format!("{address} did not sync: it {}", sight.trouble(address).unwrap_or_default());
+                update.end_joining(
+                    address,
+                    Outcome::Failed(format!("{why}. It stays listed until it is removed")),
+                );
+                Note::warning("replica", why)
+            } else if situation.is_cancelled(operation) {
+                update.end_joining(address, Outcome::Cancelled);
+                Note::info(
+                    "replica",
+                    format!("{address} is no longer awaited. It stays listed until it is removed"),
+                )
+            } else {
+                return None;
+            };
+            Some(update.noting(note))
+        })
+    }
+}

@@ -1,0 +1,52 @@
+//! Carries a command to its node.
+
+use std::time::Instant;
+
+use super::change::HANDOVER;
+use super::step::{Command, Order};
+use crate::control::context::Context;
+use crate::control::health::{Report, SLOW};
+use crate::net::NodeError;
+use crate::resp::{Info, Protocol, Value};
+
+/// Sends `command` on a link of its own, which obeys the fence, and puts the node's new state on the board.
+pub async fn send(context: &Context, command: &Command) -> Result<(), NodeError> {
+    let Command { address, run_id, order } = command;
+    let (mut link, greeting) = context.connect_within(address, "failover", Protocol::Resp2, SLOW).await?;
+    if greeting.run_id() != Some(run_id) {
+        return Err(NodeError::refused("as another process"));
+    }
+    // It outlasts the handover, and ends by itself if this proxy dies.
+    let pause = (2 * HANDOVER).as_millis().to_string();
+    let upstream = if let Order::Follow(upstream) = order { upstream } else { address };
+    let port = upstream.port.to_string();
+    link.queue(&match order {
+        Order::Redial => vec!["CLIENT", "KILL", "TYPE", "master"],
+        // Unlike `NO ONE`, this keeps the node read-only and its replication id as it is.
+        Order::Detach | Order::Follow(_) => vec!["REPLICAOF", &upstream.host, &port],
+        Order::Promote => vec!["REPLICAOF", "NO", "ONE"],
+        Order::PauseWrites => vec!["CLIENT", "PAUSE", &pause, "WRITE"],
+        Order::Unpause => vec!["CLIENT", "UNPAUSE"],
+        Order::Save => vec!["CONFIG", "REWRITE"],
+    });
+    link.queue(&["INFO"]);
+    let demotes =
+        matches!(order, Order::Detach | Order::Follow(_)) && greeting.info.get("role") == Some("master");
+    link.flush().await?;
+    let (reply, info) = (link.reply().await?, link.reply().await?);
+    if let Some(report) = Report::read(&Info::parse(&info)) {
+        // Dated now, so that a probe which overtook the order cannot undo it.
+        context.health.update(address, |node| node.answer(report, Instant::now()));
+    }
+    match reply {
+        // The proxies have stopped writing. The pause is only for those who go around them.
+        Value::Error(_) if *order == Order::PauseWrites => Ok(()),
+        Value::Error(error) => Err(NodeError::refused(&error)),
+        _ if demotes => {
+            // A pause left from a handover would keep it from applying its master's writes.
+            let _ = link.call(&["CLIENT", "UNPAUSE"]).await;
+            Ok(())
+        }
+        _ => Ok(()),
+    }
+}

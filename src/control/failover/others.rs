@@ -1,0 +1,93 @@
+//! Follows the changes of master that others make: an operator, a Sentinel, a hosting service.
+
+use serde_json::json;
+
+use super::election::{self, Candidate};
+use super::notes::Note;
+use super::step::Situation;
+use super::update::Update;
+use crate::control::health::{Master, Report};
+use crate::store::Outcome;
+use crate::topology::{Address, Replica};
+
+/// The replicas that someone has promoted. A node that restarted as a master, or has stayed one
+/// since an earlier epoch, is none.
+pub fn heirs<'a>(situation: &Situation<'a>) -> impl Iterator<Item = Candidate<'a>> {
+    let standing = situation.sight.standing;
+    // Those who manage the nodes may have changed master more than once while nobody watched.
+    let head = standing.head().filter(|_| situation.manages());
+    masters(situation).filter(move |(_, report)| {
+        report.has_replicated
+            && !standing.descends_from(&report.replid)
+            && head.is_none_or(|head| head == report.former_replid)
+    })
+}
+
+fn masters<'a>(situation: &Situation<'a>) -> impl Iterator<Item = Candidate<'a>> {
+    let replicas = situation.sight.answering().map(|(replica, report)| (&replica.address, report));
+    replicas.filter(|(_, report)| report.is_master() && !report.loading)
+}
+
+/// The update that catches up with what others have done, if they have done anything.
+pub fn follow(situation: &Situation) -> Option<Update> {
+    let sight = &situation.sight;
+    if let Some(update) = follow_sentinels(situation) {
+        return Some(update);
+    }
+    let followed = |report: &Report| {
+        let upstream = &report.link.as_ref()?.upstream;
+        masters(situation).find(|(address, master)| sight.is_at(upstream, address) || report.follows(master))
+    };
+    // While Sentinels answer, a promotion is theirs to announce.
+    let heir = || heirs(situation).find(|_| situation.named.is_none());
+    let (address, report) = match sight.master() {
+        Master::Serving(_) => None,
+        Master::Demoted(report) => followed(report).or_else(heir),
+        Master::Replaced(report) => followed(report).filter(|_| !situation.manages()).or_else(heir),
+        Master::Unreachable => heir().filter(|_| situation.is_condemned()),
+    }?;
+    Some(adopt(situation, address, report, "someone else has promoted it"))
+}
+
+fn follow_sentinels(situation: &Situation) -> Option<Update> {
+    let (sight, named) = (&situation.sight, situation.named?);
+    // A Sentinel that has slept through a failover still names the old master.
+    if named.epoch < sight.standing.sentinel_epoch && matches!(sight.master(), Master::Serving(_)) {
+        return None;
+    }
+    let Some(address) = sight.member_at(&named.master) else {
+        let mut nodes = sight.record.topology.shards.iter().flat_map(|shard| shard.nodes());
+        let mut update = Update::of(sight);
+        update.shard.replicas.push(Replica { address: named.master.clone(), upstream: None });
+        let note = Note::info("replica", format!("{} has joined: the Sentinels name it", named.master));
+        return nodes.all(|node| !sight.is_at(&named.master, node)).then(|| update.noting(note));
+    };
+    let (address, report) = masters(situation).find(|(master, _)| *master == address)?;
+    let mut update = adopt(situation, address, report, "the Sentinels name it");
+    update.standing.sentinel_epoch = named.epoch;
+    Some(update)
+}
+
+/// Goes on with a master that has restarted, unless that would serve an empty one in place of the data.
+pub fn accept_restart(situation: &Situation, report: &Report) -> Option<Update> {
+    let sight = &situation.sight;
+    let address = &sight.shard.master;
+    if !report.is_master() || report.loading || sight.stranger(address).is_some() {
+        return None;
+    }
+    let mut update = Update::of(sight);
+    update.crown(address, report);
+    update.lapse_unless(|_| false);
+    let message = format!("{address} has restarted, and is served with the {} keys that it has", report.keys);
+    (!election::is_emptied(sight, report)).then(|| update.noting(Note::warning("node", message)))
+}
+
+fn adopt(situation: &Situation, address: &Address, report: &Report, why: &str) -> Update {
+    let sight = &situation.sight;
+    let mut update = Update::of(sight);
+    update.crown(address, report);
+    update.lapse_unless(|replica| sight.member(replica).is_some_and(|replica| replica.follows(report)));
+    update.end_change(Outcome::Done(json!({ "master": address })));
+    let message = format!("{address} is the master in place of {}: {why}", sight.shard.master);
+    update.noting(Note::warning("failover", message))
+}

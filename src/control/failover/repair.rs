@@ -1,0 +1,93 @@
+//! Points every replica at the node that it should follow.
+
+use std::time::Duration;
+
+use super::notes::Notes;
+use super::others;
+use super::step::{Command, Order, Situation};
+use crate::control::health::{Report, Sight};
+use crate::topology::{Address, Replica};
+
+/// An operator who swaps roles by hand gets this long between one command and the next.
+pub const BY_HAND: Duration = Duration::from_secs(5);
+/// An address that keyway does not know may be the master's all the same, and its link about to stand.
+const UNKNOWN_UPSTREAM: Duration = Duration::from_secs(3);
+/// A first sync is announced well within this time.
+const UNLINKED: Duration = Duration::from_secs(3);
+
+/// The orders that the replicas need. `asked`: they are part of a change, which a freeze lets finish.
+pub fn orders(situation: &Situation, master: &Report, asked: bool, notes: &mut Notes) -> Vec<Command> {
+    let Situation { sight, now, .. } = situation;
+    let is_swapping = others::heirs(situation).any(|(heir, _)| notes.troubled_for(heir, *now) < BY_HAND);
+    if !situation.manages() || (is_swapping && !asked) {
+        return Vec::new();
+    }
+    let is_allowed = |(replica, report): &(&Replica, &Report)| {
+        let is_ours = sight.is_detached(&replica.address, report);
+        asked || situation.is_automatic() || is_ours || sight.standing.joining.contains_key(&replica.address)
+    };
+    let replicas = sight.answering().filter(|(_, report)| !report.loading).filter(is_allowed);
+    replicas
+        .filter_map(|(replica, report)| {
+            let order = order(situation, master, replica, report, asked, notes)?;
+            Some(Command::new(&replica.address, report, order))
+        })
+        .collect()
+}
+
+fn order(
+    Situation { sight, now, .. }: &Situation,
+    master: &Report,
+    replica: &Replica,
+    report: &Report,
+    asked: bool,
+    notes: &mut Notes,
+) -> Option<Order> {
+    let address = &replica.address;
+    let (upstream, source) = upstream(sight, replica).unwrap_or((&sight.shard.master, master));
+    let troubled = notes.troubled_for(address, *now);
+    let is_syncing = source.followers.connected > source.followers.online;
+    let points_at_member = report.link.as_ref().is_some_and(|link| sight.member_at(&link.upstream).is_some());
+    if let Some(link) = &report.link {
+        if sight.is_at(&link.upstream, upstream) {
+            if !link.up && !is_syncing && troubled > UNLINKED {
+                let advice = "look at its masterauth and its log";
+                notes.remark("replica", address, format!("{address} cannot sync with {upstream}; {advice}"));
+            }
+            return None;
+        }
+        let may_be_right = report.follows(master) || is_syncing || troubled < UNKNOWN_UPSTREAM;
+        if !points_at_member && may_be_right && !asked && !sight.standing.joining.contains_key(address) {
+            return None;
+        }
+    }
+    if !points_at_member && holds_foreign_keys(sight, address, report) {
+        let advice = "empty it, or remove it from the shard";
+        let message = format!("{address} holds keys of unknown origin, which a sync would delete; {advice}");
+        notes.remark("replica", address, message);
+        return None;
+    }
+    if !report.version.can_follow(&source.version) {
+        let (own, other) = (&report.version, &source.version);
+        let message =
+            format!("{address} runs {own} and cannot follow {upstream}, which runs {other}; upgrade it");
+        notes.remark("replica", address, message);
+        return (!sight.is_detached(address, report)).then_some(Order::Detach);
+    }
+    Some(Order::Follow(upstream.clone()))
+}
+
+/// The replica that `replica` is meant to follow, while that one is fit to feed it.
+fn upstream<'a>(sight: &Sight<'a>, replica: &'a Replica) -> Option<(&'a Address, &'a Report)> {
+    let upstream = replica.upstream.as_ref().filter(|upstream| sight.follows_master(upstream))?;
+    Some((upstream, sight.member(upstream)?))
+}
+
+/// A node that has never been seen in this shard may have been listed by mistake.
+fn holds_foreign_keys(sight: &Sight, address: &Address, report: &Report) -> bool {
+    let standing = sight.standing;
+    report.keys > 0
+        && standing.currency(address).is_none()
+        && !standing.descends_from(&report.replid)
+        && !standing.descends_from(&report.former_replid)
+}

@@ -1,0 +1,170 @@
+//! Adding and removing replicas.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::check::{self, Severity};
+use super::step::manages;
+use super::update::Update;
+use crate::control::api::ApiError;
+use crate::control::context::Context;
+use crate::control::fence;
+use crate::control::health::{Report, Sight};
+use crate::net::NodeError;
+use crate::resp::Protocol;
+use crate::store::failover::Currency;
+use crate::store::{OperationId, Outcome, Record};
+use crate::topology::{Address, Replica};
+
+/// Followers of a replica that leaves move on within a probe or two.
+const MOVE_ON: Duration = Duration::from_secs(1);
+
+/// Lists `replica`. The shard's machine attaches it, and ends the operation when it is in sync.
+pub async fn add(
+    context: &Arc<Context>,
+    name: &str,
+    replica: Replica,
+    force: bool,
+) -> Result<OperationId, ApiError> {
+    let address = &replica.address;
+    let unqualified = |why: String| ApiError::Unqualified(format!("shard {name:?}: {address} {why}"));
+    // What is wrong with the request is told before what is wrong with the node.
+    look(context, &context.record(), name, |sight| place(sight, &replica))?;
+    let settings = context.hub.settings();
+    let inspection = check::inspect(&settings, address, true).await;
+    let node = inspection.map_err(|error| unqualified(format!("cannot be reached: {error}")))?;
+    if let Some((_, flaw)) = node.flaws.into_iter().find(|(severity, _)| *severity == Severity::Error) {
+        return Err(unqualified(flaw));
+    }
+    let may_attach = manages(&settings.config.failover);
+    let list = |record: &mut Record| {
+        let id = record.begin_operation("replica", format!("add {address} to shard {name:?}"));
+        let update = look(context, record, name, |sight| {
+            place(sight, &replica)?;
+            objection(sight, &replica, &node.report, force, may_attach)
+                .map(unqualified)
+                .map_or(Ok(()), Err)?;
+            let mut update = Update::of(sight);
+            update.shard.replicas.push(replica.clone());
+            update.standing.replicas.insert(address.clone(), Currency::Lapsed);
+            update.standing.joining.insert(address.clone(), id);
+            Ok(update)
+        })?;
+        update.apply(record);
+        Ok(id)
+    };
+    context.commit(list).await
+}
+
+fn place(sight: &Sight, Replica { address, upstream }: &Replica) -> Result<(), ApiError> {
+    let shards = &sight.record.topology.shards;
+    if let Some(owner) = shards.iter().find(|shard| shard.nodes().any(|node| node == address)) {
+        return Err(ApiError::Conflict(format!("{address} is a node of shard {:?} already", owner.name)));
+    }
+    match upstream.as_ref().filter(|upstream| !sight.shard.replicas.iter().any(|r| r.address == **upstream)) {
+        Some(upstream) => Err(ApiError::Unqualified(format!(
+            "shard {:?}: the upstream {upstream} is not one of its replicas",
+            sight.shard.name
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Why the node cannot join, worded to follow its address.
+fn objection(
+    sight: &Sight,
+    replica: &Replica,
+    node: &Report,
+    force: bool,
+    may_attach: bool,
+) -> Option<String> {
+    let mut known = sight.record.topology.shards.iter().flat_map(|shard| shard.nodes());
+    let runs_there =
+        |address: &&Address| sight.node(address).report.as_ref().is_some_and(|r| r.run_id == node.run_id);
+    if let Some(other) = known.find(runs_there) {
+        return Some(format!("is {other} under another name"));
+    }
+    let is_kin = [&node.replid, &node.former_replid].iter().any(|id| sight.standing.descends_from(id));
+    let source = sight.node(replica.upstream.as_ref().unwrap_or(&sight.shard.master)).report.as_ref();
+    if let Some(source) = source.filter(|source| !node.version.can_follow(&source.version)) {
+        Some(format!("runs {}, and cannot follow a node that runs {}", node.version, source.version))
+    } else if !may_attach && node.is_master() {
+        Some("is not a replica, and others manage the nodes, as [failover] says; attach it first".to_owned())
+    } else if node.loading {
+        Some("is loading its data; try again when it is done".to_owned())
+    } else if node.keys > 0 && !is_kin && !force {
+        Some(format!("holds {} keys, which a sync would delete; empty it first, or use force", node.keys))
+    } else {
+        None
+    }
+}
+
+/// Takes the replica off the list, and then, if it answers, leaves it as a master of its own.
+pub async fn remove(context: &Arc<Context>, name: &str, address: &Address) -> Result<OperationId, ApiError> {
+    let unlist = |record: &mut Record| {
+        let id = record.begin_operation("replica", format!("remove {address} from shard {name:?}"));
+        let (update, run_id) = look(context, record, name, |sight| {
+            if sight.shard.master == *address {
+                return Err(ApiError::Conflict(format!(
+                    "{address} is the master of shard {name:?}; switch over first"
+                )));
+            }
+            if !sight.shard.nodes().any(|node| node == address) {
+                return Err(ApiError::NotFound(format!("shard {name:?} has no replica {address}")));
+            }
+            let mut update = Update::of(sight);
+            update.drop_replica(address);
+            update.ended.push((id, Outcome::Done(json!({ "address": address }))));
+            Ok((update, sight.member(address).map(|report| report.run_id.clone())))
+        })?;
+        update.apply(record);
+        Ok((id, update.shard.replicas, run_id))
+    };
+    let (id, others, run_id) = context.commit(unlist).await?;
+    let events = &context.hub.events;
+    events.info("replica", Some(name), format!("{address} was removed"));
+    if let Some(run_id) = run_id.filter(|_| manages(&context.hub.settings().config.failover))
+        && let Err(error) = release(context, address, &run_id, &others).await
+    {
+        events.warn("replica", Some(name), format!("{address} may still be replicating: {error}"));
+    }
+    Ok(id)
+}
+
+async fn release(
+    context: &Context,
+    address: &Address,
+    run_id: &str,
+    others: &[Replica],
+) -> Result<(), NodeError> {
+    // No read may go to it any more, and a follower that stayed would need a full sync.
+    let _ = context.settle().await;
+    let mut changes = context.health.changes();
+    let deserted = changes.wait_for(|nodes| {
+        let mut links = others.iter().filter_map(|other| nodes.get(&other.address)?.current()?.link.as_ref());
+        links.all(|link| link.upstream != *address)
+    });
+    let _ = tokio::time::timeout(MOVE_ON, deserted).await;
+    let (mut link, greeting) = context.connect(address, "failover", Protocol::Resp2).await?;
+    if greeting.run_id() == Some(run_id) {
+        link.call(&["REPLICAOF", "NO", "ONE"]).await?;
+        // Neither is allowed everywhere, and neither matters to the shard.
+        let topology = context.record().topology.id.clone();
+        let _ = fence::remove(&mut link, |fence| fence.topology_id == topology).await;
+        let _ = link.call(&["CONFIG", "REWRITE"]).await;
+    }
+    Ok(())
+}
+
+/// Calls `look` with the shard called `name`.
+pub fn look<T>(
+    context: &Context,
+    record: &Record,
+    name: &str,
+    look: impl FnOnce(&Sight) -> Result<T, ApiError>,
+) -> Result<T, ApiError> {
+    let shard = record.topology.shard_named(name).ok_or_else(|| ApiError::no_shard(name))?;
+    context.health.look(record, shard, look)
+}

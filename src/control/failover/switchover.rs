@@ -1,0 +1,74 @@
+//! Turns an operator's request for another master into a change, or says why not.
+
+use super::election;
+use super::step::manages;
+use super::update::Update;
+use crate::config;
+use crate::control::api::ApiError;
+use crate::control::health::{Master, Sight};
+use crate::store::failover::{Request, Stage};
+use crate::topology::Address;
+
+pub fn begin(sight: &Sight, settings: &config::Failover, request: Request) -> Result<Update, ApiError> {
+    let (name, master) = (&sight.shard.name, &sight.shard.master);
+    let conflict = |why: &str| Err(ApiError::Conflict(format!("shard {name:?}: {why}")));
+    if !manages(settings) {
+        return conflict("others manage its nodes, as [failover] says; ask them to change the master");
+    }
+    if let Some(to) = request.to.as_ref().filter(|to| !sight.shard.nodes().any(|node| node == *to)) {
+        return Err(ApiError::Unqualified(format!(
+            "shard {name:?}: {to} is not one of its nodes; add it first"
+        )));
+    }
+    let mut update = Update::of(sight);
+    let reason = format!("an operator asked to replace {master}");
+    match (&sight.standing.change, sight.master()) {
+        (Some(change), _) if change.stage != Stage::Electing || change.request.is_some() => {
+            return conflict("it is changing its master already; wait for that to end");
+        }
+        (Some(_), _) if !request.force && !sight.record.frozen => {
+            return conflict(
+                "its master is down and no replica is known to be current; force accepts a stale one",
+            );
+        }
+        (Some(_), _) => {}
+        (None, Master::Serving(_)) if request.to.as_ref() == Some(master) => {
+            return conflict(&format!("{master} is its master already"));
+        }
+        (None, Master::Serving(_)) => {
+            update.depose(reason, None);
+            update.enter(Stage::Handover { to: successor(sight, &request)?.clone() });
+        }
+        (None, Master::Unreachable) if !request.force && !sight.is_down(settings.down_after) => {
+            let trouble = sight.trouble(master).unwrap_or_default();
+            return conflict(&format!(
+                "{master} {trouble}, so it cannot hand over; force replaces it anyway"
+            ));
+        }
+        (None, _) => update.depose(reason, sight.master_report()),
+    }
+    if let Some(change) = &mut update.standing.change {
+        change.request = Some(request);
+    }
+    Ok(update)
+}
+
+fn successor<'a>(sight: &Sight<'a>, Request { to, force, .. }: &Request) -> Result<&'a Address, ApiError> {
+    let fits = sight.answering().filter(|(replica, report)| {
+        let is_wanted = to.as_ref().is_none_or(|to| *to == replica.address);
+        let may_stand = !report.priority_is_zero() || (*force && to.is_some());
+        is_wanted && may_stand && (*force || sight.follows_master(&replica.address))
+    });
+    let best = fits.max_by_key(|(replica, report)| {
+        (sight.is_healthy(&replica.address), replica.upstream.is_none(), election::rank(sight, report, false))
+    });
+    best.map(|(replica, _)| &replica.address).ok_or_else(|| {
+        let why = match to.as_ref().map(|to| (to, sight.trouble(to))) {
+            Some((to, Some(trouble))) => format!("{to} {trouble}"),
+            Some((to, None)) => format!("{to} has replica-priority 0"),
+            None => "no replica is healthy and has a priority above 0".to_owned(),
+        };
+        let name = &sight.shard.name;
+        ApiError::Unqualified(format!("shard {name:?}: {why}; force accepts any replica that answers"))
+    })
+}

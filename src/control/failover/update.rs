@@ -1,0 +1,131 @@
+//! One atomic change to what is stored about a shard.
+
+use serde_json::json;
+
+use super::notes::Note;
+use crate::control::health::{Report, Sight};
+use crate::store::failover::{Change, Currency, Stage, Standing};
+use crate::store::{Hold, OperationId, Outcome, Record};
+use crate::topology::{Address, Replica, Shard};
+
+#[derive(Clone, Debug)]
+pub struct Update {
+    pub shard: Shard,
+    pub standing: Standing,
+    pub ended: Vec<(OperationId, Outcome)>,
+    /// Told once the update is stored.
+    pub note: Option<Note>,
+    /// What it was decided on.
+    before: (Shard, Standing),
+}
+
+impl Update {
+    pub fn of(sight: &Sight) -> Update {
+        let (shard, standing) = (sight.shard.clone(), sight.standing.clone());
+        Update { before: (shard.clone(), standing.clone()), shard, standing, ended: Vec::new(), note: None }
+    }
+
+    pub fn noting(self, note: Note) -> Update {
+        Update { note: Some(note), ..self }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        (&self.shard, &self.standing) == (&self.before.0, &self.before.1)
+    }
+
+    /// Changes `record`, and says so, unless the shard has changed since the decision.
+    pub fn apply(&self, record: &mut Record) -> bool {
+        let id = self.shard.id;
+        let stands = *record.failover.standing(id) == self.before.1;
+        let Some(shard) = record.topology.shard_mut(id).filter(|shard| stands && **shard == self.before.0)
+        else {
+            return false;
+        };
+        *shard = self.shard.clone();
+        record.failover.shards.insert(id, self.standing.clone());
+        match self.standing.change.as_ref().map(|change| &change.stage) {
+            Some(Stage::Handover { .. } | Stage::Promoted) => record.holds.shards.insert(id, Hold::Held),
+            Some(Stage::Electing | Stage::Promoting) => record.holds.shards.insert(id, Hold::Down),
+            None => record.holds.shards.remove(&id),
+        };
+        for (operation, outcome) in &self.ended {
+            record.finish_operation(*operation, outcome.clone());
+        }
+        true
+    }
+
+    /// Gives the master up. `last` is its last report, if that is recent.
+    pub fn depose(&mut self, reason: String, last: Option<&Report>) {
+        self.standing.change = Some(Change {
+            stage: Stage::Electing,
+            reason,
+            reached: last.map(|last| last.offset),
+            deposed: self.shard.master_run_id.clone(),
+            request: None,
+        });
+    }
+
+    pub fn enter(&mut self, stage: Stage) {
+        if let Some(change) = &mut self.standing.change {
+            change.stage = stage;
+        }
+    }
+
+    /// Records the process at `address` as the master, and the last master as a replica.
+    pub fn crown(&mut self, address: &Address, report: &Report) {
+        self.shard.master_run_id = Some(report.run_id.clone());
+        self.standing.continue_as(&report.replid);
+        if *address == self.shard.master {
+            return;
+        }
+        let former = std::mem::replace(&mut self.shard.master, address.clone());
+        for replica in &mut self.shard.replicas {
+            replica.upstream.take_if(|upstream| upstream == address);
+            if replica.address == *address {
+                *replica = Replica { address: former.clone(), upstream: None };
+            }
+        }
+        self.standing.replicas.remove(address);
+        self.standing.replicas.insert(former, Currency::Lapsed);
+        self.standing.failovers += 1;
+        self.end_joining(address, Outcome::Done(json!({ "address": address })));
+    }
+
+    /// Lapses each replica that is in sync, unless `keeps_up` holds for it.
+    pub fn lapse_unless(&mut self, keeps_up: impl Fn(&Address) -> bool) {
+        for (_, currency) in self.standing.replicas.iter_mut().filter(|(address, _)| !keeps_up(address)) {
+            *currency = Currency::Lapsed;
+        }
+    }
+
+    /// Takes a replica off the list. Its followers move up to its upstream.
+    pub fn drop_replica(&mut self, address: &Address) {
+        let replicas = &mut self.shard.replicas;
+        let Some(dropped) = replicas.extract_if(.., |replica| replica.address == *address).next() else {
+            return;
+        };
+        for follower in replicas.iter_mut().filter(|replica| replica.upstream.as_ref() == Some(address)) {
+            follower.upstream = dropped.upstream.clone();
+            // No acknowledgement has counted it so far.
+            self.standing.replicas.entry(follower.address.clone()).and_modify(|c| *c = Currency::Lapsed);
+        }
+        self.standing.replicas.remove(address);
+        self.end_joining(address, Outcome::Cancelled);
+    }
+
+    pub fn end_joining(&mut self, address: &Address, outcome: Outcome) {
+        self.ended.extend(self.standing.joining.remove(address).map(|operation| (operation, outcome)));
+    }
+
+    /// Ends the operator's part in the change, if there is one.
+    pub fn end_request(&mut self, outcome: Outcome) {
+        let request = self.standing.change.as_mut().and_then(|change| change.request.take());
+        self.ended.extend(request.map(|request| (request.operation, outcome)));
+    }
+
+    /// Ends the change, and so opens the gate.
+    pub fn end_change(&mut self, outcome: Outcome) {
+        self.end_request(outcome);
+        self.standing.change = None;
+    }
+}
