@@ -1,0 +1,8 @@
+//! What guards the data path: TLS on both sides, logins and the limits of named users.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod login;
+mod tls;
+mod users;
