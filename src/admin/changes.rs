@@ -9,6 +9,7 @@ use axum::http::{StatusCode, header};
 use axum::middleware::Next;
 use axum::response::Response;
 use bytes::Bytes;
+use percent_encoding::percent_decode_str;
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
@@ -83,7 +84,8 @@ async fn leave_to_leader(admin: &Admin, parts: &Parts, body: &Bytes) -> Result<O
 }
 
 async fn apply(admin: Admin, parts: Parts, body: Bytes, next: Next) -> Response {
-    let asked = format!("{} {} from {}", parts.method, quote(parts.uri.path()), caller(&parts));
+    let asked =
+        format!("{} {} from {}", parts.method, quote(&without_secrets(parts.uri.path())), caller(&parts));
     let arguments: Value = serde_json::from_slice(&body).unwrap_or_default();
     let response = next.run(Request::from_parts(parts, body.into())).await;
     if let Some(ErrorBody { error }) = response.extensions().get() {
@@ -101,6 +103,14 @@ async fn apply(admin: Admin, parts: Parts, body: Bytes, next: Next) -> Response 
 /// Marks the answer to a request that asked for a plan and changed nothing.
 #[derive(Clone, Copy)]
 pub struct DryRun;
+
+/// The path as its sender wrote it, less any address that has a login.
+fn without_secrets(path: &str) -> String {
+    let decode = |segment| percent_decode_str(segment).decode_utf8_lossy();
+    let shown =
+        path.split('/').map(decode).map(|segment| if segment.contains('@') { "…".into() } else { segment });
+    shown.collect::<Vec<_>>().join("/")
+}
 
 fn quote(text: &str) -> String {
     match text.char_indices().nth(QUOTED_CHARS) {

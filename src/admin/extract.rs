@@ -27,19 +27,27 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
     type Rejection = Failure;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Failure> {
-        let body = read_body(request.into_body()).await?;
-        let json = match body.trim_ascii() {
-            [] => b"{}",
-            json @ [b'{', ..] => json,
-            // serde would read an array as the fields in their order.
-            _ => return Err(Failure::malformed("the body must be a JSON object")),
-        };
-        let axum::Json(value) = axum::Json::from_bytes(json).map_err(|rejection| {
-            let cause = std::error::Error::source(&rejection).map(ToString::to_string);
-            Failure::malformed(format!("the body is not valid: {}", cause.unwrap_or(rejection.body_text())))
-        })?;
-        Ok(Body(value))
+        // A `?dry_run=true` that went unnoticed would make the change for real.
+        if request.uri().query().is_some_and(|query| !query.is_empty()) {
+            return Err(Failure::malformed("this takes its options in the JSON body, not in the query"));
+        }
+        json(request).await.map(Body)
     }
+}
+
+/// The body alone, for a handler that reads the query too.
+pub async fn json<T: DeserializeOwned>(request: Request) -> Result<T, Failure> {
+    let body = read_body(request.into_body()).await?;
+    let text = match body.trim_ascii() {
+        [] => b"{}",
+        text @ [b'{', ..] => text,
+        // serde would read an array as the fields in their order.
+        _ => return Err(Failure::malformed("the body must be a JSON object")),
+    };
+    axum::Json::from_bytes(text).map(|json| json.0).map_err(|rejection| {
+        let cause = std::error::Error::source(&rejection).map(ToString::to_string);
+        Failure::malformed(format!("the body is not valid: {}", cause.unwrap_or(rejection.body_text())))
+    })
 }
 
 impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T> {

@@ -63,6 +63,9 @@ pub enum ShardVerb {
         /// Its share of the keys, relative to the other shards' weights [default: 1]
         #[arg(long)]
         weight: Option<u32>,
+        /// What ketama and modulo call the shard [default: its name]
+        #[arg(long, value_name = "NAME")]
+        ring_name: Option<String>,
         /// Add a second shard although recorded requests would then cross slots
         #[arg(long)]
         force: bool,
@@ -87,9 +90,12 @@ pub enum ShardVerb {
 impl ShardVerb {
     pub async fn run(self, client: &Client) -> Result<()> {
         match self {
-            ShardVerb::Add { name, master, master_option, replicas, weight, force, moving } => {
+            ShardVerb::Add { name, master, master_option, replicas, weight, ring_name, force, moving } => {
                 let master = master.or(master_option);
-                let body = json!({"name": name, "master": master, "replicas": replicas, "weight": weight, "force": force});
+                let body = json!({
+                    "name": name, "master": master, "replicas": replicas,
+                    "weight": weight, "ring_name": ring_name, "force": force,
+                });
                 moving.run(client, Method::POST, "/shards", body).await
             }
             ShardVerb::Remove { name, moving } => {
@@ -112,6 +118,9 @@ pub enum ReplicaVerb {
         /// The replica for it to follow, in place of the master
         #[arg(long, value_name = "ADDRESS")]
         upstream: Option<String>,
+        /// Accept a node that holds keys, which are then deleted
+        #[arg(long)]
+        force: bool,
         #[command(flatten)]
         waiting: Waiting,
     },
@@ -134,9 +143,9 @@ pub enum ReplicaVerb {
 impl ReplicaVerb {
     pub async fn run(self, client: &Client) -> Result<()> {
         match self {
-            ReplicaVerb::Add { shard, address, upstream, waiting } => {
+            ReplicaVerb::Add { shard, address, upstream, force, waiting } => {
                 let path = format!("/shards/{}/replicas", encode(shard));
-                let body = json!({"address": address, "upstream": upstream});
+                let body = json!({"address": address, "upstream": upstream, "force": force});
                 waiting.finish(client, client.change(Method::POST, &path, body).await?).await
             }
             ReplicaVerb::Remove { shard, address, waiting } => {

@@ -1,13 +1,14 @@
 //! What operations and dry runs come to, as text.
 
 use anyhow::Result;
-use serde_json::Value;
 
 use super::client::read;
-use super::output::{one_line, word};
+use super::output::{bytes, count, one_line, several, word};
 use super::pins;
+use super::table::Table;
 use crate::control::advise::Advice;
 use crate::control::api::Operation;
+use crate::control::migrate::{Findings, Plan};
 
 /// Comments wrap here, so that the advice reads well in a terminal and in a file.
 const WIDTH: usize = 100;
@@ -17,13 +18,57 @@ pub fn outcome(operation: &Operation) -> Result<String> {
         format!("operation {} {}: {}", operation.id, word(&operation.state), one_line(&operation.summary));
     Ok(match (operation.kind.as_str(), &operation.result) {
         ("advice", Some(result)) => advice(&read(result)?),
-        (_, Some(result)) => format!("{headline}\n{result:#}"),
+        ("audit", Some(result)) => audit(read(result)?),
+        (_, Some(result)) => {
+            let fields = result.as_object().into_iter().flatten().map(|(name, value)| {
+                let text = value.as_str().map(one_line).or(value.as_u64().map(count));
+                format!("\n{}: {}", name.replace('_', " "), text.unwrap_or(value.to_string()))
+            });
+            headline + &fields.collect::<String>()
+        }
         (_, None) => headline,
     })
 }
 
-pub fn plan(plan: Value) -> String {
-    format!("{plan:#}")
+pub fn plan(plan: Plan) -> String {
+    let percent = |share: f64| format!("{:.1}%", share * 100.0);
+    let slots = |number: usize| if number == 0 { "-".to_owned() } else { count(number as u64) };
+    let amount = format!(
+        "{}{} ({}, {} of all) would move",
+        if plan.exact { "" } else { "about " },
+        several(plan.keys, "key"),
+        bytes(plan.bytes),
+        percent(plan.moved),
+    );
+    let mut sections = vec![format!("{}: {amount}\n", one_line(&plan.summary))];
+    if !plan.moves.is_empty() {
+        let rows = (plan.moves.into_iter())
+            .map(|step| [step.from, step.to, slots(step.slots.len()), count(step.keys), bytes(step.bytes)]);
+        sections.push(Table::new(["FROM", "TO", ">SLOTS", ">KEYS", ">SIZE"], rows).to_string());
+    }
+    let shards = plan.shards.into_iter().map(|shard| {
+        [shard.name, shard.weight.to_string(), slots(shard.slots), count(shard.keys), bytes(shard.bytes)]
+    });
+    sections.push(Table::new(["AFTERWARDS", ">WEIGHT", ">SLOTS", ">KEYS", ">SIZE"], shards).to_string());
+    let algorithms = plan.algorithms.into_iter().map(|other| {
+        let excess = format!("+{}", percent(other.imbalance - 1.0));
+        [word(&other.algorithm), percent(other.moved), excess, percent(other.moved_by_next_shard)]
+    });
+    let headings = ["ALGORITHM", ">MOVES NOW", ">FULLEST SHARD", ">MOVES WITH THE NEXT SHARD"];
+    sections.push(Table::new(headings, algorithms).to_string());
+    sections.join("\n")
+}
+
+fn audit(Findings { scanned, misplaced, shards, examples }: Findings) -> String {
+    let verdict = format!("{} among {} scanned\n", several(misplaced, "misplaced key"), count(scanned));
+    let shards = shards.into_iter().map(|shard| [shard.name, count(shard.scanned), count(shard.misplaced)]);
+    let mut sections = vec![verdict, Table::new(["SHARD", ">SCANNED", ">MISPLACED"], shards).to_string()];
+    if !examples.is_empty() {
+        let rows =
+            examples.into_iter().map(|stray| [stray.shard, stray.owner, stray.db.to_string(), stray.key]);
+        sections.push(Table::new(["FOUND ON", "BELONGS ON", ">DB", "KEY"], rows).to_string());
+    }
+    sections.join("\n")
 }
 
 /// TOML that `keyway placement --pins` reads, with the reasons as comments.

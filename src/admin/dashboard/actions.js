@@ -1,11 +1,12 @@
 // The changes that the dashboard can make. Each shows its plan first, and runs only once confirmed.
 
-/** @import {Snapshot} from "./api.js" */
+/** @import {Ranges, Snapshot} from "./api.js" */
 /** @import {Child} from "./dom.js" */
 import { progressOf } from "./activity.js";
 import { post, reason } from "./api.js";
 import { byId, el, show, table } from "./dom.js";
 import { bytes, count, several } from "./format.js";
+import { sizeOf } from "./slots.js";
 
 /**
  * @typedef {Record<string, string>} Values the form's fields by name
@@ -17,7 +18,7 @@ import { bytes, count, several } from "./format.js";
  * @property {(values: Values) => object} body
  * @property {(values: Values) => string[]} [explain] the plan, where the server has no dry run
  *
- * @typedef {{moves: {from: string, to: string, slots: number, keys: number, bytes: number}[]}} Plan
+ * @typedef {{exact: boolean, moves: {from: string, to: string, slots: Ranges, keys: number, bytes: number}[]}} Plan
  */
 
 /**
@@ -116,12 +117,12 @@ const ACTIONS = {
  * @param {Plan} plan
  * @returns {Child[]}
  */
-function describe({ moves }) {
+function describe({ exact, moves }) {
   if (!moves.length) return [el("p", {}, "No keys need to move.")];
   const keys = moves.reduce((sum, move) => sum + move.keys, 0);
-  const rows = moves.map((move) => [move.from, move.to, count(move.slots), count(move.keys), bytes(move.bytes)]);
+  const rows = moves.map((move) => [move.from, move.to, count(sizeOf(move.slots)), count(move.keys), bytes(move.bytes)]);
   return [
-    el("p", {}, `About ${several(keys, "key")} will move, while clients are served.`),
+    el("p", {}, `${exact ? "" : "About "}${several(keys, "key")} will move, while clients are served.`),
     table(["From", "To", "Slots.number", "Keys.number", "Size.number"], rows),
   ];
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::course::Course;
 use super::fault::{Fault, printable};
@@ -17,28 +17,28 @@ use crate::topology::{Router, ShardId};
 /// How many misplaced keys are named, over all shards.
 const EXAMPLES: usize = 100;
 
-#[derive(Serialize)]
-struct Findings {
-    scanned: u64,
-    misplaced: u64,
-    shards: Vec<ShardFindings>,
-    examples: Vec<Stray>,
+#[derive(Serialize, Deserialize)]
+pub struct Findings {
+    pub scanned: u64,
+    pub misplaced: u64,
+    pub shards: Vec<ShardFindings>,
+    pub examples: Vec<Stray>,
 }
 
-#[derive(Serialize)]
-struct ShardFindings {
-    name: String,
-    scanned: u64,
-    misplaced: u64,
+#[derive(Serialize, Deserialize)]
+pub struct ShardFindings {
+    pub name: String,
+    pub scanned: u64,
+    pub misplaced: u64,
 }
 
-#[derive(Serialize)]
-struct Stray {
+#[derive(Serialize, Deserialize)]
+pub struct Stray {
     /// Escaped, and cut if it is long.
-    key: String,
-    db: u32,
-    shard: String,
-    owner: String,
+    pub key: String,
+    pub db: u32,
+    pub shard: String,
+    pub owner: String,
 }
 
 pub async fn audit(context: Arc<Context>, id: OperationId) -> Result<serde_json::Value, ApiError> {

@@ -28,5 +28,6 @@ mod scan;
 mod sweep;
 mod target;
 
+pub use audit::Findings;
 pub use driver::lead;
 pub use request::{AddShard, Answer, ChangePlacement, Measure, MoveSlots, Plan, Rebalance, RemoveShard};
