@@ -70,7 +70,8 @@ async fn take_over(context: &Arc<Context>) -> Result<(), ApiError> {
         .commit(|record| {
             abandon_surveys(record);
             // The last leader may be asleep in mid-step, and only a newer epoch fences it.
-            if in_fleet && (record.running().next().is_some() || record.holds != Holds::default()) {
+            let has_work = record.running().next().is_some() || record.migration.is_some();
+            if in_fleet && (has_work || record.holds != Holds::default()) {
                 record.topology.epoch = record.topology.epoch.next();
             }
             Ok(())

@@ -52,3 +52,15 @@ pub enum Ending {
     Cancelled,
     Failed(String),
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Migration;
+
+    #[test]
+    fn every_stage_of_format_1_is_read_whole() {
+        let stored = include_str!("../../tests/fixtures/migrations-1.json");
+        let read: Vec<Migration> = serde_json::from_str(stored).unwrap();
+        assert_eq!(serde_json::to_value(read).unwrap(), stored.parse::<serde_json::Value>().unwrap());
+    }
+}

@@ -24,6 +24,18 @@ impl SlotSet {
         self.0[slot.index() / 64] &= !(1 << (slot.index() % 64));
     }
 
+    pub fn all() -> SlotSet {
+        SlotSet(Box::new([u64::MAX; Slot::COUNT / 64]))
+    }
+
+    pub fn insert_all(&mut self, slots: &SlotSet) {
+        self.0.iter_mut().zip(slots.0.iter()).for_each(|(own, other)| *own |= other);
+    }
+
+    pub fn remove_all(&mut self, slots: &SlotSet) {
+        self.0.iter_mut().zip(slots.0.iter()).for_each(|(own, other)| *own &= !other);
+    }
+
     pub fn intersection(&self, other: &SlotSet) -> SlotSet {
         SlotSet(Box::new(std::array::from_fn(|index| self.0[index] & other.0[index])))
     }

@@ -167,7 +167,7 @@ mod tests {
                 assert!((share.slots.len() as f64 - due).abs() < 1.0);
             }
             let surplus = counts(&before).into_iter().zip(counts(&after)).map(|(a, b)| a.saturating_sub(b));
-            assert_eq!(moved(&before, &after), surplus.sum());
+            assert_eq!(moved(&before, &after), surplus.sum::<usize>());
             assert_eq!(counts(&after).iter().sum::<usize>(), Slot::COUNT);
         }
     }

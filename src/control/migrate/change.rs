@@ -76,7 +76,7 @@ impl Change {
             Change::Flip { slots, keys, relied_on } => {
                 relied_on.check(record)?;
                 if let Some(transition) = &mut record.topology.transition {
-                    transition.flipped.extend(slots.iter());
+                    transition.flipped.insert_all(slots);
                 }
                 migration.keys_moved += keys;
                 close_if_complete(&record.topology, &mut migration);
@@ -137,11 +137,11 @@ pub fn close(topology: &mut Topology, ending: &Ending) {
     if *ending == Ending::Done {
         *layout = next;
     } else if slot_moves(layout, &next).is_some() {
-        layout.shares.iter_mut().for_each(|share| flipped.iter().for_each(|slot| share.slots.remove(slot)));
+        layout.shares.iter_mut().for_each(|share| share.slots.remove_all(&flipped));
         for share in next.shares {
             let gained = share.slots.intersection(&flipped);
             match layout.shares.iter_mut().find(|own| own.shard == share.shard) {
-                Some(own) => own.slots.extend(gained.iter()),
+                Some(own) => own.slots.insert_all(&gained),
                 None if gained.is_empty() => {}
                 None => layout.shares.push(Share { slots: gained, ..share }),
             }

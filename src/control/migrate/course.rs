@@ -78,12 +78,13 @@ impl Course {
 
     /// The slots that must flip and are not in `flipped`.
     pub fn remaining(&self, flipped: &SlotSet) -> SlotSet {
-        let mut slots: SlotSet = match &self.slot_moves {
-            Some(moves) => moves.iter().flat_map(|(_, _, slots)| slots.iter()).collect(),
-            None if self.ends_of_any_slot().sources.is_empty() => SlotSet::default(),
-            None => Slot::all().collect(),
-        };
-        flipped.iter().for_each(|slot| slots.remove(slot));
+        let mut slots = SlotSet::default();
+        match &self.slot_moves {
+            Some(moves) => moves.iter().for_each(|(_, _, moving)| slots.insert_all(moving)),
+            None if self.ends_of_any_slot().sources.is_empty() => {}
+            None => slots = SlotSet::all(),
+        }
+        slots.remove_all(flipped);
         slots
     }
 

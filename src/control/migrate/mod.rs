@@ -25,6 +25,8 @@ mod request;
 mod routes;
 mod sample;
 mod scan;
+#[cfg(test)]
+mod simulation;
 mod sweep;
 mod target;
 

@@ -86,10 +86,8 @@ pub fn move_slots(topology: &Topology, request: &MoveSlots) -> Result<Goal, ApiE
         return Err(ApiError::Malformed("name the slots to move, as in [[0, 99]]".to_owned()));
     }
     let mut next = topology.layout.clone();
-    for share in &mut next.shares {
-        request.slots.iter().for_each(|slot| share.slots.remove(slot));
-    }
-    next.shares[position].slots.extend(request.slots.iter());
+    next.shares.iter_mut().for_each(|share| share.slots.remove_all(&request.slots));
+    next.shares[position].slots.insert_all(&request.slots);
     let summary = format!("move {} slots to shard {}", request.slots.len(), request.to);
     Ok(Goal { kind: "move", summary, next, joining: None })
 }

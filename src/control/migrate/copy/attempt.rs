@@ -164,7 +164,7 @@ impl Attempt {
 
     /// Call once the flip is committed. Shards that have no part in the other slots are let go.
     pub fn flipped(&mut self, slots: &SlotSet) {
-        slots.iter().for_each(|slot| self.open.remove(slot));
+        self.open.remove_all(slots);
         self.meter.flipped(slots);
         let ends = self.course.ends(&self.open);
         self.sources.retain(|source| ends.sources.contains(&source.id));

@@ -169,7 +169,7 @@ impl Source {
     }
 
     pub fn flipped(&mut self, slots: &SlotSet) {
-        slots.iter().for_each(|slot| self.open.remove(slot));
+        self.open.remove_all(slots);
         self.backlog.forget(slots);
     }
 

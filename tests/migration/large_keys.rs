@@ -1,0 +1,92 @@
+//! Keys that would stall their node if they were moved or deleted in one piece.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+
+use crate::fixtures::*;
+use crate::support::*;
+
+fn build_hash(node: &Node, key: &str, fields: usize) {
+    const THOUSAND: &str = "local t = {} for i = 1, 1000 do t[2*i-1] = ARGV[1] .. ':' .. i t[2*i] = i end \
+                            return redis.call('HSET', KEYS[1], unpack(t))";
+    node.client().pipeline((0..fields / 1000).map(|n| cmd!["EVAL", THOUSAND, 1, key, n]));
+}
+
+/// Runs `work` while a client counts up in a field of `key`. Returns the last count.
+fn while_changing(site: &Deployment, key: &str, work: impl FnOnce()) -> i64 {
+    struct Stop<'a>(&'a AtomicBool);
+    impl Drop for Stop<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Ordering::Relaxed);
+        }
+    }
+    let (stop, mut client) = (&AtomicBool::new(false), site.client());
+    thread::scope(|scope| {
+        let counter = scope.spawn(move || {
+            let mut count = 0;
+            while !stop.load(Ordering::Relaxed) {
+                count += 1;
+                assert_eq!(client.call(cmd!["HINCRBY", key, "count", 1]), count);
+            }
+            count
+        });
+        let guard = Stop(stop);
+        work();
+        drop(guard);
+        counter.join().unwrap()
+    })
+}
+
+#[test]
+fn a_hash_of_a_million_fields_moves_in_pieces_and_holds_nobody_up() {
+    let site = Deployment::start(2, 0, "");
+    let (a, b, key) = (&site.shard("a").master, &site.shard("b").master, site.keyway.key_on("a", "huge"));
+    build_hash(a, &key, 1_000_000);
+    a.call(cmd!["PEXPIREAT", key, 4_000_000_000_000_u64]);
+    let neighbour = format!("{{{key}}}:neighbour");
+    let writers = Writers::on([(site.keyway.address(), vec![neighbour])]);
+    let operation = site.keyway.post("/moves", everything_to("b")).ok();
+
+    let copied = || b.call(cmd!["HLEN", key]).int();
+    wait_until("the hash is on its way", || copied() > 0);
+    writers.wait_for_more(3);
+    let (expiry, so_far) = (b.call(cmd!["PEXPIRETIME", key]), copied());
+    assert!(so_far < 1_000_000, "its slot was served during the copy");
+    assert_eq!(expiry, -1, "half a key must not expire");
+
+    site.keyway.finish(&operation);
+    writers.audit(&mut site.client()).assert_unnoticed();
+    assert_eq!(site.client().call(cmd!["HLEN", key]), 1_000_000);
+    assert_eq!(site.client().call(cmd!["HMGET", key, "0:1", "999:1000"]), ["1", "1000"]);
+    assert_eq!(site.client().call(cmd!["PEXPIRETIME", key]), 4_000_000_000_000);
+    assert_eq!(["dump", "hgetall", "del"].map(|command| a.calls_of(command)), [0; 3]);
+    wait_until("the source frees it in the background", || a.info("lazyfreed_objects") != "0");
+}
+
+#[test]
+fn a_large_key_that_keeps_changing_moves_within_a_hold_of_its_own() {
+    let site = Deployment::start(2, 0, r#"failover.hold = "40s""#);
+    let key = site.keyway.key_on("a", "busy");
+    build_hash(&site.shard("a").master, &key, 30_000);
+    let count = while_changing(&site, &key, || drop(site.keyway.operate("/moves", everything_to("b"))));
+    assert_eq!(site.shard("b").master.call(cmd!["HGET", key, "count"]), count.to_string());
+    assert_eq!(site.shard("b").master.call(cmd!["HLEN", key]), 30_001);
+}
+
+#[test]
+fn one_that_outlasts_any_hold_is_named_and_only_its_slot_stays() {
+    let (a, b) = (Node::start(), Node::start());
+    let slow = Relay::to(&b.address());
+    let keyway = Keyway::builder().shard("a", &a, &[]).shard_at("b", &slow.address(), &[]);
+    let site = Deployment { keyway: keyway.config(r#"failover.hold = "2s""#).start(), shards: Vec::new() };
+    let key = site.keyway.key_on("a", "busy");
+    build_hash(&a, &key, 12_000);
+    fill(&mut site.client(), 20);
+    slow.slice(20);
+    while_changing(&site, &key, || {
+        let error = failure(&site.keyway, &site.keyway.post("/moves", everything_to("b")).ok());
+        assert!(error.contains(&format!("{key:?}")) && error.contains("`hold`"), "{error}");
+    });
+    assert_eq!(slot_count(&site.keyway, "a"), 1);
+    assert_eq!((size(&a), size(&b)), (1, 20));
+}
