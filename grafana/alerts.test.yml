@@ -45,6 +45,7 @@ tests:
       - { series: 'keyway_errors_total{job="idle"}', values: 0+1x20 }
       - { series: 'keyway_requests_total{job="fine"}', values: 0+6000x20 }
       - { series: 'keyway_errors_total{job="fine"}', values: 0+30x20 }
+      - { series: 'keyway_errors_total{job="fine", kind="command"}', values: 0+900x20 }
     alert_rule_test:
       - { alertname: KeywayErrorRateHigh, eval_time: 4m }
       - alertname: KeywayErrorRateHigh

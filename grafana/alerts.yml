@@ -19,11 +19,11 @@ groups:
           summary: "Shard {{ $labels.shard }} has no serving master."
           runbook: docs/alerts.md#keywaysharddown
 
-      # The second condition keeps a few typos on an idle proxy from paging anyone.
+      # Neither routine errors, such as NOSCRIPT, nor a few typos on an idle proxy should page anyone.
       - alert: KeywayErrorRateHigh
         expr: >-
-          sum by (job) (rate(keyway_errors_total[5m])) > 0.01 * sum by (job) (rate(keyway_requests_total[5m]))
-          and sum by (job) (rate(keyway_errors_total[5m])) > 0.1
+          sum by (job) (rate(keyway_errors_total{kind!="command"}[5m])) > 0.1
+          > 0.01 * sum by (job) (rate(keyway_requests_total[5m]))
         for: 5m
         labels: { severity: critical }
         annotations:
