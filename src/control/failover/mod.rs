@@ -19,6 +19,8 @@ mod repair;
 mod replicas;
 mod routes;
 mod sentinels;
+#[cfg(test)]
+mod simulation;
 mod step;
 mod suspicion;
 mod switchover;
