@@ -69,8 +69,8 @@ impl Machine {
         self.attempts.record(command, outcome.is_ok(), now);
         match (order, outcome) {
             (Order::Redial, Ok(())) => self.suspicion.redialled(address),
-            // Many nodes have no config file, and failover does not depend on one.
-            (Order::Save, _) | (_, Ok(())) => {}
+            (Order::Save, Err(error)) if error.contains("without a config file") => {}
+            (_, Ok(())) => {}
             (_, Err(error)) => {
                 self.notes.remark("node", address, format!("{address} did not {order}: {error}"))
             }

@@ -41,7 +41,9 @@ fn play(
     let mut world = World::new(rng, durability, priorities);
     world.crash_at = crash_at;
     assert!(world.recovers());
-    world.run(8);
+    while world.acknowledged.len() < 4 {
+        world.run(1);
+    }
     let start = world.moments;
     if catch_unwind(AssertUnwindSafe(|| story(&mut world))).is_err() {
         let World { events, nodes, record, .. } = &world;
@@ -72,7 +74,6 @@ fn revive(world: &mut World, at: usize) {
 }
 
 fn assert_nothing_lost(world: &World) {
-    assert!(!world.acknowledged.is_empty());
     assert_eq!(world.lost(&world.acknowledged), [0; 0]);
 }
 
@@ -114,7 +115,7 @@ fn a_switchover_loses_nothing() {
 }
 
 #[test]
-fn a_switchover_in_which_a_node_dies_ends_with_one_master() {
+fn a_switchover_in_which_a_node_freezes_ends_with_one_master() {
     for seed in 0..400 {
         play(seed, Replicated, None, |world| {
             assert!(world.switch_over(false));

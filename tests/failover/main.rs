@@ -1,0 +1,16 @@
+//! Failover on real nodes. Fleets have tests of their own.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod automatic;
+mod check;
+mod clients;
+mod durability;
+mod false_alarms;
+mod identity;
+#[cfg(target_os = "linux")]
+mod names;
+mod operator;
+mod others;
+mod site;
