@@ -19,6 +19,8 @@ use crate::net::http::{self, HttpError};
 use crate::net::{TlsClient, TlsServer};
 use crate::topology::Address;
 
+/// The prefix of every route of the API.
+pub const API: &str = "/api/v1";
 /// Names the original caller. A request that has it is never passed on again, so none can circle.
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("keyway-forwarded-for");
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -38,7 +40,10 @@ impl<T: DeserializeOwned> FromRequestParts<Admin> for LeaderSays<T> {
             if was_forwarded(parts) {
                 return None;
             }
-            let answer = forward(admin, &leader, parts, Bytes::new()).await.ok()?;
+            // Inside the API's router the path has lost its prefix.
+            let mut parts = parts.clone();
+            parts.uri = format!("{API}{}", parts.uri.path_and_query()?).parse().ok()?;
+            let answer = forward(admin, &leader, &parts, Bytes::new()).await.ok()?;
             let body = Limited::new(answer.into_body(), MAX_ANSWER_BYTES).collect().await.ok()?;
             serde_json::from_slice(&body.to_bytes()).ok()
         };

@@ -16,6 +16,9 @@ pub struct Event {
     pub kind: String,
     pub shard: Option<String>,
     pub message: String,
+    /// It was logged as a warning.
+    #[serde(default)]
+    pub warning: bool,
 }
 
 /// The latest events of this process.
@@ -24,12 +27,12 @@ pub struct Events(Mutex<VecDeque<Event>>);
 
 impl Events {
     pub fn info(&self, kind: &'static str, shard: Option<&str>, message: impl Into<String>) {
-        let message = self.keep(kind, shard, message.into());
+        let message = self.keep(kind, shard, message.into(), false);
         tracing::info!(kind, shard, "{message}");
     }
 
     pub fn warn(&self, kind: &'static str, shard: Option<&str>, message: impl Into<String>) {
-        let message = self.keep(kind, shard, message.into());
+        let message = self.keep(kind, shard, message.into(), true);
         tracing::warn!(kind, shard, "{message}");
     }
 
@@ -46,7 +49,7 @@ impl Events {
         }
     }
 
-    fn keep(&self, kind: &str, shard: Option<&str>, message: String) -> String {
+    fn keep(&self, kind: &str, shard: Option<&str>, message: String, warning: bool) -> String {
         // Messages quote keys and nodes' errors, which must not forge a line of the log.
         let message = message.replace(char::is_control, " ");
         let mut events = self.0.lock();
@@ -60,6 +63,7 @@ impl Events {
             kind: kind.to_owned(),
             shard: shard.map(str::to_owned),
             message: message.clone(),
+            warning,
         });
         message
     }

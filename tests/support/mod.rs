@@ -13,6 +13,7 @@
 #![allow(dead_code, unused_imports, unused_macros)]
 
 mod client;
+mod demo;
 mod deployment;
 mod etcd;
 mod http;
@@ -28,6 +29,7 @@ mod wait;
 mod writers;
 
 pub use client::Client;
+pub use demo::Demo;
 pub use deployment::{Deployment, Shard};
 pub use etcd::Etcd;
 pub use http::{Response, http, http_over};

@@ -41,9 +41,9 @@ function failed({ summary, error, finished }) {
 }
 
 /** @param {Happening} event */
-function eventRow({ time, kind, shard, message }) {
-  const tone = /fail|down|lost|error/.test(kind) ? "warn" : "";
-  return [el("time", { datetime: time, title: time }, clock(time)), el(`span.tag.${tone}`, {}, kind), shard, visible(message)];
+function eventRow({ time, kind, shard, message, warning }) {
+  const tag = warning ? el("span.tag.warn", { title: "a warning" }, kind) : el("span.tag", {}, kind);
+  return [el("time", { datetime: time, title: time }, clock(time)), tag, shard, visible(message)];
 }
 
 /** @param {Snapshot} snapshot */

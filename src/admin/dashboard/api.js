@@ -14,7 +14,7 @@
  *   finished: string | null, cancelling: boolean, phase: string, keys_done: number, keys_total: number,
  *   slots_done: number, slots_total: number, seconds_left: number | null}} Operation
  * @typedef {{id: string, admin: string, leader: boolean, epoch: number}} ProxyInfo
- * @typedef {{time: string, kind: string, shard: string | null, message: string}} Happening
+ * @typedef {{time: string, kind: string, shard: string | null, message: string, warning: boolean}} Happening
  * @typedef {{key: string, db: number, shard: string, requests: number}} HotKey
  * @typedef {{topology: Topology, nodes: NodeStatus[], operations: Operation[], proxies: ProxyInfo[],
  *   events: Happening[], hotKeys: HotKey[], metrics: string}} Snapshot

@@ -14,6 +14,7 @@ use utoipa::{OpenApi, openapi};
 use utoipa_axum::router::OpenApiRouter;
 
 use super::failure::ErrorBody;
+use super::forward::API;
 use super::state::Admin;
 pub use observe::HotKey;
 
@@ -30,8 +31,8 @@ pub fn router() -> Router<Admin> {
         [topology::routes(), observe::routes(), failover::routes(), reshard::routes(), operations::routes()];
     let routes = routes.into_iter().fold(OpenApiRouter::new(), OpenApiRouter::merge);
     let (router, document) =
-        OpenApiRouter::with_openapi(Document::openapi()).nest("/api/v1", routes).split_for_parts();
-    router.route("/api/v1/openapi.json", get(Json(complete(document))))
+        OpenApiRouter::with_openapi(Document::openapi()).nest(API, routes).split_for_parts();
+    router.route(&format!("{API}/openapi.json"), get(Json(complete(document))))
 }
 
 /// Adds what holds for every route: the token, and the shape of an error.
