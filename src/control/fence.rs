@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use crate::net::{Connection, Fence, NodeError};
 use crate::resp::Value;
+use crate::store::Member;
 use crate::topology::{Address, Topology};
 
 /// The purpose of the link that a leader keeps to each node, and how often it is used.
@@ -62,6 +63,11 @@ pub struct ProxyLink {
 }
 
 impl ProxyLink {
+    /// Those of `keyway check` and of a proxy that is starting carry no request and change no role.
+    pub fn is_harmless(&self) -> bool {
+        ["check", "start"].contains(&self.purpose.as_str())
+    }
+
     /// The links of a machine that died stay listed for minutes, but fall idle.
     pub fn is_live_keeper(&self) -> bool {
         self.purpose == KEEPER && self.idle_seconds <= 2 * KEEPER_PING.as_secs()
@@ -88,51 +94,49 @@ fn parse_links(reply: &Value) -> Vec<ProxyLink> {
 }
 
 /// Which nodes may still have links of a proxy that is behind.
-///
-/// Each reason to think so starts a round. A node is clean once it was swept in the latest round.
 #[derive(Default)]
-pub struct Sweeps(Mutex<Rounds>);
+pub struct Sweeps(Mutex<Ledger>);
 
 #[derive(Default)]
-struct Rounds {
-    latest: u64,
-    /// The fleet's count of departures when the latest round began.
-    departures: Option<u64>,
+struct Ledger {
     /// The version that a proxy must have settled on to keep its links.
-    version: u64,
+    required: u64,
+    /// The version that each node was last swept for.
     swept: HashMap<Address, u64>,
-}
-
-/// A sweep that a node is owed.
-#[derive(Clone, Copy)]
-pub struct Sweep {
-    round: u64,
-    pub version: u64,
+    /// The proxies that did not answer last time, each with the version that it is stuck at.
+    silent: Vec<(String, u64)>,
 }
 
 impl Sweeps {
-    /// Starts a round if a live proxy is `silent` on `version`, or one has left since the last.
-    pub fn consider(&self, version: u64, silent: bool, departures: u64) {
-        let rounds = &mut *self.0.lock();
-        if rounds.departures.replace(departures) != Some(departures) || silent {
-            rounds.latest += 1;
-            rounds.version = version;
-            rounds.swept.clear();
+    /// Makes every node owe a sweep for `version`.
+    pub fn require(&self, version: u64) {
+        let ledger = &mut *self.0.lock();
+        if version > ledger.required {
+            ledger.required = version;
+            ledger.swept.clear();
         }
     }
 
-    /// A proxy that has not settled on this version is fenced, or about to be.
-    pub fn required_version(&self) -> u64 {
-        self.0.lock().version
+    pub fn have_begun(&self) -> bool {
+        self.0.lock().required > 0
     }
 
-    pub fn owed(&self, node: &Address) -> Option<Sweep> {
-        let rounds = self.0.lock();
-        let sweep = Sweep { round: rounds.latest, version: rounds.version };
-        (rounds.swept.get(node).copied().unwrap_or(0) < sweep.round).then_some(sweep)
+    /// The version that the node must be swept for, if it has not been.
+    pub fn owed(&self, node: &Address) -> Option<u64> {
+        let ledger = self.0.lock();
+        (ledger.swept.get(node).copied().unwrap_or(0) < ledger.required).then_some(ledger.required)
     }
 
-    pub fn done(&self, node: &Address, sweep: Sweep) {
-        self.0.lock().swept.insert(node.clone(), sweep.round);
+    pub fn done(&self, node: &Address, version: u64) {
+        self.0.lock().swept.insert(node.clone(), version);
+    }
+
+    pub fn give_up_on<'a>(&self, silent: impl Iterator<Item = &'a Member>) {
+        self.0.lock().silent = silent.map(|member| (member.id.clone(), member.settled)).collect();
+    }
+
+    /// Whether the proxy was given up on, and has acknowledged nothing since.
+    pub fn is_stuck(&self, member: &Member) -> bool {
+        self.0.lock().silent.iter().any(|(id, settled)| *id == member.id && *settled == member.settled)
     }
 }

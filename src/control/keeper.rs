@@ -61,9 +61,8 @@ async fn attend(context: &Context, node: &Address) -> Result<Infallible, NodeErr
             }
             marked = Some(record.topology.epoch);
         }
-        if let Some(sweep) = context.sweeps.owed(node) {
-            context.sweep(&mut link, sweep).await?;
-            context.sweeps.done(node, sweep);
+        if let Some(version) = context.sweeps.owed(node) {
+            context.sweep(node, &mut link, version).await?;
         }
         tokio::select! {
             _ = records.changed() => {}

@@ -65,7 +65,7 @@ async fn take_over(context: &Arc<Context>) -> Result<(), ApiError> {
         context.adopt(record);
     }
     context.allow_commits(true).await;
-    let in_fleet = context.roster.fleet.borrow().watched.is_some();
+    let in_fleet = context.roster.in_fleet();
     context
         .commit(|record| {
             abandon_surveys(record);

@@ -150,8 +150,7 @@ impl Membership {
         let context = &self.context;
         let mut fleet = context.roster.fleet.borrow().clone();
         if afresh {
-            // A proxy may have come and gone unseen.
-            fleet = Fleet { peers: Vec::new(), leader: None, departures: fleet.departures + 1, ..fleet };
+            (fleet.peers, fleet.leader) = (Vec::new(), None);
         }
         for change in changes {
             match change {
@@ -166,10 +165,7 @@ impl Membership {
                     fleet.peers.retain(|peer| peer.id != member.id);
                     fleet.peers.push(member);
                 }
-                Change::Left(id) => {
-                    fleet.peers.retain(|peer| peer.id != id);
-                    fleet.departures += 1;
-                }
+                Change::Left(id) => fleet.peers.retain(|peer| peer.id != id),
             }
         }
         context.roster.fleet.send_if_modified(|old| std::mem::replace(old, fleet) != *old);

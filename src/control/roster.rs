@@ -29,8 +29,6 @@ pub struct Fleet {
     /// The latest version of the record that came by the watch; `None` outside a fleet.
     /// Every proxy that joined before that version is among `peers`, or has left.
     pub watched: Option<u64>,
-    /// Grows whenever a proxy may have left while it still has links to the nodes.
-    pub departures: u64,
 }
 
 /// The live proxies' votes on one master.
@@ -56,6 +54,10 @@ impl Roster {
     pub(super) fn new(id: String, admin: Address) -> Roster {
         let own = Member { id, admin, settled: 0, epoch: Epoch::default(), votes: Vec::new() };
         Roster { own: watch::Sender::new(own), fleet: watch::Sender::default() }
+    }
+
+    pub(super) fn in_fleet(&self) -> bool {
+        self.fleet.borrow().watched.is_some()
     }
 
     /// Replaces this proxy's votes. Only a change costs anything.

@@ -1,5 +1,6 @@
 //! Waiting until no proxy acts on an older record: each has acknowledged the latest, or is fenced.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,13 +8,13 @@ use futures_util::future::join_all;
 
 use super::api::ApiError;
 use super::context::Context;
-use super::fence::{self, Sweep, unless_forbidden};
+use super::fence::{self, ProxyLink, unless_forbidden};
 use super::roster::Fleet;
 use crate::hub::Crossing;
 use crate::net::{Connection, NodeError};
 use crate::resp::Protocol;
-use crate::store::{Hold, Record};
-use crate::topology::Shard;
+use crate::store::{Hold, Member, Record};
+use crate::topology::{Address, Shard};
 
 /// As long as a lease lasts, so that a stuck proxy holds a change up no longer than a dead one.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -28,9 +29,12 @@ impl Context {
     /// It is safe to call again.
     pub async fn settle(&self) -> Result<(), ApiError> {
         let record = self.record();
-        let ((), all_answered) =
-            tokio::join!(self.hub.settled(self.publisher.serial()), self.peers_reach(record.version));
-        self.sweeps.consider(record.version, !all_answered, self.roster.fleet.borrow().departures);
+        tokio::join!(self.hub.settled(self.publisher.serial()), self.peers_reach(record.version));
+        // A proxy that has lost its lease serves on unseen, so in a fleet only the nodes know who is
+        // behind. A lone proxy has just its predecessor's links to fear.
+        if self.roster.in_fleet() || !self.sweeps.have_begun() {
+            self.sweeps.require(record.version);
+        }
         join_all(record.topology.shards.iter().map(|shard| self.fence_master(&record, shard)))
             .await
             .into_iter()
@@ -53,32 +57,32 @@ impl Context {
         Ok(crossings)
     }
 
-    /// Says whether all did. One that was given up on before is not waited for again.
-    async fn peers_reach(&self, version: u64) -> bool {
-        let awaited = self.sweeps.required_version()..version;
+    /// A proxy that was given up on is not waited for again until it shows a sign of life.
+    async fn peers_reach(&self, version: u64) {
+        let is_behind = |peer: &&Member| peer.settled < version;
         let decided = |fleet: &Fleet| {
             fleet.watched.is_none_or(|watched| watched >= version)
-                && !fleet.peers.iter().any(|peer| awaited.contains(&peer.settled))
+                && fleet.peers.iter().filter(is_behind).all(|peer| self.sweeps.is_stuck(peer))
         };
-        match tokio::time::timeout(PATIENCE, self.roster.changes().wait_for(decided)).await {
-            Ok(Ok(fleet)) => fleet.peers.iter().all(|peer| peer.settled >= version),
-            _ => false,
+        let mut fleet = self.roster.changes();
+        if tokio::time::timeout(PATIENCE, fleet.wait_for(decided)).await.is_err() {
+            self.sweeps.give_up_on(fleet.borrow().peers.iter().filter(is_behind));
         }
     }
 
     async fn fence_master(&self, record: &Record, shard: &Shard) -> Result<(), ApiError> {
         let hold = record.holds.shards.get(&shard.id);
-        let Some(sweep) = self.sweeps.owed(&shard.master).filter(|_| hold != Some(&Hold::Down)) else {
+        let Some(version) = self.sweeps.owed(&shard.master).filter(|_| hold != Some(&Hold::Down)) else {
             return Ok(());
         };
         let sweeping = async {
             let (mut link, _) = self.connect(&shard.master, "sweep", Protocol::Resp2).await?;
-            self.sweep(&mut link, sweep).await?;
-            self.sweeps.done(&shard.master, sweep);
-            Ok::<_, NodeError>(())
+            self.sweep(&shard.master, &mut link, version).await
         };
         if hold.is_none() && !record.holds.flipping.contains(&shard.id) {
-            let _ = tokio::time::timeout(BYSTANDER_TIMEOUT, sweeping).await;
+            if !record.holds.is_changing_over() {
+                let _ = tokio::time::timeout(BYSTANDER_TIMEOUT, sweeping).await;
+            }
             return Ok(());
         }
         sweeping.await.map_err(|error| {
@@ -89,29 +93,33 @@ impl Context {
         })
     }
 
-    /// Raises the node's fence, then kills the links of every proxy that is behind.
-    pub(super) async fn sweep(&self, link: &mut Connection, sweep: Sweep) -> Result<(), NodeError> {
+    /// Raises the node's fence, then kills the links of every proxy that has not settled on `version`.
+    pub(super) async fn sweep(
+        &self,
+        node: &Address,
+        link: &mut Connection,
+        version: u64,
+    ) -> Result<(), NodeError> {
         // What a node forbids was reported at the start; the rest is still worth doing.
         unless_forbidden(fence::raise(link, &self.record().topology).await)?;
-        let mut links = unless_forbidden(fence::proxy_links(link).await)?;
-        links.retain(|link| link.proxy != self.hub.proxy_id);
-        if links.is_empty() {
-            return Ok(());
+        let mut strays = unless_forbidden(fence::proxy_links(link).await)?;
+        let spare = |strays: &mut Vec<ProxyLink>, peers: &[Member]| {
+            strays.retain(|link| !peers.iter().any(|peer| peer.id == link.proxy && peer.settled >= version));
+        };
+        strays.retain(|link| link.proxy != self.hub.proxy_id && !link.is_harmless());
+        spare(&mut strays, &self.roster.fleet.borrow().peers);
+        if !strays.is_empty() {
+            // The watch may not have told yet of a proxy that has just joined.
+            spare(&mut strays, &self.store.peers().await.map_err(std::io::Error::other)?);
         }
-        // Read after the links, so that a proxy which has just joined is not taken for a stray.
-        let peers = self.store.peers().await.map_err(std::io::Error::other)?;
-        links.retain(|link| !peers.iter().any(|peer| peer.id == link.proxy && peer.settled >= sweep.version));
-        for stray in &links {
+        for stray in &strays {
             unless_forbidden(link.call(&["CLIENT", "KILL", "ID", &stray.id]).await.map(drop))?;
         }
-        let mut proxies: Vec<_> = links.iter().map(|link| link.proxy.as_str()).collect();
-        proxies.sort_unstable();
-        proxies.dedup();
-        for proxy in proxies {
-            let message =
-                format!("proxy {proxy} did not acknowledge a change and is fenced off {}", link.peer());
+        for proxy in strays.iter().map(|link| &link.proxy).collect::<BTreeSet<_>>() {
+            let message = format!("proxy {proxy} did not acknowledge a change and is fenced off {node}");
             self.hub.events.warn("fence", None, message);
         }
+        self.sweeps.done(node, version);
         Ok(())
     }
 }

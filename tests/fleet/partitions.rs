@@ -121,3 +121,22 @@ fn a_proxy_stranded_with_a_master_stops_writing_to_it_under_async_too() {
     network.heal();
     wait_until("it serves the new master", || client.call(cmd!["GET", "before"]) == "1");
 }
+
+#[test]
+fn a_proxy_that_serves_on_without_its_lease_is_fenced_by_the_next_move() {
+    let shards = Shard::start_many(2, 0, &Node::builder());
+    let fleet = Fleet::start(2, Keyway::builder().shards(&shards).config("failover.hold = \"2s\""));
+    let [leader, outcast] = fleet.by_rank();
+    let writers = Fleet::writers(fleet.proxies());
+
+    outcast.uplink.refuse();
+    wait_until("its lease has run out", || listed(&leader.keyway).len() == 1);
+    writers.wait_for_more(50);
+    leader.keyway.finish(&begin_slow_move(&leader.keyway));
+    outcast.keyway.client().fails(cmd!["SET", outcast.keyway.key_on("a", "late"), 1], "CLUSTERDOWN");
+
+    outcast.uplink.heal();
+    writers.wait_for_more(50);
+    assert_moved(&outcast.keyway, &shards);
+    writers.audit(&mut leader.keyway.client()).assert_nothing_lost();
+}

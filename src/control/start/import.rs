@@ -64,8 +64,9 @@ fn outdated(document: &TopologyDocument, newer: String) -> ApiError {
 }
 
 fn ensure_at_rest(record: &Record) -> Result<(), ApiError> {
-    record.running().find(|operation| operation.resumable).map_or(Ok(()), |operation| {
-        Err(ApiError::Conflict(format!("operation {} is running; wait for it, or cancel it", operation.id)))
+    let running = record.running().find(|operation| operation.resumable).map(|operation| operation.id);
+    running.or(record.migration.as_ref().map(|migration| migration.operation)).map_or(Ok(()), |id| {
+        Err(ApiError::Conflict(format!("operation {id} is still at work; wait for it, or cancel it")))
     })
 }
 
