@@ -92,3 +92,13 @@ fn entries_that_were_handed_back_move_only_to_a_server_that_knows_of_them() {
     assert_same(&snapshot([b]), &before);
     assert_eq!(*b.call("XINFO STREAM configured").field("idmp-maxsize"), 7);
 }
+
+#[test]
+fn a_replica_that_could_never_sync_is_refused() {
+    let site = Deployment::start(1, 0, "");
+    let [master, replica] =
+        [Server::Redis8, Server::Valkey].map(|server| Node::builder().server(server).start());
+    let b = Shard { name: "b".to_owned(), master, replicas: vec![replica] };
+    let refused = site.keyway.post("/shards", joining(&b));
+    assert!(refused.status == 422 && refused.body.contains("the same server"), "{}", refused.body);
+}

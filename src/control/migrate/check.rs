@@ -1,6 +1,6 @@
 //! What is asked of the targets before anything changes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use bytesize::ByteSize;
 use futures_util::future::try_join_all;
@@ -22,12 +22,13 @@ const GLANCE: usize = 20_000;
 /// The checks that are quick enough for a request to wait for. Returns how many keys will move.
 pub async fn glance(masters: &Masters, course: &Course, flipped: &SlotSet) -> Result<u64, Fault> {
     let ends = course.ends(&course.remaining(flipped));
-    let mut incoming: BTreeMap<ShardId, (Amount, BTreeSet<u32>)> = BTreeMap::new();
+    let mut incoming: BTreeMap<ShardId, Amount> = BTreeMap::new();
+    // Clients can select only the databases that every shard has, whichever keys move.
+    let mut last_db = masters.context.hub.settings().config.backend.db;
     let visit = |specimen: Specimen| {
+        last_db = last_db.max(specimen.db);
         if let Some(leg) = course.leg(specimen.db, specimen.key).filter(|leg| !flipped.contains(leg.slot)) {
-            let (amount, databases) = incoming.entry(leg.to).or_default();
-            amount.add(&specimen);
-            databases.insert(specimen.db);
+            incoming.entry(leg.to).or_default().add(&specimen);
         }
     };
     sample::take(masters, ends.sources, SAMPLE, visit).await?;
@@ -35,14 +36,12 @@ pub async fn glance(masters: &Masters, course: &Course, flipped: &SlotSet) -> Re
     let checks = ends.targets.iter().map(|&id| async move {
         let mut link = masters.link(id).await?;
         has_replicas(masters, &link)?;
-        if let Some((amount, databases)) = incoming.get(&id) {
-            has_room(&mut link, amount.bytes as u64).await?;
-            has_database(&mut link, databases.last().copied().unwrap_or(0)).await?;
-        }
+        has_room(&mut link, incoming.get(&id).map_or(0, |amount| amount.bytes as u64)).await?;
+        has_database(&mut link, last_db).await?;
         has_no_strays(masters, id, course, flipped, GLANCE).await
     });
     try_join_all(checks).await?;
-    Ok(incoming.values().map(|(amount, _)| amount.keys).sum::<f64>().round() as u64)
+    Ok(incoming.values().map(|amount| amount.keys).sum::<f64>().round() as u64)
 }
 
 /// Fails if the target has a key that the move would hand to it: that key would either be
@@ -101,7 +100,7 @@ async fn has_room(link: &mut Link, needed: u64) -> Result<(), Fault> {
     Err(Fault::Final(about(link.shard(), &what)))
 }
 
-pub async fn has_database(link: &mut Link, db: u32) -> Result<(), Fault> {
+async fn has_database(link: &mut Link, db: u32) -> Result<(), Fault> {
     match link.select(db).await {
         Err(Fault::Final(_)) => {
             Err(Fault::Final(about(link.shard(), &format!("has no database {db}; raise its `databases`"))))

@@ -1,6 +1,6 @@
 //! Does the I/O for the machine's steps, on the proxy that leads.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,6 +10,7 @@ use super::change::Change;
 use super::copy::Attempt;
 use super::course::{Course, Ends};
 use super::fault::Fault;
+use super::ledger::Ledger;
 use super::link::Masters;
 use super::machine::{Machine, Step, Task, Yield};
 use super::meter::Meter;
@@ -115,7 +116,8 @@ impl Driver {
             Task::CatchUp { stalled } => return self.attempt()?.catch_up(*stalled).await.map(Yield::Batch),
             Task::Finish(batch) => return self.attempt()?.finish(batch).await,
             Task::Sweep { shards, expendable } => {
-                self.begin("cleaning up")?.sweep(shards, expendable).await?
+                let ledgers = self.attempt.take().map(Attempt::into_ledgers).unwrap_or_default();
+                self.begin("cleaning up")?.sweep(shards, expendable, ledgers).await?;
             }
         }
         Ok(Yield::Nothing)
@@ -225,17 +227,22 @@ impl Situation {
     }
 
     async fn purge(&self) -> Result<(), Fault> {
-        let purge = |&id| sweep::remove_spare_copies(&self.masters, id, &self.course, &self.flipped);
+        let purge = |&id| sweep::remove_spare_copies(&self.masters, id, &self.course, &self.flipped, None);
         try_join_all(self.ends.targets.iter().map(purge)).await.map(drop)
     }
 
-    async fn sweep(&self, shards: &BTreeSet<ShardId>, expendable: &BTreeSet<ShardId>) -> Result<(), Fault> {
+    async fn sweep(
+        &self,
+        shards: &BTreeSet<ShardId>,
+        expendable: &BTreeSet<ShardId>,
+        mut ledgers: BTreeMap<ShardId, Ledger>,
+    ) -> Result<(), Fault> {
         // No proxy may still read from an old owner when its copies go.
         self.masters.context.settle().await?;
-        let sweeps = shards.iter().map(|&id| async move {
+        let sweeps = shards.iter().map(|&id| (id, ledgers.remove(&id))).map(|(id, ledger)| async move {
             let swept = async {
                 sweep::kill_writers(&self.masters, id).await?;
-                sweep::remove_spare_copies(&self.masters, id, &self.course, &self.flipped).await
+                sweep::remove_spare_copies(&self.masters, id, &self.course, &self.flipped, ledger).await
             };
             match swept.await {
                 Err(fault) if expendable.contains(&id) => {

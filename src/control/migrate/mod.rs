@@ -15,6 +15,7 @@ mod course;
 mod driver;
 mod fault;
 mod functions;
+mod ledger;
 mod link;
 mod machine;
 mod meter;

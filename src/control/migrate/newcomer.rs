@@ -7,6 +7,7 @@ use super::link::{READING, failure};
 use crate::control::api::ApiError;
 use crate::control::context::Context;
 use crate::control::fence;
+use crate::control::health::Report;
 use crate::net::{Connection, Greeting};
 use crate::resp::Protocol;
 use crate::topology::{Address, Shard, Topology};
@@ -78,6 +79,9 @@ fn flaw(node: &Greeting, master: Option<&Greeting>) -> Option<String> {
     let info = &node.info;
     let keys: u64 = info.keyspace().iter().map(|(_, keys)| keys).sum();
     let version = info.get("redis_version").unwrap_or_default();
+    let major: u32 = version.split('.').next().and_then(|major| major.parse().ok()).unwrap_or(0);
+    let servers =
+        master.and_then(|master| Some((Report::read(info)?.version, Report::read(&master.info)?.version)));
     let is_replica = info.get("role") == Some("slave");
     let follows = |master: &Greeting| {
         master.info.get("master_replid") == info.get("master_replid")
@@ -85,13 +89,10 @@ fn flaw(node: &Greeting, master: Option<&Greeting>) -> Option<String> {
     };
     Some(if info.get("cluster_enabled") == Some("1") || info.get("redis_mode") == Some("sentinel") {
         "is in cluster or Sentinel mode; keyway needs plain nodes".to_owned()
-    } else if version
-        .split('.')
-        .next()
-        .and_then(|major| major.parse::<u32>().ok())
-        .is_none_or(|major| major < 7)
-    {
+    } else if major < 7 {
         format!("runs version {version:?}; keys can move only to Redis 7 or later, or Valkey")
+    } else if let Some((own, masters)) = servers.filter(|(own, masters)| !own.can_follow(masters)) {
+        format!("runs {own}, which cannot be a replica of {masters}; give both the same server")
     } else if info.get("loading") == Some("1") {
         "is loading its data; wait until it has".to_owned()
     } else if keys > 0 {

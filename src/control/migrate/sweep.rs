@@ -1,19 +1,17 @@
 //! Removes what a move leaves behind: the links of earlier attempts, and copies that nobody owns.
 
-use std::time::Duration;
-
 use super::course::Course;
 use super::fault::Fault;
-use super::link::{Masters, WRITING, about, failure};
-use super::scan::Scan;
-use super::target::{acks_needed, replicate};
+use super::ledger::Ledger;
+use super::link::{Link, Masters, WRITING, about, failure};
+use super::scan::{Page, Scan};
+use super::target::{MAX_LAG, Replicas, replicate};
 use crate::control::fence;
 use crate::resp::Protocol;
 use crate::topology::{ShardId, SlotSet};
 
 /// A node frees small values on the spot, so one `UNLINK` of many would stall it.
 const UNLINK_BATCH: usize = 250;
-const REPLICA_WAIT: Duration = Duration::from_secs(1);
 
 /// Kills every link on which any proxy has written for a move.
 ///
@@ -30,24 +28,42 @@ pub async fn kill_writers(masters: &Masters, id: ShardId) -> Result<(), Fault> {
 }
 
 /// Deletes from one shard the old copies of flipped keys and the new copies of the others.
+///
+/// A `ledger` must name them all, and saves the scan.
 pub async fn remove_spare_copies(
     masters: &Masters,
     id: ShardId,
     course: &Course,
     flipped: &SlotSet,
+    ledger: Option<Ledger>,
 ) -> Result<(), Fault> {
-    let (mut scan, mut link) = (Scan::open(masters, id).await?, masters.writing().link(id).await?);
-    while let Some(mut page) = scan.page().await? {
-        page.keys.retain(|key| course.is_spare_copy(id, page.db, key, flipped));
-        link.select(page.db).await?;
-        for keys in page.keys.chunks(UNLINK_BATCH) {
-            link.queue_keys("UNLINK", keys);
-            link.confirm().await?;
+    let mut link = masters.writing().link(id).await?;
+    let is_spare = |db, key: &[u8]| course.is_spare_copy(id, db, key, flipped);
+    if let Some(mut ledger) = ledger {
+        let unreadable = |error| Fault::Passing(format!("cannot read a temporary file: {error}"));
+        ledger.rewind().await.map_err(unreadable)?;
+        while let Some(page) = ledger.page().await.map_err(unreadable)? {
+            unlink(&mut link, page, is_spare).await?;
+        }
+    } else {
+        let mut scan = Scan::open(masters, id).await?;
+        while let Some(page) = scan.page().await? {
+            unlink(&mut link, page, is_spare).await?;
         }
     }
     // A replica that is promoted without these deletions would bring the copies back.
-    if replicate(&mut link, acks_needed(&masters.context, id), REPLICA_WAIT).await? {
+    if replicate(&mut link, Replicas::of(&masters.context, id).acks, MAX_LAG).await? {
         return Ok(());
     }
     Err(Fault::Passing(about(link.shard(), "has a replica that lags behind")))
+}
+
+async fn unlink(link: &mut Link, mut page: Page, is_spare: impl Fn(u32, &[u8]) -> bool) -> Result<(), Fault> {
+    page.keys.retain(|key| is_spare(page.db, key));
+    link.select(page.db).await?;
+    for keys in page.keys.chunks(UNLINK_BATCH) {
+        link.queue_keys("UNLINK", keys);
+        link.confirm().await?;
+    }
+    Ok(())
 }

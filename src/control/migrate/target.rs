@@ -10,19 +10,26 @@ use crate::config::{Durability, Failover};
 use crate::control::context::Context;
 use crate::hub::HEARTBEAT_CHANNEL;
 use crate::resp::Info;
-use crate::topology::ShardId;
+use crate::topology::{Replica, ShardId};
 
 /// A replica that answers gets this long to begin its sync. Redis itself waits 5 s before one.
-const SYNC_START: Duration = Duration::from_secs(20);
-const LEVEL_WAIT: Duration = Duration::from_millis(100);
+const SYNC_START: Duration = Duration::from_secs(15);
+/// The replicas of a shard that has just joined are probed by then.
+const FIRST_PROBE: Duration = Duration::from_millis(500);
+/// No slot flips to a shard whose replicas are further behind than this.
+pub const MAX_LAG: Duration = Duration::from_secs(1);
+/// The least time that a hold gives the replicas.
+const MIN_WAIT: Duration = Duration::from_millis(250);
 
 pub struct Target {
     masters: Masters,
     link: Link,
-    opened: Instant,
     evicted: Option<u64>,
-    /// What `WAIT` counted before the hold, and must count in it.
+    /// When the attempt began or, if later, a replica was last seen syncing.
+    last_sync: Instant,
+    /// What `WAIT` counted before the hold and must count in it, and how long it took.
     acks: usize,
+    lag: Duration,
     has_functions: bool,
     has_warned: bool,
 }
@@ -30,13 +37,13 @@ pub struct Target {
 impl Target {
     pub async fn open(masters: &Masters, id: ShardId) -> Result<Target, Fault> {
         let mut link = masters.link(id).await?;
-        let evicted = link.info("stats").await?.number("evicted_keys");
         Ok(Target {
             masters: masters.clone(),
+            evicted: evicted_keys(&mut link).await?,
             link,
-            opened: Instant::now(),
-            evicted,
+            last_sync: Instant::now(),
             acks: 0,
+            lag: Duration::ZERO,
             // Loads reach every shard, so only one that is joining can have missed any.
             has_functions: masters.topology.layout.share(id).is_some(),
             has_warned: false,
@@ -50,8 +57,7 @@ impl Target {
     /// Whether the replicas that can be expected to have what was copied so far do have it.
     pub async fn replicas_are_level(&mut self) -> Result<bool, Fault> {
         let context = self.masters.context.clone();
-        let healthy = healthy_replicas(&context, self.id());
-        self.acks = acks_needed(&context, self.id());
+        let Replicas { healthy, acks } = Replicas::of(&context, self.id());
         if healthy < replicas_required(&context.hub.settings().config.failover) {
             return Ok(false);
         }
@@ -64,34 +70,44 @@ impl Target {
                 context.hub.events.warn("move", Some(&self.link.shard().name), message);
             }
         }
-        replicate(&mut self.link, self.acks, LEVEL_WAIT).await
+        let asked = Instant::now();
+        let level = replicate(&mut self.link, acks, MAX_LAG).await?;
+        (self.acks, self.lag) = (acks, asked.elapsed());
+        Ok(level)
     }
 
     async fn is_replica_coming(&mut self) -> Result<bool, Fault> {
         let (context, record) = (&self.masters.context, self.masters.context.record());
         let Some(shard) = record.topology.shard(self.id()) else { return Ok(false) };
-        let answers = context.health.look(&record, shard, |sight| sight.answering().next().is_some());
-        if self.opened.elapsed() < SYNC_START && (answers || self.opened.elapsed() < LEVEL_WAIT * 5) {
-            return Ok(true);
+        // `None` if no replica answers.
+        let loading =
+            context.health.look(&record, shard, |sight| sight.answering().map(|(_, it)| it.loading).max());
+        let Some(loading) = loading else { return Ok(self.last_sync.elapsed() < FIRST_PROBE) };
+        if loading || is_sending_snapshot(&self.link.info("replication").await?) {
+            self.last_sync = Instant::now();
         }
-        Ok(is_sending_snapshot(&self.link.info("replication").await?))
+        Ok(self.last_sync.elapsed() < SYNC_START)
     }
 
-    /// Under the hold, after the last copy. False if the replicas take longer than `wait`.
-    pub async fn is_ready(&mut self, sources: &BTreeSet<ShardId>, wait: Duration) -> Result<bool, Fault> {
+    /// Under the hold, after the last copy. False if the replicas take much longer than before it.
+    ///
+    /// A target may evict as it likes unless it `has_copies`.
+    pub async fn is_ready(&mut self, sources: &BTreeSet<ShardId>, has_copies: bool) -> Result<bool, Fault> {
         // Loads are held now, so none can slip between this copy and the flip.
         if let Some(&source) = sources.first().filter(|_| !self.has_functions) {
             functions::copy(&mut self.masters.link(source).await?, &mut self.link, true).await?;
             self.has_functions = true;
         }
-        if self.link.info("stats").await?.number("evicted_keys") != self.evicted {
-            return Err(Fault::Passing(about(
-                self.link.shard(),
-                "evicted keys, and so perhaps some that were copied",
-            )));
+        if has_copies && evicted_keys(&mut self.link).await? != self.evicted {
+            let what = "evicted keys, and so perhaps some that were copied";
+            return Err(Fault::Passing(about(self.link.shard(), what)));
         }
-        replicate(&mut self.link, self.acks, wait).await
+        replicate(&mut self.link, self.acks, (2 * self.lag).max(MIN_WAIT)).await
     }
+}
+
+async fn evicted_keys(link: &mut Link) -> Result<Option<u64>, Fault> {
+    Ok(link.info("stats").await?.number("evicted_keys"))
 }
 
 /// With fewer healthy replicas a shard takes no writes.
@@ -99,26 +115,26 @@ pub fn replicas_required(failover: &Failover) -> usize {
     failover.min_replicas.max(usize::from(failover.durability == Durability::Replicated))
 }
 
-fn healthy_replicas(context: &Context, id: ShardId) -> usize {
-    let Some(view) = context.hub.view() else { return 0 };
-    view.topology
-        .shards
-        .iter()
-        .zip(&view.shards)
-        .find(|(shard, _)| shard.id == id)
-        .map_or(0, |(_, v)| v.replicas.len())
+/// A shard's replicas as the probes see them now.
+#[derive(Default)]
+pub struct Replicas {
+    healthy: usize,
+    /// What `WAIT` counts once every healthy replica of the master itself has acknowledged.
+    pub acks: usize,
 }
 
-/// What `WAIT` counts once every healthy replica of the master itself has acknowledged.
-pub fn acks_needed(context: &Context, id: ShardId) -> usize {
-    let Some(view) = context.hub.view() else { return 0 };
-    let Some((shard, seen)) = view.topology.shards.iter().zip(&view.shards).find(|(shard, _)| shard.id == id)
-    else {
-        return 0;
-    };
-    let direct = shard.replicas.iter().filter(|replica| replica.upstream.is_none());
-    let healthy = direct.filter(|replica| seen.replicas.iter().any(|seen| seen.address == replica.address));
-    healthy.count().max(seen.acks_needed.unwrap_or(0))
+impl Replicas {
+    pub fn of(context: &Context, id: ShardId) -> Replicas {
+        let view = context.hub.view();
+        let mut shards = view.iter().flat_map(|view| view.topology.shards.iter().zip(&view.shards));
+        let Some((shard, seen)) = shards.find(|(shard, _)| shard.id == id) else {
+            return Replicas::default();
+        };
+        let is_healthy =
+            |replica: &&Replica| seen.replicas.iter().any(|seen| seen.address == replica.address);
+        let direct = shard.replicas.iter().filter(|replica| replica.upstream.is_none()).filter(is_healthy);
+        Replicas { healthy: seen.replicas.len(), acks: direct.count().max(seen.acks_needed.unwrap_or(0)) }
+    }
 }
 
 /// Whether `acks` replicas come to have all that the master has now, within `wait`.

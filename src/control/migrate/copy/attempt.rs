@@ -13,19 +13,18 @@ use super::pace::Pace;
 use super::source::{COLLECT_EVERY, Source};
 use crate::control::migrate::course::Course;
 use crate::control::migrate::fault::{Fault, quote};
+use crate::control::migrate::ledger::Ledger;
 use crate::control::migrate::link::Masters;
 use crate::control::migrate::machine::{Batch, Yield};
 use crate::control::migrate::meter::Meter;
 use crate::control::migrate::target::Target;
 use crate::hash::Slot;
-use crate::topology::SlotSet;
+use crate::topology::{ShardId, SlotSet};
 
 /// With so few changed keys left, another round of catching up gains nothing.
 const FEW: usize = 100;
 /// A hold that is not patient starts no more copies after this.
 const SHORT_HOLD: Duration = Duration::from_millis(15);
-/// Replicas are level before a hold, so one that takes longer than this in it has stopped.
-const REPLICA_WAIT: Duration = Duration::from_millis(250);
 
 pub struct Attempt {
     masters: Masters,
@@ -35,6 +34,10 @@ pub struct Attempt {
     sources: Vec<Source>,
     targets: Vec<Target>,
     meter: Meter,
+    /// No slot had flipped before it.
+    is_first: bool,
+    /// Of the sources whose slots have all flipped.
+    ledgers: BTreeMap<ShardId, Ledger>,
 }
 
 impl Attempt {
@@ -49,7 +52,8 @@ impl Attempt {
         let targets = try_join_all(ends.targets.iter().map(|&id| Target::open(&masters, id))).await?;
         let sources = ends.sources.iter().map(|&id| Source::open(&masters, id, course.clone(), open.clone()));
         let sources = try_join_all(sources).await?;
-        Ok(Attempt { masters, course, open, sources, targets, meter })
+        let is_first = open == course.remaining(&SlotSet::default());
+        Ok(Attempt { masters, course, open, sources, targets, meter, is_first, ledgers: BTreeMap::new() })
     }
 
     pub async fn copy(&mut self, keys_per_second: Option<NonZeroU64>) -> Result<(), Fault> {
@@ -152,9 +156,10 @@ impl Attempt {
         let sources = self.sources.iter_mut().filter(|source| ends.sources.contains(&source.id));
         try_join_all(sources.map(|source| source.finish(&batch.slots, deadline))).await?;
 
-        let wait = if batch.patient { 4 * REPLICA_WAIT } else { REPLICA_WAIT };
+        let has_copies = |id| self.sources.iter().any(|source| source.has_sent_to(id));
         let targets = self.targets.iter_mut().filter(|target| ends.targets.contains(&target.id()));
-        if try_join_all(targets.map(|target| target.is_ready(&ends.sources, wait))).await?.contains(&false) {
+        let readiness = targets.map(|target| target.is_ready(&ends.sources, has_copies(target.id())));
+        if try_join_all(readiness).await?.contains(&false) {
             return Ok(SlotSet::default());
         }
         let mut ready = batch.slots.clone();
@@ -167,9 +172,15 @@ impl Attempt {
         self.open.remove_all(slots);
         self.meter.flipped(slots);
         let ends = self.course.ends(&self.open);
-        self.sources.retain(|source| ends.sources.contains(&source.id));
+        let finished = self.sources.extract_if(.., |source| !ends.sources.contains(&source.id));
+        self.ledgers.extend(finished.filter_map(|source| Some((source.id, source.ledger?))));
         self.targets.retain(|target| ends.targets.contains(&target.id()));
         self.sources.iter_mut().for_each(|source| source.flipped(slots));
+    }
+
+    /// What the sources have to delete, if this attempt has flipped every slot of the move.
+    pub fn into_ledgers(self) -> BTreeMap<ShardId, Ledger> {
+        if self.open.is_empty() && self.is_first { self.ledgers } else { BTreeMap::new() }
     }
 
     /// Half of what a request may wait, which leaves it time to be answered.

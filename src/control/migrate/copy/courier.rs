@@ -57,6 +57,10 @@ impl Courier {
         Ok(Courier { masters: masters.clone(), source: masters.link(source).await?, targets: HashMap::new() })
     }
 
+    pub fn has_visited(&self, target: ShardId) -> bool {
+        self.targets.contains_key(&target)
+    }
+
     /// Makes the target's copies equal to the source's keys, but for the large ones.
     pub async fn carry(
         &mut self,
@@ -68,22 +72,32 @@ impl Courier {
         let (mut pair, reads_payloads) = self.pair(to, db).await?;
         let sizes = pair.source.sizes(&keys).await?;
         let mut receipt = Receipt::default();
-        let (mut load, mut loaded) = (Vec::new(), 0);
-        let mut keys = keys.into_iter().zip(sizes).peekable();
-        while let Some((key, size)) = keys.next() {
+        let (mut loads, mut loaded, mut outdated) = (Vec::<Vec<Bytes>>::new(), LOAD, Vec::new());
+        for (key, size) in keys.into_iter().zip(sizes) {
             if size > LARGE {
                 receipt.large.push(key);
-            } else {
-                load.push(key);
-                loaded += size;
+                continue;
             }
-            if (loaded >= LOAD || keys.peek().is_none()) && !load.is_empty() {
-                let others = carry_strings(&mut pair, &load, errand).await?;
-                receipt.streams.extend(carry_others(&mut pair, others, reads_payloads).await?);
-                load.clear();
-                loaded = 0;
+            outdated.extend((errand == Errand::Again).then(|| key.clone()));
+            match loads.last_mut() {
+                _ if size == 0 => {}
+                Some(load) if loaded < LOAD => {
+                    load.push(key);
+                    loaded += size;
+                }
+                _ => {
+                    loads.push(vec![key]);
+                    loaded = size;
+                }
             }
         }
+        // Also for the keys that still exist: an overwrite frees the old value on the spot.
+        pair.target.queue_keys("UNLINK", &outdated);
+        for load in loads {
+            let others = carry_strings(&mut pair, &load, errand).await?;
+            receipt.streams.extend(carry_others(&mut pair, others, reads_payloads).await?);
+        }
+        pair.target.confirm().await?;
         Ok(receipt)
     }
 
@@ -97,7 +111,7 @@ impl Courier {
             pieces::copy(&mut pair, vec![Reader::large(key.clone(), kind)]).await?;
         } else if kind != "stream" || stream::copy(&mut pair, key).await?.is_some() {
             // No command takes it apart, so it has to go whole.
-            pair.target.queue_keys("UNLINK", keys);
+            pair.target.call(&[b"UNLINK", key]).await?;
             if let Some(rejected) = restore(&mut pair, keys).await?.first() {
                 return Err(pair.refused(key, &rejected.error));
             }
@@ -148,10 +162,6 @@ async fn carry_strings(pair: &mut Pair<'_>, keys: &[Bytes], errand: Errand) -> R
     let Some((values, expiries)) = replies.split_first() else { return Ok(Vec::new()) };
     let values = resp::elements(values).ok_or_else(|| pair.source.unexpected(values))?;
 
-    if errand == Errand::Again {
-        // An overwrite would free the old value on the spot, however large it is.
-        pair.target.queue_keys("UNLINK", keys);
-    }
     let mut lasting: Vec<&[u8]> = vec![b"MSET"];
     let mut others = Vec::new();
     for (index, (key, value)) in keys.iter().zip(values).enumerate() {
@@ -226,8 +236,6 @@ async fn restore(pair: &mut Pair<'_>, keys: &[Bytes]) -> Result<Vec<Rejected>, F
         pair.source.queue(&[b"PEXPIRETIME", key]);
     }
     let replies = pair.source.exchange().await?;
-    // An `UNLINK` that the caller has queued must not be taken for a `RESTORE`.
-    pair.target.confirm().await?;
     let mut sent = Vec::new();
     for (index, (key, [payload, expiry])) in keys.iter().zip(replies.as_chunks().0).enumerate() {
         if resp::is_error(payload) {

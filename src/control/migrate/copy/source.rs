@@ -12,6 +12,7 @@ use super::pace::{FULL_BATCH, Pace};
 use super::tracker::Tracker;
 use crate::control::migrate::course::{Course, Leg};
 use crate::control::migrate::fault::Fault;
+use crate::control::migrate::ledger::Ledger;
 use crate::control::migrate::link::Masters;
 use crate::control::migrate::meter::Meter;
 use crate::control::migrate::scan::Scan;
@@ -30,6 +31,8 @@ type Parcels = BTreeMap<(ShardId, u32), Vec<Bytes>>;
 pub struct Source {
     pub id: ShardId,
     pub backlog: Backlog,
+    /// Every key that was copied; `None` if that could not be written down.
+    pub ledger: Option<Ledger>,
     masters: Masters,
     course: Arc<Course>,
     /// The slots that have yet to flip. No key of another is ever written.
@@ -54,6 +57,7 @@ impl Source {
         let mut source = Source {
             id,
             backlog: Backlog::default(),
+            ledger: Ledger::create().await.ok(),
             masters: masters.clone(),
             course,
             open,
@@ -168,6 +172,10 @@ impl Source {
         Ok(())
     }
 
+    pub fn has_sent_to(&self, target: ShardId) -> bool {
+        self.courier.has_visited(target)
+    }
+
     pub fn flipped(&mut self, slots: &SlotSet) {
         self.open.remove_all(slots);
         self.backlog.forget(slots);
@@ -231,6 +239,11 @@ impl Source {
         keys: Vec<Bytes>,
         errand: Errand,
     ) -> Result<Vec<Key>, Fault> {
+        if let Some(ledger) = &mut self.ledger
+            && ledger.append(db, &keys).await.is_err()
+        {
+            self.ledger = None;
+        }
         let receipt = self.courier.carry(to, db, keys, errand).await?;
         // A slice would keep its whole page alive.
         let keep = |name: &Bytes| {
