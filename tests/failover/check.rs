@@ -1,6 +1,7 @@
 //! `keyway check --nodes`, and the same warnings from a running proxy.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use crate::others::Sentinel;
 use crate::site::*;
@@ -41,14 +42,21 @@ fn commands_that_are_renamed_or_forbidden_are_named() {
 }
 
 #[test]
+fn a_read_only_config_file_is_named() {
+    let master = Node::start();
+    fs::set_permissions(master.dir().join("redis.conf"), fs::Permissions::from_mode(0o444)).unwrap();
+    assert_finds("", &[&master, &Node::replica_of(&master)], 0, &["read-only config file"]);
+}
+
+#[test]
 fn cluster_mode_a_dead_node_and_a_node_listed_twice_are_errors() {
     let cluster_port = Port::reserve();
     let clustered =
         Node::builder().config(format!("cluster-enabled yes\ncluster-port {}", cluster_port.number()));
     assert_finds("", &[&clustered.start()], 1, &["cluster mode"]);
     let (node, dead) = (Node::start(), Port::reserve());
-    let (code, output) =
-        check("", "a", &node.address(), &[format!("localhost:{}", node.port()), dead.address()]);
+    let alias = Relay::to(&node.address());
+    let (code, output) = check("", "a", &node.address(), &[alias.address(), dead.address()]);
     assert_eq!(code, Some(1));
     assert!(output.contains("under another name") && output.contains("cannot be checked"), "{output}");
 }

@@ -1,7 +1,7 @@
 //! `keyway check --nodes`: what about the nodes would spoil serving, a failover or a move.
 
-use std::fmt;
 use std::net::IpAddr;
+use std::{fmt, fs};
 
 use futures_util::future::join_all;
 use serde::Serialize;
@@ -13,11 +13,10 @@ use crate::control::context::NODE_TIMEOUT;
 use crate::control::health::Report;
 use crate::hub::Settings;
 use crate::net::{Connection, NodeError};
-use crate::resp::{Protocol, Value};
+use crate::resp::{Info, Protocol, Value};
 use crate::topology::Address;
 
-/// Each command with arguments that `ACL DRYRUN` accepts, whether keyway is unusable without it,
-/// and what else is lost.
+/// Each command, with arguments that `ACL DRYRUN` accepts, and what is lost without it.
 const COMMANDS: [(&str, Severity, &str); 14] = [
     ("REPLICAOF NO ONE", Severity::Error, "keyway cannot change its role"),
     ("CLIENT SETNAME a", Severity::Warning, "links cannot be named, and so not fenced"),
@@ -180,6 +179,10 @@ pub async fn inspect(
             flaws.push((severity, format!("is missing the command {name}: {loss}")));
         }
     }
+    if changes_roles && let Some(lack) = unsaved(&greeting.info, link.peer().ip()) {
+        let flaw = format!("has {lack}: failover works, but the node forgets its role at a restart");
+        flaws.push((Severity::Warning, flaw));
+    }
     let masterauth = optional(link.call(&["CONFIG", "GET", "masterauth"]).await)?;
     let lacks_masterauth =
         masterauth.field("masterauth").and_then(Value::as_bytes).is_some_and(|a| a.is_empty());
@@ -188,6 +191,16 @@ pub async fn inspect(
         flaws.push((Severity::Error, flaw.to_owned()));
     }
     Ok(Inspection { report, flaws, host: link.peer().ip() })
+}
+
+/// What keeps `CONFIG REWRITE` from working. Short of trying it, only a file on this host shows its mode.
+fn unsaved(info: &Info, host: IpAddr) -> Option<&'static str> {
+    let file = info.get("config_file")?;
+    let is_read_only = || fs::metadata(file).is_ok_and(|file| file.permissions().readonly());
+    match file {
+        "" => Some("no config file"),
+        _ => (host.is_loopback() && is_read_only()).then_some("a read-only config file"),
+    }
 }
 
 fn nodes(shard: &ShardSeed) -> impl Iterator<Item = &Address> {

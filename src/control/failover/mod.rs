@@ -26,6 +26,6 @@ mod suspicion;
 mod switchover;
 mod update;
 
-pub use check::{Finding, Severity, check_nodes};
+pub use check::{Severity, check_nodes};
 pub use driver::lead;
 pub use routes::{ReplicaRequest, SwitchoverRequest};
