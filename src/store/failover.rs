@@ -28,11 +28,6 @@ impl FailoverState {
         };
         self.shards.get(&shard).unwrap_or(&BLANK)
     }
-
-    /// Whether the shard is changing its master.
-    pub fn is_changing(&self, shard: ShardId) -> bool {
-        self.standing(shard).change.is_some()
-    }
 }
 
 /// One shard's replication, as far as it is known.

@@ -12,7 +12,8 @@ const A_WHILE: Duration = Duration::from_millis(500);
 fn no_acknowledged_write_is_lost_to_a_kill_a_freeze_or_an_empty_restart() {
     let site = one_shard(2, REPLICATED);
     let writers = Writers::start(&site.keyway.address(), 2);
-    let faults: [(fn(&Node), fn(&Node)); 3] =
+    type Action = fn(&Node);
+    let faults: [(Action, Action); 3] =
         [(|n| n.kill(), Node::restart), (|n| n.freeze(), |n| n.thaw()), (Node::restart_empty, |_| ())];
     for (fault, mend) in faults {
         writers.wait_for_more(30);

@@ -87,6 +87,16 @@ fn replicas_and_their_replicas_are_added_and_removed() {
 }
 
 #[test]
+fn a_replica_that_left_one_shard_can_join_another() {
+    let site = ready(Deployment::start(2, 1, ""));
+    let node = pair(&site).1;
+    put(&site, &site.keyway.key_on("a", "k"), "v");
+    site.keyway.delete(&format!("/shards/a/replicas/{}", node.address())).ok();
+    site.keyway.operate("/shards/b/replicas", json!({ "address": node.address(), "force": true }));
+    assert!(node.follows(&site.shard("b").master));
+}
+
+#[test]
 fn a_chain_of_replicas_outlives_its_master() {
     let site = one_shard(1, "");
     let ((master, replica), last) = (pair(&site), Node::start());

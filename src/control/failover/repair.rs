@@ -22,9 +22,12 @@ pub fn orders(situation: &Situation, master: &Report, asked: bool, notes: &mut N
     if !situation.manages() || (is_swapping && !asked) {
         return Vec::new();
     }
+    // A freeze also lets new nodes join, and lets keyway undo its own detaching.
     let is_allowed = |(replica, report): &(&Replica, &Report)| {
-        let is_ours = sight.is_detached(&replica.address, report);
-        asked || situation.is_automatic() || is_ours || sight.standing.joining.contains_key(&replica.address)
+        let address = &replica.address;
+        let is_new =
+            sight.standing.joining.contains_key(address) || sight.standing.currency(address).is_none();
+        asked || situation.is_automatic() || is_new || sight.is_detached(address, report)
     };
     let replicas = sight.answering().filter(|(_, report)| !report.loading).filter(is_allowed);
     replicas

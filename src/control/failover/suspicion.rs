@@ -55,7 +55,9 @@ impl Suspicion {
             return Finding::Down("refuses connections, and its replicas have lost it".to_owned());
         }
         let redial_due = due - LEAD.min(settings.down_after / 2);
-        if self.redialled.is_none() && master.silence >= redial_due && !master.silence.is_zero() {
+        // The replicas may depend on the same resolver, and would not get their links back.
+        let may_redial = self.redialled.is_none() && master.contact != Contact::Unresolved;
+        if may_redial && master.silence >= redial_due && !master.silence.is_zero() {
             self.redialled = Some(master.silence);
             let linked = sight.answering().filter(|(r, report)| r.upstream.is_none() && report.link_is_up());
             return Finding::Ask(

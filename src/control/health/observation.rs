@@ -10,6 +10,8 @@ use crate::topology::{Address, ShardId};
 /// A node that is silent for less is merely slow, and its last report still stands.
 pub const SLOW: Duration = Duration::from_millis(500);
 
+/// Less silence is no news, or every probe of a distant node would be.
+const NOTICED: Duration = Duration::from_millis(100);
 /// Redis's default `busy-reply-threshold`.
 const BUSY_AFTER: Duration = Duration::from_secs(5);
 /// A script that is first seen later was sent into the silence, and does not explain it.
@@ -86,7 +88,7 @@ impl Observation {
 
     /// Ends the silence. Says whether that is news.
     pub fn heard(&mut self, contact: Contact) -> bool {
-        let news = self.contact != contact || !self.silence.is_zero();
+        let news = self.contact != contact || self.silence >= NOTICED;
         self.contact = contact;
         self.asked_at = None;
         self.silence = Duration::ZERO;
@@ -95,6 +97,7 @@ impl Observation {
     }
 
     /// Counts the `elapsed` time up to `now` as silence, if an answer was owed throughout.
+    /// Says whether that is news.
     pub fn wait(&mut self, now: Instant, elapsed: Duration, script_is_running: impl Fn() -> bool) -> bool {
         let Some(owed) = self.asked_at.map(|asked_at| now.saturating_duration_since(asked_at)) else {
             return false;
@@ -107,7 +110,7 @@ impl Observation {
             self.excused = self.busy_after.unwrap_or(BUSY_AFTER) + Duration::from_secs(1);
         }
         self.silence = if self.silence.is_zero() { owed.min(2 * elapsed) } else { self.silence + elapsed };
-        true
+        self.silence >= NOTICED
     }
 
     /// What keeps it from answering, worded to follow its address.

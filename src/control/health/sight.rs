@@ -141,7 +141,13 @@ impl<'a> Sight<'a> {
             return (*address != self.shard.master).then_some(self.shard);
         }
         let others = || self.record.topology.shards.iter().filter(|shard| shard.id != self.shard.id);
-        for replid in [&report.replid, &report.former_replid] {
+        if self.standing.joining.contains_key(address) {
+            return others().find(|shard| runs(shard));
+        }
+        // A node that has left another shard and been emptied still names that one's id as its former.
+        for replid in
+            std::iter::once(&report.replid).chain((report.keys > 0).then_some(&report.former_replid))
+        {
             if holds_data_of(self.shard, replid) {
                 return None;
             }
