@@ -19,7 +19,8 @@ pub fn run(settings: &Settings) {
     let valgrind = ["valgrind", "--tool=callgrind", "--fair-sched=yes", &output];
     let contestant = Contestant::keyway_over("keyway", keyway().wrapped_in(&valgrind), 3, 0);
     let pid = contestant.process().pid().to_string();
-    let control = |action: &str| support::run(Command::new("callgrind_control").args([action, &pid])).success();
+    let control =
+        |action: &str| support::run(Command::new("callgrind_control").args([action, &pid])).success();
 
     table::start("Instructions per request", &["workload", "instructions", "profile for callgrind_annotate"]);
     for ((workload, _), dump) in TARGETS.into_iter().zip(1..) {

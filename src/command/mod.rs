@@ -1,22 +1,17 @@
-//! One table of commands.
+//! One table of commands. Routing, access rules, metrics and the manual's list all come from it.
 
-use crate::resp::Value;
+mod keys;
+mod learned;
+mod model;
+mod rows;
+mod table;
 
-/// The commands that the nodes know and the table does not.
-#[derive(Clone, Debug, Default)]
-pub struct Learned;
-
-impl Learned {
-    /// Adds the commands of one node's reply to `COMMAND`.
-    pub fn add(&mut self, _reply: &Value) {}
-
-    /// The positions of the keys among a request's arguments, the command's name being at 0.
-    pub fn key_positions(&self, _args: &[impl AsRef<[u8]>]) -> Vec<usize> {
-        Vec::new()
-    }
-}
+pub use keys::{Key, KeyList, Keys};
+pub use learned::Learned;
+pub use model::{Action, Channel, Command, Effect, Family, Local, Merge, Source, Split, Timeout};
+pub use table::Table;
 
 /// Whether the table has this command (`get`) or subcommand (`client|kill`), in lower case.
-pub fn is_known(_name: &str) -> bool {
-    true
+pub fn is_known(name: &str) -> bool {
+    Table::get().has(name)
 }

@@ -23,6 +23,7 @@ pub use hot_keys::{HotKey, HotKeys};
 pub use scripts::{Scripts, Sha};
 pub use view::{Endpoint, Gate, NodeFacts, ShardView, View};
 
+use crate::command::Table;
 use crate::config::Config;
 use crate::metrics::Metrics;
 use crate::net::{Dialer, TlsClient, TlsServer};
@@ -85,7 +86,7 @@ impl Hub {
         Ok(Arc::new(Hub {
             settings: ArcSwap::from_pointee(Settings::load(config, &proxy_id)?),
             proxy_id,
-            metrics: Metrics::new()?,
+            metrics: Metrics::new(Table::get().families())?,
             events: Events::default(),
             scripts: Scripts::default(),
             crossings: Crossings::default(),

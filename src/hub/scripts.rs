@@ -1,6 +1,7 @@
 //! The bodies of the scripts that clients have sent, for loading on nodes that lack them.
 
 use std::collections::{HashMap, VecDeque};
+use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
@@ -28,6 +29,12 @@ impl Sha {
             *byte = (digit(index * 2)? << 4 | digit(index * 2 + 1)?) as u8;
         }
         Some(Sha(sha))
+    }
+}
+
+impl fmt::Display for Sha {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
     }
 }
 

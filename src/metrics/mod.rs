@@ -1,24 +1,32 @@
 //! What Prometheus scrapes.
 
 mod control;
+mod traffic;
 
 use prometheus::{Registry, TextEncoder};
 
 pub use control::ControlMetrics;
+pub use traffic::{Tally, Traffic};
 
 pub struct Metrics {
     registry: Registry,
     pub control: ControlMetrics,
+    pub traffic: Traffic,
 }
 
 impl Metrics {
-    pub fn new() -> prometheus::Result<Metrics> {
+    /// `commands` are the values of the `command` label.
+    pub fn new(commands: &[String]) -> prometheus::Result<Metrics> {
         let registry = Registry::new();
-        Ok(Metrics { control: ControlMetrics::register(&registry)?, registry })
+        Ok(Metrics {
+            control: ControlMetrics::register(&registry)?,
+            traffic: Traffic::new(commands),
+            registry,
+        })
     }
 
     /// Every series, in Prometheus's text format.
     pub fn render(&self) -> prometheus::Result<String> {
-        TextEncoder::new().encode_to_string(&self.registry.gather())
+        TextEncoder::new().encode_to_string(&[self.traffic.gather(), self.registry.gather()].concat())
     }
 }

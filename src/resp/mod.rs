@@ -22,6 +22,12 @@ pub enum Protocol {
     Resp3,
 }
 
+impl Protocol {
+    pub fn version(self) -> u8 {
+        if self == Protocol::Resp3 { 3 } else { 2 }
+    }
+}
+
 /// Bytes that are not RESP. The wording is Redis's, since clients match on it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ProtocolError {

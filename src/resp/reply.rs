@@ -11,9 +11,15 @@ pub struct ReplyScanner {
     owed: u64,
     /// How far an unfinished line has been searched for its end.
     searched: usize,
+    wanted: usize,
 }
 
 impl ReplyScanner {
+    /// A length that the unfinished reply has declared it will reach.
+    pub fn wanted(&self) -> usize {
+        self.wanted
+    }
+
     /// The length of the reply at the start of `buf`.
     ///
     /// After `None`, call again with the same bytes and more.
@@ -26,7 +32,10 @@ impl ReplyScanner {
                     Length::Is(-1, next) => (next, 0),
                     Length::Is(size @ 0.., next) => match next.checked_add(size as usize + 2) {
                         Some(end) if end <= buf.len() => (end, 0),
-                        _ => break,
+                        end => {
+                            self.wanted = end.unwrap_or(0);
+                            break;
+                        }
                     },
                     Length::Incomplete => break,
                     _ => return Err(ProtocolError::BulkLength),

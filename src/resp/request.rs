@@ -29,6 +29,7 @@ pub struct RequestScanner {
     scanned: usize,
     /// Arguments still to come.
     missing: usize,
+    wanted: usize,
     spans: Vec<Span>,
     /// The last inline request as an array, so that nodes only ever see that form.
     rewritten: Vec<u8>,
@@ -66,6 +67,11 @@ impl RequestScanner {
         self.scanned != 0
     }
 
+    /// A length that the unfinished request has declared it will reach.
+    pub fn wanted(&self) -> usize {
+        if self.is_midway() { self.wanted } else { 0 }
+    }
+
     /// Forgets an unfinished request, and the memory that an unusually long one needed.
     pub fn reset(&mut self) {
         self.scanned = 0;
@@ -83,6 +89,7 @@ impl RequestScanner {
                 _ => return Err(ProtocolError::ArrayLength),
             };
             self.spans.clear();
+            self.wanted = 0;
         }
         while missing > 0 {
             let (size, start) = match buf.get(at) {
@@ -101,7 +108,10 @@ impl RequestScanner {
             match buf.get(end..end + 2) {
                 Some(b"\r\n") => {}
                 Some(_) => return Err(ProtocolError::Terminator),
-                None => break,
+                None => {
+                    self.wanted = end + 2;
+                    break;
+                }
             }
             self.spans.push(Span { start: start as u32, end: end as u32 });
             at = end + 2;

@@ -1,7 +1,7 @@
 //! A topology compiled for look-ups: the one `route(db, key)`, whatever the algorithm.
 
 use super::ring::Ring;
-use super::{Algorithm, Layout, Pin, SlotSet, Topology};
+use super::{Algorithm, Layout, SlotSet, Topology};
 use crate::hash::Slot;
 
 /// Where a key lives.
@@ -38,19 +38,14 @@ impl Router {
     }
 
     pub fn route(&self, db: u32, key: &[u8]) -> Route {
-        self.route_by(|layout| layout.tag(db, key))
-    }
-
-    /// Where the keys of a pin live.
-    pub fn route_pin(&self, pin: &Pin) -> Route {
-        self.route_by(|layout| layout.placement.hash_tag.apply(pin.name.as_bytes()))
-    }
-
-    /// Where `key` will live once the transition is complete.
-    pub fn destination(&self, db: u32, key: &[u8]) -> Route {
-        let table = self.next.as_ref().map_or(&self.current, |(table, _)| table);
-        let tag = table.layout.tag(db, key);
-        Route { shard: table.shard(tag), slot: Slot::of(tag) }
+        let tag = self.current.layout.tag(db, key);
+        let Some((next, flipped)) = &self.next else {
+            return Route { shard: self.current.shard(tag), slot: Slot::of(tag) };
+        };
+        let next_tag = next.layout.tag(db, key);
+        let slot = Slot::of(next_tag);
+        let shard = if flipped.contains(slot) { next.shard(next_tag) } else { self.current.shard(tag) };
+        Route { shard, slot }
     }
 
     /// Whether two keys, each with its database, may be used in one command.
@@ -63,17 +58,6 @@ impl Router {
                     && self.shard(a.0, a.1) == self.shard(b.0, b.1)
             }
         }
-    }
-
-    fn route_by<'a>(&'a self, tag_under: impl Fn(&'a Layout) -> &'a [u8]) -> Route {
-        let tag = tag_under(&self.current.layout);
-        let Some((next, flipped)) = &self.next else {
-            return Route { shard: self.current.shard(tag), slot: Slot::of(tag) };
-        };
-        let next_tag = tag_under(&next.layout);
-        let slot = Slot::of(next_tag);
-        let shard = if flipped.contains(slot) { next.shard(next_tag) } else { self.current.shard(tag) };
-        Route { shard, slot }
     }
 }
 

@@ -205,7 +205,11 @@ impl Strike<'_> {
     }
 
     fn restart(&self, node: &Node) {
-        if self.empty { node.restart_empty() } else { node.restart() }
+        if self.empty {
+            node.restart_empty()
+        } else {
+            node.restart()
+        }
         // keyway's `CONFIG REWRITE` may have saved the rule that cut the replicas off.
         tell(node, "ACL SETUSER default +@all");
     }

@@ -1,0 +1,125 @@
+//! Commands of modules and newer servers, read from the nodes' replies to `COMMAND`.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::keys::{Begin, Find, Key, KeyList, Keys, Spec};
+use super::model::{Action, Command, Effect, Family, Timeout};
+use super::table::Table;
+use crate::resp::{Args, RequestScanner, Value, write};
+
+/// The commands that the nodes know and the table does not.
+#[derive(Clone, Debug, Default)]
+pub struct Learned(HashMap<Vec<u8>, Arc<Command>>);
+
+impl Learned {
+    /// Adds the commands of one node's reply to `COMMAND`.
+    pub fn add(&mut self, reply: &Value) {
+        let subcommands = reply.items().iter().filter_map(|row| row.items().get(9)).flat_map(Value::items);
+        for command in reply.items().iter().chain(subcommands).filter_map(read_command) {
+            if !Table::get().has(&command.name) {
+                self.0.insert(command.name.clone().into_bytes(), Arc::new(command));
+            }
+        }
+    }
+
+    /// The request's subcommand if that was learned, else its command.
+    pub fn find(&self, args: Args) -> Option<&Arc<Command>> {
+        // No command has a longer name, and a client's text is not worth copying.
+        let word = |index| args.get(index).get(..128).unwrap_or(args.get(index)).to_ascii_lowercase();
+        self.0.get(&[word(0), word(1)].join(&b'|')).or_else(|| self.0.get(&word(0)))
+    }
+
+    /// The keys of a request in `db`, by the table or by what was learned.
+    pub fn keys<'a>(&self, db: u32, words: &'a [impl AsRef<[u8]>]) -> Vec<Key<'a>> {
+        let (mut frame, mut scanner, mut keys) = (Vec::new(), RequestScanner::default(), KeyList::new());
+        write::command(&mut frame, words);
+        let args = scanner.split(&frame);
+        let command = self.find(args).map(Arc::as_ref).or_else(|| Table::get().find(args));
+        if let Some(command) = command.filter(|command| command.accepts(args.len())) {
+            command.keys.find(args, db, &mut keys);
+        }
+        let own = |&Key { db, position, pattern, .. }| {
+            Some(Key { db, name: words.get(position)?.as_ref(), position, pattern })
+        };
+        keys.iter().filter_map(own).collect()
+    }
+
+    /// The positions of the keys among a request's arguments, the command's name being at 0.
+    pub fn key_positions(&self, words: &[impl AsRef<[u8]>]) -> Vec<usize> {
+        self.keys(0, words).iter().map(|key| key.position).collect()
+    }
+}
+
+fn read_command(row: &Value) -> Option<Command> {
+    let [name, arity, flags, first, last, step, rest @ ..] = row.items() else { return None };
+    let name = name.as_str()?.to_ascii_lowercase();
+    let has = |flag| flags.items().iter().any(|own| own.as_str() == Some(flag));
+    let specs = match rest.get(2).map(Value::items) {
+        Some(specs @ [_, ..]) => specs.iter().map(read_spec).collect(),
+        _ => legacy_spec(first, last, step).filter(|_| !has("movablekeys")).map(|spec| vec![spec]),
+    };
+    let action = match &specs {
+        // Valkey's CLUSTERSCAN calls its cursor a key.
+        _ if has("admin") || name.starts_with("cluster") => {
+            Action::Refused("it concerns a single node; send it to that node")
+        }
+        None => Action::Refused("the nodes do not say where its keys are, so it has no shard"),
+        Some(_) if has("blocking") => Action::Block(Timeout::Unknown),
+        Some(_) => Action::Forward,
+    };
+    Some(Command {
+        name,
+        family: Family::OTHER,
+        arity: arity.as_integer()?,
+        effect: if has("readonly") { Effect::Read } else { Effect::Write },
+        admin: false,
+        keys: specs.map_or(Keys::None, Keys::Specs),
+        action,
+        subcommands: 0..0,
+    })
+}
+
+/// Small enough that no sum of positions overflows.
+fn position(value: &Value) -> Option<usize> {
+    u16::try_from(value.as_integer()?).ok().map(usize::from)
+}
+
+fn offset(value: &Value) -> Option<i64> {
+    i16::try_from(value.as_integer()?).ok().map(i64::from)
+}
+
+fn legacy_spec(first: &Value, last: &Value, step: &Value) -> Option<Spec> {
+    let (first, last) = (position(first).filter(|&first| first > 0)?, offset(last)?);
+    let last = if last < 0 { last } else { (last - first as i64).max(0) };
+    Some(Spec { begin: Begin::Index(first), find: Find::Range { last, step: position(step)?, share: 1 } })
+}
+
+fn read_spec(spec: &Value) -> Option<Spec> {
+    let part = |name| {
+        let part = spec.field(name)?;
+        Some((part.field("type")?.as_str()?, part.field("spec")?))
+    };
+    let begin = match part("begin_search")? {
+        ("index", spec) => Begin::Index(position(spec.field("index")?)?),
+        ("keyword", spec) => Begin::Keyword {
+            word: spec.field("keyword")?.as_str()?.to_owned(),
+            from: offset(spec.field("startfrom")?)?,
+        },
+        _ => return None,
+    };
+    let find = match part("find_keys")? {
+        ("range", spec) => Find::Range {
+            last: offset(spec.field("lastkey")?)?,
+            step: position(spec.field("keystep")?)?,
+            share: position(spec.field("limit")?)?,
+        },
+        ("keynum", spec) => Find::Counted {
+            count: position(spec.field("keynumidx")?)?,
+            first: position(spec.field("firstkey")?)?,
+            step: position(spec.field("keystep")?)?,
+        },
+        _ => return None,
+    };
+    Some(Spec { begin, find })
+}

@@ -1,0 +1,185 @@
+//! `INFO` for the proxy as a whole: its own figures, and the masters' added up.
+
+use std::collections::BTreeSet;
+use std::fmt::{Display, Write};
+use std::time::Duration;
+
+use crate::metrics::Traffic;
+use crate::resp::{Args, Info};
+
+pub struct Sources<'a> {
+    /// Of the masters that answered.
+    pub nodes: &'a [Info],
+    pub shards: usize,
+    pub version: &'a str,
+    pub run_id: &'a str,
+    pub port: u16,
+    pub uptime: Duration,
+    pub clients: usize,
+    pub max_clients: usize,
+    pub channels: usize,
+    pub patterns: usize,
+    pub traffic: &'a Traffic,
+}
+
+type Section = fn(&Sources, &mut Lines);
+
+const SECTIONS: [(&str, Section); 11] = [
+    ("Server", server),
+    ("Clients", clients),
+    ("Memory", memory),
+    ("Persistence", persistence),
+    ("Stats", stats),
+    ("Replication", replication),
+    ("CPU", cpu),
+    ("Modules", |_, _| {}),
+    ("Commandstats", command_stats),
+    ("Cluster", |_, lines| lines.put("cluster_enabled", 0)),
+    ("Keyspace", keyspace),
+];
+
+pub fn render(sources: &Sources, args: Args) -> String {
+    let asked = |name: &str| (1..args.len()).any(|at| args.is(at, name));
+    let (all, default) = (asked("all") || asked("everything"), args.len() == 1 || asked("default"));
+    let sections =
+        SECTIONS.iter().filter(|(name, _)| all || asked(name) || (default && *name != "Commandstats"));
+    let text = |(name, fill): &(&str, Section)| {
+        let mut lines = Lines(format!("# {name}\r\n"));
+        fill(sources, &mut lines);
+        lines.0
+    };
+    sections.map(text).collect::<Vec<_>>().join("\r\n")
+}
+
+struct Lines(String);
+
+impl Lines {
+    fn put(&mut self, name: &str, value: impl Display) {
+        // Writing to a string cannot fail.
+        let _ = write!(self.0, "{name}:{value}\r\n");
+    }
+
+    fn sums(&mut self, sources: &Sources, names: &[&str]) {
+        names.iter().for_each(|name| self.put(name, sources.sum(name)));
+    }
+
+    fn bytes(&mut self, name: &str, bytes: u64) {
+        self.put(name, bytes);
+        let power = bytes.max(1).ilog(1024).min(4);
+        let human = match power {
+            0 => format!("{bytes}B"),
+            _ => format!(
+                "{:.2}{}",
+                bytes as f64 / 1024_f64.powi(power as i32),
+                b"BKMGT"[power as usize] as char
+            ),
+        };
+        self.put(&format!("{name}_human"), human);
+    }
+}
+
+impl Sources<'_> {
+    fn all(&self, name: &str) -> impl Iterator<Item = u64> {
+        self.nodes.iter().filter_map(move |node| node.number(name))
+    }
+
+    fn sum(&self, name: &str) -> u64 {
+        self.all(name).fold(0, u64::saturating_add)
+    }
+
+    fn first(&self, name: &str) -> Option<&str> {
+        self.nodes.iter().find_map(|node| node.get(name))
+    }
+}
+
+fn server(sources: &Sources, lines: &mut Lines) {
+    lines.put("redis_version", sources.version);
+    lines.put("redis_mode", "standalone");
+    lines.put("keyway_version", env!("CARGO_PKG_VERSION"));
+    lines.put("keyway_shards", sources.shards);
+    lines.put("keyway_shards_answering", sources.nodes.len());
+    lines.put("os", format_args!("{} {}", std::env::consts::OS, std::env::consts::ARCH));
+    lines.put("arch_bits", usize::BITS);
+    lines.put("process_id", std::process::id());
+    lines.put("run_id", sources.run_id);
+    lines.put("tcp_port", sources.port);
+    lines.put("uptime_in_seconds", sources.uptime.as_secs());
+    lines.put("uptime_in_days", sources.uptime.as_secs() / 86_400);
+}
+
+fn clients(sources: &Sources, lines: &mut Lines) {
+    lines.put("connected_clients", sources.clients);
+    lines.put("maxclients", sources.max_clients);
+    lines.put("blocked_clients", sources.traffic.sum(|tally| &tally.blocked));
+}
+
+fn memory(sources: &Sources, lines: &mut Lines) {
+    for name in ["used_memory", "used_memory_rss", "used_memory_peak", "used_memory_lua"] {
+        lines.bytes(name, sources.sum(name));
+    }
+    lines.sums(sources, &["used_memory_overhead", "used_memory_dataset"]);
+    let unlimited = sources.all("maxmemory").any(|bytes| bytes == 0);
+    lines.bytes("maxmemory", if unlimited { 0 } else { sources.sum("maxmemory") });
+    // Queues ask in order to warn of eviction, so a node that evicts speaks for all.
+    let mut policies = sources.nodes.iter().filter_map(|node| node.get("maxmemory_policy"));
+    lines.put("maxmemory_policy", policies.find(|policy| *policy != "noeviction").unwrap_or("noeviction"));
+    let ratio = sources.sum("used_memory_rss") as f64 / sources.sum("used_memory").max(1) as f64;
+    lines.put("mem_fragmentation_ratio", format_args!("{ratio:.2}"));
+}
+
+fn persistence(sources: &Sources, lines: &mut Lines) {
+    lines.put("loading", 0);
+    lines.sums(sources, &["rdb_changes_since_last_save"]);
+    lines.put("rdb_last_save_time", sources.all("rdb_last_save_time").min().unwrap_or(0));
+    lines.put("aof_enabled", sources.all("aof_enabled").min().unwrap_or(0));
+    for name in ["rdb_bgsave_in_progress", "aof_rewrite_in_progress"] {
+        lines.put(name, sources.all(name).max().unwrap_or(0));
+    }
+}
+
+fn stats(sources: &Sources, lines: &mut Lines) {
+    let traffic = sources.traffic;
+    let requests = (0..traffic.commands().len()).map(|at| traffic.sum(|tally| &tally.requests[at]));
+    lines.put("total_connections_received", traffic.sum(|tally| &tally.connections));
+    lines.put("total_commands_processed", requests.sum::<u64>());
+    lines.put("total_net_input_bytes", traffic.sum(|tally| &tally.bytes_in));
+    lines.put("total_net_output_bytes", traffic.sum(|tally| &tally.bytes_out));
+    lines.sums(sources, &["instantaneous_ops_per_sec", "expired_keys", "evicted_keys"]);
+    lines.sums(sources, &["keyspace_hits", "keyspace_misses"]);
+    lines.put("pubsub_channels", sources.channels);
+    lines.put("pubsub_patterns", sources.patterns);
+}
+
+fn replication(_: &Sources, lines: &mut Lines) {
+    lines.put("role", "master");
+    lines.put("connected_slaves", 0);
+    lines.put("master_repl_offset", 0);
+}
+
+fn cpu(sources: &Sources, lines: &mut Lines) {
+    for name in ["used_cpu_sys", "used_cpu_user"].into_iter().filter(|name| sources.first(name).is_some()) {
+        let seconds: f64 = sources.nodes.iter().filter_map(|node| node.number::<f64>(name)).sum();
+        lines.put(name, format_args!("{seconds:.6}"));
+    }
+}
+
+fn command_stats(sources: &Sources, lines: &mut Lines) {
+    for (at, name) in sources.traffic.commands().iter().enumerate() {
+        let calls = sources.traffic.sum(|tally| &tally.requests[at]);
+        if calls > 0 {
+            lines.put(&format!("cmdstat_{name}"), format_args!("calls={calls}"));
+        }
+    }
+}
+
+fn keyspace(sources: &Sources, lines: &mut Lines) {
+    let databases: BTreeSet<u32> = sources.nodes.iter().flat_map(Info::keyspace).map(|(db, _)| db).collect();
+    for name in databases.iter().map(|db| format!("db{db}")) {
+        let item =
+            |node: &Info, item| node.item(&name, item).and_then(|text| text.parse().ok()).unwrap_or(0.0);
+        let total = |of: &dyn Fn(&Info) -> f64| sources.nodes.iter().map(of).sum::<f64>();
+        let (keys, expires) = (total(&|node| item(node, "keys")), total(&|node| item(node, "expires")));
+        let ttl = total(&|node| item(node, "avg_ttl") * item(node, "expires")) / expires.max(1.0);
+        lines.put(&name, format_args!("keys={keys},expires={expires},avg_ttl={ttl:.0}"));
+    }
+}

@@ -1,0 +1,122 @@
+//! Replies that keyway makes itself. Where Redis has the same error the wording is Redis's.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+
+use crate::command::Command;
+use crate::resp::{Args, Protocol, write};
+
+pub type Reply = Cow<'static, [u8]>;
+
+pub const OK: Reply = Cow::Borrowed(write::OK);
+pub const PONG: Reply = Cow::Borrowed(b"+PONG\r\n");
+pub const QUEUED: Reply = Cow::Borrowed(b"+QUEUED\r\n");
+pub const SYNTAX: Reply = Cow::Borrowed(b"-ERR syntax error\r\n");
+pub const NOT_AN_INTEGER: Reply = Cow::Borrowed(b"-ERR value is not an integer or out of range\r\n");
+pub const NO_SCRIPT: Reply = Cow::Borrowed(b"-NOSCRIPT No matching script. Please use EVAL.\r\n");
+
+pub const ABORTED_BECAUSE: &[u8] = b"-EXECABORT Transaction discarded because of: ";
+const UNKNOWN_OUTCOME: &str = "ERR outcome unknown";
+
+pub fn build(write: impl FnOnce(&mut Vec<u8>)) -> Reply {
+    let mut out = Vec::new();
+    write(&mut out);
+    out.into()
+}
+
+pub fn error(message: impl AsRef<[u8]>) -> Reply {
+    build(|out| write::error(out, message))
+}
+
+pub fn integer(value: impl itoa::Integer) -> Reply {
+    build(|out| write::integer(out, value))
+}
+
+pub fn bulk(value: impl AsRef<[u8]>) -> Reply {
+    build(|out| write::bulk(out, value))
+}
+
+pub fn text(protocol: Protocol, text: &str) -> Reply {
+    build(|out| write::text(out, protocol, text))
+}
+
+pub fn null(protocol: Protocol) -> Reply {
+    build(|out| write::null(out, protocol))
+}
+
+pub fn null_array(protocol: Protocol) -> Reply {
+    build(|out| write::null_array(out, protocol))
+}
+
+/// The start of a client's word, as Redis would print it.
+pub fn quote(word: &[u8], most: usize) -> &[u8] {
+    let word = &word[..word.len().min(most)];
+    word.split(|&byte| byte == 0).next().unwrap_or(word)
+}
+
+pub fn unknown_command(args: Args) -> Reply {
+    let mut shown = Vec::new();
+    for arg in args.from(1) {
+        let Some(room @ 1..) = 128_usize.checked_sub(shown.len()) else { break };
+        shown.extend([b"'", quote(arg, room), b"' "].concat());
+    }
+    error(
+        [b"ERR unknown command '", quote(args.get(0), 128), b"', with args beginning with: ", &shown]
+            .concat(),
+    )
+}
+
+pub fn unknown_subcommand(args: Args) -> Reply {
+    let command = args.get(0).to_ascii_uppercase();
+    error([b"ERR unknown subcommand '", quote(args.get(1), 128), b"'. Try ", &command, b" HELP."].concat())
+}
+
+pub fn wrong_arity(command: &Command) -> Reply {
+    error(format!("ERR wrong number of arguments for '{}' command", command.name))
+}
+
+pub fn not_served(command: &Command, reason: &str) -> Reply {
+    error(format!("ERR keyway does not serve {}: {reason}", command.name.replace('|', " ").to_uppercase()))
+}
+
+pub fn not_applied(shard: &str, cause: impl Display) -> Reply {
+    error(format!("CLUSTERDOWN shard \"{shard}\" is unavailable: {cause}; the request was not applied"))
+}
+
+pub fn no_reply(shard: &str, cause: impl Display) -> Reply {
+    error(format!("ERR no reply from shard \"{shard}\": {cause}"))
+}
+
+pub fn outcome_unknown(shard: &str, cause: impl Display) -> Reply {
+    error(format!(
+        "{UNKNOWN_OUTCOME} on shard \"{shard}\": {cause}; the write may or may not have been applied"
+    ))
+}
+
+/// For a write in several parts, of which some were applied and one got `failure`.
+pub fn partly_applied(failure: &[u8]) -> Reply {
+    if is_outcome_unknown(failure) {
+        return failure.to_vec().into();
+    }
+    let cause = String::from_utf8_lossy(&failure[1..]);
+    let cause = cause.trim_end().trim_end_matches("; the request was not applied");
+    error(format!("{UNKNOWN_OUTCOME}: the write was applied on some shards only: {cause}"))
+}
+
+pub fn is_outcome_unknown(reply: &[u8]) -> bool {
+    reply.strip_prefix(b"-").is_some_and(|text| text.starts_with(UNKNOWN_OUTCOME.as_bytes()))
+}
+
+/// Whether an error promises that nothing was applied, and so invites the client to try again.
+pub fn promises_no_effect(reply: &[u8]) -> bool {
+    reply.starts_with(b"-CLUSTERDOWN") || reply.starts_with(b"-NOREPLICAS")
+}
+
+/// Whether a node's error says that it did not run the request because of its own role or state.
+pub fn turns_away(reply: &[u8]) -> bool {
+    let error = reply.strip_prefix(ABORTED_BECAUSE).or_else(|| reply.strip_prefix(b"-")).unwrap_or_default();
+    let error = error.strip_prefix(b"-").unwrap_or(error);
+    ["READONLY ", "LOADING ", "MASTERDOWN ", "UNBLOCKED force unblock"]
+        .iter()
+        .any(|start| error.starts_with(start.as_bytes()))
+}
