@@ -162,6 +162,7 @@ pub enum Remote {
   keyway locate user:1000
   keyway locate 'bull:{mail}:wait' --db 1")]
     Locate {
+        /// Any bytes; put -- before one that starts with a dash
         key: OsString,
         /// The database [default: the one that clients start in]
         #[arg(long, short = 'n')]
@@ -262,7 +263,7 @@ pub enum Remote {
     #[command(after_help = "Examples:
   keyway wait 12")]
     Wait {
-        /// [default: the one that is running]
+        /// The operation [default: the one that is running]
         id: Option<String>,
     },
 
@@ -271,7 +272,7 @@ pub enum Remote {
   keyway cancel
   keyway cancel 12")]
     Cancel {
-        /// [default: the one that is running]
+        /// The operation [default: the one that is running]
         id: Option<String>,
         #[command(flatten)]
         waiting: Waiting,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use clap::{ArgGroup, Args, Subcommand, value_parser};
+use clap::{Args, Subcommand, value_parser};
 use hyper::Method;
 use serde_json::{Value, json};
 
@@ -46,16 +46,17 @@ impl Moving {
 #[derive(Subcommand)]
 pub enum ShardVerb {
     /// Join an empty master, and move its share of the keys to it
-    #[command(group = ArgGroup::new("where").required(true), after_help = "Examples:
+    #[command(after_help = "Examples:
   keyway shard add d 10.0.0.4:6379 --replica 10.0.1.4:6379 --dry-run
   keyway shard add d 10.0.0.4:6379 --weight 2 --max-keys-per-second 5000")]
     Add {
+        /// A name for the shard, which never changes
         name: String,
         /// The master, as host:port
-        #[arg(group = "where")]
+        #[arg(required_unless_present = "master_option")]
         master: Option<String>,
         /// The same as MASTER
-        #[arg(long = "master", value_name = "MASTER", group = "where")]
+        #[arg(long = "master", value_name = "MASTER", conflicts_with = "master")]
         master_option: Option<String>,
         /// A replica, as host:port; may be repeated
         #[arg(long = "replica", value_name = "ADDRESS", alias = "replicas", value_delimiter = ',')]
@@ -81,6 +82,7 @@ pub enum ShardVerb {
   keyway shard remove d"
     )]
     Remove {
+        /// The shard's name
         name: String,
         #[command(flatten)]
         moving: Moving,
@@ -112,6 +114,7 @@ pub enum ReplicaVerb {
   keyway replica add a 10.0.1.1:6379
   keyway replica add a 10.0.2.1:6379 --upstream 10.0.1.1:6379")]
     Add {
+        /// The shard's name
         shard: String,
         /// The node, as host:port
         address: String,
@@ -132,6 +135,7 @@ pub enum ReplicaVerb {
   keyway replica remove a 10.0.1.1:6379"
     )]
     Remove {
+        /// The shard's name
         shard: String,
         /// The replica, as host:port
         address: String,
@@ -158,6 +162,7 @@ impl ReplicaVerb {
 
 #[derive(Args)]
 pub struct Switchover {
+    /// The shard's name
     shard: String,
     /// The replica to promote [default: the best one]
     #[arg(long, value_name = "ADDRESS")]
@@ -178,13 +183,12 @@ impl Switchover {
 }
 
 #[derive(Args)]
-#[command(group = ArgGroup::new("which").required(true))]
 pub struct Move {
     /// Slots and inclusive ranges, such as 0-99,5000
-    #[arg(group = "which", value_delimiter = ',', value_parser = slot_range)]
+    #[arg(required_unless_present = "slots_option", value_delimiter = ',', value_parser = slot_range)]
     slots: Vec<(Slot, Slot)>,
     /// The same as SLOTS
-    #[arg(long = "slots", value_name = "SLOTS", group = "which", value_delimiter = ',', value_parser = slot_range)]
+    #[arg(long = "slots", value_name = "SLOTS", conflicts_with = "slots", value_delimiter = ',', value_parser = slot_range)]
     slots_option: Vec<(Slot, Slot)>,
     /// The shard that gets them
     #[arg(long, value_name = "SHARD")]

@@ -38,13 +38,20 @@ pub struct Target {
     #[arg(long, global = true)]
     json: bool,
     /// For https: the authority to trust [default: the system's]
-    #[arg(long, global = true, env = "KEYWAY_CACERT", value_name = "FILE", alias = "ca")]
+    #[arg(
+        long,
+        global = true,
+        env = "KEYWAY_CACERT",
+        hide_env_values = true,
+        value_name = "FILE",
+        alias = "ca"
+    )]
     cacert: Option<PathBuf>,
     /// For https: the certificate to show
-    #[arg(long, global = true, env = "KEYWAY_CERT", value_name = "FILE")]
+    #[arg(long, global = true, env = "KEYWAY_CERT", hide_env_values = true, value_name = "FILE")]
     cert: Option<PathBuf>,
     /// For https: the certificate's key [default: in the certificate's file]
-    #[arg(long = "key", global = true, env = "KEYWAY_KEY", value_name = "FILE")]
+    #[arg(long = "key", global = true, env = "KEYWAY_KEY", hide_env_values = true, value_name = "FILE")]
     cert_key: Option<PathBuf>,
 }
 

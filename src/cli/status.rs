@@ -70,7 +70,7 @@ fn nodes(Status { topology, nodes, .. }: &Status) -> Table<8> {
             node.shard.clone(),
             node.address.clone(),
             node.role.clone(),
-            share.map_or("-".to_owned(), |share| share.to_string()),
+            share.map_or("-".to_owned(), count),
             figure(count(node.keys)),
             figure(bytes(node.used_memory) + &limit.unwrap_or_default()),
             if node.role == "master" { "-".to_owned() } else { figure(bytes(node.lag_bytes)) },

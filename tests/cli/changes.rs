@@ -40,7 +40,7 @@ fn slots_move_by_hand_and_by_weight() {
     cli(&site.keyway, "move 0-99,200 --to b").success();
     assert_eq!(site.keyway.shard("b")["slots"], json!([[0, 99], [200, 200], [8192, 16383]]));
     cli(&site.keyway, "rebalance --weight a=3").success();
-    assert!(cli(&site.keyway, "status").success().contains(" 12288 "));
+    assert!(cli(&site.keyway, "status").success().contains(" 12,288 "));
     cli(&site.keyway, "rebalance --by memory --dry-run").success();
     assert_fails(cli(&site.keyway, "move 0 --to z"), 1, "no shard \"z\"");
 }

@@ -16,7 +16,7 @@ fn status_gives_the_verdict_first_and_then_every_node() {
     let row = status.lines().find(|line| line.contains(&site.shard("b").master.address())).unwrap();
     assert_eq!(
         row.split_whitespace().take(4).collect::<Vec<_>>(),
-        ["b", &site.keyway.master_of("b"), "master", "8192"]
+        ["b", &site.keyway.master_of("b"), "master", "8,192"]
     );
 
     let whole = json_of(&site.keyway, "status");

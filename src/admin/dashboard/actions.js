@@ -25,7 +25,8 @@ import { sizeOf } from "./slots.js";
  * @param {string} label
  * @param {Record<string, string | boolean>} attributes
  */
-const input = (label, attributes) => el("label", {}, label, el("input", { spellcheck: "false", ...attributes }));
+const input = (label, attributes) =>
+  el("label", {}, label, el("input", { spellcheck: "false", ...attributes }));
 
 /**
  * @param {string} label
@@ -33,9 +34,15 @@ const input = (label, attributes) => el("label", {}, label, el("input", { spellc
  * @param {[string, string][]} options each value with its text
  */
 const choice = (label, name, options) =>
-  el("label", {}, label, el("select", { name }, ...options.map(([value, text]) => el("option", { value }, text))));
+  el(
+    "label",
+    {},
+    label,
+    el("select", { name }, ...options.map(([value, text]) => el("option", { value }, text))),
+  );
 
-const rateField = () => input("Keys a second, at most", { name: "rate", type: "number", min: "1", placeholder: "no limit" });
+const rateField = () =>
+  input("Keys a second, at most", { name: "rate", type: "number", min: "1", placeholder: "no limit" });
 
 /** @param {Values} values */
 const rateOf = ({ rate }) => (rate ? { max_keys_per_second: Number(rate) } : {});
@@ -80,7 +87,10 @@ const ACTIONS = {
     const [master, ...replicas] = nodes.filter((node) => node.shard === shard);
     replicas.sort((a, b) => Number(b.healthy) - Number(a.healthy) || a.lag_bytes - b.lag_bytes);
     /** @type {[string, string][]} */
-    const options = replicas.map((node) => [node.address, `${node.address} (${node.problem ?? `lag ${bytes(node.lag_bytes)}`})`]);
+    const options = replicas.map((node) => [
+      node.address,
+      `${node.address} (${node.problem ?? `lag ${bytes(node.lag_bytes)}`})`,
+    ]);
     const force = !master.healthy && input("Accept a stale replica", { name: "force", type: "checkbox" });
     return {
       title: `Switch shard ${shard} over`,
@@ -108,7 +118,9 @@ const ACTIONS = {
         .filter((operation) => String(operation.id) === id)
         .flatMap((operation) => [
           `“${operation.summary}” stops at: ${progressOf(operation) || "its present step"}.`,
-          operation.slots_total ? "Slots that have moved stay moved. The other copies are removed. No key is lost." : "",
+          operation.slots_total
+            ? "Slots that have moved stay moved. The other copies are removed. No key is lost."
+            : "",
         ]),
   }),
 };
@@ -120,7 +132,13 @@ const ACTIONS = {
 function describe({ exact, moves }) {
   if (!moves.length) return [el("p", {}, "No keys need to move.")];
   const keys = moves.reduce((sum, move) => sum + move.keys, 0);
-  const rows = moves.map((move) => [move.from, move.to, count(sizeOf(move.slots)), count(move.keys), bytes(move.bytes)]);
+  const rows = moves.map((move) => [
+    move.from,
+    move.to,
+    count(sizeOf(move.slots)),
+    count(move.keys),
+    bytes(move.bytes),
+  ]);
   return [
     el("p", {}, `${exact ? "" : "About "}${several(keys, "key")} will move, while clients are served.`),
     table(["From", "To", "Slots.number", "Keys.number", "Size.number"], rows),
@@ -136,7 +154,8 @@ byId("action-close").onclick = () => dialog.close();
 let revision = 0;
 
 /** @returns {Values} */
-const values = () => Object.fromEntries([...new FormData(form)].map(([name, value]) => [name, String(value).trim()]));
+const values = () =>
+  Object.fromEntries([...new FormData(form)].map(([name, value]) => [name, String(value).trim()]));
 
 /**
  * Opens the dialog for an action.

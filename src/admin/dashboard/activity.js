@@ -37,7 +37,12 @@ function running(operation) {
 /** @param {Operation} operation */
 function failed({ summary, error, finished }) {
   const when = el("span.quiet", {}, clock(finished ?? 0));
-  return el("div.card.operation.bad", {}, el("div", {}, el("span.tag", {}, "failed"), el("b", {}, summary), when), error);
+  return el(
+    "div.card.operation.bad",
+    {},
+    el("div", {}, el("span.tag", {}, "failed"), el("b", {}, summary), when),
+    error,
+  );
 }
 
 /** @param {Happening} event */
@@ -49,17 +54,35 @@ function eventRow({ time, kind, shard, message, warning }) {
 /** @param {Snapshot} snapshot */
 export function showActivity({ operations, events, hotKeys, proxies }) {
   const last = operations.at(-1);
-  const justFailed = last?.state === "failed" && Date.now() - Date.parse(last.finished ?? "") < FAILURE_SHOWN_MS;
-  show("operations", ...operations.filter(({ state }) => state === "running").map(running), justFailed && failed(last));
+  const justFailed =
+    last?.state === "failed" && Date.now() - Date.parse(last.finished ?? "") < FAILURE_SHOWN_MS;
+  show(
+    "operations",
+    ...operations.filter(({ state }) => state === "running").map(running),
+    justFailed && failed(last),
+  );
 
-  const eventTable = table(["Time.quiet", "Kind", "Shard", "What happened.wide"], events.toReversed().map(eventRow));
+  const eventTable = table(
+    ["Time.quiet", "Kind", "Shard", "What happened.wide"],
+    events.toReversed().map(eventRow),
+  );
   show("events", events.length ? eventTable : el("p.quiet", {}, "Nothing has happened yet."));
 
-  const keyRows = hotKeys.map(({ key, db, shard, requests }) => [visible(key), String(db), shard, compact(requests)]);
+  const keyRows = hotKeys.map(({ key, db, shard, requests }) => [
+    visible(key),
+    String(db),
+    shard,
+    compact(requests),
+  ]);
   const keyTable = table(["Key.wide.mono", "DB.number", "Shard", "Requests.number"], keyRows);
   show("hot-keys", hotKeys.length ? keyTable : el("p.quiet", {}, "No key stands out."));
 
-  const members = proxies.map(({ id, admin, leader, epoch }) => [admin, id, leader ? "leader" : "member", String(epoch)]);
+  const members = proxies.map(({ id, admin, leader, epoch }) => [
+    admin,
+    id,
+    leader ? "leader" : "member",
+    String(epoch),
+  ]);
   const fleet = table(["Admin address.mono", "Id.mono", "Role", "Epoch.number"], members);
   show("fleet", proxies.length > 1 && el("div.card", {}, el("h2", {}, "Proxies"), fleet));
 }

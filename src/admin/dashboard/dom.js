@@ -89,6 +89,8 @@ export function table(columns, rows) {
   const classes = columns.map((column, index) => column.slice(headings[index].length));
   const heading = (/** @type {string} */ text, /** @type {number} */ index) =>
     el(classes[index].includes("number") ? "th.number" : "th", {}, text);
-  const body = rows.map((row) => el("tr", {}, ...row.map((cell, index) => el(`td${classes[index]}`, {}, cell))));
+  const body = rows.map((row) =>
+    el("tr", {}, ...row.map((cell, index) => el(`td${classes[index]}`, {}, cell))),
+  );
   return el("table", {}, el("thead", {}, el("tr", {}, ...headings.map(heading))), el("tbody", {}, ...body));
 }

@@ -20,7 +20,10 @@ let pollNow = () => {};
 /** @param {Snapshot} now */
 function draw(now) {
   const { placement, pins, epoch } = now.topology;
-  show("facts", `${location.host} · placed by ${placement.algorithm} · ${several(pins.length, "pin")} · epoch ${epoch}`);
+  show(
+    "facts",
+    `${location.host} · placed by ${placement.algorithm} · ${several(pins.length, "pin")} · epoch ${epoch}`,
+  );
   showVerdict(now);
   showTraffic(now);
   showShards(now);

@@ -38,9 +38,11 @@ export function showVerdict({ topology, nodes, proxies }) {
     const problem = node.problem ?? `it uses ${bytes(node.used_memory)} of ${bytes(node.max_memory)}`;
     return `Shard ${node.shard}, ${node.role} ${node.address}: ${problem}.`;
   });
-  if (ailing.length > MAX_PROBLEMS) problems.push(`And ${several(ailing.length - MAX_PROBLEMS, "more node")}.`);
+  if (ailing.length > MAX_PROBLEMS)
+    problems.push(`And ${several(ailing.length - MAX_PROBLEMS, "more node")}.`);
   if (topology.frozen) problems.unshift("Frozen: nothing fails over until `keyway unfreeze`.");
-  if (!proxies.some((proxy) => proxy.leader)) problems.unshift("No proxy leads, so nothing can fail over or move.");
+  if (!proxies.some((proxy) => proxy.leader))
+    problems.unshift("No proxy leads, so nothing can fail over or move.");
 
   const total = topology.shards.length;
   const serving = total === 1 ? "The shard is serving" : `All ${total} shards are serving`;
@@ -57,12 +59,22 @@ function nodeRow(node) {
     node.role === "master" ? several(node.keys, "key") : `lag ${bytes(node.lag_bytes)}`,
     node.upstream && `follows ${node.upstream}`,
   ];
-  const address = el("span.mono", { title: node.version ? `version ${node.version}` : undefined }, node.address);
+  const address = el(
+    "span.mono",
+    { title: node.version ? `version ${node.version}` : undefined },
+    node.address,
+  );
   const role = el(node.role === "master" ? "span.tag.accent" : "span.tag", {}, node.role);
   return el(
     `div.node.${toneOf(node)}`,
     {},
-    el("div", {}, el("span.dot", { role: "img", "aria-label": node.healthy ? "healthy" : "unhealthy" }), address, role),
+    el(
+      "div",
+      {},
+      el("span.dot", { role: "img", "aria-label": node.healthy ? "healthy" : "unhealthy" }),
+      address,
+      role,
+    ),
     node.problem && el("div.problem", {}, node.problem),
     node.up && el("div.quiet", {}, figures.filter(Boolean).join(" · ")),
     node.up && node.max_memory > 0 && bar(node.used_memory / node.max_memory),
@@ -83,9 +95,11 @@ function card(topology, shard, nodes) {
     el("span.swatch", { "--tone": colourOf(topology, shard.name) }),
     shard.name,
     el("small", {}, hasSlots ? several(sizeOf(shard.slots), "slot") : `weight ${count(shard.weight)}`),
-    shard.replicas.length > 0 && el("button", { "data-action": "switchover", "data-subject": shard.name }, "Switch over"),
+    shard.replicas.length > 0 &&
+      el("button", { "data-action": "switchover", "data-subject": shard.name }, "Switch over"),
   );
-  const alone = shard.replicas.length === 0 && el("div.node.quiet", {}, el("div", {}, "No replica to fail over to"));
+  const alone =
+    shard.replicas.length === 0 && el("div.node.quiet", {}, el("div", {}, "No replica to fail over to"));
   return el(`article.card.shard.${worst ?? ""}`, {}, heading, ...nodes.map(nodeRow), alone);
 }
 

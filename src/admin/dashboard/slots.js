@@ -17,7 +17,10 @@ const MOVED = COLOURS[0];
  * @param {string} name
  */
 export function colourOf(topology, name) {
-  const index = Math.max(0, topology.shards.findIndex((shard) => shard.name === name));
+  const index = Math.max(
+    0,
+    topology.shards.findIndex((shard) => shard.name === name),
+  );
   return COLOURS[index] ?? `hsl(${180 + ((index * 53) % 150)} 55% ${45 + ((index * 7) % 25)}%)`;
 }
 
@@ -64,10 +67,17 @@ function showOwners(topology) {
   const heirs = spread(Object.entries(next ?? {}).map(([name, slots]) => [colourOf(topology, name), slots]));
   paint((slot) => [owners[slot] ?? WAITING, heirs[slot] ?? owners[slot] ?? WAITING]);
   const moving = heirs.filter((heir, slot) => heir && heir !== owners[slot]).length;
-  show("slot-note", moving ? `${count(moving)} striped slots have yet to move` : "0 on the left, 16,383 on the right");
+  show(
+    "slot-note",
+    moving ? `${count(moving)} striped slots have yet to move` : "0 on the left, 16,383 on the right",
+  );
   const entries = topology.shards.map(({ name, slots }) => {
     const [now, then] = [sizeOf(slots), sizeOf((next && Object.hasOwn(next, name) && next[name]) || [])];
-    return legend(colourOf(topology, name), name, count(now) + (next && then !== now ? ` → ${count(then)}` : ""));
+    return legend(
+      colourOf(topology, name),
+      name,
+      count(now) + (next && then !== now ? ` → ${count(then)}` : ""),
+    );
   });
   show("slot-legend", ...entries);
 }
@@ -81,7 +91,11 @@ function showFlips(flipped) {
   paint((slot) => [colours[slot] ?? WAITING, colours[slot] ?? WAITING]);
   show("slot-note", "keys change over to the new placement slot by slot");
   const done = sizeOf(flipped);
-  show("slot-legend", legend(MOVED, "changed over", count(done)), legend(WAITING, "waiting", count(SLOTS - done)));
+  show(
+    "slot-legend",
+    legend(MOVED, "changed over", count(done)),
+    legend(WAITING, "waiting", count(SLOTS - done)),
+  );
 }
 
 let painted = "";

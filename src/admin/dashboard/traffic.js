@@ -66,7 +66,8 @@ function quantile(share, buckets) {
 function between(before, now) {
   // A restart sets the counters back.
   const rate = (/** @type {string} */ name) =>
-    (Math.max(0, (now.totals.get(name) ?? 0) - (before.totals.get(name) ?? 0)) * 1000) / (now.time - before.time);
+    (Math.max(0, (now.totals.get(name) ?? 0) - (before.totals.get(name) ?? 0)) * 1000) /
+    (now.time - before.time);
   /** @type {[number, number][]} */
   const buckets = [...now.buckets].map(([bound, upTo]) => [bound, upTo - (before.buckets.get(bound) ?? 0)]);
   buckets.sort(([a], [b]) => a - b);
@@ -96,7 +97,13 @@ function roundUp(value) {
 function chart(id, lines, format) {
   const latest = points.at(-1);
   const figure = (/** @type {Line} */ { name, label, tone }) =>
-    el("span", {}, el("span.dot", { "--tone": tone }), el("b", {}, latest ? format(latest[name]) : "–"), label);
+    el(
+      "span",
+      {},
+      el("span.dot", { "--tone": tone }),
+      el("b", {}, latest ? format(latest[name]) : "–"),
+      label,
+    );
   show(id, ...lines.map(figure));
 
   const canvas = /** @type {HTMLCanvasElement} */ (byId(`${id}-chart`));
@@ -105,7 +112,9 @@ function chart(id, lines, format) {
   const pen = canvas.getContext("2d");
   if (!pen || !latest) return;
   pen.scale(devicePixelRatio, devicePixelRatio);
-  const top = roundUp(Math.max(0, ...points.flatMap((point) => lines.map(({ name }) => point[name] || 0))) || 1);
+  const top = roundUp(
+    Math.max(0, ...points.flatMap((point) => lines.map(({ name }) => point[name] || 0))) || 1,
+  );
   // The chart fills its width from the start, and scrolls once the window is full.
   const span = Math.max(latest.time - points[0].time, 1);
   const x = (/** @type {Point} */ point) => width * (1 - (latest.time - point.time) / span);
@@ -136,7 +145,8 @@ function chart(id, lines, format) {
 /** @param {Snapshot} snapshot */
 export function showTraffic({ metrics, nodes }) {
   const now = read(metrics);
-  if (previous) points = [...points.filter(({ time }) => now.time - time < WINDOW_MS), between(previous, now)];
+  if (previous)
+    points = [...points.filter(({ time }) => now.time - time < WINDOW_MS), between(previous, now)];
   previous = now;
   chart("rate", RATE, compact);
   chart("latency", LATENCY, duration);
@@ -148,5 +158,8 @@ export function showTraffic({ metrics, nodes }) {
     Keys: compact(masters.reduce((sum, node) => sum + node.keys, 0)),
     "Masters' memory": bytes(masters.reduce((sum, node) => sum + node.used_memory, 0)),
   };
-  show("totals", ...Object.entries(totals).map(([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value))));
+  show(
+    "totals",
+    ...Object.entries(totals).map(([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value))),
+  );
 }

@@ -81,7 +81,11 @@ fn config_text(ports: &Ports, shards: &[Pair]) -> Result<String> {
     let client = ports.client.unwrap_or_else(|| usual_or_any(CLIENT_PORT));
     let admin = ports.admin.unwrap_or_else(|| usual_or_any(ADMIN_PORT));
     let mut text = format!(
-        "listen = \"127.0.0.1:{client}\"\ndrain = \"2s\"\n\n[admin]\nlisten = \"127.0.0.1:{admin}\"\n"
+        r#"listen = "127.0.0.1:{client}"
+drain = "2s"
+admin.listen = "127.0.0.1:{admin}"
+clients.max_clients = 1000
+"#
     );
     for (name, Pair { master, replica }) in SHARDS.iter().zip(shards) {
         writeln!(text, "\n[[shard]]\nname = \"{name}\"")?;
