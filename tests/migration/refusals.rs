@@ -96,7 +96,7 @@ fn a_stray_is_reported_and_never_deleted() {
 
     // Neither copied nor swept when its slot and its shard take part in another move.
     site.keyway.operate("/moves", everything_to("c"));
-    assert_eq!(b.client().scan(""), [stray.clone()]);
+    assert_eq!(b.client().scan(""), [stray.as_str()]);
     assert!(site.client().call(cmd!["GET", stray]).is_nil());
 }
 

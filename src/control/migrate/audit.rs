@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::course::Course;
 use super::fault::{Fault, printable};
-use super::link::Masters;
-use super::scan::Scan;
+use super::node::link::Masters;
+use super::node::scan::Scan;
 use crate::control::api::ApiError;
 use crate::control::context::Context;
 use crate::store::{OperationId, Record};

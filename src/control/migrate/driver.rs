@@ -6,15 +6,17 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::{join_all, try_join_all};
 
-use super::change::Change;
+use super::check::{newcomer, targets};
 use super::copy::Attempt;
+use super::copy::ledger::Ledger;
+use super::copy::meter::Meter;
 use super::course::{Course, Ends};
 use super::fault::Fault;
-use super::ledger::Ledger;
-use super::link::Masters;
-use super::machine::{Machine, Step, Task, Yield};
-use super::meter::Meter;
-use super::{check, functions, newcomer, sweep};
+use super::machine::change::Change;
+use super::machine::steps::{Machine, Step, Task, Yield};
+use super::node::functions;
+use super::node::link::Masters;
+use super::sweep;
 use crate::control::api::ApiError;
 use crate::control::context::Context;
 use crate::store::migration::{Migration, Stage};
@@ -198,7 +200,7 @@ impl Situation {
     async fn check(&self) -> Result<(), Fault> {
         let Situation { masters, course, flipped, ends, .. } = self;
         try_join_all(
-            ends.targets.iter().map(|&id| check::has_no_strays(masters, id, course, flipped, usize::MAX)),
+            ends.targets.iter().map(|&id| targets::has_no_strays(masters, id, course, flipped, usize::MAX)),
         )
         .await?;
         let joining = match &self.migration.stage {

@@ -3,12 +3,14 @@
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
+use super::audit;
+use super::check::{newcomer, targets};
 use super::course::{Course, owners};
-use super::link::Masters;
-use super::plan::{self, Goal};
+use super::node::link::Masters;
+use super::node::sample::{self, Specimen};
+use super::plan::goal::{self, Goal};
+use super::plan::{balance, preview};
 use super::request::{AddShard, Answer, ChangePlacement, Measure, MoveSlots, Rebalance, RemoveShard};
-use super::sample::{self, Specimen};
-use super::{audit, balance, check, newcomer, preview};
 use crate::control::advise;
 use crate::control::api::{ApiError, Operation};
 use crate::control::context::Context;
@@ -23,7 +25,7 @@ const WEIGHED: u64 = 1_000_000;
 impl Control {
     pub async fn add_shard(&self, request: AddShard) -> Result<Answer, ApiError> {
         let record = idle(&self.context)?;
-        let mut goal = plan::add_shard(&record.topology, &request)?;
+        let mut goal = goal::add_shard(&record.topology, &request)?;
         require_no_half_done_change(&record, &goal)?;
         if record.topology.shards.len() == 1 && !request.force {
             advise::refuse_second_shard(&self.context).await?;
@@ -36,20 +38,20 @@ impl Control {
 
     pub async fn remove_shard(&self, name: &str, request: RemoveShard) -> Result<Answer, ApiError> {
         let record = idle(&self.context)?;
-        let goal = plan::remove_shard(&record.topology, name)?;
+        let goal = goal::remove_shard(&record.topology, name)?;
         submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
     }
 
     pub async fn move_slots(&self, request: MoveSlots) -> Result<Answer, ApiError> {
         let record = idle(&self.context)?;
-        let goal = plan::move_slots(&record.topology, &request)?;
+        let goal = goal::move_slots(&record.topology, &request)?;
         submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
     }
 
     pub async fn rebalance(&self, request: Rebalance) -> Result<Answer, ApiError> {
         let record = idle(&self.context)?;
         let goal = match request.by {
-            Measure::Weight => plan::rebalance_by_weight(&record.topology, &request.weights)?,
+            Measure::Weight => goal::rebalance_by_weight(&record.topology, &request.weights)?,
             Measure::Memory => rebalance_by_memory(&self.context, &record, &request).await?,
         };
         submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
@@ -57,7 +59,7 @@ impl Control {
 
     pub async fn change_placement(&self, request: ChangePlacement) -> Result<Answer, ApiError> {
         let record = idle(&self.context)?;
-        let goal = plan::change_placement(&record.topology, &request)?;
+        let goal = goal::change_placement(&record.topology, &request)?;
         submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
     }
 
@@ -73,8 +75,8 @@ async fn rebalance_by_memory(
     request: &Rebalance,
 ) -> Result<Goal, ApiError> {
     let topology = &record.topology;
-    plan::require_slots(&topology.layout, "memory can be evened out")?;
-    let mut next = plan::reweighted(topology, &request.weights)?;
+    goal::require_slots(&topology.layout, "memory can be evened out")?;
+    let mut next = goal::reweighted(topology, &request.weights)?;
     let mut bytes = vec![0.0; Slot::COUNT];
     let weigh = |it: Specimen| bytes[Slot::of(topology.layout.tag(it.db, it.key)).index()] += it.bytes;
     sample::take(&Masters::new(context, topology.clone()), owners(&topology.layout), WEIGHED, weigh).await?;
@@ -93,7 +95,7 @@ async fn submit(
     let masters = Masters::new(context, goal.enlarge(&planned_on.topology));
     let course = Course::new(&masters.topology, &goal.next);
     let flipped = masters.topology.transition.as_ref().map(|it| it.flipped.clone()).unwrap_or_default();
-    let keys_total = check::glance(&masters, &course, &flipped).await?;
+    let keys_total = targets::glance(&masters, &course, &flipped).await?;
     if dry_run {
         return Ok(Answer::Planned(preview::preview(&masters, &goal).await?));
     }

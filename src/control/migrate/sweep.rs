@@ -1,11 +1,11 @@
 //! Removes what a move leaves behind: the links of earlier attempts, and copies that nobody owns.
 
+use super::copy::ledger::Ledger;
+use super::copy::target::{MAX_LAG, Replicas, replicate};
 use super::course::Course;
 use super::fault::Fault;
-use super::ledger::Ledger;
-use super::link::{Link, Masters, WRITING, about, failure};
-use super::scan::{Page, Scan};
-use super::target::{MAX_LAG, Replicas, replicate};
+use super::node::link::{Link, Masters, WRITING, about, failure};
+use super::node::scan::{Page, Scan};
 use crate::control::fence;
 use crate::resp::Protocol;
 use crate::topology::{ShardId, SlotSet};

@@ -9,15 +9,15 @@ use std::time::{Duration, Instant};
 use futures_util::future::try_join_all;
 
 use super::backlog::choose;
+use super::ledger::Ledger;
+use super::meter::Meter;
 use super::pace::Pace;
 use super::source::{COLLECT_EVERY, Source};
+use super::target::Target;
 use crate::control::migrate::course::Course;
 use crate::control::migrate::fault::{Fault, quote};
-use crate::control::migrate::ledger::Ledger;
-use crate::control::migrate::link::Masters;
-use crate::control::migrate::machine::{Batch, Yield};
-use crate::control::migrate::meter::Meter;
-use crate::control::migrate::target::Target;
+use crate::control::migrate::machine::steps::{Batch, Yield};
+use crate::control::migrate::node::link::Masters;
 use crate::hash::Slot;
 use crate::topology::{ShardId, SlotSet};
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::control::migrate::machine::Batch;
+use crate::control::migrate::machine::steps::Batch;
 use crate::hash::Slot;
 use crate::topology::SlotSet;
 

@@ -11,7 +11,7 @@ use super::pair::{Expiry, Pair, measure_skew};
 use super::pieces::{self, Kind, Reader};
 use super::stream;
 use crate::control::migrate::fault::Fault;
-use crate::control::migrate::link::{Link, Masters};
+use crate::control::migrate::node::link::{Link, Masters};
 use crate::resp::{self, Value};
 use crate::topology::ShardId;
 

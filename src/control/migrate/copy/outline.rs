@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::pair::millis;
 use crate::control::migrate::fault::Fault;
-use crate::control::migrate::link::Link;
+use crate::control::migrate::node::link::Link;
 use crate::resp::Value;
 
 const PENDING_PAGE: usize = 1000;

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::control::migrate::fault::{Fault, quote};
-use crate::control::migrate::link::Link;
+use crate::control::migrate::node::link::Link;
 use crate::resp::{self, Value};
 
 /// Both links are in the same database.

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::pair::Pair;
 use crate::control::migrate::fault::Fault;
-use crate::control::migrate::link::{Link, is_unknown_command};
+use crate::control::migrate::node::link::{Link, is_unknown_command};
 use crate::resp::{self, Value};
 
 /// A piece of this size takes a node a millisecond or two.

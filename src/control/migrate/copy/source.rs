@@ -8,14 +8,14 @@ use bytes::Bytes;
 
 use super::backlog::{Backlog, Key};
 use super::courier::{Courier, Errand};
+use super::ledger::Ledger;
+use super::meter::Meter;
 use super::pace::{FULL_BATCH, Pace};
 use super::tracker::Tracker;
 use crate::control::migrate::course::{Course, Leg};
 use crate::control::migrate::fault::Fault;
-use crate::control::migrate::ledger::Ledger;
-use crate::control::migrate::link::Masters;
-use crate::control::migrate::meter::Meter;
-use crate::control::migrate::scan::Scan;
+use crate::control::migrate::node::link::Masters;
+use crate::control::migrate::node::scan::Scan;
 use crate::topology::{ShardId, SlotSet};
 
 /// How often changes are collected from the tracker during the scan.

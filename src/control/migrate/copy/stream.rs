@@ -12,7 +12,7 @@ use super::outline::{Counters, Delivery, Group, Id, Outline, ask, malformed};
 use super::pair::Pair;
 use super::pieces::next_count;
 use crate::control::migrate::fault::{Fault, quote};
-use crate::control::migrate::link::{Link, about};
+use crate::control::migrate::node::link::{Link, about};
 use crate::resp::Value;
 
 /// What servers with `XCFGSET` give a new stream.

@@ -12,7 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::control::migrate::course::Course;
 use crate::control::migrate::fault::Fault;
-use crate::control::migrate::link::{Masters, about, failure};
+use crate::control::migrate::node::link::{Masters, about, failure};
 use crate::net::{Connection, NodeError};
 use crate::resp::{Protocol, Value};
 use crate::topology::Shard;

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::balance;
-use super::request::{AddShard, ChangePlacement, MoveSlots};
 use crate::config;
 use crate::control::api::ApiError;
+use crate::control::migrate::request::{AddShard, ChangePlacement, MoveSlots};
 use crate::topology::{
     Algorithm, Layout, MAX_SHARDS, Pin, Replica, Shard, ShardId, Share, SlotSet, Topology,
 };

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::json;
 
-use super::course::{Course, slot_moves};
-use super::fault::Fault;
+use crate::control::migrate::course::{Course, slot_moves};
+use crate::control::migrate::fault::Fault;
 use crate::store::migration::{Ending, Migration, Stage};
 use crate::store::{Outcome, Record};
 use crate::topology::{Epoch, ShardId, Share, SlotSet, Topology, Transition};

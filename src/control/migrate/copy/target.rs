@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::fault::Fault;
-use super::functions;
-use super::link::{Link, Masters, about};
 use crate::config::{Durability, Failover};
 use crate::control::context::Context;
+use crate::control::migrate::fault::Fault;
+use crate::control::migrate::node::functions;
+use crate::control::migrate::node::link::{Link, Masters, about};
 use crate::hub::HEARTBEAT_CHANNEL;
 use crate::resp::Info;
 use crate::topology::{Replica, ShardId};

@@ -5,13 +5,12 @@ use std::collections::BTreeMap;
 use bytesize::ByteSize;
 use futures_util::future::try_join_all;
 
-use super::course::Course;
-use super::fault::{Fault, quote};
-use super::link::{Link, Masters, about};
-use super::preview::Amount;
-use super::sample::{self, Specimen};
-use super::scan::Scan;
-use super::target::replicas_required;
+use crate::control::migrate::copy::target::replicas_required;
+use crate::control::migrate::course::Course;
+use crate::control::migrate::fault::{Fault, quote};
+use crate::control::migrate::node::link::{Link, Masters, about};
+use crate::control::migrate::node::sample::{self, Amount, Specimen};
+use crate::control::migrate::node::scan::Scan;
 use crate::topology::{ShardId, SlotSet};
 
 /// Keys sampled on each source: enough to tell its load within a few percent.

@@ -7,8 +7,8 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::change::{self, Change, Tenures};
-use super::course::{Course, owners};
-use super::fault::Fault;
+use crate::control::migrate::course::{Course, owners};
+use crate::control::migrate::fault::Fault;
 use crate::store::Record;
 use crate::store::migration::{Ending, Stage};
 use crate::topology::{ShardId, SlotSet, Transition};
@@ -209,6 +209,7 @@ impl Machine {
             }
             (reason, _) => {
                 self.must_rest = true;
+                // The operation is reported only if the sweep fails with leniency too.
                 let hopeless = reason.is_some() && std::mem::replace(&mut self.lenient, true);
                 Step::Commit(if hopeless { Change::Report } else { Change::Release })
             }
@@ -235,7 +236,7 @@ fn stage(record: &Record) -> Option<&Stage> {
 }
 
 /// The transition's course, and the slots that have flipped.
-pub fn course(record: &Record) -> Option<(Course, &SlotSet)> {
+fn course(record: &Record) -> Option<(Course, &SlotSet)> {
     let Transition { next, flipped } = record.topology.transition.as_ref()?;
     Some((Course::new(&record.topology, next), flipped))
 }

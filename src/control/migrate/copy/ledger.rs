@@ -9,7 +9,7 @@ use bytes::{Buf, Bytes};
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, BufStream};
 
-use super::scan::Page;
+use crate::control::migrate::node::scan::Page;
 
 const BUFFER: usize = 64 * 1024;
 /// A ledger is given up before it fills a small disk.

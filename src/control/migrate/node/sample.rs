@@ -3,9 +3,9 @@
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 
-use super::fault::Fault;
 use super::link::Masters;
 use super::scan::Scan;
+use crate::control::migrate::fault::Fault;
 use crate::topology::{Router, ShardId};
 
 /// One sampled key, which stands for `keys` keys that take `bytes` in all.
@@ -15,6 +15,20 @@ pub struct Specimen<'a> {
     pub key: &'a [u8],
     pub keys: f64,
     pub bytes: f64,
+}
+
+/// A sum of specimens.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Amount {
+    pub keys: f64,
+    pub bytes: f64,
+}
+
+impl Amount {
+    pub fn add(&mut self, specimen: &Specimen) {
+        self.keys += specimen.keys;
+        self.bytes += specimen.bytes;
+    }
 }
 
 /// Shows `visit` up to `limit` keys of each database of `shards`, less the strays among them.

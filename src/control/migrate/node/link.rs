@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::fault::{Fault, printable};
 use crate::control::context::Context;
+use crate::control::migrate::fault::{Fault, printable};
 use crate::net::{Connection, NodeError};
 use crate::resp::{self, Info, Protocol, Value, write};
 use crate::topology::{Shard, ShardId, Topology};

@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 
-use super::fault::Fault;
-use super::link::{READING, failure};
 use crate::control::api::ApiError;
 use crate::control::context::Context;
 use crate::control::fence;
 use crate::control::health::Report;
+use crate::control::migrate::fault::Fault;
+use crate::control::migrate::node::link::{READING, failure};
 use crate::net::{Connection, Greeting};
 use crate::resp::Protocol;
 use crate::topology::{Address, Shard, Topology};

@@ -11,10 +11,10 @@ use fastrand::Rng;
 use serde_json::{from_value, json};
 
 use super::change::Change;
-use super::course::Course;
-use super::fault::Fault;
-use super::machine::{Batch, Machine, Step, Task, Yield};
-use super::plan::{self, Goal};
+use super::steps::{Batch, Machine, Step, Task, Yield};
+use crate::control::migrate::course::Course;
+use crate::control::migrate::fault::Fault;
+use crate::control::migrate::plan::goal::{self, Goal};
 use crate::store::migration::{Migration, Stage};
 use crate::store::{OperationId, OperationState, Record};
 use crate::topology::{
@@ -94,13 +94,13 @@ fn topology(algorithm: Algorithm) -> Topology {
 
 fn adding(algorithm: Algorithm) -> (Topology, Goal) {
     let topology = topology(algorithm);
-    let goal = plan::add_shard(&topology, &from_value(json!({"name": "s2", "master": "node2:1"})).unwrap());
+    let goal = goal::add_shard(&topology, &from_value(json!({"name": "s2", "master": "node2:1"})).unwrap());
     (topology, goal.unwrap())
 }
 
 fn changing(algorithm: Algorithm, request: serde_json::Value) -> (Topology, Goal) {
     let topology = topology(algorithm);
-    let goal = plan::change_placement(&topology, &from_value(request).unwrap());
+    let goal = goal::change_placement(&topology, &from_value(request).unwrap());
     (topology, goal.unwrap())
 }
 
@@ -184,7 +184,9 @@ impl World {
         let (shard, run_id) = (self.record.topology.shards[position].id, self.rng.u64(..).to_string());
         self.nodes(shard).master = self.nodes[&shard].replica.clone();
         self.in_flight.retain(|(to, ..)| *to != shard);
-        self.copier.iter_mut().for_each(|copier| drop(copier.deceived_by.insert(shard)));
+        if let Some(copier) = &mut self.copier {
+            copier.deceived_by.insert(shard);
+        }
         let promote = |record: &mut Record| {
             record.topology.shards[position].master_run_id = Some(run_id);
             Ok(())
@@ -379,7 +381,7 @@ fn a_shard_joins_through_any_crash() {
 #[test]
 fn a_shard_leaves_through_any_crash() {
     let topology = topology(Algorithm::Slots);
-    let goal = plan::remove_shard(&topology, "s0").unwrap();
+    let goal = goal::remove_shard(&topology, "s0").unwrap();
     crash_everywhere((topology, goal));
 }
 

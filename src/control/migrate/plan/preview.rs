@@ -2,29 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use super::course::{owners, slot_moves};
-use super::fault::Fault;
-use super::link::Masters;
-use super::plan::{self, Goal};
-use super::request::{Alternative, Plan, PlannedMove, PlannedShard};
-use super::sample::{self, Specimen};
+use super::goal::{self, Goal};
+use crate::control::migrate::course::{owners, slot_moves};
+use crate::control::migrate::fault::Fault;
+use crate::control::migrate::node::link::Masters;
+use crate::control::migrate::node::sample::{self, Amount, Specimen};
+use crate::control::migrate::request::{Alternative, Plan, PlannedMove, PlannedShard};
 use crate::topology::{Algorithm, Layout, Router, Shard, ShardId, Topology};
 
 /// Keys sampled in all. The error of a share is then about a quarter of a percent.
 const SAMPLE: u64 = 40_000;
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Amount {
-    pub keys: f64,
-    pub bytes: f64,
-}
-
-impl Amount {
-    pub fn add(&mut self, specimen: &Specimen) {
-        self.keys += specimen.keys;
-        self.bytes += specimen.bytes;
-    }
-}
 
 /// Where a layout would put the sampled keys.
 struct Forecast {
@@ -74,7 +61,7 @@ pub async fn preview(masters: &Masters, goal: &Goal) -> Result<Plan, Fault> {
     let topology = &*masters.topology;
     let mut planned = Forecast::new(topology, goal.next.clone());
     let mut alternatives = [Algorithm::Slots, Algorithm::Ketama, Algorithm::Modulo].map(|algorithm| {
-        let layout = plan::under(&goal.next, algorithm);
+        let layout = goal::under(&goal.next, algorithm);
         (grown(topology, &layout), Forecast::new(topology, layout))
     });
     let mut shards = owners(&topology.layout);
@@ -117,7 +104,7 @@ fn grown(topology: &Topology, layout: &Layout) -> Forecast {
     // A name that sorts last, as the next of a numbered series does.
     let last = layout.shares.iter().map(|share| &share.ring_name).max_by_key(|name| (name.len(), *name));
     let name = format!("{}+", last.map_or("", |name| name));
-    Forecast::new(&topology, plan::with_share(layout, id, weight.max(1), name))
+    Forecast::new(&topology, goal::with_share(layout, id, weight.max(1), name))
 }
 
 fn moves(topology: &Topology, planned: &Forecast) -> Vec<PlannedMove> {

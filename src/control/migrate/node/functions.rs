@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::fault::{Fault, quote};
 use super::link::{Link, about, is_unknown_command};
+use crate::control::migrate::fault::{Fault, quote};
 use crate::resp::Value;
 
 /// Loads the source's libraries that the target lacks and, with `replace`, those that differ.

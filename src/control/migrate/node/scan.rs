@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
-use super::fault::Fault;
 use super::link::{Link, Masters};
+use crate::control::migrate::fault::Fault;
 use crate::resp;
 use crate::topology::ShardId;
 

@@ -1,0 +1,5 @@
+//! From a request to the next layout, and what reaching it would move.
+
+pub mod balance;
+pub mod goal;
+pub mod preview;
