@@ -44,11 +44,6 @@ impl Learned {
         };
         keys.iter().filter_map(own).collect()
     }
-
-    /// The positions of the keys among a request's arguments, the command's name being at 0.
-    pub fn key_positions(&self, words: &[impl AsRef<[u8]>]) -> Vec<usize> {
-        self.keys(0, words).iter().map(|key| key.position).collect()
-    }
 }
 
 fn read_command(row: &Value) -> Option<Command> {

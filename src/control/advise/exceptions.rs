@@ -34,7 +34,7 @@ pub fn standing_alone(evidence: &Evidence, tied: &[&[u8]], eligible: impl Fn(&Ke
             family.starts_with_text() && support.keys >= MIN_KEYS && support.share >= MIN_SHARE
         })
         .filter(|(family, _)| !siblings.iter().any(|prefix| family.as_str().starts_with(prefix)))
-        .filter(|(family, _)| !tied.iter().any(|key| family.matches(key)))
+        .filter(|(family, _)| !reaches(&family.glob(), tied))
         .collect();
     families.sort_by(|(a, for_a), (b, for_b)| for_b.share.total_cmp(&for_a.share).then_with(|| a.cmp(b)));
 
@@ -46,6 +46,16 @@ pub fn standing_alone(evidence: &Evidence, tied: &[&[u8]], eligible: impl Fn(&Ke
         }
     }
     chosen.into_iter().map(Shape::glob).collect()
+}
+
+/// Whether `exception` matches one of `tied`, or could match a key that a `SORT` pattern among them names.
+pub fn reaches(exception: &Glob, tied: &[&[u8]]) -> bool {
+    let exception = exception.as_str().as_bytes();
+    let literal = exception.iter().take_while(|byte| !b"*?[\\".contains(byte));
+    tied.iter().any(|key| match memchr::memchr(b'*', key) {
+        Some(star) => literal.clone().zip(&key[..star]).all(|(a, b)| a == b),
+        None => Glob::test(exception, key),
+    })
 }
 
 /// Every family of the keys that were used alone.

@@ -78,7 +78,7 @@ fn with_database_pin(
     let mut except: Vec<Glob> =
         pins.iter().filter(|pin| is_rival(pin)).flat_map(|pin| pin.except.clone()).collect();
     except.extend(tagged_keys(evidence, in_scope));
-    except.retain(|glob| !names.iter().any(|key| Glob::test(glob.as_str().as_bytes(), key)));
+    except.retain(|glob| !exceptions::reaches(glob, &names));
     except.extend(exceptions::standing_alone(evidence, &names, |key| {
         in_scope(key.0) && !is_pinned(&pins, key) && !Glob::any(&except, &key.1)
     }));

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::evidence::{Evidence, footprint};
 use super::usage::{self, Key, Script, Usage};
-use crate::command::Learned;
+use crate::command::{Action, Learned, Table};
 use crate::resp;
 
 /// Keys come before values, and after a script's text. The rest of a longer line is skipped.
@@ -17,9 +17,6 @@ const MAX_LINE: usize = 1 << 20;
 const MAX_BATCH_BYTES: usize = 128 << 10;
 /// Clients that left with a `WATCH` open never say so.
 const MAX_OPEN_TRANSACTIONS: usize = 256;
-
-const SPLIT_COMMANDS: [&str; 6] = ["mget", "mset", "del", "unlink", "exists", "touch"];
-const SCRIPT_COMMANDS: [&str; 6] = ["eval", "evalsha", "eval_ro", "evalsha_ro", "fcall", "fcall_ro"];
 
 /// The output of one `MONITOR` link.
 pub struct Transcript<'a> {
@@ -85,7 +82,9 @@ impl<'a> Transcript<'a> {
         self.time = Some(time);
         let Some(name) = args.first() else { return };
         let command = String::from_utf8_lossy(name).to_ascii_lowercase();
-        let keys = self.keys(db, &command, &args);
+        let action = Table::get().named(name).map(|command| command.action);
+        let keys: Vec<Key> =
+            self.commands.keys(db, &args).iter().map(|key| usage::key(key.db, key.name)).collect();
         if client == b"lua" {
             if let Some((_, script)) = &mut self.script
                 && script.extend(keys)
@@ -110,16 +109,22 @@ impl<'a> Transcript<'a> {
                     evidence.add(transaction.batch.usage);
                 }
             }
-            command if SCRIPT_COMMANDS.contains(&command) => {
+            _ if matches!(action, Some(Action::Script(_))) => {
                 request.usage.script = request.usage.keys.is_empty().then_some(Script::Keyless);
                 self.script = Some((client.to_vec(), request));
             }
-            _ => self.plain_command(client, request.usage, evidence),
+            _ => self.plain_command(client, action, request.usage, evidence),
         }
     }
 
-    fn plain_command(&mut self, client: &[u8], usage: Usage, evidence: &mut Evidence) {
-        let binds_keys = usage.keys.len() > 1 && !SPLIT_COMMANDS.contains(&usage.command.as_str());
+    fn plain_command(
+        &mut self,
+        client: &[u8],
+        action: Option<Action>,
+        usage: Usage,
+        evidence: &mut Evidence,
+    ) {
+        let binds_keys = usage.keys.len() > 1 && !matches!(action, Some(Action::Split(_)));
         match self.transactions.get_mut(client) {
             Some(Transaction { batch, begun: true }) => {
                 batch.usage.splittable &= !(binds_keys && usage.crosses(&evidence.layout));
@@ -142,11 +147,6 @@ impl<'a> Transcript<'a> {
             batch.usage.splittable = true;
             Transaction { batch, begun: false }
         })
-    }
-
-    fn keys(&self, db: u32, _command: &str, args: &[Vec<u8>]) -> Vec<Key> {
-        let keys = self.commands.key_positions(args).into_iter().filter_map(|position| args.get(position));
-        keys.map(|key| usage::key(db, key)).collect()
     }
 }
 

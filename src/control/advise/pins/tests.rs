@@ -87,6 +87,15 @@ fn keys_with_hash_tags_are_left_to_them() {
 }
 
 #[test]
+fn no_key_that_a_sort_pattern_could_name_is_left_out() {
+    let mut evidence = evidence();
+    evidence.add(together(&["ids", "user:*->age"]));
+    use_alone(&mut evidence, "user:#:profile", 100);
+    use_alone(&mut evidence, "page:{#}", 100);
+    assert_eq!(advise(&evidence)[0].except, [Glob::new("page:*")]);
+}
+
+#[test]
 fn a_script_without_keys_gets_a_pin_on_its_database_only() {
     let mut evidence = evidence();
     evidence.add(Usage { db: 3, script: Some(Script::Keyless), ..Usage::default() });
