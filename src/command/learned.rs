@@ -46,7 +46,7 @@ impl Learned {
     }
 }
 
-fn read_command(row: &Value) -> Option<Command> {
+pub(super) fn read_command(row: &Value) -> Option<Command> {
     let [name, arity, flags, first, last, step, rest @ ..] = row.items() else { return None };
     let name = name.as_str()?.to_ascii_lowercase();
     let has = |flag| flags.items().iter().any(|own| own.as_str() == Some(flag));

@@ -5,6 +5,8 @@ mod learned;
 mod model;
 mod rows;
 mod table;
+#[cfg(test)]
+mod tests;
 
 pub use keys::{Key, KeyList, Keys};
 pub use learned::Learned;

@@ -101,6 +101,7 @@ impl Table {
         self.commands.iter().any(|command| command.name == name)
     }
 
+    #[cfg(test)]
     pub fn commands(&self) -> &[Command] {
         &self.commands
     }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
@@ -39,10 +40,12 @@ pub struct Connector {
 
 impl TlsServer {
     pub fn load(&self) -> Result<Arc<ServerConfig>> {
-        let builder = ServerConfig::builder();
+        let builder =
+            ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
         let builder = match &self.client_ca {
             Some(ca) => {
-                builder.with_client_cert_verifier(WebPkiClientVerifier::builder(roots(ca)?.into()).build()?)
+                let verifier = WebPkiClientVerifier::builder_with_provider(roots(ca)?.into(), provider());
+                builder.with_client_cert_verifier(verifier.build()?)
             }
             None => builder.with_no_client_auth(),
         };
@@ -61,7 +64,9 @@ impl TlsClient {
                 roots
             }
         };
-        let builder = ClientConfig::builder().with_root_certificates(roots);
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots);
         let config = match &self.identity {
             Some((cert, key)) => builder
                 .with_client_auth_cert(certificates(cert)?, private_key(key)?)
@@ -77,6 +82,11 @@ impl Connector {
     pub fn name_of(&self, host: &str) -> io::Result<ServerName<'static>> {
         ServerName::try_from(self.server_name.as_deref().unwrap_or(host).to_owned()).map_err(io::Error::other)
     }
+}
+
+#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {

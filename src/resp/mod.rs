@@ -3,6 +3,8 @@
 //! The data path only needs to know where a frame ends, so the scanners build nothing and the
 //! original bytes are forwarded. [`Value`] is for everything off the hot path.
 
+#[cfg(any(test, fuzzing))]
+pub mod cuts;
 mod inline;
 mod reply;
 mod request;

@@ -1,0 +1,142 @@
+//! Holds the table against a real server, and the manual against the table.
+
+use std::collections::BTreeMap;
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::process::{self, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, fs, thread};
+
+use super::learned::read_command;
+use super::*;
+use crate::resp::{ReplyScanner, RequestScanner, Value, write};
+
+/// The rows of a server's reply to `COMMAND`, subcommands included.
+fn rows_of_a_real_server() -> Vec<Value> {
+    let folder = tempfile::tempdir().unwrap();
+    let (program, socket) = (env::var("KEYWAY_TEST_SERVER"), folder.path().join("socket"));
+    let mut server = process::Command::new(program.as_deref().unwrap_or("redis-server"))
+        .args(["--port", "0", "--save", "", "--unixsocket", socket.to_str().unwrap()])
+        .current_dir(&folder)
+        .stdout(Stdio::null())
+        .spawn()
+        .unwrap();
+    let (deadline, mut reply) = (Instant::now() + Duration::from_secs(30), Vec::new());
+    while reply.is_empty() && Instant::now() < deadline {
+        match UnixStream::connect(&socket) {
+            Ok(mut stream) => {
+                drop(stream.write_all(b"COMMAND\r\nQUIT\r\n").and_then(|()| stream.read_to_end(&mut reply)))
+            }
+            Err(_) => thread::sleep(Duration::from_millis(10)),
+        }
+    }
+    server.kill().unwrap();
+    server.wait().unwrap();
+    reply.truncate(ReplyScanner::default().scan(&reply).unwrap().unwrap());
+    let rows = Value::parse(&reply.into()).unwrap().items().to_vec();
+    let subcommands: Vec<_> = rows.iter().flat_map(|row| row.items()[9].items()).cloned().collect();
+    [rows, subcommands].concat()
+}
+
+fn keys_of(keys: &Keys, words: &[&str]) -> Vec<(u32, usize, bool)> {
+    let (mut frame, mut scanner, mut found) = (Vec::new(), RequestScanner::default(), KeyList::new());
+    write::command(&mut frame, words);
+    keys.find(scanner.split(&frame), 0, &mut found);
+    found.iter().map(|key| (key.db, key.position, key.pattern)).collect()
+}
+
+#[test]
+fn the_table_agrees_with_a_real_server_on_arity_writes_and_keys() {
+    let mut compared = 0;
+    for real in rows_of_a_real_server().iter().filter_map(read_command) {
+        let own = Table::get().commands().iter().find(|own| own.name == real.name);
+        let Some(own) = own.filter(|own| !matches!(own.action, Action::Refused(_))) else { continue };
+        // Where versions differ, the table has the laxer arity and leaves the rest to the node.
+        assert!(own.arity == real.arity || (own.arity < 0 && -own.arity <= real.arity.abs()), "{}", own.name);
+        let has_keys = !matches!(own.keys, Keys::None | Keys::Sort | Keys::Move);
+        if has_keys && own.action != Action::Watch {
+            assert_eq!(own.effect, real.effect, "{}", own.name);
+            for words in [["x", "2", "2", "a", "b", "streams", "store", "c", "0", "0"], ["x"; 10]] {
+                assert_eq!(keys_of(&own.keys, &words), keys_of(&real.keys, &words), "{}", own.name);
+            }
+            compared += 1;
+        }
+    }
+    assert!(compared > 180, "only {compared} commands were compared");
+}
+
+#[test]
+fn keys_that_redis_does_not_declare_are_found() {
+    for (request, expected) in [
+        (
+            "sort k by w_* get # get o_*->f store d",
+            vec![(0, 1, false), (0, 3, true), (0, 7, true), (0, 9, false)],
+        ),
+        ("sort k by nosort store get", vec![(0, 1, false), (0, 5, false)]),
+        ("move k 3", vec![(0, 1, false), (3, 1, false)]),
+        ("copy a b replace db 2", vec![(0, 1, false), (2, 2, false)]),
+        ("georadius k 0 0 1 m store a store b", vec![(0, 1, false), (0, 7, false), (0, 9, false)]),
+        ("xreadgroup group streams streams streams k >", vec![(0, 5, false)]),
+    ] {
+        let words: Vec<_> = request.split(' ').collect();
+        assert_eq!(
+            keys_of(&Table::get().named(words[0].as_bytes()).unwrap().keys, &words),
+            expected,
+            "{request}"
+        );
+    }
+}
+
+fn how_served(command: &Command) -> Option<(u8, String)> {
+    let (order, text) = match (command.action, &command.keys) {
+        (Action::Container, _) => return None,
+        _ if command.name.ends_with("|help") => return None,
+        (Action::Forward, Keys::At(_)) => (0, "Sent to the shard of its key"),
+        (Action::Forward, _) => (1, "Sent to the shard of its keys, which must be in one slot"),
+        (Action::Split(_), _) => (2, "Split by shard and merged"),
+        (Action::Block(_), _) => (3, "Blocks on a connection of its own; its keys must be in one slot"),
+        (Action::Script(_), _) => (4, "Runs on the shard of its keys, which must be in one slot"),
+        (
+            Action::Multi | Action::Exec | Action::Discard | Action::Watch | Action::Local(Local::Unwatch),
+            _,
+        ) => (5, "Kept by keyway and sent whole at `EXEC`"),
+        (Action::Publish(_) | Action::Subscribe(_) | Action::Unsubscribe(_), _) => {
+            (6, "Published on one master, subscribed to on all")
+        }
+        (Action::AllShards(_) | Action::Scan, _) => (7, "Covers all shards"),
+        (Action::Wait, _) => (8, "Covers the shards that the client wrote to"),
+        (Action::AnyShard(_), _) => (9, "Answered by one master"),
+        (Action::Local(_) | Action::Clients, _) => (10, "Answered by keyway"),
+        (Action::Refused(reason), _) => return Some((11, format!("Refused: {reason}"))),
+    };
+    Some((order, text.to_owned()))
+}
+
+#[test]
+fn the_manual_lists_every_command_as_the_table_has_it() {
+    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    for command in Table::get().commands() {
+        let name = format!("`{}`", command.name.replace('|', " ").to_uppercase());
+        let rest = if command.has_subcommands() && matches!(command.action, Action::Refused(_)) {
+            " (the rest)"
+        } else {
+            ""
+        };
+        how_served(command)
+            .into_iter()
+            .for_each(|how| groups.entry(how).or_default().push(format!("{name}{rest}")));
+    }
+    let rows: String =
+        groups.iter().map(|((_, how), names)| format!("| {how} | {} |\n", names.join(", "))).collect();
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/commands.md");
+    let page = fs::read_to_string(path).unwrap();
+    let (prose, _) = page.split_once("| How").unwrap();
+    let expected = format!("{prose}| How it is served | Commands |\n| --- | --- |\n{rows}");
+    if env::var_os("KEYWAY_UPDATE_DOCS").is_some() {
+        fs::write(path, &expected).unwrap();
+    }
+    assert!(
+        fs::read_to_string(path).unwrap() == expected,
+        "docs/commands.md is outdated; set KEYWAY_UPDATE_DOCS=1"
+    );
+}
