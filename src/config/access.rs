@@ -8,7 +8,8 @@ use anyhow::Result;
 use super::document::{Field, Table};
 use super::settings::{Admin, Clients, User};
 use super::text::read_text;
-use super::values;
+use super::{schema, values};
+use crate::command;
 use crate::hash::Glob;
 use crate::net::{Credentials, Secret, TlsClient, TlsServer};
 
@@ -32,13 +33,13 @@ pub fn admin(table: &Table) -> Result<Admin> {
     Ok(Admin { listen, announce, token, tls: tls_server(&table.table("tls")?)? })
 }
 
-pub fn clients(table: &Table) -> Result<Clients> {
+pub fn clients(table: &Table, warnings: &mut Vec<String>) -> Result<Clients> {
     let duration = |key| table.get(key, |field| field.parse(values::duration));
     let size = |key| table.get(key, |field| field.parse(values::size));
     Ok(Clients {
         password: secret(table, "password")?,
-        users: users(&table.tables("user")?)?,
-        deny: commands(table)?,
+        users: users(&table.tables("user")?, warnings)?,
+        deny: commands(table, warnings)?,
         allow_anonymous: table.get("allow_anonymous", Field::flag)?.unwrap_or(false),
         allow_config_set: table.get("allow_config_set", Field::flag)?.unwrap_or(false),
         split_transactions: table.get("split_transactions", globs)?.unwrap_or_default(),
@@ -51,7 +52,7 @@ pub fn clients(table: &Table) -> Result<Clients> {
     })
 }
 
-fn users(tables: &[Table]) -> Result<Vec<User>> {
+fn users(tables: &[Table], warnings: &mut Vec<String>) -> Result<Vec<User>> {
     let mut users: Vec<User> = Vec::new();
     for table in tables {
         let field = table.require("name")?;
@@ -69,13 +70,13 @@ fn users(tables: &[Table]) -> Result<Vec<User>> {
                 .ok_or_else(|| table.error("`password` or `password_file` is missing"))?,
             read_only: table.get("read_only", Field::flag)?.unwrap_or(false),
             keys: table.get("keys", globs)?,
-            deny: commands(table)?,
+            deny: commands(table, warnings)?,
         });
     }
     Ok(users)
 }
 
-fn commands(table: &Table) -> Result<Vec<String>> {
+fn commands(table: &Table, warnings: &mut Vec<String>) -> Result<Vec<String>> {
     let name = |text: &str| {
         let words: Vec<_> = text.split([' ', '|']).filter(|word| !word.is_empty()).collect();
         let is_word = |word: &&str| {
@@ -87,7 +88,18 @@ fn commands(table: &Table) -> Result<Vec<String>> {
         }
         Ok(words.join("|").to_ascii_lowercase())
     };
-    table.items("deny").iter().map(|field| field.parse(name)).collect()
+    let mut denied = Vec::new();
+    for field in table.items("deny") {
+        let name = field.parse(name)?;
+        // Not an error: the nodes may have it from a module or a newer version.
+        if !command::is_known(&name) {
+            let known = command::Table::get().commands().iter().map(|command| command.name.as_str());
+            let guess = schema::nearest(&name, known).map(|near| format!("; did you mean `{near}`?"));
+            warnings.push(field.note(format!("keyway knows no such command{}", guess.unwrap_or_default())));
+        }
+        denied.push(name);
+    }
+    Ok(denied)
 }
 
 pub fn globs(field: &Field) -> Result<Vec<Glob>> {

@@ -40,7 +40,7 @@ fn read(source: &Source) -> Result<Config> {
         log: log(&root.table("log")?)?,
         admin: access::admin(&root.table("admin")?)?,
         state: backend::state(&root.table("state")?, source.path)?,
-        clients: access::clients(&root.table("clients")?)?,
+        clients: access::clients(&root.table("clients")?, &mut warnings)?,
         failover: backend::failover(&root.table("failover")?)?,
         placement: seed::placement(&root.table("placement")?, &mut warnings)?,
         pins: root.tables("pin")?.iter().map(seed::pin).collect::<Result<_>>()?,

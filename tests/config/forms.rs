@@ -17,10 +17,12 @@ fn files_saved_on_windows_are_read_and_their_lines_counted() {
 
 #[test]
 fn what_is_allowed_but_unwise_gets_a_warning() {
-    for (placement, warning) in
-        [("algorithm = 'ketama'\nhash = 'crc32'", "one shard"), ("hash = 'md5'", "no effect")]
-    {
-        let result = check(&format!("[placement]\n{placement}"));
+    for (settings, warning) in [
+        ("placement = { algorithm = 'ketama', hash = 'crc32' }", "one shard"),
+        ("placement.hash = 'md5'", "no effect"),
+        ("clients.deny = ['KEYS', 'FLUSHAL']", "`flushall`?"),
+    ] {
+        let result = check(settings);
         assert!(result.code == Some(0) && result.stderr.contains(warning), "{result:?}");
     }
 }

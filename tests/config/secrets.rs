@@ -43,14 +43,14 @@ fn a_missing_secret_never_turns_the_login_off() {
 
 #[test]
 fn secrets_come_from_files_and_the_environment_and_stay_out_of_the_log() {
-    let node = Node::builder().password("node ${secret}").start();
+    let node = Node::builder().password("node-${secret}").start();
     let keyway = Keyway::builder()
         .shard("a", &node, &[])
         .config(
             "log.level = 'trace'\nclients.password_file = 'clients'\nbackend.password = '${NODE_PASSWORD}'",
         )
         .file("clients", "\u{feff}client secret\r\n")
-        .env("NODE_PASSWORD", "node ${secret}")
+        .env("NODE_PASSWORD", "node-${secret}")
         .start();
     let mut client = keyway.client();
     client.fails("SET k v", "NOAUTH");

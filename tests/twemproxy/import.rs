@@ -23,7 +23,7 @@ fn each_of_the_eighteen_settings_is_carried_over_or_explained() {
     let expected = toml! {
         listen = "0.0.0.0:22121"
         clients = { password = "0123" }
-        backend = { password = "0123", db = 2, timeout = "400ms" }
+        backend = { password = "0123", db = 0, timeout = "400ms" }
         placement = { algorithm = "modulo", hash = "murmur", hash_tag = "::" }
         failover = { enabled = false }
         shard = [

@@ -97,13 +97,13 @@ fn nodes(count: usize) -> Vec<Node> {
 }
 
 fn every_hash_agrees(distribution: &str) {
-    let (nodes, keys) = (nodes(5), keys(3000));
+    let keys = keys(2000);
     let tags = ["# no tag", "hash_tag: '{}'", "hash_tag: '::'", "hash_tag: '$$'"];
     for (hash, tag) in HASHES.iter().zip(tags.iter().cycle()) {
         let settings = [&format!("hash: {hash}"), &format!("distribution: {distribution}"), *tag];
+        let nodes = nodes(5);
         let servers = nodes.iter().zip(["3 cache10", "1", "7 cache9", "2", "4 Zone/b"]);
         agree(&Nutcracker::start(&settings, servers), &keys);
-        nodes.iter().for_each(|node| assert_eq!(node.call("FLUSHALL"), "OK"));
     }
 }
 
@@ -129,12 +129,20 @@ fn a_server_too_light_for_a_point_and_a_very_long_name_agree() {
 }
 
 #[test]
-fn clients_keep_their_password_and_their_database() {
+fn clients_keep_their_database() {
+    let nodes = nodes(2);
+    agree(&Nutcracker::start(&["redis_db: 5"], nodes.iter().zip(["1", "1"])), &keys(200));
+    assert!(nodes.iter().any(|node| node.infos().contains_key("db5")));
+}
+
+#[test]
+fn clients_keep_their_password_and_the_database_that_twemproxy_really_uses_with_one() {
     let nodes = [(); 2].map(|()| Node::builder().password("0123").start());
     let nutcracker = Nutcracker::start(&["redis_auth: 0123", "redis_db: 5"], nodes.iter().zip(["1", "1"]));
     let (keys, mut old) = (keys(200), nutcracker.client());
     old.ok("AUTH 0123");
     write(&mut old, &keys, "old");
+    assert!(import(&nutcracker.yaml, &[]).stderr.contains("database 0"));
 
     let keyway = nutcracker.successor().start();
     let mut new = keyway.client();

@@ -80,13 +80,25 @@ fn clients(pool: &Pool, is_exposed: bool) -> String {
 fn backend(pool: &Pool) -> String {
     let mut lines = vec!["[backend]".to_owned()];
     lines.extend(pool.password.iter().map(|password| format!("password = {} # redis_auth", quote(password))));
-    lines.extend(pool.db.map(|db| format!("db = {db} # redis_db")));
+    lines.extend(pool.db.map(|db| database(db, pool.password.is_some())));
     lines.push(match pool.timeout_ms {
         Some(milliseconds) => format!("timeout = \"{milliseconds}ms\""),
         None => "# With no timeout, twemproxy waits for ever; keyway waits this long.\ntimeout = \"10s\""
             .to_owned(),
     });
     lines.join("\n")
+}
+
+/// twemproxy sends `SELECT` before `AUTH`, and carries on when the node refuses it.
+fn database(db: u32, has_password: bool) -> String {
+    if db == 0 || !has_password {
+        return format!("db = {db} # redis_db");
+    }
+    format!(
+        "# Warning: with redis_auth, twemproxy fails to select redis_db {db} and keeps its keys in database 0\n\
+         # Set {db} here only if INFO keyspace shows them there, as it does on nodes that need no password.\n\
+         db = 0"
+    )
 }
 
 fn placement(pool: &Pool) -> String {
