@@ -133,7 +133,7 @@ fn a_stale_replica_is_promoted_only_by_force() {
     assert!(!replica.is_master());
 
     site.keyway.cli(&["switchover", "a", "--force"]).success();
-    assert_eq!(site.client().call("GET k"), "old");
+    wait_until("the old data is served", || site.client().call("GET k") == "old");
 }
 
 #[test]

@@ -61,7 +61,7 @@ fn a_freeze_promotes_nobody_but_keeps_an_empty_master_from_its_replicas() {
     site.client().fails("GET k", "CLUSTERDOWN");
     site.keyway.post("/unfreeze", json!({})).ok();
     wait_for_master(&site.keyway, replica);
-    assert_eq!(site.client().call("GET k"), "v");
+    wait_until("the data is served", || site.client().call("GET k") == "v");
 }
 
 #[test]

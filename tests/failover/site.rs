@@ -52,7 +52,9 @@ pub fn wait_for_problem(keyway: &Keyway, address: &str, text: &str) {
 
 pub fn wait_for_master(keyway: &Keyway, node: &Node) {
     wait_until("the node is the master of shard a", || {
-        keyway.master_of("a") == node.address() && status(keyway, &node.address())["healthy"] == true
+        keyway.master_of("a") == node.address()
+            && status(keyway, &node.address())["healthy"] == true
+            && keyway.metric("keyway_shard_up", &[("shard", "a")]) == 1.0
     });
 }
 

@@ -141,7 +141,10 @@ impl Turn<'_> {
         }
         if !sight.master_node().current().is_some_and(|master| master.loading) {
             let name = &sight.shard.name;
-            let advice = format!("`keyway switchover {name} --force` accepts the loss of writes");
+            let advice = match may_promote {
+                true => format!("`keyway switchover {name} --force` accepts the loss of writes"),
+                false => format!("`keyway unfreeze` or `keyway switchover {name}` lets the failover go on"),
+            };
             self.notes.remark(
                 "failover",
                 &sight.shard.master,

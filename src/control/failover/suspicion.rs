@@ -2,7 +2,7 @@
 //!
 //! In a fleet the other proxies tell. A lone proxy asks the replicas: while their offsets advance,
 //! the master lives. An idle master moves no offset, and a frozen one leaves their links up for a
-//! minute, so shortly before the verdict they are told to dial it again. Only a live one answers.
+//! minute, so halfway to the verdict they are told to dial it again. Only a live one answers.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -11,9 +11,7 @@ use super::step::{Command, Order, Situation};
 use crate::control::health::Contact;
 use crate::topology::Address;
 
-/// The replicas redial this long before the verdict is due, so that it is not delayed.
-const LEAD: Duration = Duration::from_millis(400);
-/// The least time that they get for it, however short `down_after` is.
+/// The least time that replicas get to redial, however short `down_after` is.
 const REDIAL: Duration = Duration::from_millis(200);
 /// Replicas are still reading what a master sent just before it fell silent.
 const DRAIN: Duration = Duration::from_millis(150);
@@ -47,14 +45,16 @@ impl Suspicion {
             return if situation.is_condemned() { Finding::Down(reason) } else { Finding::Open };
         }
         self.listen(situation);
-        let is_redialling = self.redialled.is_some_and(|at| master.silence < at + REDIAL);
+        // A master that has been vouched for is most likely alive still, so there is no hurry.
+        let window = if self.vouched.is_some() { REDIAL.max(2 * settings.down_after) } else { REDIAL };
+        let is_redialling = self.redialled.is_some_and(|at| master.silence < at + window);
         let due = (self.vouched.unwrap_or_default() + settings.down_after).max(master.excused);
         // Links that were dropped on request confirm nothing.
         let is_refused = master.contact == Contact::Refused && self.redialled.is_none();
         if is_refused && sight.replicas_lost_master() {
             return Finding::Down("refuses connections, and its replicas have lost it".to_owned());
         }
-        let redial_due = due - LEAD.min(settings.down_after / 2);
+        let redial_due = due - settings.down_after / 2;
         // The replicas may depend on the same resolver, and would not get their links back.
         let may_redial = self.redialled.is_none() && master.contact != Contact::Unresolved;
         if may_redial && master.silence >= redial_due && !master.silence.is_zero() {
