@@ -91,7 +91,7 @@ impl Worker {
 
     /// `replies` are in the order of the shards of `view`, for commands that list keys.
     pub(super) fn merge_nodes<'a>(
-        &self,
+        &mut self,
         client: ClientKey,
         merge: Merge,
         args: Args,
@@ -126,7 +126,7 @@ impl Worker {
             }
             Merge::ConfigGet => return merge::without_secrets(first, protocol),
             Merge::ScriptExists => return merge::scripts_exist(replies, args.len() - 2),
-            Merge::ScriptLoad => _ = self.hub.scripts.remember(Sha::of(args.get(2)), args.get(2)),
+            Merge::ScriptLoad => self.remember_script(args.get(2)),
             Merge::ScriptFlush => self.hub.scripts.flush(),
             Merge::Same | Merge::ConfigSet | Merge::Info | Merge::Kill => {}
         }

@@ -318,7 +318,7 @@ impl Worker {
             (_, [reply]) if is_error(reply) => return None,
             (Action::Publish(kind), _) => reply::integer(self.crew.census.receivers(kind, args.get(1))),
             (Action::AnyShard(merge) | Action::AllShards(merge), _) => {
-                self.merge_nodes(client, merge, args, &self.view, replies.iter().copied())
+                self.merge_nodes(client, merge, args, &self.view.clone(), replies.iter().copied())
             }
             (Action::Scan, [reply]) => {
                 let mut scan = self.begin_scan(args).ok()?;

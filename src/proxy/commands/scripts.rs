@@ -2,12 +2,22 @@
 
 use bytes::Bytes;
 
-use crate::command::{Effect, Key, KeyList, Source};
+use crate::command::{Action, Effect, Key, KeyList, Source};
+use crate::config::State;
 use crate::hub::Sha;
 use crate::proxy::io::Frame;
 use crate::proxy::rules::{Reply, crossing, reply, script_text};
-use crate::proxy::state::{Attempt, Call, Job, LinkKey, Purpose, RequestKey, Stage, Ticket, Worker};
+use crate::proxy::state::{
+    Attempt, Call, ClientKey, Duty, Job, LinkKey, MASTER, Purpose, RequestKey, Stage, Ticket, Worker,
+};
 use crate::resp::{RequestScanner, Value};
+
+const VOUCHER: &str = "-- keyway found no key in ";
+
+/// An empty script whose presence on a node says that the script `sha` touches no key.
+fn voucher(sha: Sha) -> Vec<u8> {
+    format!("{VOUCHER}{sha}").into()
+}
 
 impl Worker {
     pub fn script(&mut self, call: Call, source: Source) -> Attempt {
@@ -16,8 +26,10 @@ impl Worker {
         let inspected = matches!(self.requests[call.request].job, Job::Inspected);
         let mut keys = KeyList::new();
         match source {
-            Source::Function if inspected => {}
-            Source::Function if unpinned && call.args.is(2, "0") => return self.inspect(call),
+            _ if inspected => {}
+            _ if unpinned && call.args.is(2, "0") && self.lacks_text(source, call.args.get(1)) => {
+                return self.inspect(call, source);
+            }
             _ => self.script_keys(call, source, db, &mut keys)?,
         }
         self.keep_together(call, &keys)?;
@@ -25,7 +37,7 @@ impl Worker {
         // Only the read-only forms may run on a replica: any other may write.
         let link = self.link_for(call.client, self.whole(shard)?, call.command.effect)?;
         self.requests[call.request].runs_script = true;
-        if let Some(sha) = self.provide_script(link, source, call.args.get(1)) {
+        if let Some(sha) = self.provide_script(link, source, call.args.get(1)).filter(|_| !inspected) {
             self.requests[call.request].job = Job::Script(sha);
         }
         self.send_whole(call, link);
@@ -57,7 +69,6 @@ impl Worker {
         match (keyless, self.shards.len()) {
             (Some(true), _) | (None, 1) => {}
             (Some(false), 1) => self.record_crossing(call, &[], false),
-            // The client then sends the text, which can be judged.
             (None, _) if source == Source::Sha => return Err(reply::NO_SCRIPT),
             _ => return Err(self.refusal(crossing::keyless_refusal(db))),
         }
@@ -67,11 +78,28 @@ impl Worker {
     /// Keeps a body that is sent, or loads the one that a SHA names. Returns the SHA in that case.
     pub(super) fn provide_script(&mut self, link: LinkKey, source: Source, script: &[u8]) -> Option<Sha> {
         match source {
-            Source::Body => _ = self.hub.scripts.remember(Sha::of(script), script),
+            Source::Body => self.remember_script(script),
             Source::Sha => return Sha::from_hex(script).inspect(|&sha| self.preload(link, sha)),
             Source::Function => {}
         }
         None
+    }
+
+    /// The other proxies of a fleet never see the body, so the masters get it at once, and with it
+    /// the verdict on its text. Control carries both on to replicas and to later masters.
+    pub(super) fn remember_script(&mut self, body: &[u8]) {
+        let sha = Sha::of(body);
+        if !self.hub.scripts.remember(sha, body) || !matches!(self.config().state, State::Etcd(_)) {
+            return;
+        }
+        for shard in 0..self.shards.len() {
+            if let Some(link) = self.ready_link(shard, MASTER, Duty::Errands) {
+                self.preload(link, sha);
+            }
+        }
+        if script_text::is_keyless(body) && !body.starts_with(VOUCHER.as_bytes()) {
+            self.remember_script(&voucher(sha));
+        }
     }
 
     /// Queues `SCRIPT LOAD` unless that was done on this link before, or the body is unknown.
@@ -101,8 +129,16 @@ impl Worker {
         first_time && is_last_sent && self.hub.scripts.body(sha).is_some()
     }
 
-    /// Asks a node for the text of a function that is called without keys.
-    fn inspect(&mut self, call: Call) -> Attempt {
+    fn lacks_text(&self, source: Source, script: &[u8]) -> bool {
+        match source {
+            Source::Body => false,
+            Source::Sha => Sha::from_hex(script).is_some_and(|sha| self.hub.scripts.body(sha).is_none()),
+            Source::Function => true,
+        }
+    }
+
+    /// Asks a node about a script that declares no keys and whose text this proxy does not have.
+    fn inspect(&mut self, call: Call, source: Source) -> Attempt {
         self.take_turn(call)?;
         let shard = self.any_shard();
         self.pass_master(shard)?;
@@ -110,24 +146,34 @@ impl Worker {
         let request = &mut self.requests[call.request];
         (request.job, request.effect) = (Job::Inspect, Effect::Read);
         let purpose = self.issue(call, link, 0);
-        self.links[link].ask(purpose, &["FUNCTION", "LIST", "WITHCODE"]);
+        match Sha::from_hex(call.args.get(1)).filter(|_| source == Source::Sha) {
+            Some(sha) => {
+                self.links[link].ask(purpose, &["SCRIPT", "EXISTS", &Sha::of(&voucher(sha)).to_string()])
+            }
+            None => self.links[link].ask(purpose, &["FUNCTION", "LIST", "WITHCODE"]),
+        }
         Ok(())
     }
 
-    pub fn inspected(&mut self, key: RequestKey, libraries: &[u8]) {
-        let libraries = Value::parse(&Bytes::copy_from_slice(libraries)).unwrap_or(Value::Null);
-        let (request, mut scanner) = (&self.requests[key], RequestScanner::default());
-        let frame = request.bytes.frame();
+    pub fn inspected(&mut self, client: ClientKey, key: RequestKey, answer: &[u8]) {
+        let answer = Value::parse(&Bytes::copy_from_slice(answer)).unwrap_or(Value::Null);
+        let (frame, mut scanner) = (self.requests[key].bytes.frame(), RequestScanner::default());
         let args = scanner.split(&frame);
-        // If no library has it, the node will say so.
-        let keyless = script_text::library_of(&libraries, args.get(1)).is_none_or(script_text::is_keyless);
-        if let Some(command) = self.table.find(args).filter(|_| keyless) {
-            (self.requests[key].job, self.requests[key].effect) = (Job::Inspected, command.effect);
-            self.send_again(key);
+        let Some(command) = self.table.find(args) else { return };
+        let error = if command.action == Action::Script(Source::Sha) {
+            // The client then sends the text, which can be judged.
+            (answer.items() != [Value::Integer(1)]).then_some(reply::NO_SCRIPT)
         } else {
-            let error =
-                self.refusal(crossing::keyless_refusal(request.client.map_or(0, |client| self.db(client))));
-            self.finish(key, Frame::new(&error));
+            // If no library has it, the node will say so.
+            let keyless = script_text::library_of(&answer, args.get(1)).is_none_or(script_text::is_keyless);
+            (!keyless).then(|| self.refusal(crossing::keyless_refusal(self.db(client))))
+        };
+        match error {
+            Some(error) => self.finish(key, Frame::new(&error)),
+            None => {
+                (self.requests[key].job, self.requests[key].effect) = (Job::Inspected, command.effect);
+                self.send_again(key);
+            }
         }
     }
 }

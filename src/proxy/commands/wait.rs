@@ -2,7 +2,6 @@
 //!
 //! The client's writes went over shared links, so a heartbeat written after them stands in for them.
 
-use crate::config::Durability;
 use crate::hub::HEARTBEAT_CHANNEL;
 use crate::proxy::rules::blocking::{Limit, rewrite};
 use crate::proxy::rules::{Reply, reply};
@@ -54,17 +53,9 @@ impl Worker {
         };
         let least =
             fanout.replies().map(read).reduce(|a, b| [a[0].min(b[0]), a[1].min(b[1])]).unwrap_or_default();
-        let asynchronous = self.config().failover.durability == Durability::Async;
         let session = &mut self.clients[client].session;
-        // A new master's replicas may well have all that it has, and yet lack the client's last write.
-        let replaced = |target: &Target| {
-            self.view
-                .topology
-                .shards
-                .get(target.shard)
-                .is_none_or(|shard| shard.master_since > session.written_at)
-        };
-        if asynchronous && session.written_shards != 0 && fanout.targets.iter().any(replaced) {
+        // The new master's replicas may well have all that it has, and yet lack the client's writes.
+        if std::mem::take(&mut session.writes_in_doubt) {
             return counts(args, [0, 0]);
         }
         if args.len() == 3 && integer(args.get(1)).is_some_and(|wanted| wanted > 0 && least[0] >= wanted) {

@@ -78,13 +78,15 @@ impl Input {
         const SLACK: usize = 1024;
         let mut bytes = mem::take(&mut self.0);
         let len = bytes.len();
-        // A declared length only ever limits the growth, which follows what has really arrived.
-        match wanted.saturating_sub(len) {
-            _ if bytes.capacity() - len >= SLACK / 2 => {}
-            missing if missing > 0 && wanted - step.min(wanted) <= 16 * missing => {
+        let missing = wanted.saturating_sub(len);
+        if bytes.capacity() - len < SLACK / 2 {
+            if missing > len / 16 {
+                // The buffer ends with the value, so that it can be shared without waste. A declared
+                // length only ever limits the growth, which follows what has really arrived.
                 bytes.reserve_exact(missing.min(len * 7) + SLACK);
+            } else {
+                bytes.reserve(step);
             }
-            _ => bytes.reserve(step),
         }
         let result = stream.read(&mut bytes);
         (Batch::Own(bytes.into()), result)

@@ -110,7 +110,10 @@ impl Worker {
             if client.output.flush(&mut client.stream, self.poll.registry()).is_err() {
                 client.deafen();
             }
-            self.tally.bytes_out.add(client.output.written().saturating_sub(before));
+            if client.output.written() > before {
+                self.tally.bytes_out.add(client.output.written() - before);
+                client.active = self.now;
+            }
             client.output.return_buffer(&mut self.spare.outputs);
             client.oversize = client.oversize.min(client.output.len() + client.early_bytes);
         }

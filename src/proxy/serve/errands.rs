@@ -23,18 +23,22 @@ impl Worker {
     }
 
     fn kill_zombies(&mut self, shard: usize) {
-        let Some(key) = self.ready_link(shard, MASTER, Duty::Errands) else { return };
-        if self.shards[shard].killing > 0 {
+        let errands = self.ready_link(shard, MASTER, Duty::Errands);
+        let state = &mut self.shards[shard];
+        if state.killing > 0 {
             return;
         }
-        self.link_due(key);
-        let (link, state) = (&mut self.links[key], &mut self.shards[shard]);
-        // The others died with their process, and their ids may be in use again.
-        state.zombies.retain(|zombie| zombie.run_id == link.run_id);
-        for zombie in &state.zombies {
-            link.ask(Purpose::Kill, &["CLIENT", "KILL", "ID", &zombie.client_id.to_string()]);
+        let expected = state.nodes[MASTER].endpoint.as_ref().and_then(|endpoint| endpoint.run_id.as_ref());
+        if let Some(master) = errands.and_then(|link| self.links[link].run_id.as_ref()).or(expected) {
+            // Those of another process are harmless here, and their ids may belong to others.
+            state.zombies.retain(|zombie| zombie.run_id.as_ref().is_none_or(|own| own == master));
         }
-        state.killing = state.zombies.len();
+        if let Some(errands) = errands {
+            let ids: Vec<_> = state.zombies.iter().map(|zombie| zombie.client_id.to_string()).collect();
+            state.killing = ids.len();
+            ids.iter()
+                .for_each(|id| self.link_due(errands).ask(Purpose::Kill, &["CLIENT", "KILL", "ID", id]));
+        }
         self.reopen_after_zombies(shard);
     }
 

@@ -225,7 +225,6 @@ impl Worker {
         if request.effect == Effect::Write {
             client.lanes.writes = true;
             client.session.written_shards |= 1 << (shard % 64);
-            client.session.written_at = self.view.topology.epoch;
         }
         Purpose::Reply(Ticket { request: call.request, part })
     }

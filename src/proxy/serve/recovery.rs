@@ -4,6 +4,7 @@
 //! its client can have been applied either. So nothing runs twice and nothing runs out of order.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 use crate::command::Effect;
 use crate::net::NodeError;
@@ -14,7 +15,9 @@ use crate::proxy::state::{Duty, Fault, Link, LinkKey, MASTER, Purpose, Ticket, W
 use crate::resp::Value;
 
 /// A request that has been on this many lost links may be what breaks them.
-const MAX_FAILURES: u8 = 4;
+const MAX_FAILURES: u16 = 4;
+/// One that had been blocked this long on a link did not break it.
+const LONG_BLOCKED: Duration = Duration::from_millis(500);
 
 enum Fate {
     /// Never written, or turned away by the node.
@@ -132,11 +135,13 @@ impl Worker {
             let request = &mut self.requests[ticket.request];
             let may_have_written = request.effect != Effect::Read && !matches!(fate, Fate::NotRun);
             let blocks = request.job.blocks();
-            // A blocked command outlives any number of failovers, and a split one is on many links at once.
-            request.failures += u8::from(*fault != Fault::Dismissed && request.failures < u8::MAX);
+            if blocks && self.now - request.arrived > LONG_BLOCKED {
+                request.failures = 0;
+            }
+            request.failures = request.failures.saturating_add((*fault != Fault::Dismissed).into());
             let overdue = *fault == Fault::Timeout && !blocks && self.now - request.arrived >= timeout;
-            let hopeless = overdue
-                || usize::from(request.failures) > usize::from(MAX_FAILURES) + usize::from(request.pending);
+            // A split request is on many links, which may all be lost at once.
+            let hopeless = overdue || u16::from(request.failures) > MAX_FAILURES + request.pending;
             let repeatable = !may_have_written && !hopeless && !wrote_later.contains(&request.client);
             if may_have_written {
                 wrote_later.insert(request.client);

@@ -58,7 +58,7 @@ impl Worker {
             }
             _ if is_error(&reply) => self.finish(key, reply),
             &mut Job::Publish { receivers } => self.finish(key, Frame::new(&reply::integer(receivers))),
-            Job::Inspect => self.inspected(key, &reply),
+            Job::Inspect => self.inspected(client, key, &reply),
             &mut Job::Watch(link) => self.watched(client, key, link),
             Job::Scan(_) => self.scanned(client, key, &reply),
             Job::Forward | Job::Script(_) | Job::Inspected | Job::Block(_) => self.finish(key, reply),
@@ -179,7 +179,7 @@ impl Worker {
             // An error will show again when the rest is flushed.
             let written = client.stream.write(&[IoSlice::new(&frame)]).unwrap_or(0);
             self.tally.bytes_out.add(written as u64);
-            frame = frame.skip(written);
+            (frame, client.active) = (frame.skip(written), self.now);
         }
         client.output.borrow_buffer(&mut self.spare.outputs);
         client.output.push(frame);

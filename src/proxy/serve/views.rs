@@ -3,9 +3,10 @@
 use std::mem;
 use std::sync::Arc;
 
+use crate::config::Durability;
 use crate::hub::{Endpoint, Gate, View};
 use crate::proxy::rules::Accounts;
-use crate::proxy::state::{Duty, Fault, Link, MASTER, Node, Purpose, Shard, Worker};
+use crate::proxy::state::{Client, Duty, Fault, Link, MASTER, Node, Purpose, Shard, Worker};
 
 impl Worker {
     pub(super) fn adopt(&mut self) {
@@ -52,18 +53,7 @@ impl Worker {
         for key in self.links.keys_where(|link| self.place_in(&view, link).is_none()) {
             self.close_link(key, Fault::Dismissed);
         }
-        for shard in 0..self.shards.len() {
-            let endpoint = self.shards[shard].nodes[MASTER].endpoint.as_ref();
-            let next = view.topology.shards.iter().position(|own| own.id == self.shards[shard].id);
-            let next = next.map(|position| &view.shards[position]).filter(|next| next.gate != Gate::Down);
-            if !next.is_some_and(|next| is_same(endpoint, next.master.as_ref())) {
-                self.abandon_withheld(
-                    shard,
-                    "its master was lost before a replica confirmed the write",
-                    |_| true,
-                );
-            }
-        }
+        (0..self.shards.len()).for_each(|shard| self.part_from_master(shard, &view));
         for key in self.links.keys_where(|_| true) {
             if let Some(place) = self.place_in(&view, &self.links[key]) {
                 (self.links[key].shard, self.links[key].node) = place;
@@ -76,6 +66,28 @@ impl Worker {
             self.void_moved_watches();
             for client in self.clients.keys_where(|client| client.session.written_shards != 0) {
                 self.clients[client].session.written_shards = u64::MAX;
+            }
+        }
+    }
+
+    /// Deals with the writes that `view` may cost, if it takes the shard's master out of service.
+    fn part_from_master(&mut self, shard: usize, view: &View) {
+        let state = &self.shards[shard];
+        let next = view.topology.shards.iter().position(|own| own.id == state.id).map(|at| &view.shards[at]);
+        let stays =
+            next.is_some_and(|next| is_same(state.nodes[MASTER].endpoint.as_ref(), next.master.as_ref()));
+        // A planned change, which loses nothing, is the only one that passes through `Held` alone.
+        let lossy =
+            !stays && state.gate != Gate::Held && self.config().failover.durability == Durability::Async;
+        if !stays || next.is_some_and(|next| next.gate == Gate::Down) {
+            self.abandon_withheld(shard, "its master was lost before a replica confirmed the write", |_| {
+                true
+            });
+        }
+        let wrote = |client: &Client| client.session.written_shards >> (shard % 64) & 1 == 1;
+        if lossy && next.is_some() {
+            for client in self.clients.keys_where(wrote) {
+                self.clients[client].session.writes_in_doubt = true;
             }
         }
     }

@@ -19,9 +19,9 @@ pub enum Job {
     },
     /// An `EVALSHA`, which the node may turn out not to know.
     Script(Sha),
-    /// A function without keys, whose library's text has been asked for.
+    /// A script without keys, about whose text a node has been asked.
     Inspect,
-    /// A function that was found to touch no key.
+    /// A script that was found to touch no key.
     Inspected,
     Watch(LinkKey),
     Block(Box<Blocking>),

@@ -7,7 +7,6 @@ use super::job::Transaction;
 use crate::command::Family;
 use crate::proxy::rules::{Account, Reply, reply};
 use crate::resp::Protocol;
-use crate::topology::Epoch;
 
 /// What a link must be set to for a client to use it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,8 +27,8 @@ pub struct Session {
     pub last_command: Family,
     /// One bit for each shard, by position modulo 64, written to since the last `WAIT` that succeeded.
     pub written_shards: u64,
-    /// When it last wrote.
-    pub written_at: Epoch,
+    /// One of those shards has lost its master since, and perhaps the writes with it.
+    pub writes_in_doubt: bool,
     pub name: Box<str>,
     pub library: Box<str>,
     pub library_version: Box<str>,
