@@ -4,7 +4,6 @@
 //! raised and that proxy's links are killed, in this order, it has no way left to the node.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -12,10 +11,6 @@ use crate::net::{Connection, Fence, NodeError};
 use crate::resp::Value;
 use crate::store::Member;
 use crate::topology::{Address, Topology};
-
-/// The purpose of the link that a leader keeps to each node, and how often it is used.
-pub const KEEPER: &str = "fence";
-pub const KEEPER_PING: Duration = Duration::from_secs(1);
 
 /// Marks the node with the topology's epoch and removes its older marks.
 pub async fn raise(link: &mut Connection, topology: &Topology) -> Result<(), NodeError> {
@@ -68,9 +63,10 @@ impl ProxyLink {
         ["check", "start"].contains(&self.purpose.as_str())
     }
 
-    /// The links of a machine that died stay listed for minutes, but fall idle.
-    pub fn is_live_keeper(&self) -> bool {
-        self.purpose == KEEPER && self.idle_seconds <= 2 * KEEPER_PING.as_secs()
+    /// A running proxy probes each node many times a second. The links of a machine that died stay
+    /// listed for minutes, but fall idle.
+    pub fn shows_a_running_proxy(&self) -> bool {
+        !self.is_harmless() && self.idle_seconds <= 1
     }
 }
 

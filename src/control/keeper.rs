@@ -1,7 +1,7 @@
 //! Keeps the fence of every node at the present epoch.
 //!
 //! A fence is not replicated and does not survive a restart. So the leader keeps a link to each
-//! node, whose end tells it to set the fence again. The link also shows the node to be in use.
+//! node, whose end tells it to set the fence again.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -17,6 +17,8 @@ use crate::resp::Protocol;
 use crate::topology::{Address, Shard};
 
 const RETRY: Duration = Duration::from_millis(250);
+/// A machine that restarts closes nothing; it resets the link when that is next used.
+const PING_EVERY: Duration = Duration::from_secs(1);
 
 pub async fn run(context: &Arc<Context>) {
     let mut records = context.records();
@@ -46,7 +48,7 @@ async fn keep(context: Arc<Context>, node: Address) {
 
 async fn attend(context: &Context, node: &Address) -> Result<Infallible, NodeError> {
     let mut records = context.records();
-    let (mut link, greeting) = context.connect(node, fence::KEEPER, Protocol::Resp2).await?;
+    let (mut link, greeting) = context.connect(node, "fence", Protocol::Resp2).await?;
     let mut marked = greeting.fence(&context.record().topology.id);
     let mut allowed = greeting.fences.is_some();
     loop {
@@ -68,7 +70,7 @@ async fn attend(context: &Context, node: &Address) -> Result<Infallible, NodeErr
             _ = records.changed() => {}
             // The node sends nothing unasked, so this is the end of the link.
             unasked = link.listen() => return Err(unasked.err().unwrap_or(NodeError::Closed)),
-            () = tokio::time::sleep(fence::KEEPER_PING) => drop(link.call(&["PING"]).await?),
+            () = tokio::time::sleep(PING_EVERY) => drop(link.call(&["PING"]).await?),
         }
     }
 }

@@ -94,22 +94,28 @@ impl Membership {
             _ => self.etcd.grant(LEASE).await?,
         };
         *self.lease.lock() = Some(lease);
-        // Before the record is read: a leader either sees this proxy, or this proxy sees its change.
-        let own = self.context.roster.own.borrow().clone();
-        self.etcd.announce(&own, lease).await?;
+        let take_part = async {
+            // Before the record is read: a leader either sees this proxy, or this proxy sees its change.
+            let own = self.context.roster.own.borrow().clone();
+            self.etcd.announce(&own, lease).await?;
+            tokio::select! {
+                ended = self.follow(asked) => ended,
+                ended = self.report(lease) => ended,
+                ended = self.stand(lease, standing) => ended,
+            }
+        };
         tokio::select! {
             ended = self.renew(lease) => ended,
-            ended = self.follow(asked) => ended,
-            ended = self.report(lease) => ended,
-            ended = self.stand(lease, standing) => ended,
+            ended = take_part => ended,
         }
     }
 
     async fn renew(&self, lease: Lease) -> Result<Infallible, StoreError> {
         let endpoint = self.etcd.endpoint();
+        let mut asked = Instant::now();
         loop {
-            sleep(RENEW_EVERY).await;
-            let asked = Instant::now();
+            tokio::time::sleep_until(asked + RENEW_EVERY).await;
+            asked = Instant::now();
             if !self.etcd.renew(lease).await? {
                 return Err(StoreError::Unavailable("this proxy's lease in etcd has expired".to_owned()));
             }

@@ -26,6 +26,9 @@ pub const MAX_SHARDS: usize = 512;
 pub struct Epoch(pub u64);
 
 impl Epoch {
+    /// That of a topology which is as its config seeded it.
+    pub const FIRST: Epoch = Epoch(1);
+
     pub fn next(self) -> Epoch {
         Epoch(self.0 + 1)
     }

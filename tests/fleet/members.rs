@@ -56,7 +56,7 @@ fn a_proxy_with_a_state_file_or_another_prefix_is_refused_beside_a_fleet() {
     let elsewhere = on_etcd(builder.clone(), &fleet.etcd.address()).config("state.prefix = \"/other\"");
     for refused in [builder.spawn(), elsewhere.spawn()] {
         assert_eq!(refused.wait_for_exit().code(), Some(1));
-        assert!(refused.log().contains("holds no topology, but the fence"));
+        assert!(refused.log().contains("another keyway"));
     }
 }
 
@@ -70,11 +70,12 @@ fn a_state_file_moves_into_etcd_and_is_refused_afterwards() {
     let move_it =
         || run(keyway_command().args(["state", "move-to-etcd"]).arg(&file).arg("--config").arg(&config));
     move_it().success();
-    assert!(move_it().stderr.contains("already holds a state"));
 
     site.keyway.restart();
     assert_moved(&site.keyway, &site.shards);
     assert_eq!(site.keyway.get("/operations")[0]["state"], "done");
+    site.keyway.post("/freeze", json!({})).ok();
+    assert!(move_it().stderr.contains("already holds a state"));
     let fence = format!("-{}", site.keyway.get("/topology")["epoch"]);
     wait_until("the fence is raised", || {
         site.shards[0].master.call(cmd!["ACL", "USERS"]).texts().iter().any(|user| user.ends_with(&fence))

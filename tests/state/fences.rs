@@ -34,6 +34,17 @@ fn a_lost_state_is_refused() {
 }
 
 #[test]
+fn a_state_that_never_changed_is_seeded_again() {
+    let site = Deployment::start(2, 0, "");
+    fill(&site.keyway);
+    site.keyway.kill();
+    fs::remove_file(state_path(&site.keyway)).unwrap();
+    site.keyway.restart();
+    wait_for_fences(&site);
+    assert_filled(&site.keyway);
+}
+
+#[test]
 fn an_outdated_state_is_refused_and_the_latest_is_not() {
     let site = Deployment::start(2, 0, "");
     fill(&site.keyway);
@@ -59,9 +70,6 @@ fn an_outdated_state_is_refused_and_the_latest_is_not() {
 #[test]
 fn a_second_proxy_with_a_state_of_its_own_is_refused() {
     let site = Deployment::start(2, 0, "");
-    wait_until("the first is seen to run", || {
-        site.masters().all(|master| master.call(cmd!["CLIENT", "LIST"]).text().contains(":fence "))
-    });
     let second = Keyway::builder().shards(&site.shards);
     let copy = second.clone().file("keyway.state.json", fs::read(state_path(&site.keyway)).unwrap());
     for refused in [second.spawn(), second.arg("--reclaim-nodes").spawn(), copy.spawn()] {

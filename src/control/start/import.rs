@@ -34,7 +34,7 @@ pub async fn import(context: &Arc<Context>, document: TopologyDocument) -> Resul
     if let Some(Objection::Newer(node, epoch)) = nodes.objection(&exported, false) {
         return Err(outdated(&document, format!("the fence on {node} has epoch {epoch}")));
     }
-    if let Some(rival) = nodes.rival() {
+    if let Some(rival) = nodes.rival(&context.store.peers().await?) {
         return Err(ApiError::Conflict(format!("{rival}; stop it first")));
     }
     check_masters(&mut nodes, &topology, is_own).await.map_err(ApiError::Unqualified)?;

@@ -6,6 +6,7 @@ use crate::control::context::NODE_TIMEOUT;
 use crate::control::fence::{self, ProxyLink};
 use crate::net::{Connection, Dialer, Fence, Greeting, NodeError};
 use crate::resp::Protocol;
+use crate::store::Member;
 use crate::topology::{Address, Epoch, Shard, Topology};
 
 /// The nodes of a topology that answered, and those that did not.
@@ -18,8 +19,8 @@ pub struct Node {
     pub address: Address,
     pub link: Connection,
     pub greeting: Greeting,
-    /// The link of another proxy that leads on this node right now.
-    rival: Option<ProxyLink>,
+    /// Links that other proxies are using right now.
+    others: Vec<ProxyLink>,
 }
 
 /// A fence that speaks against a topology.
@@ -48,17 +49,20 @@ impl Nodes {
         self.reached.iter().find(|node| node.address == *address)
     }
 
-    /// Tells of another proxy that is running on these nodes.
-    pub fn rival(&self) -> Option<String> {
-        let (node, link) = self.reached.iter().find_map(|node| Some((node, node.rival.as_ref()?)))?;
+    /// Tells of a proxy that is running on these nodes and is not one of `peers`.
+    pub fn rival(&self, peers: &[Member]) -> Option<String> {
+        let is_stranger = |link: &&ProxyLink| !peers.iter().any(|peer| peer.id == link.proxy);
+        let (node, link) =
+            self.reached.iter().find_map(|node| Some((node, node.others.iter().find(is_stranger)?)))?;
         Some(format!(
             "another keyway (proxy {}, from {}) is running on {}",
             link.proxy, link.from, node.address
         ))
     }
 
-    /// A foreign fence alone counts on a master; on a replica it may be left from an earlier use.
-    /// It counts everywhere against a topology that is `new`.
+    /// Against a stored topology, a foreign fence counts on a master that lacks ours; on a replica it
+    /// may be left from an earlier use. Against a `new` one it counts on any node, unless that
+    /// deployment never changed what its config said, and so had nothing to lose.
     pub fn objection(&self, topology: &Topology, new: bool) -> Option<Objection<'_>> {
         let newer = self.reached.iter().filter_map(|node| Some((node, node.greeting.fence(&topology.id)?)));
         if let Some((node, epoch)) =
@@ -70,7 +74,13 @@ impl Nodes {
             .iter()
             .filter(|node| new || topology.shards.iter().any(|shard| shard.master == node.address))
             .filter(|node| node.greeting.fence(&topology.id).is_none())
-            .find_map(|node| Some(Objection::Foreign(&node.address, node.greeting.fences.as_ref()?.first()?)))
+            .find_map(|node| {
+                let mut fences = node.greeting.fences.iter().flatten();
+                Some(Objection::Foreign(
+                    &node.address,
+                    fences.find(|fence| !new || fence.epoch > Epoch::FIRST)?,
+                ))
+            })
     }
 
     /// Removes the fences that were found on the nodes and speak against `topology`.
@@ -99,9 +109,9 @@ impl Node {
     async fn visit(dialer: &Dialer, address: &Address) -> Result<Node, NodeError> {
         let (mut link, greeting) =
             Connection::open(dialer, address, "start", Protocol::Resp2, NODE_TIMEOUT).await?;
-        let links = fence::unless_forbidden(fence::proxy_links(&mut link).await)?;
-        let rival = links.into_iter().find(|link| link.is_live_keeper() && link.proxy != dialer.proxy_id);
-        Ok(Node { address: address.clone(), link, greeting, rival })
+        let mut others = fence::unless_forbidden(fence::proxy_links(&mut link).await)?;
+        others.retain(|link| link.shows_a_running_proxy() && link.proxy != dialer.proxy_id);
+        Ok(Node { address: address.clone(), link, greeting, others })
     }
 
     pub fn is_replica(&self) -> bool {

@@ -16,8 +16,10 @@ use crate::hub::Hub;
 use crate::store::{Record, Store, StoreError};
 use crate::topology::{Address, Epoch, Layout, Replica, Shard, ShardId, Share, SlotSet, Topology};
 
-/// For etcd, which may be starting too, and for the links of a dead machine to fall idle.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// For etcd, which may be starting too.
+const STORE_PATIENCE: Duration = Duration::from_secs(5);
+/// For the links of a dead machine to fall idle.
+const RIVAL_PATIENCE: Duration = Duration::from_millis(2500);
 const RETRY: Duration = Duration::from_millis(250);
 
 /// How this process starts.
@@ -46,7 +48,7 @@ pub async fn open(hub: &Hub, store: &dyn Store, start: &Start) -> Result<Record>
             None => seeded(&settings.config),
         },
     };
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + RIVAL_PATIENCE;
     let (mut nodes, stored) = loop {
         let nodes = Nodes::visit(&settings.dialer, &proposed).await;
         // Read again: a fence is set after its record is stored, so this one is at least as new.
@@ -54,10 +56,10 @@ pub async fn open(hub: &Hub, store: &dyn Store, start: &Start) -> Result<Record>
         let topology = stored.as_ref().map_or(&proposed, |record| &record.topology);
         let objection = nodes.objection(topology, stored.is_none());
         if let Some(objection) = objection.filter(|_| !start.reclaim_nodes) {
-            bail!(refusal(&objection, nodes.rival(), store, stored.as_ref(), topology));
+            bail!(refusal(&objection, nodes.rival(&[]), store, stored.as_ref(), topology));
         }
         let joins_a_fleet = stored.is_some() && matches!(settings.config.state, State::Etcd(_));
-        match nodes.rival().filter(|_| !joins_a_fleet) {
+        match nodes.rival(&[]).filter(|_| !joins_a_fleet) {
             None => break (nodes, stored),
             Some(rival) if Instant::now() >= deadline => bail!("{rival}. {ONE_STATE}"),
             Some(_) => sleep(RETRY).await,
@@ -89,9 +91,7 @@ async fn seed(
     start: &Start,
 ) -> Result<Record> {
     check_keys(hub, &mut nodes, &topology, start).await?;
-    if start.reclaim_nodes {
-        nodes.reclaim(&topology).await?;
-    }
+    nodes.reclaim(&topology).await?;
     nodes.identify_masters(&mut topology);
     let record = Record::first(topology);
     match store.save(&record).await {
@@ -108,7 +108,7 @@ async fn seed(
 }
 
 async fn load(store: &dyn Store) -> Result<Option<Record>, StoreError> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + STORE_PATIENCE;
     loop {
         match store.load().await {
             Err(StoreError::Unavailable(_)) if Instant::now() < deadline => sleep(RETRY).await,
@@ -118,7 +118,7 @@ async fn load(store: &dyn Store) -> Result<Option<Record>, StoreError> {
 }
 
 fn seeded(config: &Config) -> Topology {
-    let epoch = Epoch(1);
+    let epoch = Epoch::FIRST;
     let mut layout = Layout { placement: config.placement, pins: config.pins.clone(), shares: Vec::new() };
     let mut shards = Vec::new();
     for (id, seed) in (0..).map(ShardId).zip(&config.shards) {

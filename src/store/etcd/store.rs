@@ -88,8 +88,9 @@ impl Etcd {
     /// False if the lease has expired.
     pub async fn renew(&self, lease: Lease) -> Result<bool, StoreError> {
         let request = json!({"ID": lease.0.0.to_string()});
+        let patience = if self.gateway.endpoints().len() > 1 { RENEWAL_PATIENCE } else { PATIENCE };
         let (renewed, _): (Streamed<wire::Lease>, _) =
-            self.gateway.call("lease/keepalive", &request, RENEWAL_PATIENCE).await?;
+            self.gateway.call("lease/keepalive", &request, patience).await?;
         Ok(renewed.result.ttl.0 > 0)
     }
 
