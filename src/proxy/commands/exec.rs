@@ -165,13 +165,14 @@ impl Worker {
         let splittable = survey.splittable && !survey.runs_script && !watches;
         let allowed = splittable
             && keys.iter().all(|key| Glob::any(&self.config().clients.split_transactions, key.name));
-        match (self.shards.len(), allowed) {
-            (1, true) => {}
-            (1, false) => self.record_crossing(call, keys, splittable),
-            (_, true) => return Ok(true),
-            (_, false) => return Err(self.refusal(crossing::refusal(a, b, splittable))),
+        if !allowed {
+            self.record_crossing(call, keys, splittable);
         }
-        Ok(false)
+        match (self.shards.len(), allowed) {
+            (1, _) => Ok(false),
+            (_, true) => Ok(true),
+            (_, false) => Err(self.refusal(crossing::refusal(a, b, splittable))),
+        }
     }
 
     fn cut_into_pieces(&mut self, transaction: &mut Transaction, watches: bool) {

@@ -66,9 +66,11 @@ impl Worker {
                 .map(|body| script_text::is_keyless(&body)),
             Source::Function => None,
         };
+        if keyless == Some(false) {
+            self.record_crossing(call, &[], false);
+        }
         match (keyless, self.shards.len()) {
-            (Some(true), _) | (None, 1) => {}
-            (Some(false), 1) => self.record_crossing(call, &[], false),
+            (Some(true), _) | (_, 1) => {}
             (None, _) if source == Source::Sha => return Err(reply::NO_SCRIPT),
             _ => return Err(self.refusal(crossing::keyless_refusal(db))),
         }
@@ -161,7 +163,6 @@ impl Worker {
         let args = scanner.split(&frame);
         let Some(command) = self.table.find(args) else { return };
         let error = if command.action == Action::Script(Source::Sha) {
-            // The client then sends the text, which can be judged.
             (answer.items() != [Value::Integer(1)]).then_some(reply::NO_SCRIPT)
         } else {
             // If no library has it, the node will say so.

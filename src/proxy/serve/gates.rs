@@ -72,14 +72,11 @@ impl Worker {
         self.locate_all(&keys)
     }
 
-    /// Refuses keys that span slots. With one shard they pass, and are recorded for `advise`.
+    /// Refuses keys that span slots. With one shard they pass. Either way `advise` learns of them.
     pub fn keep_together(&mut self, call: Call, keys: &[Key]) -> Result<(), Reply> {
-        match crossing::apart(&self.view, keys) {
-            Some((a, b)) if self.shards.len() > 1 => return Err(self.refusal(crossing::refusal(a, b, false))),
-            Some(_) => self.record_crossing(call, keys, false),
-            None => {}
-        }
-        Ok(())
+        let Some((a, b)) = crossing::apart(&self.view, keys) else { return Ok(()) };
+        self.record_crossing(call, keys, false);
+        if self.shards.len() > 1 { Err(self.refusal(crossing::refusal(a, b, false))) } else { Ok(()) }
     }
 
     pub fn record_crossing(&mut self, call: Call, keys: &[Key], splittable: bool) {
