@@ -56,7 +56,7 @@ fn every_kind_of_traffic_passes_with_tls_on_both_sides() {
             "{length} bytes"
         );
     }
-    assert_eq!(client.pipeline(["INCR n"; 50_000]), (1..=50_000).collect::<Vec<i64>>());
+    assert_eq!(client.pipeline(vec!["INCR n"; 50_000]), (1..=50_000).collect::<Vec<i64>>());
     subscriber.ok("SUBSCRIBE news");
     waiter.send("BLPOP list 0");
     assert_eq!(

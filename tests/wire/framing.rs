@@ -43,6 +43,32 @@ fn odd_replies_from_scripts_never_shift_the_replies_of_other_clients() {
 }
 
 #[test]
+fn a_script_that_imitates_a_node_in_trouble_runs_once_and_harms_nobody() {
+    let site = Deployment::start(1, 0, "workers = 1");
+    let writers = Writers::start(&site.keyway.address(), 2);
+    let mut client = site.client();
+    let imitations = [
+        "READONLY You can't write against a read only replica.",
+        "LOADING Redis is loading the dataset in memory",
+        "MASTERDOWN Link with MASTER is down",
+        "NOSCRIPT No matching script. Please use EVAL.",
+        "EXECABORT Transaction discarded because of: READONLY You can't write against a read only replica.",
+        "UNBLOCKED client unblocked via CLIENT UNBLOCK",
+        "NOAUTH Authentication required.",
+    ];
+    let script = "redis.call('INCR', KEYS[1]) return redis.error_reply(ARGV[1])";
+    let sha = client.ok(["SCRIPT", "LOAD", script]).text();
+    for error in imitations {
+        for [command, script] in [["EVAL", script], ["EVALSHA", &sha]] {
+            writers.wait_for_more(4);
+            assert_eq!(client.call([command, script, "1", "runs", error]).error(), error);
+            assert_eq!(client.call("GETDEL runs"), "1", "{command} with {error}");
+        }
+    }
+    writers.audit(&mut client).assert_unnoticed();
+}
+
+#[test]
 fn requests_and_replies_may_be_cut_at_every_byte() {
     let nodes = [Node::start(), Node::start(), Node::start()];
     let relays = nodes.each_ref().map(|node| Relay::to(&node.address()));
@@ -122,7 +148,7 @@ fn a_request_with_the_wrong_arguments_gets_the_error_of_redis_and_writes_nothing
         "EVAL s 99999999999999999999 k | EVAL s 9223372036854775807 k | PING",
         "ZUNIONSTORE a:3 5 {a:3}x | ZUNION 0 a:3 | ZUNION -1 a:3 | LMPOP 3 a:3 LEFT | SINTERCARD x a:3",
         "XREAD STREAMS a:3 | XREAD COUNT 1 a:3 0 | XREAD STREAMS a:3 {a:3}x 0 | XREADGROUP GROUP g c a b c",
-        "BLPOP a:3 soon | BLPOP a:3 -1 | BLPOP a:3 | XREAD BLOCK soon STREAMS a:3 0 | BLMPOP 0 2 a:3 LEFT",
+        "BLPOP a:3 soon | BLPOP a:3 -1 | BLPOP a:3 | XREAD BLOCK soon STREAMS a:3 0 | BLMPOP 0 3 a:3 LEFT",
         "OBJECT | OBJECT ENCODING | XGROUP CREATE | SORT a:3 BY | SORT a:3 STORE | MEMORY USAGE",
         "MOVE a:3 far | MOVE a:3 99 | COPY a:3 {a:3}x DB | COPY a:3 {a:3}x DB 99",
         "ECHO | ECHO a b | PING a b | SELECT | SELECT x | TIME now | DBSIZE x | KEYS | WAIT 1 | WAIT x 0",

@@ -142,6 +142,7 @@ fn requests_wait_in_order_for_a_node_that_comes_back() {
 #[test]
 fn a_new_link_logs_in_and_selects_before_any_request() {
     let node = Node::builder().password("hush").start();
+    node.call("CONFIG RESETSTAT");
     let (keyway, relay) = behind_a_relay(&node, "backend.password = 'hush'");
     let mut clients = [keyway.client(), keyway.client().resp3()];
     for client in &mut clients {
@@ -154,8 +155,7 @@ fn a_new_link_logs_in_and_selects_before_any_request() {
         assert_eq!(clients[1].call("HGETALL h"), Reply::Map(vec![bulk("f"), bulk("v")]));
     }
     assert_eq!(node.call("DBSIZE"), 0);
-    let info = node.infos();
-    assert!(!info.contains_key("errorstat_NOAUTH"), "{info:?}");
+    assert_eq!(node.info("errorstat_NOAUTH"), "");
 }
 
 #[test]

@@ -17,7 +17,7 @@ fn within_one_slot_transactions_are_those_of_redis() {
         "MULTI | SET b:3 text | INCR b:3 | APPEND b:3 ! | EXEC",
         "MULTI | SET b:3 1 | GET | SET b:3 2 | EXEC | GET b:3 | MULTI | SET b:3 3 | EXEC",
         "MULTI | SET b:3 1 | MSET b:3 2 {b:3}x | EVAL s 5 k | EXEC | GET b:3",
-        "MULTI | SET b:3 1 | EXEC now | GET b:3",
+        "MULTI | SET b:3 1 | EXEC now | GET b:3 | EXEC now",
         "MULTI | PING | ECHO hi | SET c:3 1 | PING there | PUBLISH news hi | UNWATCH | EXEC",
         "MULTI | PING | PUBLISH news hi | EXEC",
         "MULTI | SET b:3 0 | SELECT 2 | SET b:3 2 | EXEC | GET b:3 | SELECT 0 | GET b:3",

@@ -30,6 +30,13 @@ impl Worker {
         reply::OK
     }
 
+    /// An `EXEC` that is refused ends its transaction all the same.
+    pub fn abort(&mut self, client: ClientKey, error: &[u8]) -> Reply {
+        self.clients[client].session.transaction = None;
+        self.unwatch(client);
+        [reply::ABORTED_BECAUSE, error.strip_prefix(b"-ERR ").unwrap_or(&error[1..])].concat().into()
+    }
+
     /// Dooms the client's transaction, if it is in one, for the command that got `error`.
     pub fn spoil(&mut self, client: ClientKey, error: Reply) -> Reply {
         if let Some(transaction) = &mut self.clients[client].session.transaction {
@@ -76,7 +83,13 @@ impl Worker {
         let earlier = session.watch.as_ref().map(|watch| (watch.link, watch.bytes, watch.keys[0].clone()));
         let mut keys = KeyList::from_iter(earlier.iter().map(|(.., (db, name))| Key::new(*db, name)));
         call.command.keys.find(call.args, context.db, &mut keys);
-        self.keep_together(call, &keys)?;
+        if let Err(error) = self.keep_together(call, &keys) {
+            // A client that has already sent its transaction must not have it run unguarded.
+            self.unwatch(call.client);
+            let keys = vec![(keys[0].db, keys[0].name.into())];
+            self.clients[call.client].session.watch = Some(Box::new(Watch { keys, ..Watch::default() }));
+            return Err(error.into());
+        }
         let shard = self.locate_all(&keys)?;
         self.pass_gate(shard, Effect::Read)?;
         let link = match earlier {

@@ -151,6 +151,9 @@ impl Worker {
     fn admit_carefully(&mut self, call: Call) -> Result<(), Reply> {
         self.silence(call.client, call.request);
         let checked = self.check(call);
+        if let (Action::Exec, Err(error)) = (call.command.action, &checked) {
+            return Err(self.abort(call.client, error));
+        }
         let immediate = matches!(
             call.command.action,
             Action::Multi

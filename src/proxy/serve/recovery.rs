@@ -109,9 +109,10 @@ impl Worker {
         let doubted = link.doubted.take().unwrap_or_default().into_iter().map(|(ticket, reply)| {
             let text = reply.frame();
             // A script can return any error that it likes, after it has written.
-            let believable = !self.requests[ticket.request].runs_script
-                || text.starts_with(b"-EXECABORT")
-                || text.ends_with(b"is loading the dataset in memory\r\n")
+            // In a transaction, which is a fan-out, such an error would be inside the reply.
+            let request = &self.requests[ticket.request];
+            let believable = !request.runs_script
+                || request.job.is_fanout()
                 || *fault == (Fault::Rejected { demoted: true });
             let fate = match fault {
                 _ if believable && reply::turns_away(&text) => Fate::NotRun,
