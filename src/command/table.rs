@@ -101,7 +101,6 @@ impl Table {
         self.commands.iter().any(|command| command.name == name)
     }
 
-    #[cfg(test)]
     pub fn commands(&self) -> &[Command] {
         &self.commands
     }
