@@ -52,7 +52,7 @@ impl Evidence {
             format!("{} {} {connection} {action:?}\n", wall_clock(*sent), wall_clock(*answered))
         };
         let lines: String = ops.into_iter().map(line).collect();
-        let name = format!("history-{}.log", key.trim_matches(['{', '}']));
+        let name = format!("history-{}.log", key.replace(['{', '}'], ""));
         fs::write(self.dir.join(name), format!("{lines}{stored:?}\n")).unwrap();
     }
 

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use parking_lot::RwLock;
 use serde_json::json;
 
-use crate::site::Site;
+use crate::site::{Site, describe};
 use crate::support::{Client, Node, Process, Shard, wait_for};
 
 #[derive(Clone, Copy, Debug)]
@@ -161,8 +161,8 @@ impl Strike<'_> {
             ShardFault::FreezeMaster => freeze_for(master, span),
             ShardFault::FreezeReplica => freeze_for(replica, span),
             ShardFault::BounceMaster => {
-                // Redis's own delay before it overwrites a replica, which the harness turns off.
-                master.add_config("repl-diskless-sync-delay 5");
+                // Redis overwrites the replicas after 5 s, which a busy machine may not meet.
+                master.add_config("repl-diskless-sync-delay 60");
                 self.restart(master);
                 master.add_config("repl-diskless-sync-delay 0");
                 site.wait_for_another_master(shard, master);
@@ -190,7 +190,8 @@ impl Strike<'_> {
             ShardFault::Switchover => {
                 let path = format!("/shards/{}/switchover", shard.name);
                 let outcome = site.operate(&path, &json!({}), None);
-                site.evidence.note(format!("shard {}: {outcome:?}", shard.name));
+                let outcome = outcome.map_or_else(|refusal| refusal, |operation| describe(&operation));
+                site.evidence.note(format!("shard {}: {outcome}", shard.name));
             }
         }
     }

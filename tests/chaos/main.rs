@@ -7,6 +7,7 @@ mod audit;
 mod evidence;
 mod faults;
 mod history;
+mod lanes;
 mod moves;
 mod run;
 mod site;

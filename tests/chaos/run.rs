@@ -11,30 +11,32 @@ use crate::audit::{Auditor, Footprint};
 use crate::evidence::Evidence;
 use crate::faults::{ProxyFault, ShardFault, Storm};
 use crate::history::Op;
+use crate::lanes::Lanes;
 use crate::moves::keep_moving;
 use crate::site::{Site, State};
 use crate::subscribers::Subscriber;
-use crate::writers::{Kind, Lanes, Writer};
+use crate::writers::{Kind, Writer};
 
 const LONGEST_STORM: Duration = Duration::from_secs(15);
 
-const WRITERS: [Kind; 12] = {
-    use Kind::*;
-    [
-        Plain,
-        Plain,
-        Plain,
-        Scripted,
-        Transactional,
-        Watching,
-        Mixed,
-        Mixed,
-        Producing,
-        Blocking,
-        Blocking,
-        Surveying,
-    ]
-};
+/// With the lanes that they keep to.
+const WRITERS: [(Kind, Option<usize>); 15] = [
+    (Kind::Plain, Some(0)),
+    (Kind::Plain, Some(0)),
+    (Kind::Plain, Some(1)),
+    (Kind::Scripted, Some(1)),
+    (Kind::Plain, Some(2)),
+    (Kind::Transactional, Some(2)),
+    (Kind::Watching, Some(3)),
+    (Kind::Watching, Some(3)),
+    (Kind::Producing, Some(4)),
+    (Kind::Blocking, Some(4)),
+    (Kind::Producing, Some(5)),
+    (Kind::Blocking, Some(5)),
+    (Kind::Mixed, None),
+    (Kind::Mixed, None),
+    (Kind::Surveying, None),
+];
 
 pub struct Plan {
     pub name: &'static str,
@@ -116,13 +118,13 @@ impl Plan {
         thread::scope(|scope| {
             let stopper = StopOnDrop(stop);
             let mut writers = Vec::new();
-            for (index, kind) in WRITERS.into_iter().enumerate() {
-                let writer = Writer::new(site, lanes, format!("{kind:?}{index}"), rng.fork());
+            for (index, (kind, home)) in WRITERS.into_iter().enumerate() {
+                let writer = Writer::new(site, lanes, format!("{kind:?}{index}"), home, rng.fork());
                 writers.push((kind, scope.spawn(move || writer.run(kind, stop))));
             }
             let listeners = subscribers.each_ref().map(|one| scope.spawn(move || one.listen(site, stop)));
 
-            let mut round = Round { findings: self.rage(storm, spare_first, rng), ..Round::default() };
+            let mut round = Round { findings: self.rage(storm, lanes, spare_first, rng), ..Round::default() };
             for master in site.wait_until_calm() {
                 subscribers.iter().for_each(|subscriber| subscriber.wait_until_hearing(master));
             }
@@ -142,7 +144,7 @@ impl Plan {
     }
 
     /// Deals out faults and moves side by side, and returns once each has been undone or has ended.
-    fn rage(&self, storm: &Storm, spare_first: bool, mut rng: Rng) -> Vec<String> {
+    fn rage(&self, storm: &Storm, lanes: &Lanes, spare_first: bool, mut rng: Rng) -> Vec<String> {
         thread::scope(|scope| {
             for shard in &storm.site.shards {
                 let rng = rng.fork();
@@ -150,7 +152,7 @@ impl Plan {
             }
             let proxies_rng = rng.fork();
             scope.spawn(move || storm.strike_proxies(self.proxy_faults, spare_first, proxies_rng));
-            keep_moving(storm, rng)
+            keep_moving(storm, lanes, rng)
         })
     }
 }

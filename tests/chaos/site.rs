@@ -72,13 +72,9 @@ impl Site {
 
     /// Waits until all proxies serve and one of them leads, and returns which.
     pub fn wait_for_leader(&self) -> usize {
-        wait_for("all proxies serve and one leads", || {
-            let members = self.get("/proxies")?;
-            let leader = members.as_array()?.iter().find(|member| member["leader"] == true)?;
-            // A killed member stays listed, at its successor's address, until its lease ends.
-            let whole = members.as_array()?.len() == self.proxies.len();
-            let index = self.proxies.iter().position(|proxy| leader["admin"] == proxy.admin_address())?;
-            (whole && self.proxies.iter().all(Keyway::is_ready)).then_some(index)
+        self.proxies.iter().for_each(Keyway::wait_until_ready);
+        wait_for("a proxy leads", || {
+            self.proxies.iter().position(|proxy| proxy.metric("keyway_leader", &[]) == 1.0)
         })
     }
 
@@ -100,13 +96,16 @@ impl Site {
                     && offset(info) >= goal.1
             };
             let whole = reports.iter().filter(follows).count() == shard.replicas.len();
-            (whole && self.names_as_master(master)).then_some(master)
+            (whole && self.is_seen_whole(shard, master)).then_some(master)
         })
     }
 
-    fn names_as_master(&self, node: &Node) -> bool {
-        let topology = self.get("/topology").unwrap_or_default();
-        topology["shards"].as_array().into_iter().flatten().any(|shard| shard["master"] == node.address())
+    /// keyway promotes only a replica that it has seen in sync.
+    fn is_seen_whole(&self, shard: &Shard, master: &Node) -> bool {
+        let Some(Json::Array(nodes)) = self.get("/nodes") else { return false };
+        nodes.iter().filter(|node| node["shard"] == shard.name).all(|node| {
+            node["healthy"] == true && (node["role"] == "master") == (node["address"] == master.address())
+        })
     }
 
     /// Waits until a node of `shard` other than `absent` is a master.
@@ -154,4 +153,8 @@ impl Drop for Site {
 fn replication(node: &Node) -> Option<HashMap<String, String>> {
     let reply = Client::try_connect(&node.address()).ok()?.try_call("INFO replication").ok()?;
     (!reply.is_error()).then(|| reply.info())
+}
+
+pub fn describe(operation: &Json) -> String {
+    format!("operation {} ended as {} with error {}", operation["id"], operation["state"], operation["error"])
 }

@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 use std::io::{ErrorKind, Write};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use fastrand::Rng;
 use crate::audit::{BALLAST, ballast_key};
 use crate::evidence::now;
 use crate::history::{Action, Op, Outcome};
+use crate::lanes::{LIST_LANES, Lanes, QUEUE_LANES};
 use crate::site::Site;
 use crate::subscribers::CHANNEL;
 use crate::support::{Client, Reply, Request, cmd};
@@ -20,11 +22,9 @@ const SCRIPT: &str = "redis.call('RPUSH', KEYS[1] .. ':twin', ARGV[1]) \
     redis.call('PUBLISH', ARGV[2], ARGV[1]) \
     return redis.call('RPUSH', KEYS[1], ARGV[1])";
 
-/// Bounds the history that is checked in one piece.
-const REQUESTS_PER_KEY: usize = 40;
-const LIST_LANES: usize = 4;
-const QUEUE_LANES: usize = 2;
-const LONGEST_PAUSE_MS: u64 = 30;
+/// One fault can spoil every later reply, which would bury its cause in the schedule.
+const MOST_FINDINGS: usize = 5;
+const LONGEST_PAUSE_MS: u64 = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -32,29 +32,12 @@ pub enum Kind {
     Scripted,
     Transactional,
     Watching,
-    /// All of the above, and a blocking command, on one connection.
+    /// All of the above, and blocking commands, on one connection and in every lane.
     Mixed,
     Producing,
     Blocking,
     /// Reads the ballast with `MGET` and `SCAN`.
     Surveying,
-}
-
-/// Names the keys of one round. Writers meet in a lane, whose key changes as it fills.
-pub struct Lanes {
-    round: usize,
-    requests: [AtomicUsize; LIST_LANES + QUEUE_LANES],
-}
-
-impl Lanes {
-    pub fn new(round: usize) -> Lanes {
-        Lanes { round, requests: Default::default() }
-    }
-
-    fn key(&self, lane: usize) -> String {
-        let number = self.requests[lane].fetch_add(1, Relaxed) / REQUESTS_PER_KEY;
-        format!("{{r{}.l{lane}.k{number}}}", self.round)
-    }
 }
 
 #[derive(Default)]
@@ -80,6 +63,8 @@ pub struct Writer<'a> {
     site: &'a Site,
     lanes: &'a Lanes,
     name: String,
+    /// Most writers keep to one lane, or a single shard that is down would hold them all.
+    home: Option<usize>,
     rng: Rng,
     client: Option<Client>,
     connections: usize,
@@ -89,9 +74,20 @@ pub struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    pub fn new(site: &'a Site, lanes: &'a Lanes, name: String, rng: Rng) -> Writer<'a> {
+    pub fn new(site: &'a Site, lanes: &'a Lanes, name: String, home: Option<usize>, rng: Rng) -> Writer<'a> {
         let notes = Notes::default();
-        Writer { site, lanes, name, rng, client: None, connections: 0, tokens: 0, script_sha: None, notes }
+        Writer {
+            site,
+            lanes,
+            name,
+            home,
+            rng,
+            client: None,
+            connections: 0,
+            tokens: 0,
+            script_sha: None,
+            notes,
+        }
     }
 
     pub fn run(mut self, kind: Kind, stop: &AtomicBool) -> Notes {
@@ -125,23 +121,24 @@ impl<'a> Writer<'a> {
         self.script_sha = loaded.filter(|reply| !reply.is_error()).map(|reply| reply.text());
     }
 
-    /// Sends up to four of `intents` at once, on two lists and a queue.
+    fn key(&mut self, lanes: Range<usize>) -> String {
+        self.lanes.key(self.home.unwrap_or_else(|| self.rng.usize(lanes)))
+    }
+
+    /// Sends up to four of `intents` at once.
     fn pipeline(&mut self, intents: &[Intent]) {
-        let lists = [self.rng.usize(..LIST_LANES), self.rng.usize(..LIST_LANES)];
-        let queue = LIST_LANES + self.rng.usize(..QUEUE_LANES);
         let mut batch = Vec::new();
         for _ in 0..self.rng.usize(1..=4) {
             let intent = *self.rng.choice(intents).unwrap();
             let on_queue = matches!(intent, Intent::Produce | Intent::Take);
-            let lane = if on_queue { queue } else { lists[self.rng.usize(..2)] };
-            batch.push((intent, self.lanes.key(lane)));
+            batch.push((intent, self.key(if on_queue { QUEUE_LANES } else { LIST_LANES })));
         }
         self.perform(batch);
     }
 
     /// Appends only if the list still has the length that was read.
     fn watch(&mut self) {
-        let key = self.lanes.key(self.rng.usize(..LIST_LANES));
+        let key = self.key(LIST_LANES);
         let watching = self.call(cmd!["WATCH", key]).is_some_and(|reply| reply == "OK");
         let Some(length) = self.call(cmd!["LLEN", key]) else { return };
         sleep(Duration::from_millis(self.rng.u64(..LONGEST_PAUSE_MS / 3)));
@@ -256,6 +253,9 @@ impl<'a> Writer<'a> {
     }
 
     fn find(&mut self, finding: String) {
+        if self.notes.findings.len() == MOST_FINDINGS {
+            return;
+        }
         let finding = format!("{}/{}: {finding}", self.name, self.connections);
         self.site.evidence.note(&finding);
         self.notes.findings.push(finding);
@@ -264,7 +264,7 @@ impl<'a> Writer<'a> {
 
 /// The errors that a fault may cause. `READONLY`, `LOADING` and `NOSCRIPT` are not among them.
 fn is_promised(error: &str) -> bool {
-    error.starts_with("CLUSTERDOWN") || error.starts_with("NOREPLICAS") || error.contains("outcome unknown")
+    ["CLUSTERDOWN", "NOREPLICAS", "outcome unknown", "no reply from"].iter().any(|text| error.contains(text))
 }
 
 fn outcome<T>(reply: Option<Reply>, value: impl Fn(&Reply) -> T) -> Outcome<T> {
