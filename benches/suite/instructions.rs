@@ -29,7 +29,7 @@ pub fn run(settings: &Settings) {
         workload.prepare(&contestant);
         workload.run(&contestant, requests / 10);
         control("--zero");
-        let (_, sent) = workload.run(&contestant, requests);
+        let sent = workload.run(&contestant, requests).sent;
         control("--dump");
         let profile = dir.join(format!("out.{dump}"));
         let total: usize = wait_for("callgrind has written its profile", || {

@@ -52,7 +52,16 @@ pub const GET_16_KIB: Workload = Workload {
     ..UNPIPELINED
 };
 
-/// One run, or the medians of several.
+/// One call of `redis-benchmark`.
+pub struct Run {
+    pub sent: usize,
+    /// The proxy's, in all.
+    pub cpu: Duration,
+    requests_per_second: f64,
+    p99_ms: f64,
+}
+
+/// The figures of one run, or the medians of several.
 #[derive(Clone, Copy)]
 pub struct Sample {
     /// The proxy's, in microseconds for each request.
@@ -66,8 +75,8 @@ impl Workload {
         data::fill(&mut contestant.client(), data::keys("key", self.keys), self.value_size);
     }
 
-    /// Sends at least `requests`, in whole pipelines on every connection. Returns how many, too.
-    pub fn run(&self, contestant: &Contestant, requests: usize) -> (Sample, usize) {
+    /// Sends at least `requests`, in whole pipelines on every connection.
+    pub fn run(&self, contestant: &Contestant, requests: usize) -> Run {
         const KEY: &str = "key:__rand_int__";
         let (words, tests) = match self.commands {
             Commands::SetAndGet => (vec!["-t", "set,get"], 2),
@@ -90,26 +99,42 @@ impl Workload {
         let csv = run(command.args(words)).success();
         let cpu = cpu_time(contestant.process()) - before;
 
-        let sample = Sample {
-            cpu: cpu.as_secs_f64() * 1e6 / (each * tests) as f64,
+        Run {
+            sent: each * tests,
+            cpu,
             requests_per_second: tests as f64 / column(&csv, "rps").map(f64::recip).sum::<f64>(),
             p99_ms: column(&csv, "p99_latency_ms").fold(0.0, f64::max),
-        };
-        (sample, each * tests)
+        }
+    }
+
+    /// The cheapest of a few runs that do little but connect.
+    fn opening(&self, contestant: &Contestant, settings: &Settings) -> Run {
+        let runs = (0..settings.rounds.min(3)).map(|_| Workload { pipeline: 1, ..*self }.run(contestant, 1));
+        runs.min_by_key(|run| run.cpu).unwrap()
     }
 
     /// Warms the contestant up, and returns how many requests it serves in `length`.
-    fn calibrate(&self, contestant: &Contestant, length: Duration) -> usize {
-        self.prepare(contestant);
-        let mut requests = 1;
+    fn calibrate(&self, contestant: &Contestant, length: Duration, mut requests: usize) -> usize {
         loop {
-            let (sample, sent) = self.run(contestant, requests);
-            let fitting = sample.requests_per_second * length.as_secs_f64();
-            if sent as f64 >= fitting / 8.0 {
-                return fitting as usize;
-            }
+            let run = self.run(contestant, requests);
             // A run of under a millisecond reports an infinite rate.
-            requests = ((fitting / 4.0) as usize).min(sent * 50);
+            let fitting = ((run.requests_per_second * length.as_secs_f64()) as usize).min(run.sent * 100);
+            if run.sent >= fitting / 3 {
+                return fitting.max(requests);
+            }
+            requests = fitting / 2;
+        }
+    }
+}
+
+impl Run {
+    /// Leaves out what it cost to open the connections, which with TLS is much of a short run.
+    fn beyond(&self, opening: &Run) -> Sample {
+        let cpu = self.cpu.saturating_sub(opening.cpu).max(Duration::from_nanos(1));
+        Sample {
+            cpu: cpu.as_secs_f64() * 1e6 / (self.sent - opening.sent) as f64,
+            requests_per_second: self.requests_per_second,
+            p99_ms: self.p99_ms,
         }
     }
 }
@@ -132,12 +157,18 @@ impl Comparison {
         all: &[&Contestant],
         length: Duration,
     ) -> Comparison {
-        let requests: Vec<_> =
-            all.iter().map(|one| workload.calibrate(one, settings.length(length))).collect();
+        let plan = |contestant: &&Contestant| {
+            workload.prepare(contestant);
+            let opening = workload.opening(contestant, settings);
+            let fewest = opening.sent * settings.size(10).max(2);
+            (workload.calibrate(contestant, settings.length(length), fewest), opening)
+        };
+        let plans: Vec<_> = all.iter().map(plan).collect();
         let mut samples = vec![Vec::new(); all.len()];
         for round in 0..usize::from(settings.rounds) {
             for index in (0..all.len()).map(|turn| (round + turn) % all.len()) {
-                samples[index].push(workload.run(all[index], requests[index]).0);
+                let (requests, opening) = &plans[index];
+                samples[index].push(workload.run(all[index], *requests).beyond(opening));
             }
         }
         Comparison(samples)

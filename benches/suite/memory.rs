@@ -85,7 +85,8 @@ fn large_mgets(settings: &Settings) {
     UNPIPELINED.prepare(&proxy);
     let cpu = |keys: usize| {
         let workload = Workload { commands: Commands::Mget(keys), connections: 1, ..UNPIPELINED };
-        workload.run(&proxy, settings.size(200_000) / keys).0.cpu
+        let run = workload.run(&proxy, settings.size(200_000) / keys);
+        run.cpu.as_secs_f64() / run.sent as f64
     };
     let ratio = median((0..settings.rounds).map(|_| cpu(10_000) / cpu(1_000)));
     let case = "CPU for an MGET of 10,000 keys ÷ that for 1,000";
