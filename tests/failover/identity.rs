@@ -52,6 +52,21 @@ fn a_master_that_restarted_empty_while_the_proxy_was_down_is_noticed() {
 }
 
 #[test]
+fn an_empty_master_wipes_nothing_while_etcd_is_down() {
+    let (etcd, shards) = (Etcd::start(), Shard::start_many(1, 1, &Node::builder()));
+    let site = ready(Deployment::over(shards, &format!("state.etcd = [{:?}]", etcd.url())));
+    let (master, replica) = pair(&site);
+    master.add_config("repl-diskless-sync-delay 5");
+    put(&site, "k", "v");
+    etcd.kill();
+    master.restart_empty();
+    wait_for_problem(&site.keyway, &replica.address(), "is detached");
+    etcd.restart();
+    wait_for_master(&site.keyway, replica);
+    assert_eq!(site.client().call("GET k"), "v");
+}
+
+#[test]
 fn a_freeze_promotes_nobody_but_keeps_an_empty_master_from_its_replicas() {
     let site = site_with_data(SHORT_HOLD);
     let (master, replica) = pair(&site);

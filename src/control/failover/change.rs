@@ -250,7 +250,8 @@ impl Turn<'_> {
             return Step::Settle;
         }
         let address = &sight.shard.master;
-        let message = format!("{address} is the master now: {}", self.change.reason);
+        let keys = sight.master_report().map_or(0, |master| master.keys);
+        let message = format!("{address} is the master now, with {keys} keys: {}", self.change.reason);
         let note = match &self.change.request {
             Some(_) => Note::info("switchover", message),
             None => Note::warning("failover", message),

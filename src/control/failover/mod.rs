@@ -11,6 +11,7 @@ mod check;
 mod currency;
 mod driver;
 mod election;
+mod guard;
 mod machine;
 mod notes;
 mod orders;
@@ -28,4 +29,5 @@ mod update;
 
 pub use check::{Severity, check_nodes};
 pub use driver::lead;
+pub use guard::guard;
 pub use routes::{ReplicaRequest, SwitchoverRequest};

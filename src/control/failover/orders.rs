@@ -16,6 +16,10 @@ pub async fn send(context: &Context, command: &Command) -> Result<(), NodeError>
     if greeting.run_id() != Some(run_id) {
         return Err(NodeError::refused("as another process"));
     }
+    let follows = Report::read(&greeting.info).and_then(|report| report.link).map(|link| link.upstream);
+    if matches!(order, Order::Leave(upstream) if follows.as_ref() != Some(upstream)) {
+        return Err(NodeError::refused("that it has moved on"));
+    }
     // It outlasts the handover, and ends by itself if this proxy dies.
     let pause = (2 * HANDOVER).as_millis().to_string();
     let upstream = if let Order::Follow(upstream) = order { upstream } else { address };
@@ -23,7 +27,7 @@ pub async fn send(context: &Context, command: &Command) -> Result<(), NodeError>
     link.queue(&match order {
         Order::Redial => vec!["CLIENT", "KILL", "TYPE", "master"],
         // Unlike `NO ONE`, this keeps the node read-only and its replication id as it is.
-        Order::Detach | Order::Follow(_) => vec!["REPLICAOF", &upstream.host, &port],
+        Order::Detach | Order::Leave(_) | Order::Follow(_) => vec!["REPLICAOF", &upstream.host, &port],
         Order::Promote => vec!["REPLICAOF", "NO", "ONE"],
         Order::PauseWrites => vec!["CLIENT", "PAUSE", &pause, "WRITE"],
         Order::Unpause => vec!["CLIENT", "UNPAUSE"],

@@ -93,6 +93,8 @@ pub enum Order {
     Redial,
     /// Follow nobody, keep the data, and take no writes.
     Detach,
+    /// Detach, but only from this upstream.
+    Leave(Address),
     Promote,
     Follow(Address),
     PauseWrites,
@@ -106,7 +108,7 @@ impl fmt::Display for Order {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Order::Redial => f.write_str("dial its master again"),
-            Order::Detach => f.write_str("detach"),
+            Order::Detach | Order::Leave(_) => f.write_str("detach"),
             Order::Promote => f.write_str("become a master"),
             Order::Follow(upstream) => write!(f, "follow {upstream}"),
             Order::PauseWrites => f.write_str("pause its writes"),

@@ -45,8 +45,9 @@ impl Suspicion {
             return if situation.is_condemned() { Finding::Down(reason) } else { Finding::Open };
         }
         self.listen(situation);
-        // A master that has been vouched for is most likely alive still, so there is no hurry.
-        let window = if self.vouched.is_some() { REDIAL.max(2 * settings.down_after) } else { REDIAL };
+        // A master that was heard from so far into its silence most likely lives still, so there is no hurry.
+        let is_off_path = self.vouched.is_some_and(|at| at >= settings.down_after / 2);
+        let window = if is_off_path { REDIAL.max(2 * settings.down_after) } else { REDIAL };
         let is_redialling = self.redialled.is_some_and(|at| master.silence < at + window);
         let due = (self.vouched.unwrap_or_default() + settings.down_after).max(master.excused);
         // Links that were dropped on request confirm nothing.

@@ -108,7 +108,7 @@ impl Nodes {
         let node = &mut self.all[at];
         let upstream = match order {
             Order::Promote => None,
-            Order::Detach => Some(at),
+            Order::Detach | Order::Leave(_) => Some(at),
             Order::Follow(upstream) => Some(index(upstream)),
             Order::Redial => return (node.linked, node.redial_in) = (false, 0),
             Order::Save => return node.saved_upstream = node.upstream,
