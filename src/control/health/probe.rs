@@ -99,7 +99,7 @@ impl Probe {
             // Also the least pause, so that alarms and closed links cannot make this loop spin.
             sleep(URGENT).await;
             let pace = if alarmed.elapsed() < CALM { STIRRED } else { CALM };
-            let pause = pace.min(self.look(pace_of).unwrap_or(CALM)) - URGENT;
+            let pause = pace.min(self.look(|sight| pace_of(sight, &self.address)).unwrap_or(CALM)) - URGENT;
             if !pause.is_zero() {
                 tokio::select! {
                     () = sleep(pause) => {}
@@ -206,14 +206,15 @@ impl Probe {
     }
 }
 
-/// How often the shard's nodes are asked.
-fn pace_of(sight: &Sight) -> Duration {
+/// How often the node at `address` is asked.
+fn pace_of(sight: &Sight, address: &Address) -> Duration {
+    let is_awaited = *address == sight.shard.master && matches!(sight.master(), Master::Demoted(_));
     match sight.standing.change.as_ref().map(|change| &change.stage) {
-        Some(Stage::Handover { .. } | Stage::Promoting | Stage::Promoted) => URGENT,
-        _ if sight.shard.replicas.is_empty() => CALM,
-        Some(Stage::Electing) => ALERT,
-        None if !sight.master_node().silence.is_zero() => ALERT,
-        None => CALM,
+        Some(Stage::Handover { to }) if to == address => URGENT,
+        Some(Stage::Promoting | Stage::Promoted) if is_awaited => URGENT,
+        Some(_) => ALERT,
+        None if sight.master_node().silence.is_zero() || sight.shard.replicas.is_empty() => CALM,
+        None => ALERT,
     }
 }
 
