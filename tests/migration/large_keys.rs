@@ -54,12 +54,13 @@ fn a_hash_of_a_million_fields_moves_in_pieces_and_holds_nobody_up() {
     assert!(so_far < 1_000_000, "its slot was served during the copy");
     assert_eq!(expiry, -1, "half a key must not expire");
 
+    (1..=4).for_each(|quarter| wait_until("the copy goes on", || copied() >= quarter * 250_000));
     site.keyway.finish(&operation);
     writers.audit(&mut site.client()).assert_unnoticed();
     assert_eq!(site.client().call(cmd!["HLEN", key]), 1_000_000);
     assert_eq!(site.client().call(cmd!["HMGET", key, "0:1", "999:1000"]), ["1", "1000"]);
     assert_eq!(site.client().call(cmd!["PEXPIRETIME", key]), 4_000_000_000_000);
-    assert_eq!(["dump", "hgetall", "del"].map(|command| a.calls_of(command)), [0; 3]);
+    assert!(a.calls_of("hscan") > 900 && b.calls_of("hset") > 900, "no piece has much over 1,000 fields");
     wait_until("the source frees it in the background", || a.info("lazyfreed_objects") != "0");
 }
 

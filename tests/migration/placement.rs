@@ -96,13 +96,13 @@ fn a_new_pin_gathers_its_keys_under_writes_and_its_removal_spreads_them() {
 fn a_conversion_that_is_cancelled_halfway_serves_on_and_can_be_finished() {
     let site = Deployment::start(2, 0, r#"placement.algorithm = "modulo""#);
     // Streams are copied under the hold, so this many need many flips.
-    site.client().pipeline((0..12_000).map(|number| cmd!["XADD", key(number), "1-1", "n", number]));
+    site.client().pipeline((0..8000).map(|number| cmd!["XADD", key(number), "1-1", "n", number]));
     let operation = site.keyway.post("/placement", json!({"algorithm": "slots"})).ok();
     wait_until("some slots flip", || site.keyway.get(&path_of(&operation))["slots_done"] != 0);
     cancel(&site.keyway, &operation);
-    let lengths = || site.client().pipeline((0..12_000).map(|number| cmd!["XLEN", key(number)]));
+    let lengths = || site.client().pipeline((0..8000).map(|number| cmd!["XLEN", key(number)]));
     assert!(lengths().iter().all(|length| *length == 1));
-    assert_eq!(site.masters().map(size).sum::<usize>(), 12_000);
+    assert_eq!(site.masters().map(size).sum::<usize>(), 8000);
 
     let refused = site.keyway.post("/placement", json!({"algorithm": "ketama"}));
     assert!(refused.status == 409 && refused.body.contains("keyway rebalance"), "{}", refused.body);

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use super::pair::Pair;
 use crate::control::migrate::fault::Fault;
 use crate::control::migrate::node::link::{Link, is_unknown_command};
+use crate::control::migrate::node::scan;
 use crate::resp::{self, Value};
 
 /// A piece of this size takes a node a millisecond or two.
@@ -92,9 +93,8 @@ impl Reader {
                 self.position = after(elements.len(), self.count);
             }
             Kind::Hash | Kind::Set | Kind::SortedSet => {
-                let mut parts = resp::elements(reply)?;
-                let cursor: u64 = str::from_utf8(resp::bulk(parts.next()?)?).ok()?.parse().ok()?;
-                elements = resp::elements(parts.next()?)?.collect();
+                let (cursor, page) = scan::split(reply)?;
+                elements = page.collect();
                 self.position = (cursor != 0).then_some(cursor);
             }
         }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::link::{Link, Masters};
 use crate::control::migrate::fault::Fault;
-use crate::resp;
+use crate::resp::{self, Elements};
 use crate::topology::ShardId;
 
 /// A page takes a node about a millisecond.
@@ -60,14 +60,15 @@ impl Scan {
             let Some(database) = self.databases.get(self.next) else { return Ok(None) };
             self.link.select(database.number).await?;
             self.next += 1;
-            self.ask(b"0").await?;
+            self.ask(0).await?;
         }
         let reply = self.link.exchange().await?.pop().unwrap_or_default();
-        let (cursor, keys) = read(&reply).ok_or_else(|| self.link.unexpected(&reply))?;
+        let (cursor, keys) = split(&reply).ok_or_else(|| self.link.unexpected(&reply))?;
         self.asked = false;
-        if cursor != b"0" {
+        if cursor != 0 {
             self.ask(cursor).await?;
         }
+        let keys = keys.filter_map(resp::bulk).map(|key| reply.slice_ref(key)).collect();
         Ok(Some(Page { db: self.link.db(), keys }))
     }
 
@@ -77,16 +78,17 @@ impl Scan {
         self.link.confirm().await
     }
 
-    async fn ask(&mut self, cursor: &[u8]) -> Result<(), Fault> {
+    async fn ask(&mut self, cursor: u64) -> Result<(), Fault> {
         self.asked = true;
-        self.link.queue(&[b"SCAN", cursor, b"COUNT", PAGE]);
+        self.link.queue(&[b"SCAN", cursor.to_string().as_bytes(), b"COUNT", PAGE]);
         self.link.send().await
     }
 }
 
-fn read(reply: &Bytes) -> Option<(&[u8], Vec<Bytes>)> {
-    let mut parts = resp::elements(reply)?;
-    let cursor = resp::bulk(parts.next()?)?;
-    let keys = resp::elements(parts.next()?)?.map(|key| Some(reply.slice_ref(resp::bulk(key)?)));
-    Some((cursor, keys.collect::<Option<_>>()?))
+/// The next cursor and the still encoded elements in a reply to `SCAN` or its kin.
+pub fn split(reply: &[u8]) -> Option<(u64, Elements<'_>)> {
+    let cursor = resp::elements(reply)?.next()?;
+    // Asking for the second element would read all of it just to find its end.
+    let page = reply.strip_prefix(b"*2\r\n")?.get(cursor.len()..)?;
+    Some((str::from_utf8(resp::bulk(cursor)?).ok()?.parse().ok()?, resp::elements(page)?))
 }
