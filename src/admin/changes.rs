@@ -19,12 +19,14 @@ use super::guard::read_body;
 use super::state::{Admin, Phase};
 use crate::control::Leader;
 use crate::net::http::HttpError;
+use crate::topology::Address;
 
 /// How long a change waits for an election to end.
 const ELECTION_PATIENCE: Duration = Duration::from_secs(3);
 const ELECTION_POLL: Duration = Duration::from_millis(50);
 /// The leader checks the nodes before it answers, and some may be slow to time out.
 const LEADER_TIMEOUT: Duration = Duration::from_secs(60);
+const LAST_WORD: Duration = Duration::from_secs(1);
 /// How much of a body or a reason an event quotes.
 const QUOTED_CHARS: usize = 400;
 
@@ -62,16 +64,19 @@ async fn leave_to_leader(admin: &Admin, parts: &Parts, body: &Bytes) -> Result<O
                     let advice = "the outcome is unknown, so look at `keyway operations` before trying again";
                     Failure::unavailable(format!("the leader at {leader} {why}; {advice}"))
                 };
-                match timeout(LEADER_TIMEOUT, forward(admin, &leader, parts, body.clone())).await {
-                    Ok(Ok(mut answer)) => {
+                let answer = tokio::select! {
+                    answer = forward(admin, &leader, parts, body.clone()) => answer,
+                    _ = timeout(LEADER_TIMEOUT, deposed(admin, &leader)) => return Err(unknown("did not answer")),
+                };
+                match answer {
+                    Ok(mut answer) => {
                         answer.headers_mut().remove(header::CONNECTION);
                         return Ok(Some(answer.map(Body::new)));
                     }
-                    Ok(Err(HttpError::Connect(error))) => Some(Failure::unavailable(format!(
+                    Err(HttpError::Connect(error)) => Some(Failure::unavailable(format!(
                         "cannot reach the leader at {leader}: {error}; nothing was changed"
                     ))),
-                    Ok(Err(HttpError::Exchange(_))) => return Err(unknown("hung up")),
-                    Err(_) => return Err(unknown("did not answer")),
+                    Err(HttpError::Exchange(_)) => return Err(unknown("hung up")),
                 }
             }
             _ => None,
@@ -81,6 +86,14 @@ async fn leave_to_leader(admin: &Admin, parts: &Parts, body: &Bytes) -> Result<O
         }
         sleep(ELECTION_POLL).await;
     }
+}
+
+/// Returns a little after `leader` has lost the lead, since its answer may be on the way.
+async fn deposed(admin: &Admin, leader: &Address) {
+    while matches!(&admin.control.leader(), Leader::At(now) if now == leader) {
+        sleep(ELECTION_POLL).await;
+    }
+    sleep(LAST_WORD).await;
 }
 
 async fn apply(admin: Admin, parts: Parts, body: Bytes, next: Next) -> Response {

@@ -80,3 +80,28 @@ fn check_exposure(config: &Config) -> Result<()> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn config(settings: &str) -> Config {
+        let text = format!("{settings}\n[[shard]]\nname = 'a'\nmaster = '127.0.0.1:7000'");
+        Config::parse(&text, Path::new("proxy.toml")).unwrap()
+    }
+
+    #[test]
+    fn a_port_that_stays_open_to_other_hosts_keeps_its_secret() {
+        for (address, secret) in [
+            ("listen = '0.0.0.0:6380'", "clients.password = 'x'"),
+            ("admin.listen = '0.0.0.0:9380'", "admin.token = 'x'"),
+        ] {
+            let running = config(&format!("{address}\n{secret}"));
+            for (settings, is_accepted) in [("", false), (secret, true)] {
+                let mut on_loopback = config(settings);
+                assert_eq!(keep_fixed(&mut on_loopback, &running).len(), 1);
+                assert_eq!(check_exposure(&on_loopback).is_ok(), is_accepted, "{address} {settings}");
+            }
+        }
+    }
+}

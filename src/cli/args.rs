@@ -251,6 +251,7 @@ pub enum Remote {
     #[command(after_help = "Examples:
   keyway placement > pins.toml           show them
   keyway placement --pins pins.toml      replace the pins with those in the file
+  keyway placement --dry-run             compare the algorithms on your keys
   keyway placement slots --dry-run       see what a conversion would move")]
     Placement(Placement),
 

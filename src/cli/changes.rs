@@ -8,7 +8,7 @@ use clap::{Args, Subcommand, value_parser};
 use hyper::Method;
 use serde_json::{Value, json};
 
-use super::client::{Client, encode, read};
+use super::client::{Client, encode};
 use super::follow::Waiting;
 use super::{input, output, pins, results};
 use crate::control::backup::TopologyDocument;
@@ -275,11 +275,14 @@ impl Placement {
             }
             None => self.no_pins.then(Vec::new),
         };
-        let algorithm = self.algorithm.or(self.algorithm_option);
-        let asks_nothing =
-            algorithm.is_none() && self.hash.is_none() && self.hash_tag.is_none() && pins.is_none();
-        if asks_nothing {
-            return show_placement(client).await;
+        let mut algorithm = self.algorithm.or(self.algorithm_option);
+        if algorithm.is_none() && self.hash.is_none() && self.hash_tag.is_none() && pins.is_none() {
+            let topology: TopologyDocument = client.get("/topology").await?;
+            if !self.moving.dry_run {
+                return show_placement(client, topology);
+            }
+            // The plan for changing nothing still compares the algorithms.
+            algorithm = Some(output::word(&topology.placement.algorithm));
         }
         let body =
             json!({"algorithm": algorithm, "hash": self.hash, "hash_tag": self.hash_tag, "pins": pins});
@@ -287,8 +290,7 @@ impl Placement {
     }
 }
 
-async fn show_placement(client: &Client) -> Result<()> {
-    let TopologyDocument { placement, pins, .. } = read(&client.get("/topology").await?)?;
+fn show_placement(client: &Client, TopologyDocument { placement, pins, .. }: TopologyDocument) -> Result<()> {
     if client.prints_json {
         return output::print_json(&json!({"placement": placement, "pins": pins}));
     }

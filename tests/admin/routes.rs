@@ -172,4 +172,9 @@ fn a_member_passes_changes_and_their_token_on_to_the_leader() {
     let status = member.cli(&["status"]).success();
     assert!(status.contains(&format!("{}  leader", leader.admin_address())), "{status}");
     assert!(status.contains(&format!("{}  member", member.admin_address())), "{status}");
+
+    // A leader that hangs holds up its callers only until it is replaced.
+    leader.freeze();
+    assert!(error_of(member.post("/freeze", json!({})), 503).contains("the outcome is unknown"));
+    wait_until("the member has taken the lead", || member.post("/freeze", json!({})).status == 200);
 }

@@ -121,7 +121,7 @@ fn what_advise_and_placement_print_is_what_placement_reads() {
 #[test]
 fn a_conversion_is_planned_and_audited() {
     let site = with_keys(2, 300);
-    let plan = cli(&site.keyway, "placement ketama --dry-run").success();
+    let plan = cli(&site.keyway, "placement --dry-run").success();
     assert!(["slots", "ketama", "modulo", "%"].iter().all(|word| plan.contains(word)), "{plan}");
     cli(&site.keyway, "placement --algorithm ketama --hash murmur").success();
     assert!(cli(&site.keyway, "status").success().contains("placed by ketama"));

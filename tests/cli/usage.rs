@@ -5,12 +5,9 @@ use crate::support::*;
 
 /// Runs a command line whose admin address has nothing behind it.
 fn keyway(line: &str) -> Finished {
-    let nobody = Port::reserve();
+    let (nobody, empty) = (Port::reserve(), scratch_dir());
     let mut command = keyway_command();
-    run(command
-        .args(line.split_whitespace())
-        .env("KEYWAY_ADMIN", nobody.address())
-        .current_dir(&scratch_dir()))
+    run(command.args(line.split_whitespace()).env("KEYWAY_ADMIN", nobody.address()).current_dir(empty.path()))
 }
 
 /// Each verb under `parent` with its help, and theirs in turn.

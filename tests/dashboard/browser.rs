@@ -12,12 +12,16 @@ use tempfile::TempDir;
 
 use crate::support::{PATIENCE, scratch_dir, supervised, wait_for, wait_until};
 
-const FLAGS: [&str; 8] = [
+const FLAGS: [&str; 12] = [
     "--headless",
     "--remote-debugging-pipe",
     // Containers seldom allow the sandbox, and the only page is our own.
     "--no-sandbox",
     "--disable-gpu",
+    "--no-first-run",
+    "--disable-extensions",
+    "--disable-component-update",
+    "--hide-scrollbars",
     "--disable-dev-shm-usage",
     "--disable-background-networking",
     "--no-proxy-server",

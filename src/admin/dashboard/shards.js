@@ -31,7 +31,7 @@ export function showBanner(tone, headline, details) {
 }
 
 /** @param {Snapshot} snapshot */
-export function showVerdict({ topology, nodes, proxies }) {
+export function showVerdict({ topology, nodes, proxies, metrics }) {
   const down = nodes.filter((node) => toneOf(node) === "bad");
   const ailing = [...down, ...nodes.filter((node) => toneOf(node) === "warn")];
   const problems = ailing.slice(0, MAX_PROBLEMS).map((node) => {
@@ -43,6 +43,8 @@ export function showVerdict({ topology, nodes, proxies }) {
   if (topology.frozen) problems.unshift("Frozen: nothing fails over until `keyway unfreeze`.");
   if (!proxies.some((proxy) => proxy.leader))
     problems.unshift("No proxy leads, so nothing can fail over or move.");
+  if (/^keyway_store_up 0$/m.test(metrics))
+    problems.unshift("The state file or etcd cannot be written, so nothing can change.");
 
   const total = topology.shards.length;
   const serving = total === 1 ? "The shard is serving" : `All ${total} shards are serving`;

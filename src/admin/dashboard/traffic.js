@@ -154,7 +154,7 @@ export function showTraffic({ metrics, nodes }) {
   const masters = nodes.filter((node) => node.role === "master");
   const totals = {
     Clients: count(now.totals.get("keyway_clients") ?? 0),
-    Failovers: count(now.totals.get("keyway_failovers_total") ?? 0),
+    "Master changes": count(now.totals.get("keyway_failovers_total") ?? 0),
     Keys: compact(masters.reduce((sum, node) => sum + node.keys, 0)),
     "Masters' memory": bytes(masters.reduce((sum, node) => sum + node.used_memory, 0)),
   };
