@@ -52,7 +52,9 @@ pub async fn run(context: Arc<Context>, first_round: Arc<Notify>) {
                 .is_some_and(|own| own.master_since == shard.master_since && own.at.elapsed() < REFRESH)
         };
         let mut answers = FuturesUnordered::new();
-        for shard in record.topology.shards.iter().filter(|shard| !is_fresh(shard)) {
+        // Reading a reply to `COMMAND` would lengthen the wait of a shard that is changing master.
+        let is_due = |shard: &&Shard| !is_fresh(shard) && !record.holds.shards.contains_key(&shard.id);
+        for shard in record.topology.shards.iter().filter(is_due) {
             let context = &context;
             answers.push(async move { (shard, ask(context, shard).await) });
         }

@@ -22,7 +22,12 @@ impl Slot {
     }
 
     pub fn all() -> impl DoubleEndedIterator<Item = Slot> + Clone {
-        (0..Self::COUNT as u16).map(Slot)
+        Slot::within(0..Self::COUNT)
+    }
+
+    /// The slots whose indexes are in `range`.
+    pub fn within(range: std::ops::Range<usize>) -> impl DoubleEndedIterator<Item = Slot> + Clone {
+        (range.start..range.end.min(Self::COUNT)).map(|index| Slot(index as u16))
     }
 
     #[inline]

@@ -49,7 +49,9 @@ impl SlotSet {
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = Slot> + Clone {
-        Slot::all().filter(|&slot| self.contains(slot))
+        // Every change of topology walks each shard's set, most of which is empty.
+        let words = self.0.iter().enumerate().filter(|(_, word)| **word != 0);
+        words.flat_map(|(at, _)| Slot::within(at * 64..(at + 1) * 64)).filter(|&slot| self.contains(slot))
     }
 
     /// The first and last slot of each run, in order.
