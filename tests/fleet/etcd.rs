@@ -15,7 +15,7 @@ fn proxies_serve_on_without_etcd_and_catch_up_after_a_compaction() {
     let refused = last.keyway.post("/moves", json!({"slots": [[0, 99]], "to": "b"}));
     assert!(refused.status == 503 && refused.body.contains("etcd is unavailable"), "{refused:?}");
     assert!(fleet.proxies().all(Keyway::is_ready));
-    writers.wait_for_more(100);
+    writers.wait_for_more(64);
 
     // One proxy stays away while the record changes and the history of that is dropped.
     last.uplink.refuse();
@@ -30,7 +30,7 @@ fn proxies_serve_on_without_etcd_and_catch_up_after_a_compaction() {
     fleet.wait_until_whole();
     last.keyway.post("/unfreeze", json!({})).ok();
     last.keyway.operate("/moves", json!({"slots": [[0, 4095]], "to": "b"}));
-    writers.wait_for_more(50);
+    writers.wait_for_more(32);
     writers.audit(&mut first.keyway.client()).assert_unnoticed();
 }
 

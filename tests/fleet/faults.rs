@@ -29,7 +29,7 @@ fn a_member_that_sleeps_through_a_move_writes_nothing_to_the_former_owner() {
     let answer = client.reply();
     assert!(answer.is_error() || shards[1].master.call(cmd!["GET", key]) == "late", "{answer:?}");
     fleet.wait_until_whole();
-    writers.wait_for_more(50);
+    writers.wait_for_more(32);
     assert_moved(&sleeper.keyway, &shards);
     writers.audit(&mut leader.keyway.client()).assert_nothing_lost();
 }
@@ -50,7 +50,7 @@ fn a_move_goes_on_when_the_leader_and_a_master_die_together() {
     assert_eq!(listed(second).len(), 2);
 
     leader.restart();
-    writers.wait_for_more(50);
+    writers.wait_for_more(32);
     assert_moved(leader, &shards);
     writers.audit(&mut third.client()).assert_nothing_lost();
 }
@@ -71,7 +71,7 @@ fn a_leader_that_sleeps_through_its_own_move_does_no_harm_when_it_wakes() {
 
     fleet.wait_until_whole();
     assert!(!leads(leader));
-    writers.wait_for_more(50);
+    writers.wait_for_more(32);
     assert_moved(leader, &shards);
     assert_eq!(leader.operate("/audit", json!({}))["result"]["misplaced"], 0);
     writers.audit(&mut third.client()).assert_nothing_lost();

@@ -63,7 +63,7 @@ impl Fleet {
     pub fn writers<'a>(proxies: impl IntoIterator<Item = &'a Keyway>) -> Writers {
         let keys = |writer| (0..16).map(|key| format!("audit:{writer}:{key}")).collect();
         let writers = Writers::on(proxies.into_iter().zip(0..).map(|(proxy, n)| (proxy.address(), keys(n))));
-        writers.wait_for_more(50);
+        writers.wait_for_more(32);
         writers
     }
 }

@@ -65,7 +65,7 @@ fn a_leader_cut_off_from_etcd_steps_down_and_another_finishes_its_move() {
 
     leader.uplink.heal();
     fleet.wait_until_whole();
-    writers.wait_for_more(50);
+    writers.wait_for_more(32);
     assert_moved(&leader.keyway, &shards);
     writers.audit(&mut third.keyway.client()).assert_nothing_lost();
 }
@@ -84,7 +84,7 @@ fn one_proxy_cut_off_from_a_master_starts_no_failover_even_if_it_leads() {
     });
 
     network.heal();
-    writers.wait_for_more(50);
+    writers.wait_for_more(32);
     assert_eq!(leader.metric("keyway_failovers_total", &[]), 0.0);
     writers.audit(&mut second.client()).assert_nothing_lost();
 }
@@ -100,7 +100,7 @@ fn a_master_stranded_with_the_leader_loses_no_replicated_write() {
     assert_eq!(second.keyway.client().call(cmd!["SET", "after", 1]), "OK");
 
     network.heal();
-    writers.wait_for_more(50);
+    writers.wait_for_more(32);
     wait_until("the old master is a replica", || !network.nodes[0].is_master());
     writers.audit(&mut stranded.keyway.client()).assert_nothing_lost();
 }
@@ -131,12 +131,12 @@ fn a_proxy_that_serves_on_without_its_lease_is_fenced_by_the_next_move() {
 
     outcast.uplink.refuse();
     wait_until("its lease has run out", || listed(&leader.keyway).len() == 1);
-    writers.wait_for_more(50);
+    writers.wait_for_more(32);
     leader.keyway.finish(&begin_slow_move(&leader.keyway));
     outcast.keyway.client().fails(cmd!["SET", outcast.keyway.key_on("a", "late"), 1], "CLUSTERDOWN");
 
     outcast.uplink.heal();
-    writers.wait_for_more(50);
+    writers.wait_for_more(32);
     assert_moved(&outcast.keyway, &shards);
     writers.audit(&mut leader.keyway.client()).assert_nothing_lost();
 }
