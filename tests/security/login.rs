@@ -80,6 +80,8 @@ fn no_password_appears_in_replies_logs_metrics_or_the_api() {
         "AUTH secret-in-place-of-a-name x",
         "HELLO 3 AUTH default secret-of-clients",
         "AUTH secret-of-clients",
+        // Makes those behind it slow.
+        "BLPOP nothing 0.01",
         "CONFIG SET requirepass secret-next",
         "ACL SETUSER u >secret-next",
         "MIGRATE 127.0.0.1 0 k 0 1 AUTH secret-next",
@@ -88,10 +90,10 @@ fn no_password_appears_in_replies_logs_metrics_or_the_api() {
         "CLIENT LIST",
         "INFO everything",
     ]);
-    assert_eq!(replies[7], "OK");
+    assert_eq!(replies[8], "OK");
     let api = ["/topology", "/nodes", "/events", "/hotkeys"].map(|path| site.keyway.get(path).to_string());
     let texts =
-        [format!("{replies:?}"), replies[10].text(), site.keyway.log(), site.keyway.metrics(), api.concat()];
+        [format!("{replies:?}"), replies[11].text(), site.keyway.log(), site.keyway.metrics(), api.concat()];
     for text in texts {
         assert!(!text.contains("secret-"), "{text}");
     }

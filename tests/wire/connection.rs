@@ -11,8 +11,9 @@ fn connection_commands_are_answered_as_by_redis() {
         &[
             "PING | PING \"\" | PING hello | ECHO \"two words\"",
             "SET a:3 1 | QUIT | SET a:3 2",
-            "AUTH needless | AUTH default needless | AUTH nobody secret | AUTH a b c | ACL WHOAMI",
-            "HELLO 4 | HELLO 1 | HELLO three | HELLO 3 SETNAME | HELLO 3 AUTH nobody secret | GET a:3",
+            // Redis 8.8 does not answer a failed login that is behind another reply.
+            "AUTH nobody secret | AUTH needless | AUTH default needless | AUTH a b c | ACL WHOAMI",
+            "HELLO 3 AUTH nobody secret | HELLO 4 | HELLO 1 | HELLO three | HELLO 3 SETNAME | GET a:3",
             "CLIENT GETNAME | CLIENT SETNAME web | CLIENT GETNAME | CLIENT SETNAME \"a b\" | CLIENT GETNAME",
             "CLIENT SETNAME web | CLIENT SETNAME \"\" | CLIENT GETNAME | CLIENT | CLIENT SETNAME",
             "CLIENT SETNAME web | SELECT 3 | SET a:3 1 | RESET | GET a:3 | HGETALL b:3",

@@ -1,6 +1,6 @@
 //! Memory, sockets and node connections stay bounded, and one greedy client harms no other.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::Read;
 use std::process::Command;
 use std::thread;
@@ -41,11 +41,19 @@ fn a_million_commands_through_redis_cli_pipe_are_applied_in_bounded_memory() {
 
     let before = site.keyway.memory();
     let peak = peak_memory_while_serving(&site, || {
-        let mut pipe = Command::new("redis-cli");
-        pipe.args(["-p", &site.keyway.port().to_string(), "--pipe"]).stdin(File::open(&input).unwrap());
+        let mut pipe = Command::new("sh");
+        pipe.args(["-c", r#"exec redis-cli -p "$0" --pipe <"$1""#, &site.keyway.port().to_string()])
+            .arg(&input);
         // A slow node makes the proxy choose between buffering the input and leaving it unread.
         site.shard("a").master.call("CLIENT PAUSE 1000 WRITE");
-        let output = run(&mut pipe).success();
+        let pipe = Process::start(pipe);
+        // In steps, so that patience runs out on a stall and not on a slow machine.
+        for round in (100..=1000).step_by(100) {
+            let count = || site.client().call("INCRBY counter:999 0").int();
+            wait_until(&format!("round {round} is applied"), || count() >= round);
+        }
+        assert!(pipe.wait_for_exit().success());
+        let output = pipe.log();
         assert!(output.contains("errors: 0, replies: 1000000"), "{output}");
     });
     assert!(peak < before + 20 * MIB, "grew from {before} to {peak} bytes");

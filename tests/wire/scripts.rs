@@ -68,6 +68,8 @@ fn a_node_that_lost_its_scripts_gets_them_again() {
     let mut client = site.client();
     let sha = client.ok(["SCRIPT", "LOAD", INCREMENT]).text();
     assert_eq!(client.call(["EVALSHA", &sha, "1", "b:3"]), 1);
+    site.shard("b").master.call("SCRIPT FLUSH");
+    assert_eq!(client.call(["EVALSHA", &sha, "1", "b:3"]), 2);
     site.shard("b").master.restart();
     wait_until("the shard serves again", || client.call("GET b:3").is_nil());
     assert_eq!(client.call(["EVALSHA", &sha, "1", "b:3"]), 1);

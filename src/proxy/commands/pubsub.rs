@@ -173,8 +173,14 @@ impl Worker {
         {
             return;
         }
-        let hears =
-            |client: &ClientKey| subject.is_none_or(|(_, key)| self.clients[*client].session.sees(key));
+        let hears = |client: &ClientKey| {
+            let session = &self.clients[*client].session;
+            match subject {
+                Some((_, key)) => session.sees(key),
+                // Redis 8's events about hash fields name keys too, in several formats.
+                None => !channel.starts_with(b"__subkey") || session.sees_all(),
+            }
+        };
         for client in self.topics.audience(kind, topic).filter(hears).collect::<Vec<_>>() {
             let resp3 = self.clients[client].session.context.protocol == Protocol::Resp3;
             self.deliver(client, Frame::new(if resp3 { b">" } else { b"*" }));

@@ -128,7 +128,12 @@ impl Worker {
         request.failures = request.failures.saturating_add(1);
         let (first_time, next) = (request.failures == 1, request.next);
         let is_last_sent = next.is_none_or(|next| self.requests[next].stage == Stage::New);
-        first_time && is_last_sent && self.hub.scripts.body(sha).is_some()
+        // A script may itself return this error, after it has written.
+        let spells_error = |text: &[u8]| memchr::memmem::find(text, b"NOSCRIPT").is_some();
+        first_time
+            && is_last_sent
+            && self.hub.scripts.body(sha).is_some_and(|body| !spells_error(&body))
+            && !spells_error(&self.requests[ticket.request].bytes.frame())
     }
 
     fn lacks_text(&self, source: Source, script: &[u8]) -> bool {

@@ -77,6 +77,10 @@ impl Account {
         matches!(command.action, Action::Local(Local::Auth | Local::Hello | Local::Quit | Local::Reset))
     }
 
+    pub fn sees_all(&self) -> bool {
+        self.keys.is_none()
+    }
+
     pub fn sees(&self, key: &[u8]) -> bool {
         self.keys.as_ref().is_none_or(|keys| Glob::any(keys, key))
     }

@@ -13,6 +13,9 @@ const KEPT: usize = 128;
 const MAX_ARGUMENTS: usize = 32;
 const MAX_ARGUMENT_BYTES: usize = 128;
 
+/// Even those that keyway refuses can be slow, behind another request.
+const WITH_PASSWORDS: [&str; 6] = ["acl", "auth", "config", "hello", "migrate", "sentinel"];
+
 pub struct SlowEntry<'a> {
     pub args: Args<'a>,
     pub micros: u64,
@@ -62,7 +65,7 @@ impl SlowLog {
 }
 
 fn abridged(args: Args) -> Vec<Vec<u8>> {
-    if args.is(0, "auth") || args.is(0, "hello") || args.is(0, "config") {
+    if WITH_PASSWORDS.iter().any(|name| args.is(0, name)) {
         return vec![args.get(0).to_vec(), b"(redacted)".to_vec()];
     }
     let mut words: Vec<_> = args.from(0).take(MAX_ARGUMENTS).map(shortened).collect();

@@ -47,6 +47,10 @@ impl Session {
         label.map(Into::into).ok_or_else(error)
     }
 
+    pub fn sees_all(&self) -> bool {
+        self.account.as_ref().is_some_and(|account| account.sees_all())
+    }
+
     /// Whether the client may know of `key`.
     pub fn sees(&self, key: &[u8]) -> bool {
         self.account.as_ref().is_some_and(|account| account.sees(key))
