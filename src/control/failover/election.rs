@@ -23,13 +23,13 @@ pub fn choose<'a>(
     if force {
         let named =
             |(address, report): &Candidate| to.map_or(!report.priority_is_zero(), |to| to == *address);
-        let best = replicas().filter(named).max_by_key(|(_, report)| rank(sight, report, true));
+        let best = replicas().filter(named).max_by_key(|&candidate| rank(sight, candidate, true));
         return best.or(recorded.filter(named)).ok_or_else(|| "no such node answers".to_owned());
     }
     let qualified = replicas().filter(|&(address, report)| flaw(sight, change, address, report).is_none());
     // Any write that was acknowledged is on the replica that is furthest ahead.
     let by_offset = situation.is_replicated();
-    let Some(best) = qualified.clone().max_by_key(|(_, report)| rank(sight, report, by_offset)) else {
+    let Some(best) = qualified.clone().max_by_key(|&candidate| rank(sight, candidate, by_offset)) else {
         return match recorded.filter(|(address, _)| to.is_none_or(|to| to == *address)) {
             Some(recorded) => objection(sight, recorded.1).map_or(Ok(recorded), Err),
             None => Err(flaws(sight, change)),
@@ -47,10 +47,11 @@ pub fn choose<'a>(
 }
 
 /// The greater, the better a successor.
-pub fn rank(sight: &Sight, report: &Report, by_offset: bool) -> impl Ord + use<> {
+pub fn rank(sight: &Sight, (address, report): Candidate, by_offset: bool) -> impl Ord + use<> {
     let priority = Reverse(report.link.as_ref().map_or(0, |link| link.priority));
     let first = by_offset.then_some(report.offset);
-    (generation(sight, report), first, priority, report.offset, Reverse(report.run_id.clone()))
+    let is_direct = sight.shard.replicas.iter().any(|r| r.address == *address && r.upstream.is_none());
+    (generation(sight, report), first, priority, report.offset, is_direct, Reverse(report.run_id.clone()))
 }
 
 /// Whether a restarted master has nothing, while a replica still has the data.

@@ -60,7 +60,11 @@ fn successor<'a>(sight: &Sight<'a>, Request { to, force, .. }: &Request) -> Resu
         is_wanted && may_stand && (*force || sight.follows_master(&replica.address))
     });
     let best = fits.max_by_key(|(replica, report)| {
-        (sight.is_healthy(&replica.address), replica.upstream.is_none(), election::rank(sight, report, false))
+        (
+            sight.is_healthy(&replica.address),
+            replica.upstream.is_none(),
+            election::rank(sight, (&replica.address, report), false),
+        )
     });
     best.map(|(replica, _)| &replica.address).ok_or_else(|| {
         let why = match to.as_ref().map(|to| (to, sight.trouble(to))) {
