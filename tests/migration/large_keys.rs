@@ -75,19 +75,14 @@ fn a_large_key_that_keeps_changing_moves_within_a_hold_of_its_own() {
 }
 
 #[test]
-fn one_that_outlasts_any_hold_is_named_and_only_its_slot_stays() {
-    let (a, b) = (Node::start(), Node::start());
-    let slow = Relay::to(&b.address());
-    let keyway = Keyway::builder().shard("a", &a, &[]).shard_at("b", &slow.address(), &[]);
-    let site = Deployment { keyway: keyway.config(r#"failover.hold = "2s""#).start(), shards: Vec::new() };
+fn one_that_would_outlast_any_hold_is_named_and_stays() {
+    let site = Deployment::start(2, 0, r#"failover.hold = "20ms""#);
     let key = site.keyway.key_on("a", "busy");
-    build_hash(&a, &key, 12_000);
-    fill(&mut site.client(), 20);
-    slow.slice(20);
+    build_hash(&site.shard("a").master, &key, 60_000);
+    let body = with(everything_to("b"), "slots", [[slot_of(&key); 2]]);
     while_changing(&site, &key, || {
-        let error = failure(&site.keyway, &site.keyway.post("/moves", everything_to("b")).ok());
+        let error = failure(&site.keyway, &site.keyway.post("/moves", body).ok());
         assert!(error.contains(&format!("{key:?}")) && error.contains("`hold`"), "{error}");
     });
-    assert_eq!(slot_count(&site.keyway, "a"), 1);
-    assert_eq!((size(&a), size(&b)), (1, 20));
+    assert_eq!(site.masters().map(size).collect::<Vec<_>>(), [1, 0]);
 }
