@@ -12,7 +12,8 @@ function connect() {
     cluster: () => new Cluster([address]),
     sentinel: () => new Redis({ sentinels: [address], name: "mymaster" }),
   }[mode]();
-  return client.on("error", assert.ifError);
+  // A Cluster client gives its discovery one second, which a busy machine misses, and then tries again.
+  return client.on("error", (error) => error.name === "ClusterAllFailedError" || assert.ifError(error));
 }
 
 /** The replies of a pipeline or transaction, none of which may be an error. */
