@@ -10,7 +10,6 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::context::Context;
-use super::roster::Fleet;
 use crate::store::{Change, Etcd, Lease, StoreError};
 
 /// With etcd's half second for noticing, a dead proxy is out of the fleet well within 5 s.

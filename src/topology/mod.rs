@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 pub use address::Address;
 pub use layout::{Algorithm, Layout, Pin, Placement, Share};
-pub use router::{Route, Router};
+pub use router::Router;
 pub use slot_set::SlotSet;
 
 /// A `SCAN` cursor has nine bits for the shard.

@@ -1,5 +1,7 @@
 //! The arrangement that these tests share.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -63,6 +65,8 @@ impl Fleet {
     pub fn writers<'a>(proxies: impl IntoIterator<Item = &'a Keyway>) -> Writers {
         let keys = |writer| (0..16).map(|key| format!("audit:{writer}:{key}")).collect();
         let writers = Writers::on(proxies.into_iter().zip(0..).map(|(proxy, n)| (proxy.address(), keys(n))));
+        // Slow enough that three proxies, etcd and the nodes all keep their deadlines on two cores.
+        writers.set_pause(Duration::from_millis(20));
         writers.wait_for_more(32);
         writers
     }

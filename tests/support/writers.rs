@@ -9,6 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+
 use super::client::Client;
 use super::reply::Reply;
 use super::request::{Request, cmd};
@@ -45,6 +47,7 @@ struct Writer {
 pub struct Writers {
     writers: Vec<Writer>,
     stop: Arc<AtomicBool>,
+    pause: Arc<Mutex<Duration>>,
 }
 
 /// What became of the writes. Each is named `key #number`.
@@ -83,12 +86,21 @@ impl Writers {
         C: Fn() -> Option<Client> + Send + 'static,
     {
         let stop = Arc::new(AtomicBool::new(false));
+        let pause = Arc::new(Mutex::new(PAUSE));
         let start = |(connect, keys): (C, Vec<String>)| {
             let acknowledged = Arc::new(AtomicUsize::new(0));
-            let (stop, counter) = (stop.clone(), acknowledged.clone());
-            Writer { thread: thread::spawn(move || write(connect, &keys, &stop, &counter)), acknowledged }
+            let (stop, pause, counter) = (stop.clone(), pause.clone(), acknowledged.clone());
+            Writer {
+                thread: thread::spawn(move || write(connect, &keys, &stop, &pause, &counter)),
+                acknowledged,
+            }
         };
-        Writers { writers: plans.into_iter().map(start).collect(), stop }
+        Writers { writers: plans.into_iter().map(start).collect(), stop, pause }
+    }
+
+    /// Sets the time between two pipelines.
+    pub fn set_pause(&self, pause: Duration) {
+        *self.pause.lock() = pause;
     }
 
     pub fn acknowledged(&self) -> usize {
@@ -184,6 +196,7 @@ fn write(
     connect: impl Fn() -> Option<Client>,
     keys: &[String],
     stop: &AtomicBool,
+    pause: &Mutex<Duration>,
     acknowledged: &AtomicUsize,
 ) -> Journal {
     let mut journal = Journal::default();
@@ -191,7 +204,8 @@ fn write(
     let mut last_acknowledged = Instant::now();
     let mut next = 0;
     while !stop.load(Relaxed) {
-        thread::sleep(PAUSE);
+        let pause = *pause.lock();
+        thread::sleep(pause);
         let Some(mut client) = connection.take().or_else(&connect) else {
             continue;
         };
