@@ -1,5 +1,7 @@
 //! `POST /advice` and the check before a second shard, on traffic made by hand.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -158,4 +160,25 @@ fn a_watch_is_bounded_and_a_cancel_ends_it_on_the_node() {
     keyway.post(&format!("/operations/{}/cancel", watch["id"]), json!({})).ok();
     assert_eq!(keyway.outcome(&watch)["state"], "cancelled");
     wait_until("the node is no longer monitored", || !is_monitored());
+}
+
+#[test]
+fn a_watch_that_falls_behind_drops_its_backlog_on_the_node() {
+    let site = Deployment::start(1, 0, "");
+    let master = &site.shard("a").master;
+    let monitor = || {
+        let clients = master.call("CLIENT LIST").text();
+        Some(clients.lines().find(|line| line.contains("cmd=monitor"))?.split(' ').next()?.to_owned())
+    };
+    site.keyway.post("/advice", json!({"seconds": 600})).ok();
+    let first = monitor().expect("the watch has begun");
+
+    wait_until("a new link takes the first one's place", || {
+        site.keyway.freeze();
+        master.client().pipeline((0..100).map(|_| cmd!["SET", "page", "x".repeat(20_000)]));
+        holds_for(Duration::from_millis(300), "the proxy is frozen", || site.keyway.exit_status().is_none());
+        site.keyway.thaw();
+        site.keyway.get("/operations");
+        monitor().is_some_and(|link| link != first)
+    });
 }
