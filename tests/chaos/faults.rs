@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use parking_lot::RwLock;
-use serde_json::json;
+use serde_json::{Value as Json, json};
 
 use crate::site::{Site, describe};
 use crate::support::{Client, Node, Process, Shard, wait_for};
@@ -23,6 +23,8 @@ pub enum ShardFault {
     FreezeMasterUntilReplaced,
     FreezeReplicaThenKillMaster,
     CutReplicasOffThenKillMaster,
+    /// The same, and an operator insists on a successor even if keyway has seen the replicas lag.
+    CutReplicasOffThenForceFailover,
     KillReplica,
     FreezeReplica,
     Switchover,
@@ -38,7 +40,8 @@ pub enum ProxyFault {
 }
 
 impl ShardFault {
-    pub const ALL: &[ShardFault] = &[
+    /// Those that must lose no write.
+    pub const SURVIVABLE: &[ShardFault] = &[
         ShardFault::KillMaster,
         ShardFault::BounceMaster,
         ShardFault::FreezeMaster,
@@ -182,18 +185,31 @@ impl Strike<'_> {
                 self.kill(master);
             }
             ShardFault::CutReplicasOffThenKillMaster => {
-                tell(master, "ACL SETUSER default -psync -sync");
-                tell(master, "CLIENT KILL TYPE replica");
-                sleep(Duration::from_millis(250));
+                self.cut_replicas_off();
                 self.kill(master);
             }
-            ShardFault::Switchover => {
-                let path = format!("/shards/{}/switchover", shard.name);
-                let outcome = site.operate(&path, &json!({}), None);
-                let outcome = outcome.map_or_else(|refusal| refusal, |operation| describe(&operation));
-                site.evidence.note(format!("shard {}: {outcome}", shard.name));
+            ShardFault::CutReplicasOffThenForceFailover => {
+                self.cut_replicas_off();
+                master.kill();
+                self.switch_over(&json!({"force": true}));
+                self.kill(master);
             }
+            ShardFault::Switchover => self.switch_over(&json!({})),
         }
+    }
+
+    /// Leaves the master time to take writes that no replica gets.
+    fn cut_replicas_off(&self) {
+        tell(self.master, "ACL SETUSER default -psync -sync");
+        tell(self.master, "CLIENT KILL TYPE replica");
+        sleep(Duration::from_millis(250));
+    }
+
+    fn switch_over(&self, body: &Json) {
+        let name = &self.shard.name;
+        let outcome = self.site.operate(&format!("/shards/{name}/switchover"), body, None);
+        let outcome = outcome.map_or_else(|refusal| refusal, |operation| describe(&operation));
+        self.site.evidence.note(format!("shard {name}: {outcome}"));
     }
 
     /// A node that was taken for a replica may have been promoted since, so every node stays away

@@ -28,12 +28,12 @@ fn acknowledged_writes_survive_chaos_in_a_fleet() {
     assert_no_findings(&Plan::from_environment("fleet", State::Etcd));
 }
 
-/// The runs above meet the same fault, and survive it because replies wait for a replica.
+/// The runs above also lose masters that were cut off, and survive because replies wait for a replica.
 #[test]
 fn the_audit_finds_lost_writes_when_replies_do_not_wait_for_a_replica() {
     let findings = Plan {
         durability: "async",
-        shard_faults: &[ShardFault::CutReplicasOffThenKillMaster],
+        shard_faults: &[ShardFault::CutReplicasOffThenForceFailover],
         proxy_faults: &[],
         ..Plan::short("async", State::File)
     }

@@ -59,7 +59,7 @@ struct Round {
 
 impl Plan {
     pub fn short(name: &'static str, state: State) -> Plan {
-        let (shard_faults, proxy_faults) = (ShardFault::ALL, ProxyFault::ALL);
+        let (shard_faults, proxy_faults) = (ShardFault::SURVIVABLE, ProxyFault::ALL);
         let length = Duration::from_secs(6);
         Plan { name, state, seed: 1, length, durability: "replicated", shard_faults, proxy_faults }
     }
