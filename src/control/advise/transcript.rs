@@ -58,10 +58,10 @@ impl<'a> Transcript<'a> {
     pub fn read(&mut self, bytes: &[u8], evidence: &mut Evidence) {
         for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
             self.line.extend_from_slice(&piece[..piece.len().min(MAX_LINE - self.line.len())]);
-            if piece.ends_with(b"\n") {
-                if let Some(line) = Line::parse(&std::mem::take(&mut self.line)) {
-                    self.follow(line, evidence);
-                }
+            if piece.ends_with(b"\n")
+                && let Some(line) = Line::parse(&std::mem::take(&mut self.line))
+            {
+                self.follow(line, evidence);
             }
         }
     }
