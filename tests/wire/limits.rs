@@ -48,7 +48,7 @@ fn a_million_commands_through_redis_cli_pipe_are_applied_in_bounded_memory() {
         site.shard("a").master.call("CLIENT PAUSE 1000 WRITE");
         let pipe = Process::start(pipe);
         // In steps, so that patience runs out on a stall and not on a slow machine.
-        for round in (100..=1000).step_by(100) {
+        for round in (10..=1000).step_by(10) {
             let count = || site.client().call("INCRBY counter:999 0").int();
             wait_until(&format!("round {round} is applied"), || count() >= round);
         }
