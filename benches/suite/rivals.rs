@@ -15,7 +15,7 @@ pub const TAG: &str = "{b}";
 pub enum Rival {
     Sentinel(Vec<Peer>, Shard),
     Cluster(Cluster),
-    Keyway(Keyway, Shard),
+    Keyway(Box<Keyway>, Shard),
 }
 
 /// Where a client that has lost its connection learns whom to dial.
@@ -65,7 +65,8 @@ impl Rival {
     pub fn keyway(durability: &str) -> Rival {
         let shard = Shard::start("a", 2, &Node::builder());
         let config = format!("[failover]\ndown_after = \"{DOWN_AFTER_MS}ms\"\ndurability = {durability:?}");
-        Rival::Keyway(keyway().shards(std::slice::from_ref(&shard)).config(config).start(), shard)
+        let keyway = keyway().shards(std::slice::from_ref(&shard)).config(config).start();
+        Rival::Keyway(Box::new(keyway), shard)
     }
 
     /// The shard's nodes, with the one that started as its master first.
