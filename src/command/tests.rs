@@ -73,6 +73,8 @@ fn keys_that_redis_does_not_declare_are_found() {
             vec![(0, 1, false), (0, 3, true), (0, 7, true), (0, 9, false)],
         ),
         ("sort k by nosort store get", vec![(0, 1, false), (0, 5, false)]),
+        ("sort k get\0x o_* store\0 d", vec![(0, 1, false), (0, 3, true), (0, 5, false)]),
+        ("xread streams\0 k 0", vec![(0, 2, false)]),
         ("move k 3", vec![(0, 1, false), (3, 1, false)]),
         ("copy a b replace db 2", vec![(0, 1, false), (2, 2, false)]),
         ("georadius k 0 0 1 m store a store b", vec![(0, 1, false), (0, 7, false), (0, 9, false)]),

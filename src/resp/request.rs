@@ -174,9 +174,10 @@ impl<'a> Args<'a> {
         self.spans.get(index).map_or(&[], |span| &self.frame[span.start as usize..span.end as usize])
     }
 
-    /// Whether the argument at `index` is `word`, in any letter case.
+    /// Whether the argument at `index` is `word` to Redis, which ignores letter case and stops at a NUL.
     pub fn is(&self, index: usize, word: &str) -> bool {
-        self.get(index).eq_ignore_ascii_case(word.as_bytes())
+        let (start, rest) = self.get(index).split_at_checked(word.len()).unwrap_or_default();
+        start.eq_ignore_ascii_case(word.as_bytes()) && rest.first().is_none_or(|&byte| byte == 0)
     }
 
     /// The arguments from `first` on.

@@ -140,3 +140,25 @@ fn a_wait_that_cannot_be_met_stops_when_its_client_leaves() {
     let calls = node.calls_of("wait");
     holds_for(A_MOMENT * 2, "nothing waits", || node.calls_of("wait") == calls);
 }
+
+#[test]
+fn a_client_that_stops_sending_gets_a_blocking_command_that_need_not_block() {
+    let site = three_shards("");
+    let mut client = site.client();
+    client.send_all(["RPUSH b:3 item", "BLPOP b:3 0", "SET c:3 set", "BLPOP b:3 0", "SET a:3 never"]);
+    client.finish_writing();
+    let replies = client.replies_until_closed();
+    assert_eq!(replies.len(), 3, "{replies:?}");
+    assert_eq!(replies[1], ["b:3", "item"]);
+    assert_eq!(site.client().call("EXISTS c:3 a:3"), 1);
+}
+
+#[test]
+fn an_option_with_a_nul_behind_it_does_not_block_the_shared_link() {
+    let site = three_shards("workers = 1");
+    let mut waiter = site.client();
+    waiter.send(cmd!["XREAD", "BLOCK\0", "0", "STREAMS", "b:3", "$"]);
+    wait_for_blocked(&site.shard("b").master, 1);
+    assert_eq!(site.client().call("XADD b:3 1-1 f v"), "1-1");
+    assert!(format!("{:?}", waiter.reply()).contains("1-1"));
+}

@@ -198,3 +198,16 @@ fn subscriptions_survive_a_restart_of_the_nodes() {
     assert_eq!(site.client().call("PUBLISH news back"), 2);
     assert_eq!(heard(&mut subscriber, 2), ["news back", "news back"]);
 }
+
+#[test]
+fn a_channel_that_the_nodes_forbid_is_refused_and_other_subscribers_hear_on() {
+    let site = three_shards("workers = 1");
+    for node in site.masters() {
+        assert_eq!(node.call("ACL SETUSER default resetchannels &app:* &__keyway__:*"), "OK");
+    }
+    let (mut listener, mut other) = (site.client(), site.client());
+    listener.ok("SUBSCRIBE app:1");
+    other.fails("SUBSCRIBE forbidden", "NOPERM");
+    assert_eq!(other.call("PUBLISH app:1 news"), 1);
+    assert_eq!(listener.reply(), ["message", "app:1", "news"]);
+}

@@ -2,6 +2,7 @@
 
 use std::thread;
 
+use crate::A_MOMENT;
 use crate::like_redis::assert_like_redis;
 use crate::support::*;
 use crate::{sizes, three_shards};
@@ -193,4 +194,40 @@ fn a_watch_whose_link_was_lost_fails_its_transaction() {
     assert_eq!(client.call("GET k"), "theirs");
     assert_eq!(client.pipeline(["MULTI", "SET k mine", "EXEC"])[2], Reply::NilArray);
     assert_eq!(client.call("GET k"), "theirs");
+}
+
+#[test]
+fn a_transaction_behind_a_watch_that_failed_is_not_applied() {
+    let site = three_shards("");
+    assert_eq!(site.shard("b").master.call("ACL SETUSER default -watch"), "OK");
+    let mut client = site.client();
+    client.fails("WATCH b:3", "NOPERM");
+    client.pipeline(["MULTI", "SET b:3 unguarded", "EXEC"]);
+    assert_eq!(client.call("EXISTS b:3"), 0);
+}
+
+#[test]
+fn reads_under_watch_go_to_the_master() {
+    let site = Deployment::start(1, 1, "backend.read_from = 'replica'");
+    let (mut client, replica) = (site.client(), &site.shard("a").replicas[0]);
+    wait_until("reads go to the replica", || client.call("STRLEN k") == 0 && replica.calls_of("strlen") > 0);
+    client.ok("WATCH k");
+    client.ok("GET k");
+    assert_eq!((site.shard("a").master.calls_of("get"), replica.calls_of("get")), (1, 0));
+}
+
+#[test]
+fn a_split_transaction_that_waits_for_a_shard_does_not_grow() {
+    let site = three_shards("clients.split_transactions = ['*']\nfailover.hold = '2s'");
+    site.shard("b").master.kill();
+    let (mut client, value) = (site.client(), "v".repeat(500_000));
+    client.fails("GET b:3", "CLUSTERDOWN");
+    let before = site.keyway.memory();
+    client.ok("MULTI");
+    client.ok(cmd!["MSET", "a:3", &value, "b:3", &value]);
+    client.send("EXEC");
+    while client.is_silent_for(A_MOMENT) {
+        assert!(site.keyway.memory() < before + (32 << 20));
+    }
+    assert!(format!("{:?}", client.reply()).contains("CLUSTERDOWN"));
 }

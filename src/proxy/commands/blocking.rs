@@ -6,7 +6,7 @@ use crate::command::{KeyList, Timeout};
 use crate::hub::Gate;
 use crate::proxy::rules::blocking::{Limit, rewrite};
 use crate::proxy::rules::reply;
-use crate::proxy::state::{Attempt, Blocking, Call, Job, Link, Purpose, RequestKey, Stop, Ticket, Worker};
+use crate::proxy::state::{Attempt, Blocking, Call, Job, Link, Purpose, RequestKey, Ticket, Worker};
 use crate::resp::{RequestScanner, bulk, elements};
 
 /// A shorter delay is not worth changing the client's request for.
@@ -28,9 +28,6 @@ impl Worker {
             return Err(reply.into());
         } else if self.is_last_call() {
             return Err(reply::null_array(protocol).into());
-        } else if self.clients[call.client].stream.has_hung_up() {
-            // It will be dropped at the end of the turn.
-            return Err(Stop::Turn);
         }
         let shard = self.place(call)?;
         self.pass_gate(shard, call.command.effect)?;

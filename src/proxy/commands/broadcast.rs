@@ -5,7 +5,9 @@ use bytes::Bytes;
 use crate::command::{Action, Channel, Effect, Merge};
 use crate::hub::{Sha, View};
 use crate::proxy::rules::{Reply, info, merge, reply};
-use crate::proxy::state::{Attempt, Call, ClientKey, Duty, Gather, LinkKey, MASTER, Stop, Target, Worker};
+use crate::proxy::state::{
+    Attempt, Call, ClientKey, Duty, Fanout, Gather, LinkKey, MASTER, RequestKey, Stop, Target, Worker,
+};
 use crate::resp::{Args, Info, Value, bulk, elements, write};
 
 impl Worker {
@@ -23,6 +25,8 @@ impl Worker {
             Merge::ScriptLoad | Merge::ScriptFlush | Merge::ConfigSet | Merge::Kill => {
                 self.take_turn(call)?
             }
+            // It may have to be sent again.
+            Merge::RandomKey => self.take_turn(call)?,
             _ => {}
         }
         self.with_fanout(call, |worker, fanout| {
@@ -89,6 +93,24 @@ impl Worker {
         }))
     }
 
+    /// Whether `RANDOMKEY` has drawn keys, and yet none that counts.
+    pub(super) fn must_draw_again(
+        &mut self,
+        client: ClientKey,
+        request: RequestKey,
+        view: &View,
+        fanout: &Fanout,
+    ) -> bool {
+        const DRAWS: u8 = 32;
+        let (session, request) = (&self.clients[client].session, &mut self.requests[request]);
+        let mut drawn =
+            fanout.replies().enumerate().filter_map(|(shard, key)| Some((shard, bulk(key)?))).peekable();
+        request.failures = request.failures.saturating_add(1);
+        request.failures < DRAWS
+            && drawn.peek().is_some()
+            && !drawn.any(|(shard, key)| session.lists(view, shard, key))
+    }
+
     /// `replies` are in the order of the shards of `view`, for commands that list keys.
     pub(super) fn merge_nodes<'a>(
         &mut self,
@@ -99,7 +121,7 @@ impl Worker {
         replies: impl Iterator<Item = &'a [u8]> + Clone,
     ) -> Reply {
         let session = &self.clients[client].session;
-        let (db, protocol) = (session.context.db, session.context.protocol);
+        let protocol = session.context.protocol;
         let writes = self.table.find(args).is_some_and(|command| command.effect == Effect::Write);
         match (merge, merge::failure(replies.clone(), writes)) {
             (Merge::Info, _) => return self.info(client, args, replies),
@@ -107,10 +129,7 @@ impl Worker {
             (_, Some(error)) => return error,
             (_, None) => {}
         }
-        // During a move a key is on two shards, and only its owner's copy counts.
-        let counts = |shard, key: &[u8]| {
-            bulk(key).is_some_and(|key| view.router.shard(db, key) == shard && session.sees(key))
-        };
+        let counts = |shard, key: &[u8]| bulk(key).is_some_and(|key| session.lists(view, shard, key));
         let first = replies.clone().next().unwrap_or(write::OK);
         match merge {
             Merge::Sum => return reply::integer(merge::sum(replies)),

@@ -177,6 +177,7 @@ impl Worker {
 
     fn cut_into_pieces(&mut self, transaction: &mut Transaction, watches: bool) {
         transaction.pieces.clear();
+        transaction.frames.truncate(transaction.queued.last().map_or(0, |last| last.frame.end));
         for index in 0..transaction.queued.len() {
             let (frame, db) = (transaction.queued[index].frame.clone(), transaction.queued[index].db);
             // `None` stands for the command as it is.

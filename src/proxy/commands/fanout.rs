@@ -5,7 +5,7 @@
 
 use std::mem;
 
-use crate::command::Effect;
+use crate::command::{Effect, Merge};
 use crate::hub::View;
 use crate::proxy::io::Frame;
 use crate::proxy::rules::{Reply, merge, reply};
@@ -87,12 +87,20 @@ impl Worker {
             let args = scanner.split(&frame);
             let failure = merge::failure(fanout.replies(), writes);
             let reply = match gather {
+                Gather::Nodes { merge: Merge::RandomKey, view }
+                    if self.must_draw_again(client, key, &view, &fanout) =>
+                {
+                    return self.send_again(key);
+                }
                 Gather::Nodes { merge, view } => {
                     self.merge_nodes(client, merge, args, &view, fanout.replies())
                 }
                 Gather::Exec(transaction) => self.merge_exec(client, &transaction, &fanout),
-                Gather::Subscription { kind, joins, .. } => {
-                    self.confirm_subscription(client, kind, joins, args)
+                Gather::Subscription { kind, joins } => {
+                    match fanout.replies().find(|reply| joins && reply.starts_with(b"-NOPERM")) {
+                        Some(error) => self.refuse_subscription(client, kind, args, error),
+                        None => self.confirm_subscription(client, kind, joins, args),
+                    }
                 }
                 Gather::Wait { .. } => failure.unwrap_or_else(|| self.merge_wait(client, args, &fanout)),
                 Gather::Clients | Gather::Keys(_) | Gather::Nothing => {
@@ -101,7 +109,7 @@ impl Worker {
             };
             if blocks {
                 // Its time is the client's choice, not a latency.
-                self.requests[key].arrived = self.now;
+                (self.requests[key].arrived, self.clients[client].unblocked) = (self.now, self.now);
             }
             self.finish(key, Frame::new(&reply));
         }

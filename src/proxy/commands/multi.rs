@@ -78,22 +78,18 @@ impl Worker {
             return Err(reply::error("ERR WATCH inside MULTI is not allowed").into());
         }
         self.take_turn(call)?;
+        self.requests[call.request].job = Job::Watch(None);
         let session = &self.clients[call.client].session;
         let (context, limit) = (session.context, self.config().clients.max_request);
-        let earlier = session.watch.as_ref().map(|watch| (watch.link, watch.bytes, watch.keys[0].clone()));
-        let mut keys = KeyList::from_iter(earlier.iter().map(|(.., (db, name))| Key::new(*db, name)));
+        let earlier = session.watch.as_ref().map(|watch| (watch.link, watch.bytes));
+        let first = session.watch.as_ref().and_then(|watch| watch.keys.first().cloned());
+        let mut keys = KeyList::from_iter(first.iter().map(|(db, name)| Key::new(*db, name)));
         call.command.keys.find(call.args, context.db, &mut keys);
-        if let Err(error) = self.keep_together(call, &keys) {
-            // A client that has already sent its transaction must not have it run unguarded.
-            self.unwatch(call.client);
-            let keys = vec![(keys[0].db, keys[0].name.into())];
-            self.clients[call.client].session.watch = Some(Box::new(Watch { keys, ..Watch::default() }));
-            return Err(error.into());
-        }
+        self.keep_together(call, &keys)?;
         let shard = self.locate_all(&keys)?;
         self.pass_gate(shard, Effect::Read)?;
         let link = match earlier {
-            Some((_, bytes, _)) if bytes > limit => {
+            Some((_, bytes)) if bytes > limit => {
                 return Err(reply::error(format!(
                     "ERR the watched keys are larger than max_request, {limit} bytes"
                 ))
@@ -104,16 +100,19 @@ impl Worker {
             Some((Some(link), ..)) => self.suit(link, context)?,
             None => self.lease(call.client, shard, true)?,
         };
-        self.requests[call.request].job = Job::Watch(link);
+        self.requests[call.request].job = Job::Watch(Some(link));
         self.send_whole(call, link);
         Ok(())
     }
 
     /// The node has answered `WATCH`: the link now belongs to the session, not to the request.
-    pub fn watched(&mut self, client: ClientKey, key: RequestKey, link: LinkKey) {
+    pub fn watched(&mut self, client: ClientKey, key: RequestKey, link: Option<LinkKey>) {
         let own = &mut self.clients[client];
-        let leased =
-            own.leases.iter().position(|&own| own == link).map(|position| own.leases.swap_remove(position));
+        let leased = own
+            .leases
+            .iter()
+            .position(|&own| Some(own) == link)
+            .map(|position| own.leases.swap_remove(position));
         let db = own.session.context.db;
         let watch =
             own.session.watch.get_or_insert_with(|| Box::new(Watch { link: leased, ..Watch::default() }));
@@ -122,6 +121,12 @@ impl Worker {
             watch.bytes += name.len() + OVERHEAD;
         }
         self.finish(key, Frame::new(&reply::OK));
+    }
+
+    /// After a `WATCH` that failed: a transaction that is already on its way must not run unguarded.
+    pub fn void_watch(&mut self, client: ClientKey) {
+        self.unwatch(client);
+        self.clients[client].session.watch = Some(Box::default());
     }
 
     pub fn unwatch(&mut self, client: ClientKey) {

@@ -77,7 +77,12 @@ impl Worker {
                 }
             };
             worker.send_to_each(call, fanout, link, |worker, link, purpose| {
-                worker.links[link].ask(purpose, &["PING"])
+                let link = &mut worker.links[link];
+                if joins {
+                    // Once more, so that a node that refuses it says so just before this reply.
+                    link.output.push(worker.requests[call.request].bytes.frame());
+                }
+                link.ask(purpose, &["PING"]);
             })
         })
     }
@@ -100,6 +105,22 @@ impl Worker {
                 .for_each(|name| write::command(link.output.tail(), &[verb.as_bytes(), name]));
         }
         link.ask(Purpose::Setup, &["PING"]);
+    }
+
+    /// Takes back the names that a node's access rules have refused.
+    pub(super) fn refuse_subscription(
+        &mut self,
+        client: ClientKey,
+        kind: Channel,
+        args: Args,
+        error: &[u8],
+    ) -> Reply {
+        for name in args.from(1) {
+            if !self.topics.audience(kind, name).any(|own| own == client) {
+                self.leave(client, kind, name);
+            }
+        }
+        error.to_vec().into()
     }
 
     pub(super) fn confirm_subscription(

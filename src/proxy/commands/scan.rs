@@ -59,10 +59,7 @@ impl Worker {
         let (next, keys) = (next.zip(page.next().and_then(elements)))
             .ok_or_else(|| reply::error("ERR a node answered SCAN with a cursor beyond 32 bits"))?;
         let session = &self.clients[client].session;
-        // During a move a key is on two shards, and only its owner's copy counts.
-        let counts = |key: &[u8]| {
-            self.view.router.shard(session.context.db, key) == scan.cursor.shard && session.sees(key)
-        };
+        let counts = |key: &[u8]| session.lists(&self.view, scan.cursor.shard, key);
         for key in keys.filter(|key| bulk(key).is_some_and(counts)) {
             scan.keys.extend_from_slice(key);
             scan.count += 1;

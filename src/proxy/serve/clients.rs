@@ -1,6 +1,7 @@
 //! A client's connection: accepted, read, written and closed.
 
 use std::mem;
+use std::time::Duration;
 
 use socket2::Socket;
 
@@ -11,6 +12,8 @@ use crate::resp::{Limits, RequestScanner};
 
 /// Room for any login, and little memory for a stranger.
 const MAX_REQUEST_BEFORE_LOGIN: usize = 16 * 1024;
+/// A blocking command that is still unsent this long after it came would take an element for nobody.
+const FORSAKEN: Duration = Duration::from_millis(250);
 
 impl Worker {
     pub(super) fn accept(&mut self, id: u64, socket: Socket) {
@@ -132,11 +135,9 @@ impl Worker {
     #[cold]
     fn wind_down(&mut self, key: ClientKey) {
         let client = &self.clients[key];
-        let blocked = client.first.is_some_and(|first| self.requests[first].job.blocks());
-        if blocked && (client.ended || client.stream.has_hung_up()) {
-            // It must not take an element that nobody will receive.
-            self.abandon_requests(key, None);
-            self.clients[key].phase = Phase::Closing;
+        let blocked = client.first.filter(|&first| self.requests[first].job.blocks());
+        if let Some(request) = blocked.filter(|_| client.ended || client.stream.has_hung_up()) {
+            self.forsake(key, request);
         }
         let client = &mut self.clients[key];
         let mid_request = client.input.len() > 0 || client.stream.is_readable();
@@ -159,6 +160,30 @@ impl Worker {
         let client = &self.clients[key];
         if client.phase == Phase::Dead || (client.phase == Phase::Lingering && client.ended) {
             self.remove_client(key);
+        }
+    }
+
+    /// Passes a hang-up on to the node, which answers a command that need not block and drops any other.
+    fn forsake(&mut self, key: ClientKey, blocked: RequestKey) {
+        let request = &self.requests[blocked];
+        if request.pending == 0 && self.now - request.arrived > FORSAKEN {
+            return self.drop_requests(key);
+        }
+        for link in self.clients[key].leases.clone() {
+            if self.links[link].blocks && !self.links[link].forsaken {
+                let now = self.now;
+                let link = self.link_due(link);
+                (link.forsaken, link.progress) = (true, now);
+            }
+        }
+    }
+
+    /// Closes the connection once the replies that it already has are written.
+    pub(super) fn drop_requests(&mut self, key: ClientKey) {
+        self.abandon_requests(key, None);
+        let client = self.client_due(key);
+        if client.phase == Phase::Open {
+            client.phase = Phase::Closing;
         }
     }
 

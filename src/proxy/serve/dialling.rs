@@ -104,7 +104,7 @@ impl Worker {
             return Ok(());
         }
         let greeting = Greeting::read(replies).map_err(Fault::broken)?;
-        let (node, topology) = (&mut self.shards[link.shard].nodes[link.node], &self.view.topology);
+        let (node, topology) = (&self.shards[link.shard].nodes[link.node], &self.view.topology);
         let expected = node.endpoint.as_ref().and_then(|endpoint| endpoint.run_id.as_deref());
         if expected.zip(greeting.run_id()).is_some_and(|(expected, found)| expected != found) {
             return Err(Fault::broken("another process answers at its address"));
@@ -117,7 +117,6 @@ impl Worker {
         }
         (link.client_id, link.run_id) = (greeting.client_id, greeting.run_id().map(str::to_owned));
         link.greeting = None;
-        node.failures = 0;
         Ok(())
     }
 }

@@ -152,8 +152,9 @@ impl Worker {
 
     fn replica_link(&mut self, client: ClientKey, shard: usize) -> Option<LinkKey> {
         let client = &self.clients[client];
-        // A read behind a request to a master stays behind it.
-        if self.config().backend.read_from != ReadFrom::Replica || client.lanes.masters {
+        // A read behind a request to a master stays behind it, and one under `WATCH` must be current.
+        let needs_master = client.lanes.masters || client.session.watch.is_some();
+        if self.config().backend.read_from != ReadFrom::Replica || needs_master {
             return None;
         }
         let (duty, replicas, id) =
@@ -233,8 +234,8 @@ impl Worker {
             *began = self.now;
         }
         *last = self.now;
-        // Time spent behind the client's own blocked command does not count.
-        let since = self.requests[request].arrived.max(*began);
+        // Time spent waiting for another shard, or behind the client's blocked command, does not count.
+        let since = self.requests[request].arrived.max(*began).max(self.clients[client].unblocked);
         if self.now - since >= self.config().failover.hold.max(LEAST_HOLD) {
             let error = self.unavailable(shard);
             return Some(self.refusal(error));

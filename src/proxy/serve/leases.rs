@@ -63,7 +63,7 @@ impl Worker {
     pub fn take_back(&mut self, key: LinkKey) {
         let link = &mut self.links[key];
         (link.lessee, link.progress) = (None, self.now);
-        if link.blocks {
+        if link.blocks || link.forsaken {
             // Closing is what stops the command on the node.
             return self.fail_link(key, Fault::Unneeded);
         }

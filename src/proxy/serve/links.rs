@@ -24,6 +24,8 @@ impl Worker {
             if self.links.get_mut(key).is_some() {
                 self.close_link(key, Fault::broken(error));
             }
+        } else if link.forsaken && link.output.is_empty() {
+            link.stream.finish();
         } else if was_full && link.output.written() > before {
             link.progress = self.now;
         }
@@ -74,13 +76,10 @@ impl Worker {
             let Some(len) = link.scanner.scan(&bytes[*used..]).map_err(Fault::broken)? else { return Ok(()) };
             let reply = batch.frame(&bytes[*used..*used + len]);
             *used += len;
-            if reply[0] == b'>' {
-                if link.duty == Duty::Subscriptions {
-                    let shard = link.shard;
-                    self.hear(shard, reply);
-                }
+            if link.duty == Duty::Subscriptions && link.greeting.is_none() && self.take_message(key, reply) {
                 continue;
             }
+            let link = &mut self.links[key];
             let entry =
                 link.entries.pop_front().ok_or_else(|| Fault::broken("its node sent a reply unasked"))?;
             link.owed = link.owed.saturating_sub(1);
@@ -93,6 +92,27 @@ impl Worker {
                 purpose => self.take_other(key, purpose, reply)?,
             }
         }
+    }
+
+    /// Takes what a link for subscriptions gets besides the replies that its entries expect.
+    #[inline(never)]
+    fn take_message(&mut self, key: LinkKey, frame: Frame) -> bool {
+        let link = &mut self.links[key];
+        if frame[0] == b'>' {
+            let shard = link.shard;
+            self.hear(shard, frame);
+        } else if frame.starts_with(b"-NOPERM") && memchr::memmem::find(&frame, b"'ping'").is_none() {
+            link.queueing_error = Some(frame.to_vec());
+        } else if let Some(error) = link.queueing_error.take()
+            && let Some(Purpose::Reply(ticket)) = link.entries.front().map(|entry| entry.purpose)
+        {
+            // The `PING` behind a subscription that was refused.
+            link.entries.pop_front();
+            self.answer_with(ticket, &error);
+        } else {
+            return false;
+        }
+        true
     }
 
     #[inline(never)]
@@ -130,6 +150,9 @@ impl Worker {
     fn clear_obstacle(&mut self, key: LinkKey) {
         let link = &mut self.links[key];
         link.obstacles -= 1;
+        if link.is_ready() {
+            self.shards[link.shard].nodes[link.node].failures = 0;
+        }
         match link.lessee {
             _ if !link.is_ready() => {}
             Some(client) => _ = self.client_due(client),

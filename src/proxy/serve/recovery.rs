@@ -46,13 +46,17 @@ impl Worker {
         let mut link = self.links.remove(key);
         // A node with a full client table, or one that wants a password, says so and closes.
         let fault = match (link.fault.take().unwrap_or(fault), link.greeting.as_deref()) {
+            _ if link.forsaken => Fault::Unneeded,
             (Fault::Broken(_), Some([Value::Error(error), ..])) => Fault::broken(NodeError::refused(error)),
             (fault, _) => fault,
         };
         self.detach(key, &link);
+        if let Some(client) = link.lessee.filter(|_| link.forsaken && link.blocks) {
+            self.drop_requests(client);
+        }
         match fault {
             Fault::Unneeded | Fault::Dismissed => {}
-            _ if link.greeting.is_some() || matches!(fault, Fault::Rejected { .. }) => {
+            _ if !link.is_ready() => {
                 self.back_off(link.shard, link.node, &fault);
             }
             _ => self.hub.suspect(self.shards[link.shard].id),

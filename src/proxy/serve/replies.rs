@@ -110,8 +110,14 @@ impl Worker {
         self.tally.requests[usize::from(request.family.0)].add(1);
         if is_error(&reply) {
             self.tally.error(&reply);
+            if let Job::Watch(_) = request.job {
+                self.void_watch(own);
+            }
         }
-        if !request.job.blocks() {
+        let request = &self.requests[key];
+        if request.job.blocks() {
+            self.clients[own].unblocked = self.now;
+        } else {
             let micros = self.now.micros_since(request.arrived);
             self.tally.duration(micros);
             if micros >= self.slow {

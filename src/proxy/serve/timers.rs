@@ -55,7 +55,8 @@ impl Worker {
 
     fn watch_links(&mut self) {
         let (now, timeout, last_call) = (self.now, self.config().backend.timeout, self.is_last_call());
-        let is_timed = |link: &Link| !link.entries.is_empty() && (!link.blocks || link.owed > 0);
+        let is_timed =
+            |link: &Link| !link.entries.is_empty() && (!link.blocks || link.forsaken || link.owed > 0);
         let is_late = |link: &Link| is_timed(link) && now - link.progress >= timeout;
         for key in self.links.keys_where(is_late) {
             // It may be this process that stood still.

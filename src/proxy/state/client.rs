@@ -56,6 +56,8 @@ pub struct Client {
     pub waiting: bool,
     pub connected: Moment,
     pub active: Moment,
+    /// When its last blocking command was answered.
+    pub unblocked: Moment,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,6 +108,7 @@ impl Client {
             waiting: false,
             connected: now,
             active: now,
+            unblocked: now,
         }
     }
 

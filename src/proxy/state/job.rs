@@ -23,7 +23,8 @@ pub enum Job {
     Inspect,
     /// A script that was found to touch no key.
     Inspected,
-    Watch(LinkKey),
+    /// With the link that it was sent on.
+    Watch(Option<LinkKey>),
     Block(Box<Blocking>),
     Scan(Box<Scan>),
     Fanout(Box<Fanout>),

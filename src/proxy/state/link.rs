@@ -32,7 +32,8 @@ pub struct Link {
 
     /// The scripts loaded through it, and the count of flushes at which that was so.
     pub scripts: (HashSet<Sha>, u64),
-    /// The first error among the commands of the transaction that is being answered.
+    /// The first error among the requests that lead up to the next reply: a transaction's commands,
+    /// or subscriptions.
     pub queueing_error: Option<Vec<u8>>,
     /// Replies from the first on which the node turned a request away. See `serve::recovery`.
     pub doubted: Option<Vec<(Ticket, Payload)>>,
@@ -42,6 +43,8 @@ pub struct Link {
     pub lessee: Option<ClientKey>,
     /// Its last entry may take as long as it likes.
     pub blocks: bool,
+    /// Its lessee has hung up, and so does the link.
+    pub forsaken: bool,
     /// The entries that must be answered before the worker has settled on its view.
     pub owed: usize,
     /// When it last moved bytes, or began to wait for some.
@@ -155,6 +158,7 @@ impl Link {
             fault: None,
             lessee: None,
             blocks: false,
+            forsaken: false,
             owed: 0,
             progress: now,
             due: false,

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use super::arena::LinkKey;
 use super::job::Transaction;
 use crate::command::Family;
+use crate::hub::View;
 use crate::proxy::rules::{Account, Reply, reply};
 use crate::resp::Protocol;
 
@@ -49,6 +50,11 @@ impl Session {
 
     pub fn sees_all(&self) -> bool {
         self.account.as_ref().is_some_and(|account| account.sees_all())
+    }
+
+    /// Whether a key found on `shard` is listed. During a move only its owner's copy counts.
+    pub fn lists(&self, view: &View, shard: usize, key: &[u8]) -> bool {
+        view.router.shard(self.context.db, key) == shard && self.sees(key)
     }
 
     /// Whether the client may know of `key`.
