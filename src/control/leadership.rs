@@ -8,6 +8,7 @@ use tokio::sync::watch;
 use super::api::ApiError;
 use super::context::Context;
 use super::operations::abandon_surveys;
+use super::resignation::{self, Resignation};
 use super::roster::Fleet;
 use super::{failover, keeper, migrate};
 use crate::store::Holds;
@@ -19,6 +20,7 @@ pub async fn run(context: Arc<Context>, mut standing: watch::Receiver<bool>, lea
     let mut fleet = context.roster.changes();
     let elected =
         |fleet: &Fleet| fleet.cut_off.is_none() && fleet.leader.as_ref() == Some(&context.hub.proxy_id);
+    let mut resignation = Resignation::default();
     loop {
         let mut until = async |due: bool| {
             while (*standing.borrow_and_update() && elected(&fleet.borrow_and_update())) != due {
@@ -30,14 +32,18 @@ pub async fn run(context: Arc<Context>, mut standing: watch::Receiver<bool>, lea
         };
         until(true).await;
         leading.send_replace(true);
-        tokio::select! {
+        let resigns = tokio::select! {
             biased;
-            () = until(false) => {}
-            () = term(&context) => {}
-        }
+            () = until(false) => false,
+            () = term(&context) => false,
+            () = resignation.due(&context) => true,
+        };
         context.allow_commits(false).await;
         context.progress.lock().clear();
         leading.send_replace(false);
+        if resigns {
+            resignation::abstain(&context).await;
+        }
     }
 }
 

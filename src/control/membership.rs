@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::context::Context;
+use super::roster::Fleet;
 use crate::store::{Change, Etcd, Lease, StoreError};
 
 /// With etcd's half second for noticing, a dead proxy is out of the fleet well within 5 s.
@@ -128,17 +129,23 @@ impl Membership {
     /// `leased` is when this session's lease was asked for.
     async fn follow(&self, leased: Instant) -> Result<Infallible, StoreError> {
         loop {
-            let (changes, mut watch) = self.etcd.snapshot().await?;
+            // Before the snapshot, which a commit of this proxy's own may overtake.
             let known = self.context.record();
-            let is_current = |change: &Change| match change {
-                Change::Record(record) => record.topology.id == known.topology.id,
-                _ => false,
+            let (changes, mut watch) = self.etcd.snapshot().await?;
+            let stored = changes.iter().find_map(|change| match change {
+                Change::Record(record) if record.topology.id == known.topology.id => Some(record.version),
+                _ => None,
+            });
+            let flaw = match stored {
+                None => Some("no longer holds this fleet's state".to_owned()),
+                Some(stored) if stored < known.version => Some(format!(
+                    "holds an older state of this fleet: version {stored}, and this proxy has {}",
+                    known.version
+                )),
+                Some(_) => None,
             };
-            if !changes.iter().any(is_current) {
-                return Err(StoreError::Unreadable(format!(
-                    "{} no longer holds this fleet's state",
-                    self.etcd
-                )));
+            if let Some(flaw) = flaw {
+                return Err(StoreError::Unreadable(format!("{} {flaw}", self.etcd)));
             }
             self.apply(changes, true);
             let renewed = leased.max(*self.renewed.lock());
@@ -203,7 +210,8 @@ impl Membership {
     ) -> Result<Infallible, StoreError> {
         let mut fleet = self.context.roster.changes();
         loop {
-            let (willing, leader) = (*standing.borrow_and_update(), fleet.borrow_and_update().leader.clone());
+            let Fleet { leader, abstains, .. } = fleet.borrow_and_update().clone();
+            let willing = *standing.borrow_and_update() && !abstains;
             match leader {
                 None if willing => self.etcd.campaign(lease).await?,
                 Some(id) if !willing && id == self.context.hub.proxy_id => self.etcd.resign().await?,

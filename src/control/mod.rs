@@ -17,6 +17,7 @@ mod membership;
 pub mod migrate;
 mod operations;
 mod process;
+mod resignation;
 mod roster;
 mod scripts;
 mod settle;

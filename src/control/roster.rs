@@ -24,6 +24,8 @@ pub struct Fleet {
     pub peers: Vec<Member>,
     /// The leader's id.
     pub leader: Option<String>,
+    /// This proxy stays out of the election, so that one which sees more may lead.
+    pub abstains: bool,
     /// Why etcd is out of reach, in which case the rest may be stale.
     pub cut_off: Option<String>,
     /// The latest version of the record that came by the watch; `None` outside a fleet.

@@ -6,6 +6,7 @@ mod support;
 mod automatic;
 mod check;
 mod clients;
+mod copies;
 mod durability;
 mod false_alarms;
 mod identity;

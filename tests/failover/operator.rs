@@ -167,3 +167,24 @@ fn nodes_and_metrics_show_lag_and_memory() {
     assert!(master["role"] == "master" && master["keys"] == 1 && master["used_memory"].as_u64() > Some(0));
     assert!(replica["lag_bytes"].as_u64() >= Some(10_000) && replica["problem"] == "does not answer");
 }
+
+#[test]
+fn a_replica_added_to_a_dead_shard_can_be_cancelled_and_can_take_over() {
+    let site = one_shard(1, QUICK);
+    let ((master, replica), keyway) = (pair(&site), &site.keyway);
+    replica.kill();
+    master.kill();
+    let (cancelled, heir) = (Node::start(), Node::start());
+    let add = |node: &Node| keyway.post("/shards/a/replicas", json!({ "address": node.address() })).ok();
+    let id = add(&cancelled)["id"].to_string().replace('"', "");
+    wait_for_event(keyway, "no replica is promoted");
+    keyway.post(&format!("/operations/{id}/cancel"), json!({})).ok();
+    wait_for_event(keyway, "is no longer awaited");
+
+    let joining = add(&heir);
+    wait_for_problem(keyway, &heir.address(), "is detached");
+    keyway.operate("/shards/a/switchover", json!({ "to": heir.address(), "force": true }));
+    keyway.finish(&joining);
+    site.client().ok("SET k v");
+    assert_eq!(heir.call("GET k"), "v");
+}

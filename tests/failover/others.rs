@@ -128,3 +128,15 @@ fn a_planned_failover_by_sentinel_is_followed_while_the_old_master_still_takes_w
     assert_eq!(replica.call("GET k"), "v");
     assert_eq!(master.calls_of("set"), 0);
 }
+
+#[test]
+fn a_master_that_sentinel_names_by_address_before_it_answers_by_name_is_one_node() {
+    let master = Node::start();
+    let _replica = Node::builder().config("replica-priority 0").replica_of(&master);
+    let sentinel = Sentinel::start(&master);
+    master.call("CLIENT PAUSE 3000 ALL");
+    let builder = Keyway::builder().config(format!("failover.sentinels = [{:?}]", sentinel.address()));
+    let keyway = builder.shard_at("a", &format!("localhost:{}", master.port()), &[]).start();
+    wait_until("the master answers", || nodes(&keyway)[0]["healthy"] == true);
+    assert_eq!(nodes(&keyway).len(), 1);
+}

@@ -106,3 +106,21 @@ fn a_record_of_format_1_is_read_and_a_newer_one_left_untouched() {
     assert_eq!(keyway.shard("c")["slots"], json!([[0, 99], [5461, 16383]]));
     assert_eq!(keyway.post("/unfreeze", json!({})).ok()["frozen"], false);
 }
+
+#[test]
+fn an_etcd_that_has_gone_back_to_an_older_state_is_reported() {
+    let (etcd, node) = (Etcd::start(), Node::start());
+    let keyway = on_etcd(Keyway::builder().shard("a", &node, &[]), &etcd.address()).start();
+    let keys = ["/keyway/state/record", "/keyway/version"];
+    let older = keys.map(|key| etcd.ctl(&["get", key, "--print-value-only"]));
+    wait_until("it is frozen", || keyway.post("/freeze", json!({})).status == 200);
+    for (key, value) in keys.iter().zip(&older) {
+        etcd.ctl(&["put", key, value.trim()]);
+    }
+    etcd.restart();
+    wait_until("changes are refused with the reason", || {
+        keyway.post("/unfreeze", json!({})).body.contains("holds an older state")
+    });
+    assert_eq!(keyway.metric("keyway_store_up", &[]), 0.0);
+    keyway.client().ok("SET k v");
+}

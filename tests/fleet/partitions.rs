@@ -140,3 +140,21 @@ fn a_proxy_that_serves_on_without_its_lease_is_fenced_by_the_next_move() {
     assert_moved(&outcast.keyway, &shards);
     writers.audit(&mut leader.keyway.client()).assert_nothing_lost();
 }
+
+#[test]
+fn a_leader_that_cannot_reach_a_shard_gives_way_to_one_that_can() {
+    for is_master_dead in [false, true] {
+        let network = Network::start(REPLICATED);
+        let [leader, second, third] = network.fleet.by_rank().map(|member| &member.keyway);
+        let id = id_of(leader);
+        network.relays.iter().for_each(|relay| relay.stall_only(&id));
+        if is_master_dead {
+            network.nodes[0].kill();
+        }
+        wait_until("another leads", || !leads(leader) && (leads(second) || leads(third)));
+        assert!(leader.get("/events").to_string().contains("gives up the lead"));
+        if is_master_dead {
+            network.wait_for_failover(second);
+        }
+    }
+}

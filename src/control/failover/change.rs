@@ -13,7 +13,7 @@ use super::update::Update;
 use super::{others, repair};
 use crate::control::health::{Contact, Master, Report};
 use crate::store::Outcome;
-use crate::store::failover::{Change, Stage};
+use crate::store::failover::{Change, Currency, Stage};
 use crate::topology::Address;
 
 /// The longest that a handover holds requests before it gives up.
@@ -105,8 +105,10 @@ impl Turn<'_> {
         if let Some(update) = others::follow(situation) {
             return update.into();
         }
-        let is_back =
-            matches!(sight.master(), Master::Serving(_)) && sight.master_node().fresh(self.since).is_some();
+        // With no process on record, any counts as the master, even one that has lost everything.
+        let is_doubtful = |master| sight.shard.master_run_id.is_none() && election::is_emptied(sight, master);
+        let is_back = matches!(sight.master(), Master::Serving(master) if !is_doubtful(master))
+            && sight.master_node().fresh(self.since).is_some();
         if is_back && !situation.is_condemned() {
             return self.resume();
         }
@@ -117,6 +119,9 @@ impl Turn<'_> {
         let (attached, seen, is_waiting) = self.roll_call();
         let may_detach =
             may_promote || (situation.manages() && matches!(sight.master(), Master::Replaced(_)));
+        if let Some(update) = self.enrol(&attached) {
+            return update.into();
+        }
         // A replica with no link has nothing more to receive, and a restarted master may wipe it any moment.
         let is_due = |(_, report): &&Candidate| may_detach && (self.settled || !report.link_is_up());
         let detach = |&(address, report): &Candidate| Command::new(address, report, Order::Detach);
@@ -141,8 +146,11 @@ impl Turn<'_> {
         }
         if !sight.master_node().current().is_some_and(|master| master.loading) {
             let name = &sight.shard.name;
+            let master = &sight.shard.master;
+            let keeper = sight.member(master).and_then(|report| election::keeper(sight, (master, report)));
+            let to = keeper.map(|keeper| format!(" --to {keeper}")).unwrap_or_default();
             let advice = match may_promote {
-                true => format!("`keyway switchover {name} --force` accepts the loss of writes"),
+                true => format!("`keyway switchover {name}{to} --force` accepts the loss of writes"),
                 false => format!("`keyway unfreeze` or `keyway switchover {name}` lets the failover go on"),
             };
             self.notes.remark(
@@ -152,6 +160,20 @@ impl Turn<'_> {
             );
         }
         Step::Wait
+    }
+
+    /// Notes the replicas whose only tie to the shard is that they point at its master. Once detached,
+    /// they would pass for nodes that were listed by mistake, and never be attached again.
+    fn enrol(&self, attached: &[Candidate]) -> Option<Update> {
+        let sight = &self.situation.sight;
+        let (master, mut update) = (&sight.shard.master, Update::of(sight));
+        for &(address, report) in attached.iter().filter(|(address, _)| *address != master) {
+            let is_tied = report.link.as_ref().is_some_and(|link| sight.is_at(&link.upstream, master));
+            if is_tied && repair::holds_foreign_keys(sight, address, report) {
+                update.standing.replicas.insert(address.clone(), Currency::Lapsed);
+            }
+        }
+        (!update.is_empty()).then_some(update)
     }
 
     /// The nodes that are still to be detached, those that are, and whether more may soon be.
@@ -166,7 +188,9 @@ impl Turn<'_> {
             if is_recorded && report.is_master() {
                 continue;
             }
-            if !sight.is_detached(address, report) {
+            // It may be someone else's master, which detaching would make read-only.
+            let is_foreign = report.is_master() && repair::holds_foreign_keys(sight, address, report);
+            if !is_foreign && !sight.is_detached(address, report) {
                 is_waiting |= self.attempts.outcome(&Command::new(address, report, Order::Detach)).is_none();
                 attached.push((address, report));
             } else if node.fresh(self.since).is_some() {

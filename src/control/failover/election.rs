@@ -24,14 +24,22 @@ pub fn choose<'a>(
         let named =
             |(address, report): &Candidate| to.map_or(!report.priority_is_zero(), |to| to == *address);
         let best = replicas().filter(named).max_by_key(|&candidate| rank(sight, candidate, true));
-        return best.or(recorded.filter(named)).ok_or_else(|| "no such node answers".to_owned());
+        let chosen = best.or(recorded.filter(named)).ok_or("no such node answers")?;
+        // Force accepts the loss of writes. The loss of a better copy must be asked for by name.
+        return match keeper(sight, chosen).filter(|_| to.is_none()) {
+            Some(keeper) => Err(format!(
+                "{}. Name the one to go on with: `--to {keeper}` keeps that data",
+                would_wipe(chosen, keeper)
+            )),
+            None => Ok(chosen),
+        };
     }
     let qualified = replicas().filter(|&(address, report)| flaw(sight, change, address, report).is_none());
     // Any write that was acknowledged is on the replica that is furthest ahead.
     let by_offset = situation.is_replicated();
     let Some(best) = qualified.clone().max_by_key(|&candidate| rank(sight, candidate, by_offset)) else {
         return match recorded.filter(|(address, _)| to.is_none_or(|to| to == *address)) {
-            Some(recorded) => objection(sight, recorded.1).map_or(Ok(recorded), Err),
+            Some(recorded) => objection(situation, recorded).map_or(Ok(recorded), Err),
             None => Err(flaws(sight, change)),
         };
     };
@@ -56,12 +64,38 @@ pub fn rank(sight: &Sight, (address, report): Candidate, by_offset: bool) -> imp
 
 /// Whether a restarted master has nothing, while a replica still has the data.
 pub fn is_emptied(sight: &Sight, master: &Report) -> bool {
-    keeper(sight, master).is_some()
+    sight.answering().any(|(_, report)| would_empty(master, report))
 }
 
-fn keeper<'a>(sight: &Sight<'a>, master: &Report) -> Option<&'a Replica> {
-    let keeps = |report: &Report| master.keys == 0 && report.keys > 0 && report.replid != master.replid;
-    sight.answering().find(|(_, report)| keeps(report)).map(|(replica, _)| replica)
+fn would_empty(master: &Report, replica: &Report) -> bool {
+    master.keys == 0 && replica.keys > 0 && replica.replid != master.replid
+}
+
+/// Whether a sync with a restarted master may cost a replica data. A count of keys cannot rule
+/// that out: what the master loads may be of any age.
+pub fn is_threat(sight: &Sight, master: &Report) -> bool {
+    let has_outlived = |report: &Report| report.replid != master.replid && is_intact(sight, None, report);
+    sight.answering().any(|(_, report)| has_outlived(report))
+        || (!master.loading && is_emptied(sight, master))
+}
+
+/// The best of the replicas that are known to have data which `successor` lacks altogether, or
+/// has lost in a restart.
+pub fn keeper<'a>(sight: &Sight<'a>, (address, successor): Candidate) -> Option<&'a Address> {
+    let has_restarted = *address == sight.shard.master && !sight.is_recorded(successor);
+    let is_ahead = |report: &Report| {
+        has_restarted && report.replid == successor.former_replid && report.offset > successor.offset
+    };
+    let replicas = sight.answering().map(|(replica, report)| (&replica.address, report));
+    let keepers = replicas.filter(|(_, report)| would_empty(successor, report) || is_ahead(report));
+    keepers.max_by_key(|&candidate| rank(sight, candidate, true)).map(|(address, _)| address)
+}
+
+fn would_wipe((address, successor): Candidate, keeper: &Address) -> String {
+    match successor.keys {
+        0 => format!("{address} is empty and would wipe {keeper}, which has data but may be stale"),
+        _ => format!("{address} has loaded an old snapshot and would wipe {keeper}, which has later writes"),
+    }
 }
 
 /// How a node's data relates to the shard's. Offsets compare only within one generation.
@@ -133,17 +167,22 @@ fn is_missing(sight: &Sight, replica: &Replica, seen: &[Candidate]) -> bool {
 }
 
 /// Why the recorded master may not go on with the data that it has, though no replica qualifies.
-fn objection(sight: &Sight, master: &Report) -> Option<String> {
-    let address = &sight.shard.master;
-    if let Some(keeper) = keeper(sight, master) {
-        let keeper = &keeper.address;
-        return Some(format!("{address} is empty and would wipe {keeper}, which has data but may be stale"));
-    }
+fn objection(situation: &Situation, master: Candidate) -> Option<String> {
+    let keeper = keeper(&situation.sight, master);
+    keeper.map(|keeper| would_wipe(master, keeper)).or_else(|| awaited(situation, master.1))
+}
+
+/// Why a restarted master must wait for a replica that cannot show its data, if it must.
+pub fn awaited(situation: &Situation, master: &Report) -> Option<String> {
+    let sight = &situation.sight;
     let may_know_better = |replica: &&Replica| {
         let node = sight.node(&replica.address);
+        // A dead process has only its disk, which is still better than nothing.
+        let has_saved = node.report.as_ref().is_some_and(|last| last.keys > 0 && last.persists);
+        let may_return_with_more = master.keys == 0 && (has_saved || situation.is_replicated());
         sight.standing.currency(&replica.address) == Some(Currency::InSync)
-            && node.current().map_or(node.contact != Contact::Refused, |report| report.loading)
+            && node.current().map_or(node.contact != Contact::Refused || may_return_with_more, |r| r.loading)
     };
     let awaited = &sight.shard.replicas.iter().find(may_know_better)?.address;
-    Some(format!("{awaited} may have data that {address} has lost, and cannot show it yet"))
+    Some(format!("{awaited} may have data that {} has lost, and cannot show it yet", sight.shard.master))
 }

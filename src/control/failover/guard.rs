@@ -1,4 +1,4 @@
-//! Keeps replicas from syncing with a master that has restarted empty, while no leader does.
+//! Keeps replicas from syncing with a master that has restarted, while no leader does.
 //!
 //! It is the one change that every proxy makes, and without storing it first: an election or an
 //! outage of etcd can outlast the few seconds that there are, and detaching loses nothing.
@@ -28,8 +28,7 @@ pub async fn guard(context: Arc<Context>) {
         let due: HashSet<_> = shards.flat_map(|shard| context.health.look(&record, shard, rescues)).collect();
         join_all(due.intersection(&earlier).map(async |command| {
             if orders::send(&context, command).await.is_ok() {
-                let message =
-                    format!("{} is detached, since its master has restarted empty", command.address);
+                let message = format!("{} is detached, since its master has restarted", command.address);
                 context.hub.events.warn("replica", None, message);
             }
         }))
@@ -40,7 +39,7 @@ pub async fn guard(context: Arc<Context>) {
 
 fn rescues(sight: &Sight) -> Vec<Command> {
     let Master::Replaced(master) = sight.master() else { return Vec::new() };
-    if master.loading || !election::is_emptied(sight, master) {
+    if !election::is_threat(sight, master) {
         return Vec::new();
     }
     let endangered = sight.answering().filter_map(|(replica, report)| {

@@ -50,6 +50,12 @@ impl Machine {
             self.last = Some((last.0.clone(), last.1));
         }
         let Some(change) = &sight.standing.change else { return self.watch(situation) };
+        // The other stages are brief, but an election can last until an operator ends it.
+        if change.stage == Stage::Electing
+            && let Some(update) = self.end_joining(situation)
+        {
+            return update.into();
+        }
         let Machine { settled, attempts, notes, .. } = self;
         Turn { situation, change, since, settled: *settled, attempts, notes }.take()
     }
@@ -139,17 +145,18 @@ impl Machine {
         Finding::Open
     }
 
-    fn restarted(&self, situation: &Situation, report: &Report) -> Step {
+    fn restarted(&mut self, situation: &Situation, report: &Report) -> Step {
         let sight = &situation.sight;
         let has_choice = situation.is_automatic() && !(sight.shard.replicas.is_empty() && report.is_master());
-        if !has_choice && let Some(update) = others::accept_restart(situation, report) {
-            return update.into();
-        }
         // Even a freeze does not leave the replicas to be wiped.
-        if has_choice || (situation.manages() && !report.loading && election::is_emptied(sight, report)) {
+        if has_choice || (situation.manages() && election::is_threat(sight, report)) {
             return self.depose(situation, &sight.trouble(&sight.shard.master).unwrap_or_default());
         }
-        Step::Wait
+        if let Some(why) = election::awaited(situation, report).filter(|_| situation.manages()) {
+            self.notes.remark("failover", &sight.shard.master, why);
+            return Step::Wait;
+        }
+        others::accept_restart(situation, report).map_or(Step::Wait, Step::from)
     }
 
     fn depose(&self, Situation { sight, settings, now, .. }: &Situation, what: &str) -> Step {

@@ -6,7 +6,7 @@ use super::election::{self, Candidate};
 use super::notes::Note;
 use super::step::Situation;
 use super::update::Update;
-use crate::control::health::{Master, Report};
+use crate::control::health::{Contact, Master, Report};
 use crate::store::Outcome;
 use crate::topology::{Address, Replica};
 
@@ -60,7 +60,13 @@ fn follow_sentinels(situation: &Situation) -> Option<Update> {
         let mut update = Update::of(sight);
         update.shard.replicas.push(Replica { address: named.master.clone(), upstream: None });
         let note = Note::info("replica", format!("{} has joined: the Sentinels name it", named.master));
-        return nodes.all(|node| !sight.is_at(&named.master, node)).then(|| update.noting(note));
+        // Until it is known where a listed name leads, it may be this very node.
+        let is_located = |address| match sight.node(address) {
+            node if node.contact == Contact::Unresolved => node.is_silent_for(situation.settings.down_after),
+            node => node.contact != Contact::Untried,
+        };
+        let is_new = nodes.all(|node| is_located(node) && !sight.is_at(&named.master, node));
+        return is_new.then(|| update.noting(note));
     };
     let (address, report) = masters(situation).find(|(master, _)| *master == address)?;
     let mut update = adopt(situation, address, report, "the Sentinels name it");

@@ -64,7 +64,7 @@ fn order(
             return None;
         }
     }
-    if !points_at_member && holds_foreign_keys(sight, address, report) {
+    if holds_foreign_keys(sight, address, report) {
         let advice = "empty it, or remove it from the shard";
         let message = format!("{address} holds keys of unknown origin, which a sync would delete; {advice}");
         notes.remark("replica", address, message);
@@ -87,7 +87,7 @@ fn upstream<'a>(sight: &Sight<'a>, replica: &'a Replica) -> Option<(&'a Address,
 }
 
 /// A node that has never been seen in this shard may have been listed by mistake.
-fn holds_foreign_keys(sight: &Sight, address: &Address, report: &Report) -> bool {
+pub fn holds_foreign_keys(sight: &Sight, address: &Address, report: &Report) -> bool {
     let standing = sight.standing;
     report.keys > 0
         && standing.currency(address).is_none()

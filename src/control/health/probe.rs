@@ -62,6 +62,12 @@ impl Probe {
         }
         loop {
             if let Ok(found) = net::resolve(&self.address).await {
+                // Others may name the node by its socket before it first answers.
+                self.context.health.update(&self.address, |node| {
+                    let is_first = node.socket.is_none();
+                    node.socket = node.socket.or(found.first().copied());
+                    is_first
+                });
                 sockets.send_replace(found);
             }
             sleep(RESOLVE).await;

@@ -21,6 +21,8 @@ pub struct Report {
     /// Whether this process has ever received data from a master.
     pub has_replicated: bool,
     pub loading: bool,
+    /// Whether it keeps an append-only file, or has saved a snapshot since it started.
+    pub persists: bool,
     pub followers: Followers,
     pub keys: u64,
     pub used_memory: u64,
@@ -67,6 +69,7 @@ impl Report {
             has_backlog: flag("repl_backlog_active"),
             has_replicated: info.get("total_net_repl_input_bytes") != Some("0"),
             loading: flag("loading") || flag("async_loading"),
+            persists: flag("aof_enabled") || info.get("rdb_saves").is_some_and(|saves| saves != "0"),
             followers: Followers::read(info),
             keys: info.keyspace().iter().fold(0, |sum, &(_, keys)| keys.saturating_add(sum)),
             used_memory: info.number("used_memory").unwrap_or(0),

@@ -200,7 +200,12 @@ fn after_any_faults_the_shard_recovers_at_worst_by_force() {
                 world.run(ticks);
             }
             (0..world.nodes.all.len()).for_each(|at| revive(world, at));
-            assert!(world.recovers() || (world.switch_over(true) && world.recovers()));
+            if world.recovers() || (world.switch_over(true) && world.recovers()) {
+                return;
+            }
+            assert!(world.events.iter().any(|event| event.contains("--to")));
+            let fullest = (0..world.nodes.all.len()).max_by_key(|&at| world.nodes.all[at].log.len());
+            assert!(world.switch_over_to(fullest, true) && world.recovers());
         });
     }
 }

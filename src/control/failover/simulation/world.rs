@@ -160,8 +160,13 @@ impl World {
 
     /// Asks as an operator would, and says whether that was accepted.
     pub fn switch_over(&mut self, force: bool) -> bool {
+        self.switch_over_to(None, force)
+    }
+
+    pub fn switch_over_to(&mut self, to: Option<usize>, force: bool) -> bool {
         let mut record = self.record.clone();
-        let request = Request { operation: record.begin_operation("switchover", ""), to: None, force };
+        let request =
+            Request { operation: record.begin_operation("switchover", ""), to: to.map(address), force };
         let Ok(update) = switchover::begin(&self.sight(), &self.settings, request) else { return false };
         update.apply(&mut record);
         self.store(record);

@@ -1,0 +1,68 @@
+//! Makes a leader that reaches etcd but not a shard give way, since only the leader can mend that shard.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::context::Context;
+use super::health::Sight;
+use super::roster::Tally;
+
+const ROUND: Duration = Duration::from_millis(250);
+/// The other proxies' votes, and a failover that is merely slow, get this long.
+const PATIENCE: Duration = Duration::from_secs(3);
+const ABSTAIN: Duration = Duration::from_secs(3);
+/// A shard that is gone for every proxy would pass the lead around for ever, so the time from one
+/// resignation to the next doubles between these two.
+const LEAST_REST: Duration = Duration::from_secs(30);
+const MOST_REST: Duration = Duration::from_secs(600);
+
+#[derive(Default)]
+pub struct Resignation {
+    /// When this proxy last resigned, and for how long it will not again.
+    last: Option<(Instant, Duration)>,
+}
+
+impl Resignation {
+    /// Returns when this proxy should stop leading.
+    pub async fn due(&mut self, context: &Context) {
+        if let Some((at, rest)) = self.last {
+            tokio::time::sleep_until(at + rest).await;
+        }
+        let mut blind_for = Duration::ZERO;
+        let shard = loop {
+            sleep(ROUND).await;
+            match unreached(context) {
+                Some(shard) if blind_for >= PATIENCE => break shard,
+                Some(_) => blind_for += ROUND,
+                None => (blind_for, self.last) = (Duration::ZERO, None),
+            }
+        };
+        let rest = self.last.map_or(LEAST_REST, |(_, rest)| MOST_REST.min(2 * rest));
+        self.last = Some((Instant::now(), rest));
+        let message = format!("proxy {} gives up the lead: it cannot reach this shard", context.hub.proxy_id);
+        context.hub.events.warn("fleet", Some(&shard), message);
+    }
+}
+
+/// Stays out of the election for long enough that another wins it.
+pub async fn abstain(context: &Context) {
+    context.roster.fleet.send_modify(|fleet| fleet.abstains = true);
+    sleep(ABSTAIN).await;
+    context.roster.fleet.send_modify(|fleet| fleet.abstains = false);
+}
+
+/// The name of a shard that another proxy may see more of.
+fn unreached(context: &Context) -> Option<String> {
+    let (record, down_after) = (context.record(), context.hub.settings().config.failover.down_after);
+    let shard = record.topology.shards.iter().find(|shard| {
+        let tally = context.roster.tally(shard);
+        context.health.look(&record, shard, |sight| is_blind(sight, tally, down_after))
+    });
+    shard.map(|shard| shard.name.clone())
+}
+
+fn is_blind(sight: &Sight, tally: Tally, down_after: Duration) -> bool {
+    let misses_replicas = !sight.shard.replicas.is_empty() && sight.answering().next().is_none();
+    tally.live > 1 && if tally.majority_says_down() { misses_replicas } else { sight.is_down(down_after) }
+}
