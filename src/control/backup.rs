@@ -30,7 +30,7 @@ pub struct TopologyDocument {
     #[schema(value_type = Vec<Object>)]
     pub pins: Vec<Pin>,
     pub shards: Vec<ShardDocument>,
-    /// Present while data moves.
+    /// Present while data moves, and while a change of placement is half done.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub transition: Option<TransitionDocument>,
 }
@@ -69,6 +69,22 @@ pub struct TransitionDocument {
     /// The slots that have changed over.
     #[schema(value_type = Vec<Vec<u16>>)]
     pub flipped: SlotSet,
+    /// The shares that place the keys of the other slots. Early exports lack them.
+    #[serde(default)]
+    pub from: Vec<ShareDocument>,
+    /// The shares that place the keys of the flipped slots.
+    #[serde(default)]
+    pub to: Vec<ShareDocument>,
+}
+
+/// A shard's part in one end of a transition.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct ShareDocument {
+    pub shard: String,
+    pub weight: u32,
+    pub ring_name: String,
+    #[schema(value_type = Vec<Vec<u16>>)]
+    pub slots: SlotSet,
 }
 
 fn present_format() -> u32 {
@@ -97,6 +113,7 @@ impl TopologyDocument {
     /// Whether both put every key on the same nodes.
     pub fn places_like(&self, other: &TopologyDocument) -> bool {
         (self.placement, &self.pins, &self.shards) == (other.placement, &other.pins, &other.shards)
+            && self.transition == other.transition
     }
 
     /// The topology that this describes, for the deployment `id`. A shard keeps the id and the master's
@@ -108,9 +125,6 @@ impl TopologyDocument {
         // No count of changes comes near this, and it leaves room for all that follow.
         if self.epoch >= Epoch(1 << 48) {
             return Err(format!("the epoch {} is out of range", self.epoch));
-        }
-        if self.transition.is_some() {
-            return Err("it was exported while data moved; use one from after that operation".to_owned());
         }
         let mut next_shard_id = present.map_or(ShardId(0), |present| present.next_shard_id);
         let (mut shards, mut shares) = (Vec::new(), Vec::new());
@@ -127,7 +141,7 @@ impl TopologyDocument {
                 slots: document.slots.clone(),
             });
         }
-        let topology = Topology {
+        let mut topology = Topology {
             id: id.to_owned(),
             epoch: self.epoch,
             moved_at: present.map_or(Epoch::default(), |present| present.moved_at),
@@ -136,6 +150,19 @@ impl TopologyDocument {
             layout: Layout { placement: self.placement, pins: self.pins.clone(), shares },
             transition: None,
         };
+        if let Some(transition) = &self.transition {
+            transition.enter(&mut topology)?;
+            let is_edited = |(document, shard): &(&ShardDocument, &Shard)| {
+                let placed = ShardDocument::of(shard, &topology);
+                (placed.weight, &placed.slots) != (document.weight, &document.slots)
+            };
+            if let Some((_, shard)) = self.shards.iter().zip(&topology.shards).find(is_edited) {
+                return Err(format!(
+                    "the slots or weight of shard {:?} contradict the transition",
+                    shard.name
+                ));
+            }
+        }
         topology.check().map(|()| topology)
     }
 }
@@ -179,11 +206,43 @@ impl ShardDocument {
 impl TransitionDocument {
     fn of(transition: &Transition, topology: &Topology) -> TransitionDocument {
         let slots = |share: &Share| Some((topology.shard(share.shard)?.name.clone(), share.slots.clone()));
+        let share = |share: &Share| {
+            Some(ShareDocument {
+                shard: topology.shard(share.shard)?.name.clone(),
+                weight: share.weight,
+                ring_name: share.ring_name.clone(),
+                slots: share.slots.clone(),
+            })
+        };
         TransitionDocument {
             placement: transition.next.placement,
             pins: transition.next.pins.clone(),
             slots: transition.next.shares.iter().filter_map(slots).collect(),
             flipped: transition.flipped.clone(),
+            from: topology.layout.shares.iter().filter_map(share).collect(),
+            to: transition.next.shares.iter().filter_map(share).collect(),
         }
+    }
+
+    /// Puts `topology` between the two layouts.
+    fn enter(&self, topology: &mut Topology) -> Result<(), String> {
+        if self.from.is_empty() || self.to.is_empty() {
+            return Err("its transition lacks `from` or `to`; use a newer export".to_owned());
+        }
+        let shares = |documents: &[ShareDocument]| {
+            let mut shares: Vec<Share> = Vec::new();
+            for ShareDocument { shard: name, weight, ring_name, slots } in documents.iter().cloned() {
+                let shard = topology.shard_named(&name).map(|shard| shard.id);
+                let Some(shard) = shard.filter(|&id| shares.iter().all(|share| share.shard != id)) else {
+                    return Err(format!("in its transition, shard {name:?} is unknown or listed twice"));
+                };
+                shares.push(Share { shard, weight, ring_name, slots });
+            }
+            Ok(shares)
+        };
+        let next = Layout { placement: self.placement, pins: self.pins.clone(), shares: shares(&self.to)? };
+        topology.layout.shares = shares(&self.from)?;
+        topology.transition = Some(Transition { next, flipped: self.flipped.clone() });
+        Ok(())
     }
 }

@@ -3,12 +3,13 @@
 //! That is little. The topology has the next layout and the slots that have flipped, and what was
 //! copied for the other slots is never trusted after an interruption.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU64;
 
 use serde::{Deserialize, Serialize};
 
 use super::operation::OperationId;
-use crate::topology::{Layout, Shard, Topology};
+use crate::topology::{Layout, Shard, ShardId, Topology};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Migration {
@@ -18,9 +19,41 @@ pub struct Migration {
     /// Keys copied for the slots that have flipped.
     pub keys_moved: u64,
     pub stage: Stage,
+    /// The shards that slots have flipped to.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub receivers: BTreeMap<ShardId, Custody>,
+}
+
+/// Whether a shard can be trusted to have the keys that flipped to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Custody {
+    /// Its master is the process that got them, or a replica that kept up with it.
+    Kept,
+    /// The sources' copies may be the last.
+    Broken,
 }
 
 impl Migration {
+    pub fn new(operation: OperationId, max_keys_per_second: Option<NonZeroU64>, stage: Stage) -> Migration {
+        Migration { operation, max_keys_per_second, keys_moved: 0, stage, receivers: BTreeMap::new() }
+    }
+
+    /// The receivers that may have lost their keys.
+    pub fn doubted(&self) -> BTreeSet<ShardId> {
+        self.receivers.iter().filter(|(_, custody)| **custody == Custody::Broken).map(|(&id, _)| id).collect()
+    }
+
+    /// What to tell an operator who finds it still there after its operation has ended.
+    pub fn why_it_lingers(&self) -> String {
+        format!(
+            "operation {} has ended, but cannot clean up while one of its shards is down; bring that shard \
+             back or, if it is lost for good, give it an empty node with `keyway replica add SHARD ADDRESS` \
+             and `keyway switchover SHARD --force`",
+            self.operation
+        )
+    }
+
     /// `topology` with every shard that takes part, and the layout that is aimed at.
     pub fn heading<'a>(&'a self, topology: &'a Topology) -> Option<(Topology, &'a Layout)> {
         let mut enlarged = topology.clone();

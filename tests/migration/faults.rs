@@ -165,3 +165,32 @@ fn a_move_goes_on_under_a_new_leader() {
     writers.audit(&mut follower.client()).assert_unnoticed();
     assert_eq!(size(&shards[0].master), 0);
 }
+
+#[test]
+fn the_source_keeps_its_copies_if_the_target_restarts_empty_after_a_flip() {
+    let site = Deployment::start(2, 0, "");
+    site.keyway.operate("/moves", everything_to("a"));
+    site.client().pipeline((0..8000).map(|number| cmd!["XADD", key(number), "1-1", "n", number]));
+    let operation = site.keyway.post("/moves", everything_to("b")).ok();
+    wait_until("some slots flip", || site.keyway.get(&path_of(&operation))["slots_done"] != 0);
+    site.shard("b").master.restart_empty();
+    let error = failure(&site.keyway, &operation);
+    assert!(error.contains(r#"shard "b""#) && error.contains("keep their copies"), "{error}");
+    assert_eq!(size(&site.shard("a").master), 8000);
+}
+
+#[test]
+fn a_target_that_is_lost_for_good_is_replaced_as_the_refusals_say() {
+    let (site, operation) = halfway(0, "failover.hold = \"1s\"\nfailover.down_after = \"1s\"");
+    site.shard("b").master.kill();
+    failure(&site.keyway, &operation);
+    let back = || site.keyway.post("/moves", with(everything_to("a"), "dry_run", true));
+    for refused in [back(), site.keyway.put("/topology", site.keyway.get("/topology"))] {
+        let names_the_way = refused.body.contains("keyway replica add") && refused.body.contains("--force");
+        assert!(refused.status == 409 && names_the_way, "{}", refused.body);
+    }
+    let empty = Node::start();
+    site.keyway.post("/shards/b/replicas", serde_json::json!({"address": empty.address()})).ok();
+    site.keyway.operate("/shards/b/switchover", serde_json::json!({"force": true}));
+    wait_until("keys may move again", || back().status == 200);
+}

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use crate::fixtures::*;
+use crate::snapshot::*;
 use crate::support::*;
 
 fn build_hash(node: &Node, key: &str, fields: usize) {
@@ -85,4 +86,47 @@ fn one_that_would_outlast_any_hold_is_named_and_stays() {
         assert!(error.contains(&format!("{key:?}")) && error.contains("`hold`"), "{error}");
     });
     assert_eq!(site.masters().map(size).collect::<Vec<_>>(), [1, 0]);
+}
+
+#[test]
+fn a_hold_copies_only_those_long_streams_whose_groups_have_changed() {
+    const CHANGES: [&str; 7] = [
+        "XACK {s}0 workers 1-1",
+        "XREADGROUP GROUP workers ann COUNT 1 STREAMS {s}1 >",
+        "XCLAIM {s}2 workers ann 0 2-1 RETRYCOUNT 9",
+        "XGROUP CREATE {s}3 others 0",
+        "XGROUP CREATECONSUMER {s}4 workers bob",
+        "XGROUP SETID {s}5 workers 0",
+        "XSETID {s}6 999-1",
+    ];
+    let moving = Suspended::start(|client| {
+        for key in (0..30).map(|number| format!("{{s}}{number}")) {
+            client.pipeline((1..=100).map(|id| cmd!["XADD", key, format!("{id}-1"), "f", "v".repeat(1000)]));
+            client.ok(cmd!["XGROUP", "CREATE", key, "workers", 0]);
+        }
+        for key in (0..3).map(|number| format!("{{s}}{number}")) {
+            client.ok(cmd!["XREADGROUP", "GROUP", "workers", "ann", "COUNT", 2, "STREAMS", key, ">"]);
+        }
+    });
+    CHANGES.into_iter().for_each(|change| drop(moving.site.client().ok(change)));
+    let (before, dumps) = (snapshot([moving.source()]), moving.source().calls_of("dump"));
+    moving.finish();
+    assert_same(&snapshot([moving.target()]), &before);
+    assert!(moving.source().calls_of("dump") - dumps < 23, "the 23 idle streams are not copied again");
+}
+
+#[test]
+fn changes_are_collected_between_one_large_key_and_the_next() {
+    let site = Deployment::start(2, 0, "");
+    let (a, b, tag) = (&site.shard("a").master, &site.shard("b").master, site.keyway.key_on("a", "tag"));
+    (0..12).for_each(|number| build_hash(a, &format!("{{{tag}}}{number}"), 40_000));
+    let operation = site.keyway.post("/moves", everything_to("b")).ok();
+    // Together, these names are more than the tracker may hold.
+    let (mut client, padding) = (site.client(), "x".repeat(64 * 1024));
+    for round in 0..10 {
+        wait_until("the next hash is on its way", || size(b) > round);
+        let names = (0..110).map(|number| format!("{{{tag}}}{round}:{number}{padding}"));
+        client.pipeline(names.map(|name| cmd!["SET", name, 1, "PX", 1]));
+    }
+    site.keyway.finish(&operation);
 }

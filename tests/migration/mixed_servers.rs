@@ -102,3 +102,17 @@ fn a_replica_that_could_never_sync_is_refused() {
     let refused = site.keyway.post("/shards", joining(&b));
     assert!(refused.status == 422 && refused.body.contains("the same server"), "{}", refused.body);
 }
+
+#[test]
+fn fields_that_expire_while_their_hash_is_copied_do_not_stay() {
+    const FIELDS: &str = "local t = redis.call('TIME') local now = t[1] * 1000 + math.floor(t[2] / 1000) \
+                          for i = 1, 30000 do redis.call('HSET', KEYS[1], i, i) \
+                          redis.call('HPEXPIREAT', KEYS[1], now + 300 + math.floor(i / 8), 'FIELDS', 1, i) end";
+    let site = pair(Server::Redis8, Server::Redis8);
+    let (a, b) = (&site.shard("a").master, &site.shard("b").master);
+    a.call("HSET fading lasting 1");
+    a.call(cmd!["EVAL", FIELDS, 1, "fading"]);
+    site.keyway.operate("/moves", everything_to("b"));
+    wait_until("only the field without a TTL is left", || b.call("HLEN fading") == 1);
+    assert_eq!(b.call("HKEYS fading"), ["lasting"]);
+}

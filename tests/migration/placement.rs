@@ -93,21 +93,36 @@ fn a_new_pin_gathers_its_keys_under_writes_and_its_removal_spreads_them() {
 }
 
 #[test]
-fn a_conversion_that_is_cancelled_halfway_serves_on_and_can_be_finished() {
+fn a_conversion_that_is_cancelled_halfway_serves_on_and_can_be_restored_and_finished() {
     let site = Deployment::start(2, 0, r#"placement.algorithm = "modulo""#);
     // Streams are copied under the hold, so this many need many flips.
     site.client().pipeline((0..8000).map(|number| cmd!["XADD", key(number), "1-1", "n", number]));
     let operation = site.keyway.post("/placement", json!({"algorithm": "slots"})).ok();
     wait_until("some slots flip", || site.keyway.get(&path_of(&operation))["slots_done"] != 0);
     cancel(&site.keyway, &operation);
-    let lengths = || site.client().pipeline((0..8000).map(|number| cmd!["XLEN", key(number)]));
-    assert!(lengths().iter().all(|length| *length == 1));
+    let assert_whole = |keyway: &Keyway| {
+        let lengths = keyway.client().pipeline((0..8000).map(|number| cmd!["XLEN", key(number)]));
+        assert!(lengths.iter().all(|length| *length == 1));
+    };
+    assert_whole(&site.keyway);
     assert_eq!(site.masters().map(size).sum::<usize>(), 8000);
 
-    let refused = site.keyway.post("/placement", json!({"algorithm": "ketama"}));
+    let export = site.keyway.get("/topology");
+    site.keyway.put("/topology", export.clone()).ok();
+    let mut flawed = export.clone();
+    flawed["transition"]["to"][0]["shard"] = json!("nobody");
+    assert_eq!(site.keyway.put("/topology", flawed).status, 400);
+    site.keyway.stop();
+    let path = site.keyway.dir().join("topology.json");
+    std::fs::write(&path, export.to_string()).unwrap();
+    let keyway = Keyway::builder().shards(&site.shards).arg("--restore").arg(path.to_str().unwrap()).start();
+    assert_eq!(keyway.get("/topology"), export);
+    assert_whole(&keyway);
+
+    let refused = keyway.post("/placement", json!({"algorithm": "ketama"}));
     assert!(refused.status == 409 && refused.body.contains("keyway rebalance"), "{}", refused.body);
-    site.keyway.operate("/rebalance", json!({}));
-    assert_eq!(site.keyway.get("/topology")["placement"]["algorithm"], "slots");
-    assert!(lengths().iter().all(|length| *length == 1));
-    assert_nothing_misplaced(&site.keyway);
+    keyway.operate("/rebalance", json!({}));
+    assert_eq!(keyway.get("/topology")["placement"]["algorithm"], "slots");
+    assert_whole(&keyway);
+    assert_nothing_misplaced(&keyway);
 }

@@ -5,6 +5,7 @@ use serde_json::json;
 use super::notes::Note;
 use crate::control::health::{Report, Sight};
 use crate::store::failover::{Change, Currency, Stage, Standing};
+use crate::store::migration::Custody;
 use crate::store::{Hold, OperationId, Outcome, Record};
 use crate::topology::{Address, Replica, Shard};
 
@@ -15,6 +16,8 @@ pub struct Update {
     pub ended: Vec<(OperationId, Outcome)>,
     /// Told once the update is stored.
     pub note: Option<Note>,
+    /// It crowns a process that may lack what the last master had replicated.
+    breaks_custody: bool,
     /// What it was decided on.
     before: (Shard, Standing),
 }
@@ -22,7 +25,14 @@ pub struct Update {
 impl Update {
     pub fn of(sight: &Sight) -> Update {
         let (shard, standing) = (sight.shard.clone(), sight.standing.clone());
-        Update { before: (shard.clone(), standing.clone()), shard, standing, ended: Vec::new(), note: None }
+        Update {
+            before: (shard.clone(), standing.clone()),
+            shard,
+            standing,
+            ended: Vec::new(),
+            note: None,
+            breaks_custody: false,
+        }
     }
 
     pub fn noting(self, note: Note) -> Update {
@@ -42,6 +52,9 @@ impl Update {
             return false;
         };
         *shard = self.shard.clone();
+        if let Some(migration) = record.migration.as_mut().filter(|_| self.breaks_custody) {
+            migration.receivers.entry(id).and_modify(|custody| *custody = Custody::Broken);
+        }
         record.failover.shards.insert(id, self.standing.clone());
         match self.standing.change.as_ref().map(|change| &change.stage) {
             Some(Stage::Handover { .. } | Stage::Promoted) => record.holds.shards.insert(id, Hold::Held),
@@ -73,6 +86,8 @@ impl Update {
 
     /// Records the process at `address` as the master, and the last master as a replica.
     pub fn crown(&mut self, address: &Address, report: &Report) {
+        let is_other = self.shard.master_run_id.as_ref().is_some_and(|last| *last != report.run_id);
+        self.breaks_custody |= is_other && !self.is_heir(address, report);
         self.shard.master_run_id = Some(report.run_id.clone());
         self.standing.continue_as(&report.replid);
         if *address == self.shard.master {
@@ -89,6 +104,26 @@ impl Update {
         self.standing.replicas.insert(former, Currency::Lapsed);
         self.standing.failovers += 1;
         self.end_joining(address, Outcome::Done(json!({ "address": address })));
+    }
+
+    /// Whether the node is, or was until its promotion, a replica that kept up with the master.
+    fn is_heir(&self, address: &Address, report: &Report) -> bool {
+        let standing = &self.standing;
+        let change = standing.change.as_ref();
+        let is_forced =
+            change.and_then(|change| change.request.as_ref()).is_some_and(|request| request.force);
+        let has_kept_up = match standing.currency(address) {
+            Some(Currency::InSync) => true,
+            Some(Currency::Lapsed) => {
+                !is_forced && change.is_some_and(|change| matches!(change.stage, Stage::Handover { .. }))
+            }
+            None => !is_forced,
+        };
+        let has_the_data = match &report.link {
+            Some(link) => link.has_synced && standing.descends_from(&report.replid),
+            None => standing.descends_from(&report.former_replid),
+        };
+        *address != self.shard.master && has_kept_up && has_the_data
     }
 
     /// Lapses each replica that is in sync, unless `keeps_up` holds for it.

@@ -10,7 +10,7 @@ use super::check::{newcomer, targets};
 use super::copy::Attempt;
 use super::copy::ledger::Ledger;
 use super::copy::meter::Meter;
-use super::course::{Course, Ends};
+use super::course::{Course, Ends, Leg};
 use super::fault::Fault;
 use super::machine::change::Change;
 use super::machine::steps::{Machine, Step, Task, Yield};
@@ -117,6 +117,11 @@ impl Driver {
             }
             Task::CatchUp { stalled } => return self.attempt()?.catch_up(*stalled).await.map(Yield::Batch),
             Task::Finish(batch) => return self.attempt()?.finish(batch).await,
+            Task::Confirm(receivers) => {
+                // A link is refused unless the recorded process answers, as a master.
+                let masters = Masters::new(&self.context, self.context.record().topology.clone());
+                try_join_all(receivers.iter().map(|&id| masters.link(id))).await?;
+            }
             Task::Sweep { shards, expendable } => {
                 let ledgers = self.attempt.take().map(Attempt::into_ledgers).unwrap_or_default();
                 self.begin("cleaning up")?.sweep(shards, expendable, ledgers).await?;
@@ -229,8 +234,26 @@ impl Situation {
     }
 
     async fn purge(&self) -> Result<(), Fault> {
-        let purge = |&id| sweep::remove_spare_copies(&self.masters, id, &self.course, &self.flipped, None);
+        // A target can be a source too, whose old copies are for the sweep to judge.
+        let everyone = self.masters.topology.shards.iter().map(|shard| shard.id).collect();
+        let purge = |&id| self.remove_spare_copies(id, &everyone, None);
         try_join_all(self.ends.targets.iter().map(purge)).await.map(drop)
+    }
+
+    /// Deletes from one shard the new copies of keys that have not flipped, and the old copies of
+    /// those that have, unless they went to a shard that is `doubted`.
+    async fn remove_spare_copies(
+        &self,
+        id: ShardId,
+        doubted: &BTreeSet<ShardId>,
+        ledger: Option<Ledger>,
+    ) -> Result<(), Fault> {
+        let may_be_last = |leg: Leg| leg.from == id && doubted.contains(&leg.to);
+        let is_spare = |db: u32, key: &[u8]| {
+            self.course.is_spare_copy(id, db, key, &self.flipped)
+                && (doubted.is_empty() || !self.course.leg(db, key).is_some_and(may_be_last))
+        };
+        sweep::remove_spare_copies(&self.masters, id, is_spare, ledger).await
     }
 
     async fn sweep(
@@ -244,7 +267,7 @@ impl Situation {
         let sweeps = shards.iter().map(|&id| (id, ledgers.remove(&id))).map(|(id, ledger)| async move {
             let swept = async {
                 sweep::kill_writers(&self.masters, id).await?;
-                sweep::remove_spare_copies(&self.masters, id, &self.course, &self.flipped, ledger).await
+                self.remove_spare_copies(id, &self.migration.doubted(), ledger).await
             };
             match swept.await {
                 Err(fault) if expendable.contains(&id) => {

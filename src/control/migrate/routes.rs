@@ -122,7 +122,7 @@ fn store(
         operation.progress = progress;
     }
     let stage = Stage::Checking { next: goal.next.clone(), joining: goal.joining.clone().map(Box::new) };
-    record.migration = Some(Migration { operation, max_keys_per_second, keys_moved: 0, stage });
+    record.migration = Some(Migration::new(operation, max_keys_per_second, stage));
     Ok(operation)
 }
 
@@ -133,14 +133,13 @@ fn idle(context: &Context) -> Result<Arc<Record>, ApiError> {
 }
 
 fn require_idle(record: &Record) -> Result<(), ApiError> {
-    let Some(Migration { operation: id, .. }) = &record.migration else { return Ok(()) };
-    Err(ApiError::Conflict(match record.operation(*id).filter(|operation| operation.is_running()) {
+    let Some(migration) = &record.migration else { return Ok(()) };
+    let id = migration.operation;
+    Err(ApiError::Conflict(match record.operation(id).filter(|operation| operation.is_running()) {
         Some(operation) => {
             format!("operation {id} ({}) is moving keys; wait for it, or cancel it", operation.summary)
         }
-        None => {
-            format!("operation {id} has left copies on a shard that is down; bring that shard back first")
-        }
+        None => migration.why_it_lingers(),
     }))
 }
 

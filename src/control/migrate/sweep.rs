@@ -2,13 +2,12 @@
 
 use super::copy::ledger::Ledger;
 use super::copy::target::{MAX_LAG, Replicas, replicate};
-use super::course::Course;
 use super::fault::Fault;
 use super::node::link::{Link, Masters, WRITING, about, failure};
 use super::node::scan::{Page, Scan};
 use crate::control::fence;
 use crate::resp::Protocol;
-use crate::topology::{ShardId, SlotSet};
+use crate::topology::ShardId;
 
 /// A node frees small values on the spot, so one `UNLINK` of many would stall it.
 const UNLINK_BATCH: usize = 250;
@@ -27,18 +26,16 @@ pub async fn kill_writers(masters: &Masters, id: ShardId) -> Result<(), Fault> {
     Ok(())
 }
 
-/// Deletes from one shard the old copies of flipped keys and the new copies of the others.
+/// Deletes from one shard each key that `is_spare`, given its database and name.
 ///
 /// A `ledger` must name them all, and saves the scan.
 pub async fn remove_spare_copies(
     masters: &Masters,
     id: ShardId,
-    course: &Course,
-    flipped: &SlotSet,
+    is_spare: impl Fn(u32, &[u8]) -> bool + Copy,
     ledger: Option<Ledger>,
 ) -> Result<(), Fault> {
     let mut link = masters.writing().link(id).await?;
-    let is_spare = |db, key: &[u8]| course.is_spare_copy(id, db, key, flipped);
     if let Some(mut ledger) = ledger {
         let unreadable = |error| Fault::Passing(format!("cannot read a temporary file: {error}"));
         ledger.rewind().await.map_err(unreadable)?;

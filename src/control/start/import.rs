@@ -64,10 +64,14 @@ fn outdated(document: &TopologyDocument, newer: String) -> ApiError {
 }
 
 fn ensure_at_rest(record: &Record) -> Result<(), ApiError> {
-    let running = record.running().find(|operation| operation.resumable).map(|operation| operation.id);
-    running.or(record.migration.as_ref().map(|migration| migration.operation)).map_or(Ok(()), |id| {
-        Err(ApiError::Conflict(format!("operation {id} is still at work; wait for it, or cancel it")))
-    })
+    let running = record.running().find(|operation| operation.resumable);
+    Err(ApiError::Conflict(match (running, &record.migration) {
+        (Some(operation), _) => {
+            format!("operation {} is still at work; wait for it, or cancel it", operation.id)
+        }
+        (None, Some(migration)) => migration.why_it_lingers(),
+        (None, None) => return Ok(()),
+    }))
 }
 
 /// An edit of the topology in force must strand no key. Another deployment's gets the leeway of a first start.

@@ -60,14 +60,12 @@ impl Attempt {
         self.meter.phase("copying");
         let (pace, meter) = (&Pace::new(keys_per_second), &self.meter);
         let scanning = &AtomicUsize::new(self.sources.len());
+        let comparing = &AtomicUsize::new(self.sources.len());
         let copies = self.sources.iter_mut().map(|source| async move {
             source.copy_all(pace, meter).await?;
-            scanning.fetch_sub(1, Ordering::Relaxed);
-            while scanning.load(Ordering::Relaxed) > 0 {
-                tokio::time::sleep(COLLECT_EVERY / 10).await;
-                source.keep_up().await?;
-            }
-            source.compare_lengths().await
+            wait_for_others(source, scanning).await?;
+            source.compare_lengths().await?;
+            wait_for_others(source, comparing).await
         });
         try_join_all(copies).await.map(drop)
     }
@@ -124,9 +122,10 @@ impl Attempt {
     /// Returns whether any key was copied.
     async fn retry_large_keys(&mut self, slot: Slot) -> Result<bool, Fault> {
         let mut retried = false;
-        for source in &mut self.sources {
-            for key in source.backlog.retry(slot) {
-                source.copy_large(key).await?;
+        for index in 0..self.sources.len() {
+            for key in self.sources[index].backlog.retry(slot) {
+                self.sources[index].copy_large(key).await?;
+                try_join_all(self.sources.iter_mut().map(Source::keep_up)).await?;
                 retried = true;
             }
         }
@@ -207,4 +206,14 @@ impl Attempt {
             humantime::format_duration(self.longest_hold()),
         ))
     }
+}
+
+/// Counts `source` out of those that are `busy`, and keeps its tracker from filling until none is.
+async fn wait_for_others(source: &mut Source, busy: &AtomicUsize) -> Result<(), Fault> {
+    busy.fetch_sub(1, Ordering::Relaxed);
+    while busy.load(Ordering::Relaxed) > 0 {
+        tokio::time::sleep(COLLECT_EVERY / 10).await;
+        source.keep_up().await?;
+    }
+    Ok(())
 }

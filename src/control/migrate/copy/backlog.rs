@@ -13,6 +13,11 @@ use crate::topology::SlotSet;
 const BUDGET: Duration = Duration::from_millis(10);
 const KEY_COST: Duration = Duration::from_micros(20);
 const STREAM_COST: Duration = Duration::from_micros(50);
+/// Added for each byte of a stream beyond its first block, which may be nearly empty.
+const BYTE_COST: Duration = Duration::from_nanos(30);
+const FIRST_BLOCK: u64 = 5 * 1024;
+/// Up to this size, to copy a stream among many others is as quick as to compare it with its copy.
+const WORTH_COMPARING: u64 = 16 * 1024;
 /// How often a large key that keeps changing is copied again before its slot is held for it.
 const RETRIES: u8 = 2;
 
@@ -31,9 +36,30 @@ pub struct Backlog {
 #[derive(Default)]
 struct Work {
     dirty: HashSet<Key>,
-    /// Tracking misses changes to a stream's groups, so every stream is copied under the hold.
-    streams: HashSet<Key>,
+    /// Tracking misses changes to a stream's groups, so every stream is compared or copied under the
+    /// hold. Each has its size by `MEMORY USAGE`.
+    streams: HashMap<Key, u64>,
+    /// The streams that the present hold has yet to compare.
+    uncompared: Vec<Key>,
     large: HashMap<Key, Large>,
+}
+
+impl Work {
+    /// What it would take of a hold.
+    fn cost(&self) -> Duration {
+        let stream = |(key, &size): (&Key, &u64)| {
+            let bytes = if self.dirty.contains(key) { size } else { size.min(WORTH_COMPARING) };
+            STREAM_COST + BYTE_COST * bytes.saturating_sub(FIRST_BLOCK) as u32
+        };
+        let others = self.streams.iter().map(stream).chain(self.large.values().map(Large::cost));
+        KEY_COST * self.dirty.len() as u32 + others.sum::<Duration>()
+    }
+
+    fn is_behind(&self) -> bool {
+        !self.dirty.is_empty()
+            || !self.uncompared.is_empty()
+            || self.large.values().any(|large| !large.is_copied)
+    }
 }
 
 #[derive(Default)]
@@ -66,13 +92,15 @@ impl Backlog {
         }
     }
 
-    pub fn note_stream(&mut self, slot: Slot, key: Key) {
-        self.slots.entry(slot).or_default().streams.insert(key);
+    pub fn note_stream(&mut self, slot: Slot, key: Key, size: u64) {
+        self.slots.entry(slot).or_default().streams.insert(key, size);
     }
 
     /// `key` is yet to be copied. From now on it goes in pieces, also if it shrinks.
     pub fn note_large(&mut self, slot: Slot, key: Key) {
-        self.slots.entry(slot).or_default().large.entry(key).or_default().is_copied = false;
+        let work = self.slots.entry(slot).or_default();
+        work.streams.remove(&key);
+        work.large.entry(key).or_default().is_copied = false;
     }
 
     pub fn copied_large(&mut self, slot: Slot, key: Key, took: Duration, is_stream: bool) {
@@ -80,13 +108,25 @@ impl Backlog {
         *large = Large { took: Some(took), is_copied: true, is_stream, retries: large.retries };
     }
 
+    /// Has every stream of `slots` either copied or compared.
     pub fn mark_streams(&mut self, slots: &SlotSet) {
         for (_, work) in self.slots.iter_mut().filter(|(slot, _)| slots.contains(**slot)) {
             let before = work.dirty.len();
-            work.dirty.extend(work.streams.drain());
+            let must_copy = |key: &Key, size: &mut u64| *size <= WORTH_COMPARING || work.dirty.contains(key);
+            let copied: Vec<Key> = work.streams.extract_if(must_copy).map(|(key, _)| key).collect();
+            work.dirty.extend(copied);
+            work.uncompared = work.streams.keys().cloned().collect();
             self.dirty += work.dirty.len() - before;
             work.large.values_mut().for_each(|large| large.is_copied &= !large.is_stream);
         }
+    }
+
+    /// A stream of `slots` that the caller must compare with its copy, and mark if they differ.
+    pub fn next_to_compare(&mut self, slots: &SlotSet) -> Option<Key> {
+        self.slots
+            .iter_mut()
+            .filter(|(slot, _)| slots.contains(**slot))
+            .find_map(|(_, work)| work.uncompared.pop())
     }
 
     /// Clears the marks of up to `limit` keys of `slots`, lowest slots first. A mark is cleared
@@ -127,9 +167,7 @@ impl Backlog {
 
     /// The slots that cannot flip as things stand.
     pub fn unready(&self) -> impl Iterator<Item = Slot> {
-        let is_behind =
-            |work: &Work| !work.dirty.is_empty() || work.large.values().any(|large| !large.is_copied);
-        self.slots.iter().filter(move |(_, work)| is_behind(work)).map(|(&slot, _)| slot)
+        self.slots.iter().filter(|(_, work)| work.is_behind()).map(|(&slot, _)| slot)
     }
 
     pub fn forget(&mut self, slots: &SlotSet) {
@@ -140,8 +178,7 @@ impl Backlog {
     /// Adds how long the hold of each slot would copy.
     pub fn add_costs(&self, costs: &mut BTreeMap<Slot, Duration>) {
         for (&slot, work) in &self.slots {
-            let small = KEY_COST * work.dirty.len() as u32 + STREAM_COST * work.streams.len() as u32;
-            *costs.entry(slot).or_default() += small + work.large.values().map(Large::cost).sum::<Duration>();
+            *costs.entry(slot).or_default() += work.cost();
         }
     }
 }
@@ -193,9 +230,25 @@ mod tests {
     }
 
     #[test]
+    fn a_long_stream_costs_its_bytes_once_it_has_changed_and_a_comparison_until_then() {
+        let mut backlog = Backlog::default();
+        (0..3).for_each(|number| backlog.note_stream(slot(number as u16), key(number), 200_000));
+        assert_eq!(next_batch(&backlog, &[0, 1, 2]), (vec![0, 1, 2], false));
+        (0..2).for_each(|number| backlog.mark(slot(number as u16), key(number)));
+        assert_eq!(next_batch(&backlog, &[0, 1, 2]), (vec![0, 2], false));
+
+        let held = [slot(0), slot(2)].into_iter().collect();
+        backlog.mark_streams(&held);
+        assert_eq!(backlog.take(&held, 10), [key(0)]);
+        assert_eq!(backlog.unready().collect::<Vec<_>>(), [slot(1), slot(2)]);
+        assert_eq!(backlog.next_to_compare(&held), Some(key(2)));
+        assert_eq!(backlog.unready().collect::<Vec<_>>(), [slot(1)]);
+    }
+
+    #[test]
     fn many_streams_are_spread_over_holds_and_each_is_copied_in_its_own() {
         let mut backlog = Backlog::default();
-        (0..300).for_each(|number| backlog.note_stream(slot(number as u16 / 100), key(number)));
+        (0..300).for_each(|number| backlog.note_stream(slot(number as u16 / 100), key(number), 600));
         assert_eq!(next_batch(&backlog, &[0, 1, 2]), (vec![0, 1], false));
 
         let held = [slot(0), slot(1)].into_iter().collect();

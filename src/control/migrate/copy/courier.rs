@@ -2,8 +2,9 @@
 //!
 //! Strings go by `MGET` and `MSET`, other small keys by `DUMP` and `RESTORE`, and the rest in pieces.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
+use std::time::Instant;
 
 use bytes::Bytes;
 
@@ -27,14 +28,18 @@ pub enum Errand {
     FirstWithoutTtls,
     /// They are new to the target.
     First,
-    /// The target may have an older copy, also of a key that is gone.
-    Again,
+    /// The target may have an older copy, also of a key that is gone. Only the first load
+    /// starts after `deadline`.
+    Again { deadline: Option<Instant> },
 }
 
 /// What a trip found out.
 #[derive(Debug, Default)]
 pub struct Receipt {
-    pub streams: Vec<Bytes>,
+    /// Each with its size.
+    pub streams: Vec<(Bytes, u64)>,
+    /// There was no time for these, and the target has no copy of them now.
+    pub late: Vec<Bytes>,
     /// These were left alone, for [`Courier::carry_large`].
     pub large: Vec<Bytes>,
 }
@@ -72,30 +77,36 @@ impl Courier {
         let (mut pair, reads_payloads) = self.pair(to, db).await?;
         let sizes = pair.source.sizes(&keys).await?;
         let mut receipt = Receipt::default();
-        let (mut loads, mut loaded, mut outdated) = (Vec::<Vec<Bytes>>::new(), LOAD, Vec::new());
+        let (mut loads, mut loaded, mut outdated) = (Vec::<Vec<(Bytes, u64)>>::new(), LOAD, Vec::new());
         for (key, size) in keys.into_iter().zip(sizes) {
             if size > LARGE {
                 receipt.large.push(key);
                 continue;
             }
-            outdated.extend((errand == Errand::Again).then(|| key.clone()));
+            outdated.extend(matches!(errand, Errand::Again { .. }).then(|| key.clone()));
             match loads.last_mut() {
                 _ if size == 0 => {}
                 Some(load) if loaded < LOAD => {
-                    load.push(key);
+                    load.push((key, size));
                     loaded += size;
                 }
                 _ => {
-                    loads.push(vec![key]);
+                    loads.push(vec![(key, size)]);
                     loaded = size;
                 }
             }
         }
         // Also for the keys that still exist: an overwrite frees the old value on the spot.
         pair.target.queue_keys("UNLINK", &outdated);
-        for load in loads {
-            let others = carry_strings(&mut pair, &load, errand).await?;
-            receipt.streams.extend(carry_others(&mut pair, others, reads_payloads).await?);
+        for (index, load) in loads.into_iter().enumerate() {
+            let keys: Vec<Bytes> = load.iter().map(|(key, _)| key.clone()).collect();
+            if index > 0 && matches!(errand, Errand::Again { deadline: Some(end) } if Instant::now() > end) {
+                receipt.late.extend(keys);
+                continue;
+            }
+            let others = carry_strings(&mut pair, &keys, errand).await?;
+            let streams = carry_others(&mut pair, others, reads_payloads).await?;
+            receipt.streams.extend(load.into_iter().filter(|(key, _)| streams.contains(key)));
         }
         pair.target.confirm().await?;
         Ok(receipt)
@@ -117,6 +128,11 @@ impl Courier {
             }
         }
         Ok(kind == "stream")
+    }
+
+    /// Whether the copy of a stream has all that the tracker would not report.
+    pub async fn has_same_outline(&mut self, to: ShardId, db: u32, key: &[u8]) -> Result<bool, Fault> {
+        stream::has_same_outline(&mut self.pair(to, db).await?.0, key).await
     }
 
     /// Those of `keys` that are strings whose copy is shorter or longer.
@@ -188,7 +204,7 @@ async fn carry_others(
     pair: &mut Pair<'_>,
     keys: Vec<Bytes>,
     reads_payloads: &mut bool,
-) -> Result<Vec<Bytes>, Fault> {
+) -> Result<HashSet<Bytes>, Fault> {
     keys.iter().for_each(|key| pair.source.queue(&[b"TYPE", key]));
     let kinds = pair.source.values().await?;
     let kind_of = |index: usize| kinds.get(index).and_then(Value::as_str).unwrap_or("none");

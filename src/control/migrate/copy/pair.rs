@@ -14,7 +14,7 @@ pub struct Pair<'a> {
     pub skew: i64,
 }
 
-/// An answer to `PEXPIRETIME`.
+/// An answer to `PEXPIRETIME`, or to `HPEXPIRETIME` for one field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expiry {
     Never,

@@ -6,7 +6,7 @@
 
 use bytes::Bytes;
 
-use super::pair::Pair;
+use super::pair::{Expiry, Pair};
 use crate::control::migrate::fault::Fault;
 use crate::control::migrate::node::link::{Link, is_unknown_command};
 use crate::control::migrate::node::scan;
@@ -166,11 +166,17 @@ async fn copy_field_ttls(pair: &mut Pair<'_>, hashes: &[(Bytes, Vec<&[u8]>)]) ->
         }
         let times = resp::elements(&reply).ok_or_else(|| pair.source.unexpected(&reply))?;
         for (field, time) in fields.iter().zip(times) {
-            if let Some(time @ 0..) = resp::number(time) {
-                let time = pair.on_target_clock(time);
-                pair.target.queue_encoded(&[b"HPEXPIREAT", key, time.as_bytes(), b"FIELDS", b"1"], &[field]);
-                expiring.push(key);
+            match pair.expiry(time)? {
+                Expiry::Never => continue,
+                // It has expired since it was read, and its copy has no TTL.
+                Expiry::Gone => pair.target.queue_encoded(&[b"HDEL", key], &[field]),
+                Expiry::At(time) => {
+                    let time = pair.on_target_clock(time);
+                    pair.target
+                        .queue_encoded(&[b"HPEXPIREAT", key, time.as_bytes(), b"FIELDS", b"1"], &[field]);
+                }
             }
+            expiring.push(key);
         }
     }
     for (key, reply) in expiring.into_iter().zip(pair.target.exchange().await?) {

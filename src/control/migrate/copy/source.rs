@@ -22,7 +22,7 @@ use crate::topology::{ShardId, SlotSet};
 pub const COLLECT_EVERY: Duration = Duration::from_millis(100);
 /// Changed keys wait until the scan is over, since many change again, unless there are more than this.
 const MAX_DIRTY: usize = 20_000;
-/// Keys that a hold copies between two looks at the clock.
+/// Keys that a hold takes on at a time.
 const HOLD_BATCH: usize = 128;
 
 /// Keys by target and database.
@@ -113,6 +113,7 @@ impl Source {
         let errand = if has_ttls || self.has_recopied { Errand::First } else { Errand::FirstWithoutTtls };
         for key in self.carry(to, db, keys.to_vec(), errand).await? {
             self.copy_large(key).await?;
+            self.keep_up().await?;
         }
         Ok(())
     }
@@ -146,7 +147,7 @@ impl Source {
     pub async fn copy_dirty(&mut self) -> Result<(), Fault> {
         while self.backlog.dirty() > 0 {
             let keys = self.backlog.take(&self.open, FULL_BATCH);
-            self.copy_again(keys).await?;
+            self.copy_again(keys, None).await?;
         }
         Ok(())
     }
@@ -156,10 +157,19 @@ impl Source {
         let fits = |cost: Duration| deadline.is_none_or(|deadline| Instant::now() + cost <= deadline);
         self.collect().await?;
         self.backlog.mark_streams(slots);
+        while fits(Duration::ZERO)
+            && let Some(key) = self.backlog.next_to_compare(slots)
+        {
+            if let Some(leg) = self.leg(&key)
+                && !self.courier.has_same_outline(leg.to, key.db, &key.name).await?
+            {
+                self.backlog.mark(leg.slot, key);
+            }
+        }
         loop {
             let keys = self.backlog.take(slots, HOLD_BATCH);
             let is_last = keys.len() < HOLD_BATCH;
-            self.copy_again(keys).await?;
+            self.copy_again(keys, deadline).await?;
             if is_last || !fits(Duration::ZERO) {
                 break;
             }
@@ -221,12 +231,12 @@ impl Source {
             .map(str::to_owned))
     }
 
-    async fn copy_again(&mut self, keys: Vec<Key>) -> Result<(), Fault> {
+    async fn copy_again(&mut self, keys: Vec<Key>, deadline: Option<Instant>) -> Result<(), Fault> {
         self.has_recopied = true;
         let mut parcels = Parcels::new();
         self.sort(keys, &mut parcels);
         for ((to, db), keys) in parcels {
-            self.carry(to, db, keys, Errand::Again).await?;
+            self.carry(to, db, keys, Errand::Again { deadline }).await?;
         }
         Ok(())
     }
@@ -249,7 +259,9 @@ impl Source {
         let keep = |name: &Bytes| {
             Some((self.course.leg(db, name)?.slot, Key { db, name: Bytes::copy_from_slice(name) }))
         };
-        receipt.streams.iter().filter_map(keep).for_each(|(slot, key)| self.backlog.note_stream(slot, key));
+        let streams = receipt.streams.iter().filter_map(|(name, size)| Some((keep(name)?, *size)));
+        streams.for_each(|((slot, key), size)| self.backlog.note_stream(slot, key, size));
+        receipt.late.iter().filter_map(keep).for_each(|(slot, key)| self.backlog.mark(slot, key));
         let large: Vec<_> = receipt.large.iter().filter_map(keep).collect();
         large.iter().for_each(|(slot, key)| self.backlog.note_large(*slot, key.clone()));
         Ok(large.into_iter().map(|(_, key)| key).collect())

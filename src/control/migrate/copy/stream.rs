@@ -2,7 +2,7 @@
 //!
 //! Only the difference is sent, so that a long stream in constant use is ready within a short hold.
 //! The result is exact if the source stands still, as it does under the hold, where every stream is
-//! copied for the last time.
+//! compared or copied for the last time.
 
 use std::collections::BTreeSet;
 
@@ -39,6 +39,26 @@ pub async fn copy(pair: &mut Pair<'_>, key: &Bytes) -> Result<Option<&'static st
         return Err(Fault::Passing(about(pair.target.shard(), &problem)));
     }
     pair.copy_ttls(std::slice::from_ref(key)).await.map(|()| None)
+}
+
+/// Whether both ends have the same counters, groups, consumers and pending entries.
+pub async fn has_same_outline(pair: &mut Pair<'_>, key: &[u8]) -> Result<bool, Fault> {
+    let outlines = tokio::try_join!(Outline::read(pair.source, key), Outline::read(pair.target, key))?;
+    let (Some(mut original), Some(mut copy)) = outlines else { return Ok(false) };
+    for outline in [&mut original, &mut copy] {
+        outline.counters.idempotence.get_or_insert(DEFAULT_IDEMPOTENCE);
+    }
+    let is_same_group = |(copy, original): (&Group, &Group)| {
+        (copy.last_delivered, copy.entries_read) == (original.last_delivered, original.entries_read)
+            && copy.consumers == original.consumers
+            && copy.pending.keys().eq(original.pending.keys())
+            && copy.pending.values().zip(original.pending.values()).all(|(a, b)| is_same(a, b, pair.skew))
+    };
+    // No command shows which ids of producers a stream remembers.
+    Ok(!original.counters.tracks_producers
+        && copy.counters == original.counters
+        && copy.groups.keys().eq(original.groups.keys())
+        && copy.groups.values().zip(original.groups.values()).all(is_same_group))
 }
 
 async fn obstacle(target: &mut Link, wanted: &Outline) -> Result<Option<&'static str>, Fault> {

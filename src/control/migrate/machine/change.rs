@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::control::migrate::course::{Course, slot_moves};
 use crate::control::migrate::fault::Fault;
-use crate::store::migration::{Ending, Migration, Stage};
+use crate::store::migration::{Custody, Ending, Migration, Stage};
 use crate::store::{Outcome, Record};
 use crate::topology::{Epoch, ShardId, Share, SlotSet, Topology, Transition};
 
@@ -28,8 +28,11 @@ pub enum Change {
         relied_on: Tenures,
     },
     Abandon(Ending),
-    /// Ends the operation, although copies remain to be removed.
-    Report,
+    /// Ends the operation, although copies remain to be removed. It fails if a receiver is
+    /// `unconfirmed`, for that reason.
+    Report {
+        unconfirmed: Option<String>,
+    },
     Close {
         relied_on: Tenures,
     },
@@ -43,6 +46,12 @@ impl Tenures {
     pub fn of(topology: &Topology, shards: impl IntoIterator<Item = ShardId>) -> Tenures {
         let shards = shards.into_iter().filter_map(|id| topology.shard(id));
         Tenures(shards.map(|shard| (shard.id, shard.master_since)).collect())
+    }
+
+    /// A shard that is in both keeps its earlier tenure.
+    pub fn add(&mut self, mut later: Tenures) {
+        later.0.append(&mut self.0);
+        *self = later;
     }
 
     /// Fails if one of the masters was replaced or is about to be.
@@ -79,7 +88,7 @@ impl Change {
                     transition.flipped.insert_all(slots);
                 }
                 migration.keys_moved += keys;
-                close_if_complete(&record.topology, &mut migration);
+                take_stock(&record.topology, &mut migration);
             }
             Change::Abandon(ending) => match migration.stage {
                 Stage::Checking { .. } => {
@@ -89,11 +98,15 @@ impl Change {
                 Stage::Moving => migration.stage = Stage::Closing(ending.clone()),
                 Stage::Closing(_) => {}
             },
-            Change::Report => {
-                if let Stage::Closing(ending) = &migration.stage {
-                    report(record, &migration, ending);
+            Change::Report { unconfirmed } => match (&migration.stage, unconfirmed) {
+                (Stage::Closing(Ending::Done), Some(reason)) => {
+                    let reason =
+                        format!("the slots have flipped, but the sources keep their copies: {reason}");
+                    report(record, &migration, &Ending::Failed(reason));
                 }
-            }
+                (Stage::Closing(ending), _) => report(record, &migration, ending),
+                _ => {}
+            },
             Change::Close { relied_on } => {
                 relied_on.check(record)?;
                 if let Stage::Closing(ending) = &migration.stage {
@@ -116,13 +129,17 @@ fn begin(topology: &mut Topology, migration: &mut Migration) {
     }
     topology.transition.get_or_insert(Transition { next, flipped: SlotSet::default() });
     migration.stage = Stage::Moving;
-    close_if_complete(topology, migration);
+    take_stock(topology, migration);
 }
 
-fn close_if_complete(topology: &Topology, migration: &mut Migration) {
-    if let Some(Transition { next, flipped }) = &topology.transition
-        && Course::new(topology, next).remaining(flipped).is_empty()
-    {
+/// Notes who has received slots, and whether any are left to flip.
+fn take_stock(topology: &Topology, migration: &mut Migration) {
+    let Some(Transition { next, flipped }) = &topology.transition else { return };
+    let course = Course::new(topology, next);
+    for target in course.ends(flipped).targets {
+        migration.receivers.entry(target).or_insert(Custody::Kept);
+    }
+    if course.remaining(flipped).is_empty() {
         migration.stage = Stage::Closing(Ending::Done);
     }
 }
@@ -154,6 +171,15 @@ pub fn close(topology: &mut Topology, ending: &Ending) {
 }
 
 fn report(record: &mut Record, migration: &Migration, ending: &Ending) {
+    let doubted = migration.doubted().into_iter().find_map(|id| record.topology.shard(id));
+    let loss = doubted.map(|shard| {
+        Ending::Failed(format!(
+            "shard {:?} has a new master that may lack the keys that had moved to it; \
+             the sources keep their copies, which `keyway audit` finds",
+            shard.name
+        ))
+    });
+    let ending = loss.as_ref().unwrap_or(ending);
     let outcome = match ending {
         Ending::Done => Outcome::Done(json!({ "keys_moved": migration.keys_moved })),
         Ending::Cancelled => Outcome::Cancelled,

@@ -109,7 +109,7 @@ impl World {
         let mut record = Record::first(topology.clone());
         let operation = record.begin_operation(goal.kind, "");
         let stage = Stage::Checking { next: goal.next.clone(), joining: goal.joining.clone().map(Box::new) };
-        record.migration = Some(Migration { operation, max_keys_per_second: None, keys_moved: 0, stage });
+        record.migration = Some(Migration::new(operation, None, stage));
         let mut world = World {
             rng: Rng::with_seed(seed),
             now: Instant::now(),
@@ -247,6 +247,7 @@ impl World {
         let dirty = self.copier.iter().flat_map(|copier| copier.dirty.clone()).collect();
         let needs = |shard: ShardId| match task {
             Task::Rest | Task::Check => false,
+            Task::Confirm(receivers) => receivers.contains(&shard),
             Task::Sweep { shards, expendable } => shards.contains(&shard) && !expendable.contains(&shard),
             _ => true,
         };
@@ -255,7 +256,7 @@ impl World {
         }
         match task {
             Task::Rest => self.now += Duration::from_secs(4),
-            Task::Check => {}
+            Task::Check | Task::Confirm(_) => {}
             Task::Fence => {
                 self.settle();
                 self.in_flight.clear();
@@ -428,6 +429,24 @@ fn copies_on_a_shard_that_is_down_are_removed_when_it_returns() {
     let scenario = changing(Algorithm::Modulo, json!({"algorithm": "slots"}));
     let (mut world, mut machine) = lose_in_the_hold(scenario, ShardId(1));
     assert!(world.record.migration.is_some());
+    world.down = None;
+    while world.record.migration.is_some() {
+        world.step(&mut machine, false);
+    }
+    world.assert_settled();
+}
+
+#[test]
+fn the_sources_keep_their_copies_while_a_shard_that_got_the_keys_is_down() {
+    let (mut world, mut machine) = (World::new(&adding(Algorithm::Slots), 1), Machine::new(PATIENCE));
+    while world.state() == OperationState::Running {
+        assert!(!matches!(machine.step(), Step::Run(Task::Sweep { .. })));
+        if world.course.remaining(&world.flipped()).is_empty() {
+            world.down = Some(ShardId(2));
+        }
+        world.step(&mut machine, false);
+    }
+    assert_eq!(world.state(), OperationState::Failed);
     world.down = None;
     while world.record.migration.is_some() {
         world.step(&mut machine, false);

@@ -10,7 +10,7 @@ use super::change::{self, Change, Tenures};
 use crate::control::migrate::course::{Course, owners};
 use crate::control::migrate::fault::Fault;
 use crate::store::Record;
-use crate::store::migration::{Ending, Stage};
+use crate::store::migration::{Ending, Migration, Stage};
 use crate::topology::{ShardId, SlotSet, Transition};
 
 /// Copies that were cut short with no flip in between. More would suggest that none will finish.
@@ -39,6 +39,8 @@ pub enum Task {
     CatchUp { stalled: bool },
     /// Under the hold: settles, copies the rest, and waits for the targets' replicas.
     Finish(Batch),
+    /// Makes sure that the recorded masters of the shards that got keys are still there.
+    Confirm(BTreeSet<ShardId>),
     /// Fences, then removes the copies that nobody owns. It may skip an `expendable` shard that fails.
     Sweep { shards: BTreeSet<ShardId>, expendable: BTreeSet<ShardId> },
 }
@@ -122,7 +124,7 @@ impl Machine {
     fn after(&mut self, yielded: Yield, record: &Record) -> Step {
         use Step::{Commit, Run};
         match (&self.step, yielded) {
-            (Commit(Change::Release | Change::Report), _) if self.must_rest => self.rest(),
+            (Commit(Change::Release | Change::Report { .. }), _) if self.must_rest => self.rest(),
             (Run(Task::Rest), _) => Commit(Change::Release),
             (Run(Task::Check), _) => {
                 self.targets_are_clean = true;
@@ -149,6 +151,7 @@ impl Machine {
                 self.restarts = 0;
                 Run(Task::CatchUp { stalled: slots.is_empty() })
             }
+            (Run(Task::Confirm(_)), _) => self.sweep(record),
             (Run(Task::Sweep { .. }), _) => Commit(Change::Close { relied_on: self.relied_on.clone() }),
             _ => self.resume(record),
         }
@@ -162,12 +165,24 @@ impl Machine {
         else {
             return Step::Run(Task::Check);
         };
-        let open = course.ends(&course.remaining(flipped));
-        let Stage::Closing(ending) = stage else {
+        if *stage == Stage::Moving {
+            let open = course.ends(&course.remaining(flipped));
             self.relied_on = Tenures::of(topology, &open.sources | &open.targets);
             return Step::Run(Task::Fence);
+        }
+        let doubted = record.migration.as_ref().map(Migration::doubted).unwrap_or_default();
+        let receivers = &course.ends(flipped).targets - &doubted;
+        self.relied_on = Tenures::of(topology, receivers.clone());
+        Step::Run(Task::Confirm(receivers))
+    }
+
+    /// The sweep relies on the receivers that were just confirmed, too.
+    fn sweep(&mut self, record: &Record) -> Step {
+        let topology = &record.topology;
+        let (Some(Stage::Closing(ending)), Some((course, flipped))) = (stage(record), course(record)) else {
+            return self.resume(record);
         };
-        let shards = &course.ends(flipped).sources | &open.targets;
+        let shards = &course.ends(flipped).sources | &course.ends(&course.remaining(flipped)).targets;
         let mut expendable = BTreeSet::new();
         if self.lenient {
             // A shard that will own nothing may never return, and must not block what comes next.
@@ -177,7 +192,7 @@ impl Machine {
                 expendable = &shards - &owners(&closed.layout);
             }
         }
-        self.relied_on = Tenures::of(topology, &shards - &expendable);
+        self.relied_on.add(Tenures::of(topology, &shards - &expendable));
         Step::Run(Task::Sweep { shards, expendable })
     }
 
@@ -190,7 +205,7 @@ impl Machine {
         self.restarts += u32::from(was_copying);
         self.troubled_since.get_or_insert(now);
         self.relied_on = Tenures::default();
-        if matches!(self.step, Step::Commit(Change::Release | Change::Report | Change::Abandon(_))) {
+        if matches!(self.step, Step::Commit(Change::Release | Change::Report { .. } | Change::Abandon(_))) {
             return self.rest();
         }
         let reason = match fault {
@@ -211,7 +226,8 @@ impl Machine {
                 self.must_rest = true;
                 // The operation is reported only if the sweep fails with leniency too.
                 let hopeless = reason.is_some() && std::mem::replace(&mut self.lenient, true);
-                Step::Commit(if hopeless { Change::Report } else { Change::Release })
+                let unconfirmed = reason.filter(|_| matches!(self.step, Step::Run(Task::Confirm(_))));
+                Step::Commit(if hopeless { Change::Report { unconfirmed } } else { Change::Release })
             }
         }
     }
