@@ -24,10 +24,11 @@ struct Cell {
     command: u32,
 }
 
-/// The name itself if it is eight letters or fewer, in lower case.
+/// The name itself if it is eight letters or fewer, in lower case. Only `_` gets a twin by that,
+/// and a name with the twin is forwarded to a node, which rejects it.
 #[inline]
 fn digest(name: &[u8]) -> u64 {
-    name.iter().fold(0, |digest, byte| digest.rotate_left(8) ^ u64::from(byte.to_ascii_lowercase()))
+    name.iter().fold(0, |digest, byte| digest.rotate_left(8) ^ u64::from(byte | 0x20))
 }
 
 #[inline]
@@ -67,17 +68,19 @@ impl Table {
     }
 
     /// The request's subcommand if the table has it, else its command.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, args: Args) -> Option<&Command> {
         let command = self.named(args.get(0))?;
-        if !command.has_subcommands() {
-            return Some(command);
-        }
-        let mut subcommands = self.commands[command.subcommands.clone()].iter();
-        Some(subcommands.find(|sub| args.is(1, &sub.name[command.name.len() + 1..])).unwrap_or(command))
+        Some(if command.has_subcommands() { self.subcommand(command, args) } else { command })
     }
 
-    #[inline]
+    #[inline(never)]
+    fn subcommand<'a>(&'a self, command: &'a Command, args: Args) -> &'a Command {
+        let mut subcommands = self.commands[command.subcommands.clone()].iter();
+        subcommands.find(|sub| args.is(1, &sub.name[command.name.len() + 1..])).unwrap_or(command)
+    }
+
+    #[inline(always)]
     pub fn named(&self, name: &[u8]) -> Option<&Command> {
         let digest = digest(name);
         let mut at = first_cell(digest);

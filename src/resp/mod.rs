@@ -56,7 +56,7 @@ pub enum ProtocolError {
 /// Parses an integer as strictly as Redis does: no `+`, spaces or leading zeros.
 pub fn integer(text: &[u8]) -> Option<i64> {
     match text {
-        b"0" => Some(0),
+        [digit @ b'0'..=b'9'] => Some((digit - b'0').into()),
         [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] => str::from_utf8(text).ok()?.parse().ok(),
         _ => None,
     }
@@ -73,21 +73,26 @@ enum Length {
 /// Reads the length whose first digit is at `start`.
 #[inline(always)]
 fn length(buf: &[u8], start: usize) -> Length {
-    // Nearly every length has one to three digits.
-    let digit = |byte: u8| i64::from(byte - b'0');
-    match buf.get(start..) {
-        Some(&[a @ b'0'..=b'9', b'\r', b'\n', ..]) => Length::Is(digit(a), start + 3),
-        Some(&[a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..]) => {
-            Length::Is(digit(a) * 10 + digit(b), start + 4)
+    // Nearly every length has one to three digits, and more bytes behind it.
+    let rest = buf.get(start..).unwrap_or_default();
+    if let Some(&[a, b, c, d, e]) = rest.first_chunk() {
+        let [x, y, z] = [a, b, c].map(|byte| i64::from(byte.wrapping_sub(b'0')));
+        if b == b'\r' {
+            if c == b'\n' && x < 10 {
+                return Length::Is(x, start + 3);
+            }
+        } else if (1..10).contains(&x) && y < 10 {
+            if [c, d] == *b"\r\n" {
+                return Length::Is(x * 10 + y, start + 4);
+            } else if [d, e] == *b"\r\n" && z < 10 {
+                return Length::Is(x * 100 + y * 10 + z, start + 5);
+            }
         }
-        Some(&[a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', b'\r', b'\n', ..]) => {
-            Length::Is(digit(a) * 100 + digit(b) * 10 + digit(c), start + 5)
-        }
-        Some(rest) => any_length(rest, start),
-        None => Length::Incomplete,
     }
+    any_length(rest, start)
 }
 
+#[inline(never)]
 fn any_length(rest: &[u8], start: usize) -> Length {
     const LONGEST: usize = "-9223372036854775808\r\n".len();
     let Some(end) = rest.iter().take(LONGEST).position(|&byte| byte == b'\n') else {

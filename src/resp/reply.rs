@@ -23,7 +23,7 @@ impl ReplyScanner {
     /// The length of the reply at the start of `buf`.
     ///
     /// After `None`, call again with the same bytes and more.
-    #[inline]
+    #[inline(always)]
     pub fn scan(&mut self, buf: &[u8]) -> Result<Option<usize>, ProtocolError> {
         let (mut at, mut owed) = (self.at, self.owed);
         while let Some(&kind) = buf.get(at) {
@@ -45,6 +45,12 @@ impl ReplyScanner {
                     Length::Incomplete => break,
                     _ => return Err(ProtocolError::ArrayLength),
                 },
+                b':' if buf.get(at + 3) == Some(&b'\n')
+                    && buf[at + 1].is_ascii_digit()
+                    && buf[at + 2] == b'\r' =>
+                {
+                    (at + 4, 0)
+                }
                 b'+' if buf[at..].starts_with(b"+OK\r\n") => (at + 5, 0),
                 b'+' | b'-' | b':' | b'_' | b',' | b'#' | b'(' => {
                     let from = self.searched.clamp(at, buf.len());

@@ -39,7 +39,7 @@ impl RequestScanner {
     /// Scans the request at the start of `buf` and returns its length and arguments.
     ///
     /// After `None`, call again with the same bytes and more. An empty request has no arguments.
-    #[inline]
+    #[inline(always)]
     pub fn scan<'a>(
         &'a mut self,
         buf: &'a [u8],

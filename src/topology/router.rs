@@ -29,7 +29,7 @@ impl Router {
     }
 
     /// The position of the shard that owns `key` now.
-    #[inline]
+    #[inline(always)]
     pub fn shard(&self, db: u32, key: &[u8]) -> usize {
         match &self.next {
             None => self.current.shard(self.current.layout.tag(db, key)),
@@ -91,7 +91,7 @@ impl Table {
         Table { layout: layout.clone(), owners }
     }
 
-    #[inline]
+    #[inline(always)]
     fn shard(&self, tag: &[u8]) -> usize {
         match &self.owners {
             Owners::Slots(owners) => owners[Slot::of(tag).index()].into(),

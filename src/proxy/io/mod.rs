@@ -5,7 +5,7 @@ mod input;
 mod output;
 mod stream;
 
-pub use frame::{Frame, Payload};
+pub use frame::{Frame, Payload, prefetch};
 pub use input::{Batch, Input, Scratch};
 pub use output::Output;
 pub use stream::Stream;

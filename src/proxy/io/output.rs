@@ -46,7 +46,7 @@ impl Output {
         self.written + self.len() as u64
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, frame: Frame) {
         if self.tail.len() + frame.len() < LARGE {
             self.tail.extend_from_slice(&frame);

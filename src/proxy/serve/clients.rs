@@ -58,7 +58,7 @@ impl Worker {
     }
 
     /// Queues the whole requests in `batch` and says how much of it is used up.
-    #[inline]
+    #[inline(never)]
     fn take_requests(&mut self, key: ClientKey, batch: &Batch, scanner: &mut RequestScanner) -> usize {
         let (bytes, mut used) = (batch.bytes(), 0);
         let max_request = self.config().clients.max_request;
@@ -86,7 +86,7 @@ impl Worker {
         bytes.len()
     }
 
-    #[inline]
+    #[inline(always)]
     fn enqueue(&mut self, key: ClientKey, frame: Frame) -> RequestKey {
         let request = self.requests.insert(key, frame, self.now);
         let client = &mut self.clients[key];

@@ -17,7 +17,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
 impl Worker {
     /// The node's link for `duty` if that takes requests. Opens one if there is none.
-    #[inline]
+    #[inline(always)]
     pub fn ready_link(&mut self, shard: usize, node: usize, duty: Duty) -> Option<LinkKey> {
         match self.shards[shard].nodes[node].link(duty) {
             Some(link) => self.links[link].is_ready().then_some(link),

@@ -12,7 +12,7 @@ use crate::resp::{Args, Protocol, RequestScanner};
 
 impl Worker {
     /// Dispatches a request that was just read, unless an earlier one is waiting.
-    #[inline]
+    #[inline(always)]
     pub(super) fn start(&mut self, client: ClientKey, request: RequestKey, args: Args) {
         if self.clients[client].unsent.is_none() {
             self.attempt(client, request, args);
@@ -46,7 +46,7 @@ impl Worker {
     }
 
     /// False if the request has to wait.
-    #[inline]
+    #[inline(always)]
     fn attempt(&mut self, client: ClientKey, key: RequestKey, args: Args) -> bool {
         let outcome = self.dispatch(client, key, args);
         let request = &mut self.requests[key];
@@ -72,7 +72,7 @@ impl Worker {
         reply.is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     fn dispatch(&mut self, client: ClientKey, request: RequestKey, args: Args) -> Attempt {
         if self.is_out_of_turn(client, request) {
             return Err(Stop::Turn);
@@ -133,7 +133,7 @@ impl Worker {
     }
 
     /// The checks that a request passes once.
-    #[inline]
+    #[inline(always)]
     fn admit(&mut self, call: Call) -> Result<(), Reply> {
         let Call { command, args, .. } = call;
         let request = &mut self.requests[call.request];

@@ -16,7 +16,7 @@ const ROUND: &str = "100";
 
 impl Worker {
     /// Takes a node's reply to a client's request.
-    #[inline]
+    #[inline(always)]
     pub(super) fn accept_reply(&mut self, shard: usize, ticket: Ticket, reply: Frame) {
         if self.config().failover.durability == Durability::Async
             || self.requests[ticket.request].effect != Effect::Write

@@ -19,7 +19,7 @@ const CROSSINGS_PER_TICK: u8 = 32;
 
 impl Worker {
     /// Sends a request as it is to the shard of its keys.
-    #[inline]
+    #[inline(always)]
     pub fn forward(&mut self, call: Call) -> Attempt {
         let shard = match call.command.keys {
             Keys::At(position) => self.locate(self.db(call.client), call.args.get(position))?,
@@ -36,7 +36,7 @@ impl Worker {
     }
 
     /// The shard of one key, unless the key is changing hands.
-    #[inline]
+    #[inline(always)]
     pub fn locate(&mut self, db: u32, key: &[u8]) -> Attempt<usize> {
         let shard = self.view.router.shard(db, key);
         if self.shards[shard].gate == Gate::Flipping && self.is_held(db, key) {
@@ -127,7 +127,7 @@ impl Worker {
     }
 
     /// A shared link for a request with keys.
-    #[inline]
+    #[inline(always)]
     pub fn link_for(&mut self, client: ClientKey, shard: usize, effect: Effect) -> Attempt<LinkKey> {
         if !self.shards[shard].clear {
             self.pass_gate(shard, effect)?;
@@ -140,7 +140,7 @@ impl Worker {
         self.master_link(client, shard, effect)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn master_link(&mut self, client: ClientKey, shard: usize, effect: Effect) -> Attempt<LinkKey> {
         let client = &self.clients[client];
         // A read still on its way to a replica must not see this write.
@@ -204,14 +204,14 @@ impl Worker {
         if unconfirmable { Err(Stop::Shard(shard)) } else { Ok(()) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn send_whole(&mut self, call: Call, link: LinkKey) {
         let purpose = self.issue(call, link, 0);
         self.links[link].forward(purpose, self.requests[call.request].bytes.frame());
     }
 
     /// Counts a part of a request as under way on `link`, where the caller then queues it.
-    #[inline]
+    #[inline(always)]
     pub fn issue(&mut self, call: Call, link: LinkKey, part: u16) -> Purpose {
         let link = self.link_due(link);
         let (shard, on_master) = (link.shard, link.node == MASTER);

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use crate::net::NodeError;
 use crate::proxy::io::{Batch, Frame};
 use crate::proxy::rules::reply;
-use crate::proxy::state::{Duty, Fault, LinkKey, Purpose, Source, Ticket, Worker};
+use crate::proxy::state::{Duty, Entry, Fault, LinkKey, Purpose, Source, Ticket, Worker};
 use crate::resp::{Value, is_error};
 
 impl Worker {
@@ -16,6 +16,11 @@ impl Worker {
         if let Some(fault) = link.fault.take() {
             return self.close_link(key, fault);
         }
+        if self.gather(key) {
+            return;
+        }
+        let link = &mut self.links[key];
+        link.last_write = self.now;
         let (was_full, before) = (link.stream.awaits_room(), link.output.written());
         if let Err(error) = link.output.flush(&mut link.stream, self.poll.registry()) {
             // What the node said before it closed may answer requests, or name the cause.
@@ -59,7 +64,11 @@ impl Worker {
                 return self.close_link(key, fault);
             }
         }
-        let stream = &self.links[key].stream;
+        let link = &mut self.links[key];
+        if link.entries.is_empty() {
+            link.distance = link.distance.min(self.now.micros_since(link.last_write));
+        }
+        let stream = &link.stream;
         if stream.is_readable() {
             self.unread.push(Source::Link(key));
         }
@@ -82,6 +91,9 @@ impl Worker {
             let link = &mut self.links[key];
             let entry =
                 link.entries.pop_front().ok_or_else(|| Fault::broken("its node sent a reply unasked"))?;
+            if let Some(Entry { purpose: Purpose::Reply(later), .. }) = link.entries.get(3) {
+                self.requests.prefetch(later.request);
+            }
             link.owed = link.owed.saturating_sub(1);
             match entry.purpose {
                 Purpose::Reply(ticket) if !is_error(&reply) && link.doubted.is_none() => {

@@ -8,6 +8,7 @@ mod dispatch;
 mod durability;
 mod errands;
 mod gates;
+mod gathering;
 mod leases;
 mod links;
 mod recovery;

@@ -13,6 +13,8 @@ use crate::resp::{RequestScanner, is_error};
 const DIRECT: usize = 4096;
 /// All that a client can be told before it logs in is short.
 const MAX_OUTPUT_BEFORE_LOGIN: usize = 64 * 1024;
+/// As many as the log keeps. Under overload every request is slow, and must not get slower for it.
+const SLOW_ENTRIES_PER_TICK: u8 = 128;
 
 impl Worker {
     pub(super) fn answer_with(&mut self, ticket: Ticket, reply: &[u8]) {
@@ -20,7 +22,7 @@ impl Worker {
     }
 
     /// Takes back a ticket, and returns its request's client if that is still there.
-    #[inline]
+    #[inline(always)]
     fn redeem(&mut self, ticket: Ticket) -> Option<ClientKey> {
         let request = &mut self.requests[ticket.request];
         request.pending -= 1;
@@ -38,7 +40,7 @@ impl Worker {
         Some(key)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn answer(&mut self, ticket: Ticket, reply: Frame) {
         let Some(client) = self.redeem(ticket) else { return };
         match self.requests[ticket.request].job {
@@ -120,7 +122,7 @@ impl Worker {
         } else {
             let micros = self.now.micros_since(request.arrived);
             self.tally.duration(micros);
-            if micros >= self.slow {
+            if micros >= self.slow && self.budgets.slow_entries < SLOW_ENTRIES_PER_TICK {
                 self.log_slow(own, key, micros);
             }
         }
@@ -143,7 +145,7 @@ impl Worker {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn pop_first(&mut self, own: ClientKey, key: RequestKey) {
         let (client, next) = (&mut self.clients[own], self.requests[key].next);
         client.first = next;
@@ -173,7 +175,7 @@ impl Worker {
     }
 
     /// Appends a reply or a message to the client's output.
-    #[inline]
+    #[inline(always)]
     pub fn deliver(&mut self, key: ClientKey, mut frame: Frame) {
         self.client_due(key);
         let client = &mut self.clients[key];
@@ -192,7 +194,7 @@ impl Worker {
         self.limit_output(key, size);
     }
 
-    #[inline]
+    #[inline(always)]
     fn limit_output(&mut self, key: ClientKey, added: usize) {
         let client = &self.clients[key];
         let buffered = client.output.len() + client.early_bytes;
@@ -225,7 +227,8 @@ impl Worker {
     }
 
     #[cold]
-    fn log_slow(&self, client: ClientKey, key: RequestKey, micros: u64) {
+    fn log_slow(&mut self, client: ClientKey, key: RequestKey, micros: u64) {
+        self.budgets.slow_entries += 1;
         let (client, frame) = (&self.clients[client], self.requests[key].bytes.frame());
         let mut scanner = RequestScanner::default();
         let entry = SlowEntry {

@@ -47,6 +47,7 @@ impl Worker {
             }
         }
         self.budgets.crossings.clear();
+        self.budgets.slow_entries = 0;
         if now >= self.budgets.next_sweep {
             self.budgets.next_sweep = now + SWEEP;
             self.sweep();

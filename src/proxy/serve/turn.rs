@@ -18,7 +18,8 @@ impl Worker {
         self.finish_turn();
         while !self.has_drained() {
             let next_tick = ticked + self.tick_interval();
-            let patience = if self.unread.is_empty() { next_tick - self.now } else { Duration::ZERO };
+            let patience =
+                if self.unread.is_empty() && !self.doze() { next_tick - self.now } else { Duration::ZERO };
             // An interruption brings no events, and nothing else makes a poll fail.
             let _ = self.poll.poll(&mut events, Some(patience));
             self.now = self.clock.now();
@@ -37,6 +38,7 @@ impl Worker {
                 }
             }
             unread.into_iter().for_each(|source| self.read(source));
+            self.review_gathering();
             if self.now >= next_tick {
                 ticked = self.now;
                 self.tick();

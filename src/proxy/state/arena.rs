@@ -87,6 +87,11 @@ impl<Of, T> Arena<Of, T> {
     }
 
     #[inline]
+    pub fn get(&self, key: Key<Of>) -> Option<&T> {
+        self.0.get(key.index())
+    }
+
+    #[inline]
     pub fn get_mut(&mut self, key: Key<Of>) -> Option<&mut T> {
         self.0.get_mut(key.index())
     }

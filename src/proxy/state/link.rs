@@ -49,6 +49,11 @@ pub struct Link {
     pub owed: usize,
     /// When it last moved bytes, or began to wait for some.
     pub progress: Moment,
+    pub last_write: Moment,
+    /// Its shortest round trip so far, in microseconds: how far away the node is.
+    pub distance: u64,
+    /// Whether it is in the worker's lists of these names.
+    pub gathering: bool,
     pub due: bool,
 }
 
@@ -161,6 +166,9 @@ impl Link {
             forsaken: false,
             owed: 0,
             progress: now,
+            last_write: now,
+            distance: u64::MAX,
+            gathering: false,
             due: false,
         }
     }
@@ -171,7 +179,7 @@ impl Link {
     }
 
     /// Expects a reply to the request that is written next.
-    #[inline]
+    #[inline(always)]
     pub fn expect(&mut self, purpose: Purpose) {
         if let Purpose::Greeting | Purpose::Setup | Purpose::Role = purpose {
             self.obstacles += 1;
@@ -179,7 +187,7 @@ impl Link {
         self.entries.push_back(Entry { purpose, position: self.output.position() });
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn forward(&mut self, purpose: Purpose, frame: Frame) {
         self.expect(purpose);
         self.output.push(frame);

@@ -6,7 +6,7 @@ use super::arena::{ClientKey, RequestKey};
 use super::job::Job;
 use super::moment::Moment;
 use crate::command::{Command, Effect, Family};
-use crate::proxy::io::{Frame, Payload};
+use crate::proxy::io::{Frame, Payload, prefetch};
 use crate::proxy::rules::Reply;
 use crate::resp::Args;
 
@@ -79,9 +79,13 @@ pub struct Requests {
 }
 
 impl Requests {
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, client: ClientKey, frame: Frame, now: Moment) -> RequestKey {
         let key = self.free.pop().unwrap_or_else(|| self.grow());
+        if let [.., later, _, next, _] = self.free[..] {
+            self.prefetch(later);
+            self[next].bytes.prefetch();
+        }
         let request = &mut self[key];
         (request.client, request.next, request.stage) = (Some(client), None, Stage::New);
         (request.failures, request.family, request.effect) = (0, Family::UNKNOWN, Effect::Read);
@@ -90,13 +94,18 @@ impl Requests {
         key
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, key: RequestKey) {
+        prefetch(self.places.as_ptr().wrapping_add(key.index()).cast(), size_of::<Request>());
+    }
+
     #[cold]
     fn grow(&mut self) -> RequestKey {
         self.places.push(Request::default());
         RequestKey::new(self.places.len() - 1)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, key: RequestKey) {
         let request = &mut self[key];
         debug_assert_eq!(request.pending, 0);

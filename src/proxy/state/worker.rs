@@ -59,6 +59,8 @@ pub struct Worker {
     pub due_clients: Vec<ClientKey>,
     pub due_links: Vec<LinkKey>,
     pub due_shards: Vec<usize>,
+    /// Links whose output waits for their node to answer. See `serve::gathering`.
+    pub gathering: Vec<LinkKey>,
     /// Those that had more to read than one turn allows.
     pub unread: Vec<Source>,
     /// Clients whose next request waits for a shard.
@@ -93,6 +95,8 @@ pub struct Budgets {
     pub until_sample: u32,
     /// For each family, the crossings recorded since the last tick.
     pub crossings: Vec<u8>,
+    /// The slow requests logged since the last tick.
+    pub slow_entries: u8,
     /// When a refusal may be logged again.
     pub next_refusal: Moment,
     /// The scripts last reported as running.
@@ -129,6 +133,7 @@ impl Worker {
             due_clients: Vec::new(),
             due_links: Vec::new(),
             due_shards: Vec::new(),
+            gathering: Vec::new(),
             unread: Vec::new(),
             waiting: Vec::new(),
             lingering: VecDeque::new(),
