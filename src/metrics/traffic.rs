@@ -66,12 +66,19 @@ pub struct Tally {
     errors: [Count; ERRORS.len()],
     buckets: [Count; BOUNDS.len() + 1],
     micros: Count,
+    last_micros: Count,
+    last_bucket: Count,
 }
 
 impl Tally {
     #[inline]
     pub fn duration(&self, micros: u64) {
-        self.buckets[BOUNDS.iter().take_while(|&&bound| bound < micros).count()].add(1);
+        // The requests of a pipeline come and go together.
+        if self.last_micros.get() != micros {
+            self.last_micros.set(micros);
+            self.last_bucket.set(BOUNDS.iter().take_while(|&&bound| bound < micros).count() as u64);
+        }
+        self.buckets[self.last_bucket.get() as usize].add(1);
         self.micros.add(micros);
     }
 

@@ -4,6 +4,10 @@ use super::ring::Ring;
 use super::{Algorithm, Layout, SlotSet, Topology};
 use crate::hash::Slot;
 
+const BLOCK: usize = 128;
+/// The slots of the block have several owners.
+const MIXED: u16 = u16::MAX;
+
 /// Where a key lives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
@@ -70,8 +74,16 @@ struct Table {
 /// Owners are positions in [`Topology::shards`].
 #[derive(Debug)]
 enum Owners {
-    Slots(Box<[u16; Slot::COUNT]>),
-    Ring { ring: Ring, by_share: Vec<u16> },
+    /// Shards own long runs of slots. So a block's one owner is asked first, from a table that is
+    /// small enough to stay in the processor's cache.
+    Slots {
+        by_block: Box<[u16; Slot::COUNT / BLOCK]>,
+        by_slot: Box<[u16; Slot::COUNT]>,
+    },
+    Ring {
+        ring: Ring,
+        by_share: Vec<u16>,
+    },
 }
 
 impl Table {
@@ -84,7 +96,11 @@ impl Table {
                 for (share, &owner) in layout.shares.iter().zip(&by_share) {
                     share.slots.iter().for_each(|slot| owners[slot.index()] = owner);
                 }
-                Owners::Slots(owners)
+                let sole = |block: &[u16]| {
+                    if block.iter().all(|&owner| owner == block[0]) { block[0] } else { MIXED }
+                };
+                let by_block = Box::new(std::array::from_fn(|block| sole(&owners[block * BLOCK..][..BLOCK])));
+                Owners::Slots { by_block, by_slot: owners }
             }
             algorithm => Owners::Ring { ring: Ring::new(algorithm, &layout.shares), by_share },
         };
@@ -94,7 +110,13 @@ impl Table {
     #[inline(always)]
     fn shard(&self, tag: &[u8]) -> usize {
         match &self.owners {
-            Owners::Slots(owners) => owners[Slot::of(tag).index()].into(),
+            Owners::Slots { by_block, by_slot } => {
+                let slot = Slot::of(tag).index();
+                match by_block[slot / BLOCK] {
+                    MIXED => by_slot[slot].into(),
+                    owner => owner.into(),
+                }
+            }
             Owners::Ring { ring, by_share } => {
                 by_share[ring.share_of(self.layout.placement.hash.of(tag))].into()
             }

@@ -85,7 +85,7 @@ impl Payload {
 
     #[inline(always)]
     pub fn prefetch(&self) {
-        prefetch(self.small.as_ptr(), 128);
+        prefetch(self.small.as_ptr());
     }
 
     /// Gives back all but a small buffer.
@@ -97,16 +97,16 @@ impl Payload {
     }
 }
 
-/// Asks for memory that will be needed a few requests from now. With deep pipelines the requests
+/// Asks for three cache lines that will be needed a few requests from now. With deep pipelines the requests
 /// in flight outgrow the processor's nearer caches, and waiting for them was the largest single cost.
 #[inline(always)]
-pub fn prefetch(start: *const u8, len: usize) {
+pub fn prefetch(start: *const u8) {
     #[cfg(target_arch = "x86_64")]
-    for offset in (0..len).step_by(64).chain([len - 1]) {
+    for offset in [0, 64, 128] {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         // SAFETY: a prefetch is a hint. It neither reads for the program nor faults, whatever the address.
         unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(offset).cast()) };
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = (start, len);
+    let _ = start;
 }

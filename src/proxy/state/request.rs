@@ -96,7 +96,7 @@ impl Requests {
 
     #[inline(always)]
     pub fn prefetch(&self, key: RequestKey) {
-        prefetch(self.places.as_ptr().wrapping_add(key.index()).cast(), size_of::<Request>());
+        prefetch(self.places.as_ptr().wrapping_add(key.index()).cast());
     }
 
     #[cold]
