@@ -48,6 +48,10 @@ fn a_script_seen_by_one_proxy_runs_through_another_on_any_master_present_or_futu
     let answers = [Reply::Int(1), Reply::Int(2)];
     wait_until("both scripts run on both shards", || run_on("a") == answers && run_on("b") == answers);
 
+    wait_until("it runs without keys too", || other.client().call(cmd!["EVALSHA", loaded, 0]) == 1);
+    let reader = seer.client().ok(cmd!["SCRIPT", "LOAD", "return redis.call('get', 'k')"]).text();
+    other.client().fails(cmd!["EVALSHA", reader, 0], "NOSCRIPT");
+
     wait_until("the replica has them", || {
         shards[0].replicas[0].call(cmd!["SCRIPT", "EXISTS", loaded, evaluated]) == [1, 1]
     });

@@ -162,3 +162,22 @@ fn an_option_with_a_nul_behind_it_does_not_block_the_shared_link() {
     assert_eq!(site.client().call("XADD b:3 1-1 f v"), "1-1");
     assert!(format!("{:?}", waiter.reply()).contains("1-1"));
 }
+
+#[test]
+fn wait_vouches_for_writes_across_a_switchover_and_not_across_a_failover() {
+    let site = Deployment::start(1, 2, "");
+    let mut client = site.client();
+    client.ok("SET k before-the-switchover");
+    site.keyway.operate("/shards/a/switchover", json!({}));
+    assert_eq!(client.call("WAIT 2 30000"), 2);
+
+    client.ok("SET k before-the-failover");
+    let master = site.current_master("a");
+    assert_eq!(master.client().pipeline(["SET fence 1", "WAIT 2 30000"])[1], 2);
+    master.kill();
+    wait_until("a replica is promoted", || site.keyway.master_of("a") != master.address());
+    client.ok("SET k after");
+    assert_eq!(client.call("WAIT 1 30000"), 0);
+    client.ok("SET k again");
+    assert_eq!(client.call("WAIT 1 30000"), 1);
+}

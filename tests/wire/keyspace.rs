@@ -57,6 +57,9 @@ fn randomkey_finds_a_key_on_any_shard() {
     let mut client = site.client();
     client.ok("SET b:3 v");
     assert_eq!(client.pipeline(["RANDOMKEY"; 30]), ["b:3"; 30]);
+    // As during a move, when a shard also holds keys that it does not own.
+    site.shard("b").master.call("SET a:7 copy");
+    assert_eq!(client.pipeline(["RANDOMKEY"; 30]), ["b:3"; 30]);
     client.ok("MSET a:3 v c:3 v");
     let drawn: BTreeSet<_> = client.pipeline(["RANDOMKEY"; 200]).iter().map(Reply::text).collect();
     assert_eq!(Vec::from_iter(drawn), crate::SPREAD);
