@@ -91,6 +91,8 @@ fn trial(rival: &Rival, fault: Fault) -> Outcome {
     let connect = || Client::connect(&wait_for("the master is known", || directory.look_up()));
     let old_keys: Vec<_> = data::keys(TAG, OLD_KEYS).collect();
     data::fill(&mut connect(), old_keys.iter().cloned(), 100);
+    // After a first sync, a master sends nothing more until the replica's next report, up to a second later.
+    wait_until("the replicas have the old keys", || nodes.iter().all(|node| node.call("DBSIZE").int() > 0));
     let [hasty, patient] = [("hasty", HASTY_TIMEOUT), ("patient", PATIENCE)]
         .map(|(name, timeout)| writer(name, directory.clone(), timeout));
     // A second or so, in which every system learns that its replicas are fit.

@@ -160,7 +160,9 @@ impl Comparison {
         let plan = |contestant: &&Contestant| {
             workload.prepare(contestant);
             let opening = workload.opening(contestant, settings);
-            let fewest = opening.sent * settings.size(10).max(2);
+            // The load generator's handshakes take so long that they would fill a short run.
+            let openings = if contestant.authority.is_some() { 1_600 / workload.pipeline.max(8) } else { 10 };
+            let fewest = opening.sent * settings.size(openings).max(2);
             (workload.calibrate(contestant, settings.length(length), fewest), opening)
         };
         let plans: Vec<_> = all.iter().map(plan).collect();

@@ -1,5 +1,7 @@
 //! Commands that wait.
 
+use serde_json::json;
+
 use crate::like_redis::assert_like_redis;
 use crate::support::*;
 use crate::{A_MOMENT, three_shards, wait_for_blocked};

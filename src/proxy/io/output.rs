@@ -14,16 +14,26 @@ use super::stream::Stream;
 /// More than this rarely fits a socket's buffer.
 const SLICES_PER_WRITE: usize = 64;
 
-#[derive(Default)]
 pub struct Output {
     sealed: VecDeque<Bytes>,
     sealed_len: usize,
     /// Small frames gather here, behind all that is sealed.
     tail: Vec<u8>,
+    tail_limit: usize,
     written: u64,
 }
 
 impl Output {
+    /// A client may be slow to read, so its bytes are kept in pieces that go back one by one.
+    pub fn for_client() -> Output {
+        Output { sealed: VecDeque::new(), sealed_len: 0, tail: Vec::new(), tail_limit: LARGE, written: 0 }
+    }
+
+    /// A link takes the pipelines of many clients in one turn, and reuses one buffer for them.
+    pub fn for_link() -> Output {
+        Output { tail_limit: 8 * LARGE, ..Output::for_client() }
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         self.sealed_len + self.tail.len()
@@ -48,7 +58,7 @@ impl Output {
 
     #[inline(always)]
     pub fn push(&mut self, frame: Frame) {
-        if self.tail.len() + frame.len() < LARGE {
+        if self.tail.len() + frame.len() < self.tail_limit && frame.len() < LARGE {
             self.tail.extend_from_slice(&frame);
         } else {
             self.push_sealing(frame);
@@ -96,6 +106,10 @@ impl Output {
                 spares.push(buffer);
             }
         }
+    }
+
+    pub fn shrink(&mut self) {
+        self.tail.shrink_to(LARGE);
     }
 
     /// Writes until all is gone or the socket is full, in which case the poller will report room.

@@ -108,6 +108,10 @@ impl Worker {
                 self.close_link(link, Fault::Unneeded);
             }
         }
+        for link in self.links.keys_where(|link| now - link.progress >= SWEEP) {
+            self.links[link].output.shrink();
+            self.links[link].entries.shrink_to(1024);
+        }
         self.requests.shrink();
         self.clients.shrink();
         // Once more after the last activity, for what was freed behind it.

@@ -87,7 +87,7 @@ impl Client {
             stream,
             input: Input::default(),
             scanner: None,
-            output: Output::default(),
+            output: Output::for_client(),
             session,
             phase: Phase::Open,
             ended: false,
@@ -125,7 +125,7 @@ impl Client {
 
     pub fn deafen(&mut self) {
         self.deaf = true;
-        self.output = Output::default();
+        self.output = Output::for_client();
     }
 
     pub fn address(&self) -> String {

@@ -147,7 +147,7 @@ impl Link {
             stream,
             input: Input::default(),
             scanner: ReplyScanner::default(),
-            output: Output::default(),
+            output: Output::for_link(),
             entries: VecDeque::new(),
             shard,
             node,
