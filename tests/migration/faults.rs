@@ -194,3 +194,18 @@ fn a_target_that_is_lost_for_good_is_replaced_as_the_refusals_say() {
     site.keyway.operate("/shards/b/switchover", serde_json::json!({"force": true}));
     wait_until("keys may move again", || back().status == 200);
 }
+
+#[test]
+fn the_clean_up_waits_for_a_replica_that_is_cut_off_and_could_still_be_promoted() {
+    let (site, operation) = halfway(1, "failover.durability = 'replicated'");
+    let (master, replica) = (&site.shard("a").master, &site.shard("a").replicas[0]);
+    site.client().ok(cmd!["DEL", site.keyway.key_on("a", "confirmed")]);
+    master.call("ACL SETUSER default -psync -sync");
+    master.call("CLIENT KILL TYPE replica");
+    wait_until("the source's master has no copies left", || size(master) == 0);
+    let is_running = || site.keyway.get(&path_of(&operation))["state"] == "running";
+    holds_for(std::time::Duration::from_millis(500), "the move is not over", is_running);
+    master.call("ACL SETUSER default +@all");
+    site.keyway.finish(&operation);
+    assert_eq!(size(replica), 0);
+}

@@ -119,7 +119,8 @@ pub fn replicas_required(failover: &Failover) -> usize {
 #[derive(Default)]
 pub struct Replicas {
     healthy: usize,
-    /// What `WAIT` counts once every healthy replica of the master itself has acknowledged.
+    /// What `WAIT` counts once each of the master's own replicas that is healthy, or could be
+    /// promoted, has acknowledged.
     pub acks: usize,
 }
 
@@ -130,10 +131,13 @@ impl Replicas {
         let Some((shard, seen)) = shards.find(|(shard, _)| shard.id == id) else {
             return Replicas::default();
         };
-        let is_healthy =
-            |replica: &&Replica| seen.replicas.iter().any(|seen| seen.address == replica.address);
-        let direct = shard.replicas.iter().filter(|replica| replica.upstream.is_none()).filter(is_healthy);
-        Replicas { healthy: seen.replicas.len(), acks: direct.count().max(seen.acks_needed.unwrap_or(0)) }
+        let is_healthy = |replica: &Replica| seen.replicas.iter().any(|seen| seen.address == replica.address);
+        // One that has just been cut off can still be promoted, until failover lets it lapse.
+        let awaited = context.health.look(&context.record(), shard, |sight| {
+            let direct = shard.replicas.iter().filter(|replica| replica.upstream.is_none());
+            direct.filter(|replica| is_healthy(replica) || sight.is_witness(replica)).count()
+        });
+        Replicas { healthy: seen.replicas.len(), acks: awaited.max(seen.acks_needed.unwrap_or(0)) }
     }
 }
 
