@@ -45,13 +45,15 @@ impl RequestScanner {
         buf: &'a [u8],
         limits: Limits,
     ) -> Result<Option<(usize, Args<'a>)>, ProtocolError> {
-        match buf.first() {
-            None => Ok(None),
-            Some(b'*') => Ok(self
-                .scan_array(buf, limits.bytes.min(Limits::NONE.bytes))?
-                .map(|end| (end, Args { frame: &buf[..end], spans: &self.spans }))),
-            Some(_) => self.scan_inline(buf, limits),
-        }
+        // Both forms end in one place, which keeps the arguments in registers.
+        let found = match buf.first() {
+            None => None,
+            Some(b'*') => {
+                self.scan_array(buf, limits.bytes.min(Limits::NONE.bytes))?.map(|len| (len, &buf[..len]))
+            }
+            Some(_) => self.scan_inline(buf, limits)?.map(|len| (len, &self.rewritten[..])),
+        };
+        Ok(found.map(|(len, frame)| (len, Args { frame, spans: &self.spans })))
     }
 
     /// The arguments of a frame that is known to be one whole request.
@@ -123,11 +125,7 @@ impl RequestScanner {
     }
 
     #[cold]
-    fn scan_inline<'a>(
-        &'a mut self,
-        buf: &[u8],
-        limits: Limits,
-    ) -> Result<Option<(usize, Args<'a>)>, ProtocolError> {
+    fn scan_inline(&mut self, buf: &[u8], limits: Limits) -> Result<Option<usize>, ProtocolError> {
         let longest = MAX_INLINE.min(limits.bytes);
         let window = &buf[..buf.len().min(longest)];
         let from = self.scanned.min(window.len());
@@ -140,7 +138,7 @@ impl RequestScanner {
         write::command(&mut frame, &words);
         self.split(&frame);
         self.rewritten = frame;
-        Ok(Some((end + 1, Args { frame: &self.rewritten, spans: &self.spans })))
+        Ok(Some(end + 1))
     }
 }
 

@@ -176,3 +176,21 @@ fn writers_lose_nothing_while_links_are_cut_again_and_again() {
 fn bulk(text: &str) -> Reply {
     Reply::Bulk(text.into())
 }
+
+#[test]
+fn a_busy_worker_does_not_keep_a_pipelines_first_replies_until_a_frozen_shard_answers() {
+    let site = three_shards(&format!("{PATIENT}\nbackend.timeout = '10m'"));
+    let mut crowd: Vec<_> = (0..10).map(|_| site.client()).collect();
+    for client in &mut crowd {
+        client.ok("MSET a:3 slow b:3 fast");
+    }
+    site.shard("a").master.freeze();
+    for client in &mut crowd {
+        client.send_all(["PING", "GET b:3", "GET a:3", "GET b:3"]);
+        assert_eq!(client.replies(2), ["PONG", "fast"]);
+    }
+    site.shard("a").master.thaw();
+    for client in &mut crowd {
+        assert_eq!(client.replies(2), ["slow", "fast"]);
+    }
+}

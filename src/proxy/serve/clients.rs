@@ -40,6 +40,7 @@ impl Worker {
                 client.input.read(&mut client.stream, &mut self.spare.client_scratch, scanner.wanted());
             client.ended = result.is_err();
             client.active = self.now;
+            client.one_batch = client.first.is_none() && client.output.is_empty();
             self.tally.bytes_in.add((batch.bytes().len() - known) as u64);
             let used = self.take_requests(key, &batch, &mut scanner);
             let client = &mut self.clients[key];
@@ -106,9 +107,10 @@ impl Worker {
         if client.unsent.is_some() {
             self.advance(key);
         }
+        let gathers = self.gather_replies(key);
         let client = &mut self.clients[key];
         client.due = false;
-        if !client.deaf {
+        if !client.deaf && !gathers {
             let before = client.output.written();
             if client.output.flush(&mut client.stream, self.poll.registry()).is_err() {
                 client.deafen();

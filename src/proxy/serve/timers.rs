@@ -18,11 +18,8 @@ const LAST_CALL: Duration = Duration::from_millis(250);
 impl Worker {
     #[inline]
     pub(super) fn tick_interval(&self) -> Duration {
-        if self.waiting.is_empty() && !self.settling && self.deadline.is_none() {
-            CALM_TICK
-        } else {
-            BUSY_TICK
-        }
+        let nobody_waits = self.waiting.is_empty() && self.gathering_clients.is_empty();
+        if nobody_waits && !self.settling && self.deadline.is_none() { CALM_TICK } else { BUSY_TICK }
     }
 
     pub fn is_last_call(&self) -> bool {
@@ -41,6 +38,7 @@ impl Worker {
         }
         self.tally.held.set(self.waiting.iter().map(|&client| u64::from(self.clients[client].queued)).sum());
         self.wake_waiting();
+        self.release_replies();
         while let Some((key, id, _)) = self.lingering.pop_front_if(|(.., since)| now - *since >= LINGER) {
             if self.clients.get_mut(key).is_some_and(|client| client.id == id) {
                 self.cut_off(key);

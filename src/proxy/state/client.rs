@@ -50,10 +50,13 @@ pub struct Client {
     pub exclusive: bool,
     /// The links lent to that request.
     pub leases: SmallVec<[LinkKey; 1]>,
+    /// All its requests came in one read, so their replies may go in one write. See `serve::gathering`.
+    pub one_batch: bool,
 
     /// Whether it is in the worker's list of that name.
     pub due: bool,
     pub waiting: bool,
+    pub gathering: bool,
     pub connected: Moment,
     pub active: Moment,
     /// When its last blocking command was answered.
@@ -104,8 +107,10 @@ impl Client {
             lanes: Lanes::default(),
             exclusive: false,
             leases: SmallVec::new(),
+            one_batch: false,
             due: false,
             waiting: false,
+            gathering: false,
             connected: now,
             active: now,
             unblocked: now,

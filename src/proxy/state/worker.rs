@@ -61,6 +61,8 @@ pub struct Worker {
     pub due_shards: Vec<usize>,
     /// Links whose output waits for their node to answer. See `serve::gathering`.
     pub gathering: Vec<LinkKey>,
+    /// Clients whose output has waited for more replies since the last tick.
+    pub gathering_clients: Vec<ClientKey>,
     /// Those that had more to read than one turn allows.
     pub unread: Vec<Source>,
     /// Clients whose next request waits for a shard.
@@ -134,6 +136,7 @@ impl Worker {
             due_links: Vec::new(),
             due_shards: Vec::new(),
             gathering: Vec::new(),
+            gathering_clients: Vec::new(),
             unread: Vec::new(),
             waiting: Vec::new(),
             lingering: VecDeque::new(),
