@@ -89,7 +89,7 @@ fn an_old_master_that_returns_after_two_failovers_becomes_a_replica() {
     let site = one_shard(2, "");
     let first = &site.shards[0].master;
     put(&site, "k", "old");
-    first.call("SAVE");
+    first.save();
     for _ in 0..2 {
         let master = site.current_master("a");
         master.kill();
@@ -107,7 +107,7 @@ fn a_master_of_an_earlier_epoch_is_demoted_even_while_no_other_is_up() {
     let site = one_shard(1, r#"failover.hold = "200ms""#);
     let (first, second) = pair(&site);
     put(&site, "k", "old");
-    first.call("SAVE");
+    first.save();
     first.kill();
     wait_for_master(&site.keyway, second);
     second.kill();
@@ -121,7 +121,7 @@ fn a_stale_replica_is_promoted_only_by_force() {
     let site = one_shard(1, r#"failover.hold = "200ms""#);
     let (master, replica) = pair(&site);
     put(&site, "k", "old");
-    replica.call("SAVE");
+    replica.save();
     replica.kill();
     site.client().ok("SET k new");
     master.kill();

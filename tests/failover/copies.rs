@@ -15,7 +15,7 @@ fn site_with_old_snapshot(replica_config: &str, config: &str) -> Deployment {
     master.add_config(SYNC_DELAY);
     let site = shard_of(master, vec![replica], config);
     put(&site, "k", "old");
-    site.shards[0].master.call("SAVE");
+    site.shards[0].master.save();
     put(&site, "k", "new");
     site
 }
@@ -111,7 +111,7 @@ fn a_replica_that_is_up_before_its_master_at_the_first_start_is_attached_again()
     master.call("SET k v");
     let replica = Node::replica_of(&master);
     for node in [&master, &replica] {
-        node.call("SAVE");
+        node.save();
         node.kill();
     }
     replica.restart();

@@ -55,7 +55,9 @@ fn a_write_that_no_replica_confirms_is_unknown_and_one_without_a_replica_is_not_
     client.fails("SET k 2", "outcome unknown");
     replica.kill();
     wait_for_problem(&site.keyway, &replica.address(), "refuses");
-    assert!(!client.call("SET k 3").error().contains("outcome unknown"));
+    // The workers learn of it a moment after the API.
+    wait_until("writes are refused", || client.call("SET other 1").is_error_with("CLUSTERDOWN"));
+    client.fails("SET k 3", "CLUSTERDOWN");
     assert_eq!(master.call("GET k"), "2");
 }
 

@@ -84,7 +84,7 @@ fn a_lone_node_is_served_again_when_it_is_back() {
     let site = one_shard(0, &format!("{QUICK}\n{SHORT_HOLD}"));
     let (node, mut client) = (&site.shards[0].master, site.client());
     client.ok("SET k v");
-    node.call("SAVE");
+    node.save();
     node.freeze();
     client.send("INCR slow");
     assert_undisturbed(&site.keyway, epoch(&site.keyway), PAST_DOWN_AFTER);
@@ -106,7 +106,7 @@ fn a_lone_node_is_served_again_when_it_is_back() {
 fn a_master_whose_replica_died_with_it_goes_on_with_what_it_loads() {
     let site = site_with_data("");
     let (master, replica) = pair(&site);
-    master.call("SAVE");
+    master.save();
     restart_unseen(&site, || {
         replica.kill();
         master.restart();
@@ -125,7 +125,7 @@ fn a_promoted_node_that_restarts_as_a_replica_stands_again_with_its_data() {
     first.kill();
     wait_for_master(&site.keyway, second);
     site.client().ok("SET k v");
-    second.call("SAVE");
+    second.save();
     second.restart();
     assert_eq!(site.client().call("GET k"), "v");
     assert!(second.is_master());
@@ -153,7 +153,7 @@ fn another_shards_data_at_a_masters_address_is_not_served() {
     let tag = site.keyway.key_on("b", "tag");
     site.client().pipeline((0..100).map(|n| cmd!["SET", format!("{{{tag}}}{n}"), n]));
     let theirs = site.shards.remove(1).master;
-    theirs.call("SAVE");
+    theirs.save();
     let port = site.shards.remove(0).master.into_port();
     let stranger = Node::builder().config(format!("dir {}", theirs.dir().display())).start_on(port);
     wait_for_problem(&site.keyway, &stranger.address(), "is now a node of shard \"b\"");

@@ -176,6 +176,13 @@ impl Node {
         self.client().ok(request)
     }
 
+    /// Writes its dump file. A replica can be in sync before the child that fed it has ended.
+    #[track_caller]
+    pub fn save(&self) {
+        wait_until("no other save runs", || self.info("rdb_bgsave_in_progress") == "0");
+        self.call("SAVE");
+    }
+
     #[track_caller]
     pub fn infos(&self) -> HashMap<String, String> {
         self.call("INFO everything").info()
