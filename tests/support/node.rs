@@ -18,7 +18,7 @@ use super::wait::wait_until;
 
 /// Which program a node runs.
 ///
-/// A test that needs `Redis8` or `Valkey` has `mixed_servers` in its name or its module's, by
+/// A test that needs `Redis6`, `Redis8` or `Valkey` has `mixed_servers` in its name or its module's, by
 /// which `scripts/test` leaves it out where it cannot install them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Server {
@@ -27,6 +27,8 @@ pub enum Server {
     UnderTest,
     /// The `redis-server` on `PATH`, whatever is under test.
     System,
+    /// Redis 6.2: `KEYWAY_TEST_REDIS6`, or what `scripts/test` installed.
+    Redis6,
     /// `KEYWAY_TEST_REDIS8`, or what `scripts/test` installed.
     Redis8,
     /// `KEYWAY_TEST_VALKEY`, or what `scripts/test` installed.
@@ -39,6 +41,7 @@ impl Server {
         let (variable, default) = match self {
             Server::System => return "redis-server".into(),
             Server::UnderTest => ("KEYWAY_TEST_SERVER", "redis-server".into()),
+            Server::Redis6 => ("KEYWAY_TEST_REDIS6", tools.join("redis6/bin/redis-server")),
             Server::Redis8 => ("KEYWAY_TEST_REDIS8", tools.join("redis8/bin/redis-server")),
             Server::Valkey => ("KEYWAY_TEST_VALKEY", tools.join("valkey/bin/valkey-server")),
         };
@@ -96,8 +99,10 @@ impl NodeBuilder {
     pub fn start_on(&self, port: Port) -> Node {
         let dir = scratch_dir();
         let config = dir.path().join("redis.conf");
+        // Redis 6.2 always allows DEBUG, and does not know the setting.
+        let debug = if self.server == Server::Redis6 { "" } else { "enable-debug-command yes" };
         let defaults = format!(
-            "port {}\nbind 127.0.0.1\ndir {}\nsave \"\"\nenable-debug-command yes\nrepl-diskless-sync-delay 0",
+            "port {}\nbind 127.0.0.1\ndir {}\nsave \"\"\n{debug}\nrepl-diskless-sync-delay 0",
             port.number(),
             dir.path().display(),
         );
