@@ -29,6 +29,8 @@ packages_of() {
         etcd) echo etcd-server etcd ;;
         etcdctl) echo etcd-client etcd ;;
         promtool) echo "$(apt-cache show promtool >/dev/null 2>&1 && echo promtool || echo prometheus)" prometheus ;;
+        ip) echo iproute2 iproute2 ;;
+        nft) echo nftables nftables ;;
         python3) echo python3 python ;;
         pip3) echo python3-pip python ;;
         node) echo nodejs node ;;

@@ -3,6 +3,8 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod partitions;
+
 use std::process::Command;
 use std::time::Duration;
 

@@ -70,6 +70,12 @@ impl Deployment {
         self.shards.iter().map(|shard| &shard.master)
     }
 
+    /// Starts a replica of the master of `shard`, in sync, that keyway is not told of.
+    #[track_caller]
+    pub fn unlisted_replica(&self, shard: &str) -> Node {
+        Node::replica_of(self.current_master(shard))
+    }
+
     /// The node that keyway now takes for the master of `shard`.
     #[track_caller]
     pub fn current_master(&self, shard: &str) -> &Node {

@@ -13,6 +13,7 @@ use toml::{Table, Value};
 
 use super::client::Client;
 use super::http::{Response, http};
+use super::network::{Host, Party};
 use super::node::Node;
 use super::port::Port;
 use super::process::{Finished, Process, Signal, run, scratch_dir, wrapped};
@@ -326,6 +327,13 @@ impl Keyway {
             (series_name == name && labels.iter().all(has)).then(|| value.parse::<f64>().unwrap())
         };
         self.metrics().lines().filter_map(value).sum()
+    }
+}
+
+impl Party for Keyway {
+    fn hosts(&self) -> Vec<Host> {
+        let ports = vec![self.port.number(), self.admin_port.number()];
+        vec![Host { process: self.process.id.clone(), ports, relays: Vec::new() }]
     }
 }
 

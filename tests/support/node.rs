@@ -9,6 +9,7 @@ use std::{env, fs};
 use tempfile::TempDir;
 
 use super::client::Client;
+use super::network::{Endpoint, Host, Party};
 use super::port::Port;
 use super::process::{Process, scratch_dir, wrapped};
 use super::reply::Reply;
@@ -97,20 +98,23 @@ impl NodeBuilder {
     /// Starts on a port that was reserved earlier or that another node gave up.
     #[track_caller]
     pub fn start_on(&self, port: Port) -> Node {
-        let dir = scratch_dir();
+        let (endpoint, dir) = (Endpoint::on(port), scratch_dir());
         let config = dir.path().join("redis.conf");
         // Redis 6.2 always allows DEBUG, and does not know the setting.
         let debug = if self.server == Server::Redis6 { "" } else { "enable-debug-command yes" };
-        let defaults = format!(
+        let mut defaults = format!(
             "port {}\nbind 127.0.0.1\ndir {}\nsave \"\"\n{debug}\nrepl-diskless-sync-delay 0",
-            port.number(),
+            endpoint.bound().number(),
             dir.path().display(),
         );
+        if endpoint.relay().is_some() {
+            defaults += &format!("\nreplica-announce-port {}", endpoint.public.number());
+        }
         fs::write(&config, format!("{defaults}\n{}\n", self.lines.join("\n"))).unwrap();
         let mut command = wrapped(&self.wrapper, self.server.program());
         command.arg(config);
         let node =
-            Node { process: Process::start(command).quiet(), port, dir, password: self.password.clone() };
+            Node { process: Process::start(command).quiet(), endpoint, dir, password: self.password.clone() };
         node.wait_until_answering();
         node
     }
@@ -124,10 +128,10 @@ impl NodeBuilder {
     }
 }
 
-/// A server without persistence. Signals, `kill`, `freeze`, `thaw` and `log` are its [`Process`]'s.
+/// A server without persistence. Signals, `freeze`, `thaw` and `log` are its [`Process`]'s.
 pub struct Node {
     process: Process,
-    port: Port,
+    endpoint: Endpoint,
     dir: TempDir,
     password: Option<String>,
 }
@@ -148,16 +152,23 @@ impl Node {
     }
 
     pub fn address(&self) -> String {
-        self.port.address()
+        self.endpoint.public.address()
     }
 
     pub fn port(&self) -> u16 {
-        self.port.number()
+        self.endpoint.public.number()
     }
 
     /// Kills the node and keeps its port for another.
     pub fn into_port(self) -> Port {
-        self.port
+        self.kill();
+        self.endpoint.public
+    }
+
+    /// Ends it as a crash would.
+    pub fn kill(&self) {
+        self.endpoint.set_open(false);
+        self.process.kill();
     }
 
     /// Holds `redis.conf` and whatever the node saves.
@@ -168,7 +179,7 @@ impl Node {
     /// A new connection, logged in.
     #[track_caller]
     pub fn client(&self) -> Client {
-        let mut client = Client::connect(&self.address());
+        let mut client = Client::connect(&self.endpoint.bound().address());
         if let Some(password) = &self.password {
             client.ok(["AUTH", password]);
         }
@@ -249,8 +260,10 @@ impl Node {
     /// Kills it if it runs, and starts it from its folder. A replica's holds its last full sync.
     #[track_caller]
     pub fn restart(&self) {
+        self.kill();
         self.process.respawn();
         self.wait_until_answering();
+        self.endpoint.set_open(true);
     }
 
     /// As [`Node::restart`], with no data.
@@ -264,8 +277,15 @@ impl Node {
 
     #[track_caller]
     fn wait_until_answering(&self) {
-        let ping = || Client::try_connect(&self.address())?.try_call("PING");
+        let ping = || Client::try_connect(&self.endpoint.bound().address())?.try_call("PING");
         self.wait_until_up(|| ping().is_ok_and(|reply| !reply.is_error_with("LOADING")));
+    }
+}
+
+impl Party for Node {
+    fn hosts(&self) -> Vec<Host> {
+        let relays = self.endpoint.relay().into_iter().collect();
+        vec![Host { process: self.process.id.clone(), ports: vec![self.port()], relays }]
     }
 }
 

@@ -4,13 +4,15 @@ use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 pub use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
 use tempfile::TempDir;
 
+use super::network::next_group;
 use super::wait::wait_for;
 
 /// A shell that leads the process group of every child. Its input closes when the tests' process
@@ -81,10 +83,28 @@ pub fn run(command: &mut Command) -> Finished {
     Finished { code: status.code(), stdout: read_text(&stdout), stderr: read_text(&stderr) }
 }
 
+/// Names a server over all its restarts.
+#[derive(Clone)]
+pub(super) struct ProcessId {
+    /// Its number, if it started in a [`Network`](super::Network).
+    pub group: Option<u32>,
+    pid: Arc<AtomicU32>,
+}
+
+impl ProcessId {
+    /// Its TCP connections, each as `local->remote`.
+    pub fn connections(&self) -> Vec<String> {
+        let pid = self.pid.load(Relaxed).to_string();
+        let listing = run(Command::new("lsof").args(["-nPw", "-Fn", "-a", "-iTCP", "-p", &pid])).stdout;
+        listing.lines().filter_map(|line| line.strip_prefix('n')).map(str::to_owned).collect()
+    }
+}
+
 /// A server: killed when dropped, with both output streams in one log.
 pub struct Process {
     command: Mutex<Command>,
     child: Mutex<Child>,
+    pub(super) id: ProcessId,
     logs: TempDir,
     /// The lines of its log that a failing test prints.
     lines_shown: usize,
@@ -95,8 +115,13 @@ impl Process {
     pub fn start(mut command: Command) -> Process {
         let logs = scratch_dir();
         let log = logs.path().join("log");
+        let group = next_group();
+        if let Some((group, true)) = group {
+            command.gid(group);
+        }
         let child = spawn(command.stdin(Stdio::null()).stdout(append_to(&log)).stderr(append_to(&log)));
-        Process { command: Mutex::new(command), child: Mutex::new(child), logs, lines_shown: 150 }
+        let id = ProcessId { group: group.map(|(group, _)| group), pid: Arc::new(child.id().into()) };
+        Process { command: Mutex::new(command), child: Mutex::new(child), id, logs, lines_shown: 150 }
     }
 
     /// Keeps its log out of a failing test's output.
@@ -159,6 +184,7 @@ impl Process {
     pub fn respawn(&self) {
         self.kill();
         *self.child.lock() = spawn(&mut self.command.lock());
+        self.id.pid.store(self.pid(), Relaxed);
     }
 
     /// Waits for `ready`, and fails at once if the process ends first.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -10,6 +10,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::port::Port;
+use super::process::ProcessId;
 
 /// A direction of travel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +27,14 @@ impl Flow {
     }
 }
 
+/// One direction of a partition between the target and a client.
+struct Partition {
+    client: ProcessId,
+    flow: Flow,
+    /// What it holds back on each of the client's connections.
+    links: HashMap<usize, Flow>,
+}
+
 #[derive(Default)]
 struct State {
     target: String,
@@ -37,6 +46,9 @@ struct State {
     openings: HashMap<usize, Vec<u8>>,
     /// Stalls the connections by whether their opening has these bytes.
     singled_out: Option<(Vec<u8>, bool)>,
+    partitions: Vec<Partition>,
+    /// How many directions of connections have bytes that a partition held back.
+    retransmitting: usize,
     slice: Option<usize>,
     /// Everything that was read from clients, once recording has begun.
     recorded: Option<Vec<u8>>,
@@ -44,11 +56,16 @@ struct State {
 }
 
 impl State {
+    fn drops(&self, link: usize, direction: Flow) -> bool {
+        self.partitions.iter().any(|cut| cut.links.get(&link).is_some_and(|flow| flow.covers(direction)))
+    }
+
     fn holds_back(&self, link: usize, direction: Flow) -> bool {
         let opens_with = |mark: &[u8]| {
             self.openings.get(&link).is_some_and(|sent| memchr::memmem::find(sent, mark).is_some())
         };
         self.stalled.is_some_and(|(flow, limit)| flow.covers(direction) && link < limit)
+            || self.drops(link, direction)
             || self.singled_out.as_ref().is_some_and(|(mark, wanted)| opens_with(mark) == *wanted)
     }
 }
@@ -60,7 +77,8 @@ struct Shared {
 }
 
 pub struct Relay {
-    port: Port,
+    address: SocketAddr,
+    _port: Option<Port>,
     shared: Arc<Shared>,
     acceptor: Mutex<Option<JoinHandle<()>>>,
 }
@@ -68,18 +86,27 @@ pub struct Relay {
 impl Relay {
     /// Relays connections to `target`, a `host:port`.
     pub fn to(target: &str) -> Relay {
-        let relay = Relay { port: Port::reserve(), shared: Arc::default(), acceptor: Mutex::default() };
+        let port = Port::reserve();
+        let mut relay = Relay::at(&port, target);
+        relay._port = Some(port);
+        relay
+    }
+
+    /// Listens on a port that the caller keeps reserved.
+    pub(super) fn at(port: &Port, target: &str) -> Relay {
+        let address = port.address().parse().unwrap();
+        let relay = Relay { address, _port: None, shared: Arc::default(), acceptor: Mutex::default() };
         relay.retarget(target);
         relay.heal();
         relay
     }
 
     pub fn address(&self) -> String {
-        self.port.address()
+        self.address.to_string()
     }
 
     pub fn port(&self) -> u16 {
-        self.port.number()
+        self.address.port()
     }
 
     /// Sends new connections elsewhere.
@@ -94,12 +121,16 @@ impl Relay {
 
     /// Closes the present connections and refuses new ones, until [`Relay::heal`].
     pub fn refuse(&self) {
+        self.stop_listening();
+        self.cut();
+    }
+
+    pub(super) fn stop_listening(&self) {
         self.change(|state| state.listening = false);
         if let Some(acceptor) = self.acceptor.lock().take() {
             drop(TcpStream::connect(self.address()));
             acceptor.join().unwrap();
         }
-        self.cut();
     }
 
     /// Holds back `flow` on all connections, present and new. [`Relay::heal`] delivers what was
@@ -131,11 +162,36 @@ impl Relay {
     /// Ends every fault.
     pub fn heal(&self) {
         self.change(|state| state.singled_out = None);
-        self.change(|state| (state.stalled, state.slice, state.listening) = (None, None, true));
+        self.change(|state| (state.stalled, state.slice) = (None, None));
+        self.listen();
+    }
+
+    pub(super) fn listen(&self) {
+        self.change(|state| state.listening = true);
         self.acceptor.lock().get_or_insert_with(|| {
             let (listener, shared) = (TcpListener::bind(self.address()).unwrap(), self.shared.clone());
             thread::spawn(move || accept(&listener, &shared))
         });
+    }
+
+    /// Holds back `flow` on the present connections of `client`, and everything on its new ones.
+    pub(super) fn drop_packets(&self, client: &ProcessId, flow: Flow) {
+        let mut state = self.shared.state.lock();
+        let connections = client.connections();
+        let is_its =
+            |link: &usize| state.links[*link].as_ref().is_some_and(|it| is_among(&it[0], &connections));
+        let links = (0..state.links.len()).filter(is_its).map(|link| (link, flow)).collect();
+        state.partitions.push(Partition { client: client.clone(), flow, links });
+    }
+
+    pub(super) fn pass_packets(&self, client: &ProcessId, flow: Flow) {
+        self.change(|state| {
+            state.partitions.retain(|cut| (cut.client.group, cut.flow) != (client.group, flow))
+        });
+    }
+
+    pub(super) fn is_retransmitting(&self) -> bool {
+        self.shared.state.lock().retransmitting > 0
     }
 
     /// Starts to keep what clients send, stalled or not, for [`Relay::has_seen`].
@@ -182,6 +238,7 @@ fn accept(listener: &TcpListener, shared: &Arc<Shared>) {
         state.links.push(Some(sockets.clone()));
         thread::spawn(move || {
             let [client, server] = &*sockets;
+            apply_partitions(client, link, &shared);
             thread::scope(|scope| {
                 scope.spawn(|| pump(client, server, Flow::Requests, link, &shared));
                 pump(server, client, Flow::Replies, link, &shared);
@@ -191,11 +248,27 @@ fn accept(listener: &TcpListener, shared: &Arc<Shared>) {
     }
 }
 
+/// Holds back all of a new connection if its client is cut off: its handshake would not have ended.
+fn apply_partitions(socket: &TcpStream, link: usize, shared: &Shared) {
+    let mut cut_off: Vec<_> = shared.state.lock().partitions.iter().map(|cut| cut.client.clone()).collect();
+    cut_off.dedup_by_key(|client| client.group);
+    let Some(client) = cut_off.iter().find(|client| is_among(socket, &client.connections())) else { return };
+    for cut in shared.state.lock().partitions.iter_mut().filter(|cut| cut.client.group == client.group) {
+        cut.links.insert(link, Flow::Both);
+    }
+}
+
+/// Whether the far end of `socket` is one of a process's `connections`.
+fn is_among(socket: &TcpStream, connections: &[String]) -> bool {
+    let (Ok(far), Ok(near)) = (socket.peer_addr(), socket.local_addr()) else { return false };
+    connections.contains(&format!("{far}->{near}"))
+}
+
 /// Copies one direction of a connection, and then its end.
-fn pump(mut from: &TcpStream, mut to: &TcpStream, direction: Flow, link: usize, shared: &Shared) {
+fn pump(mut from: &TcpStream, to: &TcpStream, direction: Flow, link: usize, shared: &Shared) {
     let _ = to.set_nodelay(true);
     let mut buffer = vec![0; 64 * 1024];
-    'copy: loop {
+    loop {
         let count = from.read(&mut buffer).unwrap_or(0);
         let mut state = shared.state.lock();
         if let (Flow::Requests, Some(recorded)) = (direction, &mut state.recorded) {
@@ -204,23 +277,33 @@ fn pump(mut from: &TcpStream, mut to: &TcpStream, direction: Flow, link: usize, 
         if direction == Flow::Requests {
             state.openings.entry(link).or_insert_with(|| buffer[..count.min(512)].to_vec());
         }
+        let was_dropped = state.drops(link, direction);
+        state.retransmitting += usize::from(was_dropped);
         shared
             .changed
             .wait_while(&mut state, |state| state.links[link].is_some() && state.holds_back(link, direction));
         let slice = state.slice;
         drop(state);
-        if count == 0 {
-            break;
+        // A reset discards what its socket had yet to send again.
+        let is_discarded = was_dropped && from.peer_addr().is_err();
+        let goes_on = count > 0 && !is_discarded && write_sliced(to, &buffer[..count], slice).is_ok();
+        if was_dropped {
+            shared.state.lock().retransmitting -= 1;
         }
-        for piece in buffer[..count].chunks(slice.unwrap_or(count)) {
-            if to.write_all(piece).is_err() {
-                break 'copy;
-            }
-            if slice.is_some() {
-                // Long enough for the receiver to read this piece on its own.
-                thread::sleep(Duration::from_micros(100));
-            }
+        if !goes_on {
+            break;
         }
     }
     let _ = to.shutdown(Shutdown::Write);
+}
+
+fn write_sliced(mut to: &TcpStream, bytes: &[u8], slice: Option<usize>) -> std::io::Result<()> {
+    for piece in bytes.chunks(slice.unwrap_or(bytes.len())) {
+        to.write_all(piece)?;
+        if slice.is_some() {
+            // Long enough for the receiver to read this piece on its own.
+            thread::sleep(Duration::from_micros(100));
+        }
+    }
+    Ok(())
 }
