@@ -85,6 +85,10 @@ impl Context {
         if next == *previous {
             return Ok(answer);
         }
+        // Only a newer epoch fences a silent proxy that would go on counting the witness.
+        if self.roster.in_fleet() && next.failover.dismisses_a_witness_of(&previous.failover) {
+            next.topology.epoch = previous.topology.epoch.next();
+        }
         next.succeed(&previous);
         // A flawed topology would misroute now and stop the next start.
         if next.topology.epoch != previous.topology.epoch {

@@ -14,7 +14,7 @@ use crate::hub::Crossing;
 use crate::net::{Connection, NodeError};
 use crate::resp::Protocol;
 use crate::store::{Hold, Member, Record};
-use crate::topology::{Address, Shard};
+use crate::topology::{Address, Shard, ShardId};
 
 /// As long as a lease lasts, so that a stuck proxy holds a change up no longer than a dead one.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -28,6 +28,11 @@ impl Context {
     /// Fails if a proxy may be behind and the master of a held or flipping shard cannot be fenced.
     /// It is safe to call again.
     pub async fn settle(&self) -> Result<(), ApiError> {
+        self.settle_fencing(None).await
+    }
+
+    /// As [`Context::settle`], and the master of `fenced` must be fenced though its gate is open.
+    pub async fn settle_fencing(&self, fenced: Option<ShardId>) -> Result<(), ApiError> {
         let record = self.record();
         tokio::join!(self.hub.settled(self.publisher.serial()), self.peers_reach(record.version));
         // A proxy that has lost its lease serves on unseen, so in a fleet only the nodes know who is
@@ -35,10 +40,16 @@ impl Context {
         if self.roster.in_fleet() || !self.sweeps.have_begun() {
             self.sweeps.require(record.version);
         }
-        join_all(record.topology.shards.iter().map(|shard| self.fence_master(&record, shard)))
-            .await
-            .into_iter()
-            .collect()
+        join_all(
+            record
+                .topology
+                .shards
+                .iter()
+                .map(|shard| self.fence_master(&record, shard, fenced == Some(shard.id))),
+        )
+        .await
+        .into_iter()
+        .collect()
     }
 
     /// The requests that crossed slots on any live proxy, up to now.
@@ -70,7 +81,7 @@ impl Context {
         }
     }
 
-    async fn fence_master(&self, record: &Record, shard: &Shard) -> Result<(), ApiError> {
+    async fn fence_master(&self, record: &Record, shard: &Shard, insist: bool) -> Result<(), ApiError> {
         let hold = record.holds.shards.get(&shard.id);
         let Some(version) = self.sweeps.owed(&shard.master).filter(|_| hold != Some(&Hold::Down)) else {
             return Ok(());
@@ -79,7 +90,7 @@ impl Context {
             let (mut link, _) = self.connect(&shard.master, "sweep", Protocol::Resp2).await?;
             self.sweep(&shard.master, &mut link, version).await
         };
-        if hold.is_none() && !record.holds.flipping.contains(&shard.id) {
+        if !insist && hold.is_none() && !record.holds.flipping.contains(&shard.id) {
             if !record.holds.is_changing_over() {
                 let _ = tokio::time::timeout(BYSTANDER_TIMEOUT, sweeping).await;
             }

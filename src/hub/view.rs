@@ -24,6 +24,23 @@ pub struct ShardView {
     pub master: Option<Endpoint>,
     /// The healthy replicas: synced, loaded and following this master.
     pub replicas: Vec<Endpoint>,
+    /// The replicas whose word confirms a "replicated" write. Each has a `run_id`. While there is
+    /// none, such writes wait unsent.
+    ///
+    /// A write may be acknowledged as soon as any one of them is known to have it: that very
+    /// process follows the history `replid`, and has reached an offset that the master reported
+    /// after it had answered the write. `INFO replication`, on a link that checked the `run_id`,
+    /// proves both. A count of `WAIT` proves neither. An entry in the master's `ROLE` has only an
+    /// address that some replica announced, which two replicas behind one NAT can share.
+    ///
+    /// Control promises that keyway would promote each of them, and that no election goes on
+    /// without one until every worker has settled on a view that lacks it, or is fenced, and
+    /// another witness has all that the master had by then. So a confirmation that began under an
+    /// earlier view may end under this one, for the writes that had been answered when it began.
+    /// Writes that are answered after a worker has settled on this view need a witness of this view.
+    pub witnesses: Vec<Endpoint>,
+    /// The master's replication id, which its witnesses share. Empty until the master has answered.
+    pub replid: String,
     /// What `WAIT` must count to be sure of a replica that can be promoted:
     /// one more than the master's replicas that cannot. `None` while none can.
     pub acks_needed: Option<usize>,

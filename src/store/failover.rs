@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::operation::OperationId;
-use crate::topology::{Address, ShardId};
+use crate::topology::{Address, Replica, ShardId};
 
 /// Enough to recognise a master that slept through many failovers.
 const LINEAGE_KEPT: usize = 16;
@@ -21,12 +21,20 @@ impl FailoverState {
         static BLANK: Standing = Standing {
             lineage: Vec::new(),
             replicas: BTreeMap::new(),
+            witnesses: BTreeMap::new(),
             joining: BTreeMap::new(),
             change: None,
             failovers: 0,
             sentinel_epoch: 0,
         };
         self.shards.get(&shard).unwrap_or(&BLANK)
+    }
+
+    /// Whether a witness is leaving that was not in `previous`.
+    pub fn dismisses_a_witness_of(&self, previous: &FailoverState) -> bool {
+        self.shards.iter().any(|(&shard, standing)| {
+            standing.leaving().any(|new| previous.standing(shard).leaving().all(|old| old != new))
+        })
     }
 }
 
@@ -38,6 +46,9 @@ pub struct Standing {
     pub lineage: Vec<String>,
     /// A replica that was never seen following has no entry.
     pub replicas: BTreeMap<Address, Currency>,
+    /// Only the replicas whose part is not the usual one; see [`Standing::witness`].
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub witnesses: BTreeMap<Address, Witness>,
     /// New replicas, each with the operation that ends when it is in sync.
     pub joining: BTreeMap<Address, OperationId>,
     pub change: Option<Change>,
@@ -67,6 +78,46 @@ impl Standing {
     pub fn currency(&self, replica: &Address) -> Option<Currency> {
         self.replicas.get(replica).copied()
     }
+
+    /// The replica's part in confirming writes. Usually those count that are in sync and are fed by
+    /// the master itself.
+    pub fn witness(&self, replica: &Replica) -> Witness {
+        let is_in_sync = self.currency(&replica.address) == Some(Currency::InSync);
+        let unusual = self.witnesses.get(&replica.address).filter(|_| is_in_sync);
+        unusual.copied().unwrap_or(match replica.upstream {
+            None if is_in_sync => Witness::Counted,
+            _ => Witness::Exempt,
+        })
+    }
+
+    /// Has no effect on a replica that is not in sync, which is always exempt.
+    pub fn set_witness(&mut self, replica: &Replica, witness: Witness) {
+        self.witnesses.remove(&replica.address);
+        if self.currency(&replica.address) == Some(Currency::InSync) && self.witness(replica) != witness {
+            self.witnesses.insert(replica.address.clone(), witness);
+        }
+    }
+
+    /// The witnesses that workers must stop counting.
+    pub fn leaving(&self) -> impl Iterator<Item = &Address> {
+        let leaving =
+            self.witnesses.iter().filter(|(_, w)| matches!(w, Witness::Leaving | Witness::Removing));
+        leaving.map(|(address, _)| address)
+    }
+}
+
+/// A replica's part in confirming "replicated" writes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Witness {
+    /// Workers may acknowledge a write on its word alone, so an election waits for it.
+    Counted,
+    /// Workers stop counting it. An election waits for it until another has all that it confirmed.
+    Leaving,
+    /// Leaving, and then it is taken off the shard's list.
+    Removing,
+    /// It is neither counted nor waited for.
+    Exempt,
 }
 
 /// Whether a replica kept up for as long as its master was watched.

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use super::step::Situation;
 use super::update::Update;
-use crate::control::health::{Contact, Report, Sight};
+use super::witnesses;
+use crate::control::health::{Contact, Report};
 use crate::store::failover::Currency;
-use crate::topology::{Address, Replica};
+use crate::topology::Address;
 
 /// For a replica whose link or process is plainly gone. It covers a reconnect, and a fault that
 /// takes the replica a moment before it takes the master.
@@ -26,25 +27,64 @@ struct Debt {
     offset: u64,
     since: Instant,
     astray_since: Option<Instant>,
-    /// The master's offset when it was seen to hear nothing from the replica.
-    unheard_at: Option<u64>,
+}
+
+/// What the latest reports show of a replica, where they show anything.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    KeepsUp,
+    Behind,
 }
 
 impl Ledger {
     /// Brings the replicas' currency in `update` in line with the master's report of `as_of`.
-    pub fn review(&mut self, situation: &Situation, master: &Report, as_of: Instant, update: &mut Update) {
+    /// `bound` is as for [`witnesses::review`].
+    pub fn review(
+        &mut self,
+        situation: &Situation,
+        master: &Report,
+        as_of: Instant,
+        bound: Option<u64>,
+        update: &mut Update,
+    ) {
+        let sight = &situation.sight;
+        let paces = self.paces(situation, master, as_of);
+        for replica in &sight.shard.replicas {
+            let currency = update.standing.replicas.entry(replica.address.clone());
+            match paces.get(&replica.address) {
+                Some(Pace::KeepsUp) => drop(currency.insert_entry(Currency::InSync)),
+                // A witness has to leave first.
+                Some(Pace::Behind) if situation.is_replicated() && sight.is_awaited(replica) => {}
+                Some(Pace::Behind) => drop(currency.and_modify(|c| *c = Currency::Lapsed)),
+                None => {}
+            }
+        }
+        if situation.is_replicated() {
+            witnesses::review(sight, &paces, bound, update);
+        } else {
+            update.standing.witnesses.clear();
+        }
+    }
+
+    fn paces<'a>(
+        &mut self,
+        situation: &Situation<'a>,
+        master: &Report,
+        as_of: Instant,
+    ) -> HashMap<&'a Address, Pace> {
+        let mut paces = HashMap::new();
         let sight = &situation.sight;
         let limit = situation.settings.down_after.max(LAGGING);
         self.debts.retain(|address, _| sight.shard.nodes().any(|node| node == address));
         for replica in &sight.shard.replicas {
             let address = &replica.address;
             let node = sight.node(address);
-            let new = || Debt { offset: master.offset, since: as_of, astray_since: None, unheard_at: None };
+            let new = || Debt { offset: master.offset, since: as_of, astray_since: None };
             let debt = self.debts.entry(address.clone()).or_insert_with(new);
             let offset = node.current().filter(|_| sight.follows_master(address)).map(|report| report.offset);
             if let Some(offset) = offset.filter(|&offset| offset >= debt.offset) {
                 if offset >= master.offset || as_of - debt.since < limit {
-                    update.standing.replicas.insert(address.clone(), Currency::InSync);
+                    paces.insert(address, Pace::KeepsUp);
                 }
                 self.debts.remove(address);
                 continue;
@@ -56,26 +96,10 @@ impl Ledger {
             let seen = if node.current().is_some() { node.as_of.unwrap_or(as_of).min(as_of) } else { as_of };
             let is_overdue =
                 seen > debt.since + limit || debt.astray_since.is_some_and(|at| as_of > at + ASTRAY);
-            let may_lapse = !situation.is_replicated() || debt.is_covered(sight, master, offset.is_some());
-            if is_overdue && may_lapse {
-                update.standing.replicas.entry(address.clone()).and_modify(|c| *c = Currency::Lapsed);
+            if is_overdue {
+                paces.insert(address, Pace::Behind);
             }
         }
+        paces
     }
-}
-
-impl Debt {
-    /// Whether the replica has stopped acknowledging, and another witness has all that it did.
-    fn is_covered(&mut self, sight: &Sight, master: &Report, follows: bool) -> bool {
-        let following = || sight.answering().filter(|(replica, _)| is_fed(sight, replica));
-        let is_unheard = !follows && master.followers.acknowledging <= following().count();
-        self.unheard_at = is_unheard.then(|| self.unheard_at.unwrap_or(master.offset));
-        self.unheard_at.is_some_and(|offset| {
-            following().any(|(replica, report)| sight.is_witness(replica) && report.offset >= offset)
-        })
-    }
-}
-
-fn is_fed(sight: &Sight, replica: &Replica) -> bool {
-    replica.upstream.is_none() && sight.follows_master(&replica.address)
 }

@@ -96,14 +96,16 @@ impl Driver {
                 }
                 Step::Wait | Step::Settle => {
                     if matches!(step, Step::Settle) && settling.is_none() {
-                        let task = AbortOnDropHandle::new(tokio::spawn(settle(context.clone())));
+                        let fenced =
+                            machine.phase().is_some_and(Phase::dismisses_witnesses).then_some(self.shard);
+                        let task = AbortOnDropHandle::new(tokio::spawn(settle(context.clone(), fenced)));
                         settling = Some((machine.phase().cloned(), task));
                     }
                     let is_held = context.record().holds.shards.get(&self.shard) == Some(&Hold::Held);
                     tokio::select! {
                         Some(_) = OptionFuture::from(settling.as_mut().map(|(_, task)| task)) => {
                             settling = None;
-                            machine.handle_settled();
+                            machine.handle_settled(Instant::now());
                         }
                         _ = records.changed() => {}
                         _ = nodes.changed() => {}
@@ -154,8 +156,8 @@ impl Driver {
     }
 }
 
-async fn settle(context: Arc<Context>) {
-    while let Err(error) = context.settle().await {
+async fn settle(context: Arc<Context>, fenced: Option<ShardId>) {
+    while let Err(error) = context.settle_fencing(fenced).await {
         tracing::warn!("{error}");
         sleep(RETRY).await;
     }

@@ -48,6 +48,12 @@ pub fn choose<'a>(
         let trouble = sight.node(address).trouble().unwrap_or_else(|| "has lost its place".to_owned());
         return Err(format!("{address} may be alone in holding acknowledged writes, and {trouble}"));
     }
+    if by_offset && let Some(ahead) = witness_ahead_of(sight, change, best.1, seen) {
+        return Err(format!(
+            "{ahead} may be alone in holding acknowledged writes, and has replica-priority 0. Give it another \
+             priority, or name it with `--to {ahead}`, which loses nothing"
+        ));
+    }
     let Some(to) = to else { return Ok(best) };
     let is_level = |report: &Report| (&report.replid, report.offset) == (&best.1.replid, best.1.offset);
     let mut named = qualified.filter(|(address, report)| *address == to && (!by_offset || is_level(report)));
@@ -162,8 +168,23 @@ fn is_missing(sight: &Sight, replica: &Replica, seen: &[Candidate]) -> bool {
     // If the master's memory is gone too, waiting brings nothing back.
     let is_beyond_help = sight.master_node().current().is_some_and(|master| !sight.is_recorded(master));
     let shows = |report| is_beyond_help || is_intact(sight, sight.standing.change.as_ref(), report);
-    sight.is_witness(replica)
+    sight.is_awaited(replica)
         && !seen.iter().any(|&(address, report)| *address == replica.address && shows(report))
+}
+
+/// A witness that has more than `best`. Only a priority that has just become 0 keeps one from being the best.
+fn witness_ahead_of<'a>(
+    sight: &Sight,
+    change: &Change,
+    best: &Report,
+    seen: &[Candidate<'a>],
+) -> Option<&'a Address> {
+    let position = |report: &Report| (generation(sight, report), report.offset);
+    let is_awaited =
+        |address: &Address| sight.shard.replicas.iter().any(|r| r.address == *address && sight.is_awaited(r));
+    let is_ahead =
+        |report: &Report| is_intact(sight, Some(change), report) && position(report) > position(best);
+    seen.iter().find(|(address, report)| is_awaited(address) && is_ahead(report)).map(|(address, _)| *address)
 }
 
 /// Why the recorded master may not go on with the data that it has, though no replica qualifies.

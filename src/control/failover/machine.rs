@@ -25,14 +25,30 @@ const JOINING: Duration = Duration::from_secs(30);
 /// A last report that is older than this, beyond `down_after`, says little of what the master had.
 const RECENT: Duration = Duration::from_secs(8);
 
-/// One stage of one master's time in office.
-pub type Phase = (Epoch, Option<Stage>);
+/// What the proxies are asked to settle on.
+#[derive(Clone, PartialEq)]
+pub struct Phase {
+    master_since: Epoch,
+    stage: Option<Stage>,
+    /// The witnesses that are leaving, while no change is under way.
+    leaving: Vec<Address>,
+}
+
+impl Phase {
+    /// Whether a proxy that does not settle must be fenced off a master whose gate is open.
+    pub fn dismisses_witnesses(&self) -> bool {
+        !self.leaving.is_empty()
+    }
+}
 
 #[derive(Default)]
 pub struct Machine {
     /// With when it was first seen.
     phase: Option<(Phase, Instant)>,
-    settled: bool,
+    /// When every proxy had settled on the phase.
+    settled: Option<Instant>,
+    /// The first offset that the master reported after that.
+    bound: Option<u64>,
     /// The last report of the recorded master, which outlives a restart of the node.
     last: Option<(Report, Instant)>,
     suspicion: Suspicion,
@@ -57,7 +73,7 @@ impl Machine {
             return update.into();
         }
         let Machine { settled, attempts, notes, .. } = self;
-        Turn { situation, change, since, settled: *settled, attempts, notes }.take()
+        Turn { situation, change, since, settled: settled.is_some(), attempts, notes }.take()
     }
 
     /// What a [`Step::Settle`] was asked for.
@@ -65,8 +81,8 @@ impl Machine {
         self.phase.as_ref().map(|(phase, _)| phase)
     }
 
-    pub fn handle_settled(&mut self) {
-        self.settled = true;
+    pub fn handle_settled(&mut self, now: Instant) {
+        self.settled = Some(now);
     }
 
     /// Takes the outcome of a command. The node's answer to it must be on the board by now.
@@ -85,14 +101,20 @@ impl Machine {
 
     /// Starts afresh if the stage or the master has changed. Returns when the stage began.
     fn enter(&mut self, Situation { sight, now, .. }: &Situation) -> Instant {
-        let phase = (sight.shard.master_since, sight.standing.change.as_ref().map(|c| c.stage.clone()));
-        match &self.phase {
+        let stage = sight.standing.change.as_ref().map(|change| change.stage.clone());
+        let leaving = sight.standing.leaving().filter(|_| stage.is_none()).cloned().collect();
+        let phase = Phase { master_since: sight.shard.master_since, stage, leaving };
+        let known = self.phase.as_ref().filter(|(known, _)| known.master_since == phase.master_since);
+        match known {
             Some((known, since)) if *known == phase => return *since,
-            Some(((master_since, _), _)) if *master_since == phase.0 => {}
-            _ => self.last = None,
+            Some((known, _)) if known.stage == phase.stage => {}
+            _ => {
+                self.last.take_if(|_| known.is_none());
+                (self.suspicion, self.ledger) = Default::default();
+                self.attempts.forget();
+            }
         }
-        (self.suspicion, self.ledger, self.settled) = Default::default();
-        self.attempts.forget();
+        (self.settled, self.bound) = (None, None);
         self.phase = Some((phase, *now));
         *now
     }
@@ -193,12 +215,17 @@ impl Machine {
             .standing
             .replicas
             .retain(|address, _| sight.shard.replicas.iter().any(|r| r.address == *address));
-        self.ledger.review(situation, master, as_of, &mut update);
+        if self.settled.is_some_and(|settled| as_of > settled) {
+            self.bound.get_or_insert(master.offset);
+        }
+        self.ledger.review(situation, master, as_of, self.bound, &mut update);
         let orders = repair::orders(situation, master, false, &mut self.notes);
         if !update.is_empty() {
             return update.into();
         }
-        self.attempts.send(orders, situation.now).or_else(|| self.attempts.save()).unwrap_or(Step::Wait)
+        let must_settle = self.settled.is_none() && sight.standing.leaving().next().is_some();
+        let idle = if must_settle { Step::Settle } else { Step::Wait };
+        self.attempts.send(orders, situation.now).or_else(|| self.attempts.save()).unwrap_or(idle)
     }
 
     fn end_joining(&self, situation: &Situation) -> Option<Update> {

@@ -2,8 +2,8 @@
 //!
 //! A [`machine::Machine`] for each shard decides and [`driver`] acts. A master that is down goes
 //! through [`suspicion`], then the stages in [`change`], of which [`election`] is the heart.
-//! Meanwhile [`currency`] notes who keeps up, [`repair`] points replicas where they belong, and
-//! [`others`] follows changes that keyway did not make.
+//! Meanwhile [`currency`] notes who keeps up, [`witnesses`] who confirms writes, [`repair`] points
+//! replicas where they belong, and [`others`] follows changes that keyway did not make.
 
 mod attempts;
 mod change;
@@ -26,6 +26,7 @@ mod step;
 mod suspicion;
 mod switchover;
 mod update;
+mod witnesses;
 
 pub use check::{Severity, check_nodes};
 pub use driver::lead;

@@ -8,18 +8,21 @@ use serde_json::json;
 use super::check::{self, Severity};
 use super::step::manages;
 use super::update::Update;
+use crate::config::Durability;
 use crate::control::api::ApiError;
 use crate::control::context::Context;
 use crate::control::fence;
-use crate::control::health::{Report, Sight};
+use crate::control::health::{Master, Report, Sight};
 use crate::net::NodeError;
 use crate::resp::Protocol;
-use crate::store::failover::Currency;
+use crate::store::failover::{Currency, Witness};
 use crate::store::{OperationId, Outcome, Record};
 use crate::topology::{Address, Replica};
 
 /// Followers of a replica that leaves move on within a probe or two.
 const MOVE_ON: Duration = Duration::from_secs(1);
+/// How long the removal of a witness waits for another to have all that it confirmed.
+const RELIEF: Duration = Duration::from_secs(5);
 
 /// Lists `replica`. The shard's machine attaches it, and ends the operation when it is in sync.
 pub async fn add(
@@ -103,6 +106,7 @@ fn objection(
 
 /// Takes the replica off the list, and then, if it answers, leaves it as a master of its own.
 pub async fn remove(context: &Arc<Context>, name: &str, address: &Address) -> Result<OperationId, ApiError> {
+    let was_witness = dismiss(context, name, address).await?;
     let unlist = |record: &mut Record| {
         let id = record.begin_operation("replica", format!("remove {address} from shard {name:?}"));
         let (update, run_id) = look(context, record, name, |sight| {
@@ -111,13 +115,13 @@ pub async fn remove(context: &Arc<Context>, name: &str, address: &Address) -> Re
                     "{address} is the master of shard {name:?}; switch over first"
                 )));
             }
-            if !sight.shard.nodes().any(|node| node == address) {
+            if was_witness.is_none() && !sight.shard.nodes().any(|node| node == address) {
                 return Err(ApiError::NotFound(format!("shard {name:?} has no replica {address}")));
             }
             let mut update = Update::of(sight);
             update.drop_replica(address);
             update.ended.push((id, Outcome::Done(json!({ "address": address }))));
-            Ok((update, sight.member(address).map(|report| report.run_id.clone())))
+            Ok((update, sight.member(address).map(|report| report.run_id.clone()).or(was_witness.flatten())))
         })?;
         update.apply(record);
         Ok((id, update.shard.replicas, run_id))
@@ -131,6 +135,57 @@ pub async fn remove(context: &Arc<Context>, name: &str, address: &Address) -> Re
         events.warn("replica", Some(name), format!("{address} may still be replicating: {error}"));
     }
     Ok(id)
+}
+
+/// Has the shard's machine take a witness off the list, once another has all that it confirmed.
+/// Returns `None` if there is no need or no chance, and otherwise the witness's run id, if it answers.
+async fn dismiss(
+    context: &Arc<Context>,
+    name: &str,
+    address: &Address,
+) -> Result<Option<Option<String>>, ApiError> {
+    if context.hub.settings().config.failover.durability == Durability::Async {
+        return Ok(None);
+    }
+    let mark = |record: &mut Record, witness| {
+        let marked = look(context, record, name, |sight| {
+            let may_relieve = |(other, report): (&Replica, &Report)| {
+                other.address != *address
+                    && sight.follows_master(&other.address)
+                    && !report.priority_is_zero()
+            };
+            let has_relief =
+                matches!(sight.master(), Master::Serving(_)) && sight.answering().any(may_relieve);
+            let replica = sight.shard.replicas.iter().find(|r| r.address == *address && sight.is_awaited(r));
+            Ok(replica.filter(|_| has_relief || witness != Witness::Removing).map(|replica| {
+                let mut update = Update::of(sight);
+                update.standing.set_witness(replica, witness);
+                (update, sight.member(address).map(|report| report.run_id.clone()))
+            }))
+        })?;
+        Ok(marked.map(|(update, run_id)| {
+            update.apply(record);
+            run_id
+        }))
+    };
+    let Some(run_id) = context.commit(|record| mark(record, Witness::Removing)).await? else {
+        return Ok(None);
+    };
+    let mut records = context.records();
+    let gone = records.wait_for(|record| {
+        record
+            .topology
+            .shard_named(name)
+            .is_none_or(|shard| record.failover.standing(shard.id).leaving().all(|r| r != address))
+    });
+    if tokio::time::timeout(RELIEF, gone).await.is_ok() {
+        return Ok(Some(run_id));
+    }
+    context.commit(|record| mark(record, Witness::Leaving)).await?;
+    Err(ApiError::Conflict(format!(
+        "shard {name:?}: {address} may be alone in holding acknowledged writes, since no other replica has \
+         caught up within {RELIEF:?}. It stays listed; try again when one has"
+    )))
 }
 
 async fn release(

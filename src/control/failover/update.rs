@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::notes::Note;
 use crate::control::health::{Report, Sight};
-use crate::store::failover::{Change, Currency, Stage, Standing};
+use crate::store::failover::{Change, Currency, Stage, Standing, Witness};
 use crate::store::migration::Custody;
 use crate::store::{Hold, OperationId, Outcome, Record};
 use crate::topology::{Address, Replica, Shard};
@@ -101,6 +101,7 @@ impl Update {
             }
         }
         self.standing.replicas.remove(address);
+        self.standing.witnesses.remove(address);
         self.standing.replicas.insert(former, Currency::Lapsed);
         self.standing.failovers += 1;
         self.end_joining(address, Outcome::Done(json!({ "address": address })));
@@ -131,6 +132,7 @@ impl Update {
         for (_, currency) in self.standing.replicas.iter_mut().filter(|(address, _)| !keeps_up(address)) {
             *currency = Currency::Lapsed;
         }
+        self.standing.witnesses.retain(|address, _| keeps_up(address));
     }
 
     /// Takes a replica off the list. Its followers move up to its upstream.
@@ -140,11 +142,16 @@ impl Update {
             return;
         };
         for follower in replicas.iter_mut().filter(|replica| replica.upstream.as_ref() == Some(address)) {
+            let witness = self.standing.witness(follower);
             follower.upstream = dropped.upstream.clone();
-            // No acknowledgement has counted it so far.
-            self.standing.replicas.entry(follower.address.clone()).and_modify(|c| *c = Currency::Lapsed);
+            if witness == Witness::Exempt {
+                // It may lack writes that the dropped one has confirmed.
+                self.standing.replicas.entry(follower.address.clone()).and_modify(|c| *c = Currency::Lapsed);
+            }
+            self.standing.set_witness(follower, witness);
         }
         self.standing.replicas.remove(address);
+        self.standing.witnesses.remove(address);
         self.end_joining(address, Outcome::Cancelled);
     }
 

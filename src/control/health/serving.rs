@@ -26,13 +26,15 @@ pub fn shard_view(sight: &Sight, terms: Terms) -> ShardView {
         let socket = literal.or(sight.node(address).socket)?;
         Some(Endpoint { address: address.clone(), socket, run_id: run_id.cloned() })
     };
+    let of_replica =
+        |(replica, report): (&Replica, &Report)| endpoint(&replica.address, Some(&report.run_id));
     let replicas = sight.answering().filter(|(replica, _)| sight.is_healthy(&replica.address));
     ShardView {
         gate: gate(sight, terms),
         master: endpoint(&sight.shard.master, sight.shard.master_run_id.as_ref()),
-        replicas: replicas
-            .filter_map(|(replica, report)| endpoint(&replica.address, Some(&report.run_id)))
-            .collect(),
+        replicas: replicas.filter_map(of_replica).collect(),
+        witnesses: sight.witnesses().filter_map(of_replica).collect(),
+        replid: sight.master_report().map(|master| master.replid.clone()).unwrap_or_default(),
         acks_needed: acks_needed(sight),
     }
 }
@@ -65,12 +67,13 @@ fn is_still_followed(sight: &Sight, terms: Terms) -> bool {
     let defected = sight.answering().any(|(replica, report)| {
         !follows(replica) && was_taken(report) && (report.is_master() || sight.is_witness(replica))
     });
-    let mut witnesses = sight.shard.replicas.iter().filter(|replica| sight.is_witness(replica)).peekable();
+    let witnesses = || sight.shard.replicas.iter().filter(|replica| sight.is_witness(replica));
+    // One that is out of reach may be the master by now, if an operator has forced that.
+    let is_accounted_for =
+        |replica: &Replica| follows(replica) || sight.node(&replica.address).contact == Contact::Refused;
     !defected
-        && match terms.failover.durability {
-            Durability::Async => witnesses.peek().is_none() || witnesses.any(follows),
-            Durability::Replicated => witnesses.all(follows),
-        }
+        && (witnesses().next().is_none() || witnesses().any(follows))
+        && (terms.failover.durability == Durability::Async || witnesses().all(is_accounted_for))
 }
 
 /// `WAIT` counts every replica, so it must count one more than those that are no witnesses.

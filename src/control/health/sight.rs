@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::observation::{Contact, Observation, Observations};
 use super::report::Report;
-use crate::store::failover::{Currency, Standing};
+use crate::store::failover::{Currency, Standing, Witness};
 use crate::store::{Record, Verdict};
 use crate::topology::{Address, Replica, Shard};
 
@@ -84,11 +84,21 @@ impl<'a> Sight<'a> {
         self.follows_master(replica) && !self.is_lapsed(replica)
     }
 
-    /// Whether a "replicated" write may have been acknowledged on this replica's word alone.
+    /// Whether workers may take this replica's word for a "replicated" write, once it follows the master.
     pub fn is_witness(&self, replica: &Replica) -> bool {
-        replica.upstream.is_none()
-            && self.standing.currency(&replica.address) == Some(Currency::InSync)
+        self.standing.witness(replica) == Witness::Counted
             && !self.node(&replica.address).report.as_ref().is_some_and(Report::priority_is_zero)
+    }
+
+    /// The witnesses that follow the master now.
+    pub fn witnesses(&self) -> impl Iterator<Item = (&'a Replica, &'a Report)> {
+        self.answering()
+            .filter(|(replica, _)| self.is_witness(replica) && self.follows_master(&replica.address))
+    }
+
+    /// Whether a "replicated" write may have been acknowledged that no other replica has.
+    pub fn is_awaited(&self, replica: &Replica) -> bool {
+        self.standing.witness(replica) != Witness::Exempt
     }
 
     /// Whether `known`, an address from a node or a Sentinel, is that of the node at `address`.

@@ -184,6 +184,69 @@ fn replicated_writes_survive_any_freezes_and_stalls() {
     }
 }
 
+/// As above, while priorities change and the workers are slow to take up a view.
+#[test]
+fn replicated_writes_survive_any_change_of_witnesses() {
+    for seed in 0..500 {
+        play(seed, Replicated, Some(seed as usize % 60 + 5), |world| {
+            for _ in 0..10 {
+                let at = world.rng.usize(..world.nodes.all.len());
+                match world.rng.u8(..7) {
+                    0 | 1 => world.nodes.all[at].stalled = true,
+                    2 => world.nodes.all[at].priority = 100 - world.nodes.all[at].priority.min(100),
+                    3 => world.workers_lag ^= true,
+                    4 => {
+                        let master = world.master();
+                        world.nodes.all[master].life = Life::Frozen;
+                    }
+                    _ => revive(world, at),
+                }
+                let ticks = world.rng.usize(..30);
+                world.run(ticks);
+            }
+            world.workers_lag = false;
+            (0..world.nodes.all.len()).for_each(|at| revive(world, at));
+            assert!(world.recovers());
+            assert_nothing_lost(world);
+        });
+    }
+}
+
+#[test]
+fn a_witness_whose_priority_became_zero_is_not_passed_over() {
+    for seed in 0..40 {
+        play(seed, Replicated, None, |world| {
+            (2..world.nodes.all.len()).for_each(|at| world.nodes.all[at].stalled = true);
+            world.run(6);
+            world.nodes.all[1].priority = 0;
+            world.nodes.kill(0);
+            world.run(40);
+            world.nodes.all[1].priority = 100;
+            (2..world.nodes.all.len()).for_each(|at| revive(world, at));
+            assert!(world.recovers());
+            assert_nothing_lost(world);
+        });
+    }
+}
+
+#[test]
+fn a_replica_that_is_cut_off_stops_neither_writes_nor_a_later_failover() {
+    with_every_crash(500..520, Replicated, |world| {
+        if world.nodes.all.len() == 2 {
+            return assert!(world.switch_over(false) && world.recovers());
+        }
+        world.nodes.all[1].life = Life::Frozen;
+        for _ in 0..6 {
+            let before = world.acknowledged.len();
+            world.run(20);
+            assert!(world.acknowledged.len() > before);
+        }
+        world.nodes.kill(0);
+        assert!(world.recovers());
+        assert_nothing_lost(world);
+    });
+}
+
 #[test]
 fn after_any_faults_the_shard_recovers_at_worst_by_force() {
     for seed in 0..500 {

@@ -13,7 +13,7 @@ use crate::control::failover::step::{Command, Order, Situation, Step};
 use crate::control::failover::switchover;
 use crate::control::health::{self, Contact, Observation, Observations, Sight, Terms};
 use crate::control::roster::Tally;
-use crate::hub::Gate;
+use crate::hub::{Endpoint, Gate};
 use crate::store::Record;
 use crate::store::failover::Request;
 use crate::topology::{Epoch, Layout, Placement, Replica, Shard, ShardId, Topology};
@@ -26,6 +26,8 @@ pub struct World {
     pub record: Record,
     /// The node that the proxy's own path does not reach.
     pub unreachable: Option<usize>,
+    /// The workers keep the view that they have.
+    pub workers_lag: bool,
     /// The writes that clients were told are done.
     pub acknowledged: Vec<u32>,
     /// Counts each store and each order twice: just before it and just after.
@@ -57,7 +59,8 @@ struct Route {
     node: usize,
     run_id: Option<String>,
     gate: Gate,
-    acks_needed: Option<usize>,
+    witnesses: Vec<Endpoint>,
+    replid: String,
 }
 
 impl World {
@@ -101,6 +104,7 @@ impl World {
             nodes,
             record,
             unreachable,
+            workers_lag: false,
             acknowledged,
             moments,
             crash_at,
@@ -131,7 +135,7 @@ impl World {
             self.nodes.replicate(&mut self.rng);
             self.probe();
             self.decide();
-            if self.rng.bool() {
+            if self.rng.bool() && !self.workers_lag {
                 self.settle();
             }
             self.write();
@@ -207,10 +211,10 @@ impl World {
             self.events.extend(self.proxy.machine.notes.take().into_iter().map(|note| note.message));
             match step {
                 Step::Wait => return,
-                Step::Settle if self.rng.bool() => return,
+                Step::Settle if self.rng.bool() || self.workers_lag => return,
                 Step::Settle => {
                     self.settle();
-                    self.proxy.machine.handle_settled();
+                    self.proxy.machine.handle_settled(self.now);
                 }
                 Step::Store(update) => {
                     if self.crashes() {
@@ -280,7 +284,8 @@ impl World {
             node: self.master(),
             run_id: self.shard().master_run_id.clone(),
             gate: if self.record.holds.shards.is_empty() { view.gate } else { Gate::Down },
-            acks_needed: view.acks_needed,
+            witnesses: view.witnesses,
+            replid: view.replid,
         };
         if route.gate != Gate::Open || self.proxy.route.as_ref().is_some_and(|old| old.run_id != route.run_id)
         {
@@ -299,13 +304,23 @@ impl World {
         let writer = self.writers.entry(route.epoch).or_insert_with(|| node.run_id.clone());
         assert_eq!(*writer, node.run_id, "two writable masters in one epoch");
         node.log.push(HEARTBEAT);
-        let needed = if self.settings.durability == Durability::Async { Some(0) } else { route.acks_needed };
-        let Some(needed) = needed else { return };
+        let is_async = self.settings.durability == Durability::Async;
+        if !is_async && route.witnesses.is_empty() {
+            return;
+        }
         self.writes += 1;
         node.log.push(self.writes);
         self.proxy.unacknowledged.push((self.writes, node.log.len()));
-        let have = |length| self.nodes.followers(route.node).filter(|node| node.log.len() >= length).count();
-        let done = self.proxy.unacknowledged.extract_if(.., |(_, length)| have(*length) >= needed);
+        let confirms = |witness: &Endpoint, length: usize| {
+            let at = index(&witness.address);
+            let report = self.nodes.report(at);
+            self.nodes.all[at].life == Life::Running
+                && (Some(&report.run_id), &report.replid) == (witness.run_id.as_ref(), &route.replid)
+                && report.offset >= length as u64
+        };
+        let done = self.proxy.unacknowledged.extract_if(.., |(_, length)| {
+            is_async || route.witnesses.iter().any(|witness| confirms(witness, *length))
+        });
         self.acknowledged.extend(done.map(|(write, _)| write));
     }
 
