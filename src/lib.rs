@@ -13,6 +13,7 @@ mod hash;
 mod hub;
 mod metrics;
 mod net;
+mod node;
 mod proxy;
 mod resp;
 mod store;

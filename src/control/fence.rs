@@ -29,7 +29,7 @@ pub async fn remove(link: &mut Connection, unwanted: impl Fn(&Fence) -> bool) ->
 
 /// Whether the node will never allow what was asked, as hosted ones often do not.
 pub fn is_forbidden(error: &NodeError) -> bool {
-    matches!(error, NodeError::Refused(reply) if reply.starts_with("NOPERM") || reply.starts_with("ERR unknown"))
+    error.is_forbidden()
 }
 
 pub fn unless_forbidden<T: Default>(result: Result<T, NodeError>) -> Result<T, NodeError> {

@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::{Dialer, Greeting};
+use super::{Dialer, Greeting, is_forbidden};
 use crate::resp::{Protocol, ProtocolError, ReplyScanner, Value, write};
 use crate::topology::Address;
 
@@ -36,6 +36,11 @@ impl NodeError {
     pub fn refused(reply: &str) -> NodeError {
         NodeError::Refused(reply.split(", with args beginning").next().unwrap_or(reply).to_owned())
     }
+
+    /// Whether the node will never allow what was asked.
+    pub fn is_forbidden(&self) -> bool {
+        matches!(self, NodeError::Refused(reply) if is_forbidden(reply))
+    }
 }
 
 trait Stream: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
@@ -45,6 +50,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Stream for T {}
 pub struct Connection {
     stream: Box<dyn Stream>,
     peer: SocketAddr,
+    is_tls: bool,
     timeout: Duration,
     output: Vec<u8>,
     input: BytesMut,
@@ -95,7 +101,7 @@ impl Connection {
         })
         .await?;
         let (output, input, scanner) = Default::default();
-        Ok(Connection { stream, peer, timeout, output, input, scanner })
+        Ok(Connection { stream, peer, is_tls: dialer.tls.is_some(), timeout, output, input, scanner })
     }
 
     /// Holds the opening conversation.
@@ -122,6 +128,10 @@ impl Connection {
         self.peer
     }
 
+    pub fn is_tls(&self) -> bool {
+        self.is_tls
+    }
+
     pub fn set_timeout(&mut self, timeout: Duration) {
         self.timeout = timeout;
     }
@@ -134,6 +144,20 @@ impl Connection {
             Value::Error(error) => Err(NodeError::refused(&error)),
             value => Ok(value),
         }
+    }
+
+    /// As [`Connection::call`], with `None` from a node that forbids the request.
+    pub async fn call_if_allowed(&mut self, args: &[impl AsRef<[u8]>]) -> Result<Option<Value>, NodeError> {
+        match self.call(args).await {
+            Err(error) if error.is_forbidden() => Ok(None),
+            reply => reply.map(Some),
+        }
+    }
+
+    /// The value of one setting, unless the node has none of that name or withholds it.
+    pub async fn setting(&mut self, name: &str) -> Result<Option<String>, NodeError> {
+        let reply = self.call_if_allowed(&["CONFIG", "GET", name]).await?;
+        Ok(reply.and_then(|reply| Some(reply.field(name)?.as_str()?.to_owned())))
     }
 
     pub fn queue(&mut self, args: &[impl AsRef<[u8]>]) {

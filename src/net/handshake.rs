@@ -3,7 +3,7 @@
 //! The link is named before the fence is read. A leader raises the fence before it kills links by
 //! name, so a stale proxy's link is either refused here or killed there.
 
-use super::{Connector, Credentials, NodeError};
+use super::{Connector, Credentials, Mode, NodeError, is_forbidden};
 use crate::resp::{Info, Protocol, Value, write};
 use crate::topology::Epoch;
 
@@ -37,7 +37,7 @@ pub struct Fence {
 }
 
 impl Fence {
-    const PREFIX: &str = "keyway-fence-";
+    pub const PREFIX: &str = "keyway-fence-";
 
     pub fn user(&self) -> String {
         format!("{}{}-{}", Self::PREFIX, self.topology_id, self.epoch.0)
@@ -88,10 +88,9 @@ impl Greeting {
             return Err(NodeError::Closed);
         };
         // Hosted nodes often withhold the last four; any other error means "not now".
-        let withheld = |error: &str| error.starts_with("NOPERM") || error.starts_with("ERR unknown");
         for (index, reply) in required.iter().chain([name, id, info, users]).enumerate() {
             if let Value::Error(error) = reply
-                && (index < required.len() || !withheld(error))
+                && (index < required.len() || !is_forbidden(error))
             {
                 return Err(NodeError::refused(error));
             }
@@ -101,6 +100,10 @@ impl Greeting {
             info: Info::parse(info),
             fences: matches!(users, Value::Array(_)).then(|| Fence::among(users)),
         })
+    }
+
+    pub fn mode(&self) -> Mode {
+        Mode::read(&self.info)
     }
 
     pub fn run_id(&self) -> Option<&str> {

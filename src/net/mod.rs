@@ -4,12 +4,16 @@ mod connection;
 mod handshake;
 pub mod http;
 mod listen;
+mod mode;
+mod refusal;
 mod secret;
 mod tls;
 
 pub use connection::{Connection, NodeError, resolve};
 pub use handshake::{Dialer, Fence, Greeting};
 pub use listen::{Listen, Listener};
+pub use mode::Mode;
+pub use refusal::is_forbidden;
 pub use secret::{Credentials, Secret};
 pub use tls::{Connector, TlsClient, TlsServer};
 

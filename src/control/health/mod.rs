@@ -6,15 +6,16 @@
 mod board;
 mod observation;
 mod probe;
-mod report;
 mod serving;
 mod sight;
 mod status;
 mod watch;
 
+use crate::node::report;
+
+pub use crate::node::Report;
 pub use board::Health;
 pub use observation::{Contact, SLOW};
-pub use report::Report;
 pub use sight::{Master, Sight};
 pub use status::{NodeStatus, nodes};
 pub use watch::{first_round, run};

@@ -2,9 +2,11 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::report::Report;
+use crate::node::Abilities;
 use crate::topology::{Address, ShardId};
 
 /// A node that is silent for less is merely slow, and its last report still stands.
@@ -34,6 +36,8 @@ pub struct Observation {
     pub excused: Duration,
     /// Its last answer, however old.
     pub report: Option<Report>,
+    /// What it can do, as of the last time that it told.
+    pub abilities: Arc<Abilities>,
     /// The report is at least as new as this.
     pub as_of: Option<Instant>,
     /// The shard that owns all of a sample of its keys, taken when its process was first met.

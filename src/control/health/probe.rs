@@ -15,6 +15,7 @@ use super::sight::{Master, Sight};
 use crate::control::context::Context;
 use crate::hub::HEARTBEAT_CHANNEL;
 use crate::net::{self, Connection, NodeError};
+use crate::node::Abilities;
 use crate::resp::{Info, Protocol, Value};
 use crate::store::failover::Stage;
 use crate::topology::{Address, ShardId};
@@ -161,6 +162,10 @@ impl Probe {
         for _ in 0..samples {
             keys.extend(link.reply().await?.as_bytes().cloned());
         }
+        let abilities = match Abilities::ask(link).await {
+            Err(NodeError::Refused(_)) => Abilities::default(),
+            abilities => abilities?,
+        };
         // During a move, nodes hold each other's keys.
         let view = self.context.hub.view().filter(|view| view.topology.transition.is_none());
         let keys_of = view.filter(|_| keys.len() >= TELLING_KEYS).and_then(|view| {
@@ -172,6 +177,7 @@ impl Probe {
             // A longer limit would leave a frozen master in office for as long.
             node.busy_after = limit.map(|limit| Duration::from_millis(limit.clamp(0, 60_000) as u64));
             node.keys_of = keys_of;
+            node.abilities = Arc::new(abilities);
             false
         });
         Ok(())

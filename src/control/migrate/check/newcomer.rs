@@ -87,8 +87,8 @@ fn flaw(node: &Greeting, master: Option<&Greeting>) -> Option<String> {
         master.info.get("master_replid") == info.get("master_replid")
             || info.get("master_link_status") == Some("down")
     };
-    Some(if info.get("cluster_enabled") == Some("1") || info.get("redis_mode") == Some("sentinel") {
-        "is in cluster or Sentinel mode; keyway needs plain nodes".to_owned()
+    Some(if let Some(problem) = node.mode().problem() {
+        problem.to_owned()
     } else if major < 7 {
         format!("runs version {version:?}; keys can move only to Redis 7 or later, or Valkey")
     } else if let Some((own, masters)) = servers.filter(|(own, masters)| !own.can_follow(masters)) {

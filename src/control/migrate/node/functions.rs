@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::link::{Link, about, is_unknown_command};
+use super::link::{Link, about};
 use crate::control::migrate::fault::{Fault, quote};
+use crate::net::is_forbidden;
 use crate::resp::Value;
 
 /// Loads the source's libraries that the target lacks and, with `replace`, those that differ.
@@ -29,7 +30,7 @@ pub async fn copy(source: &mut Link, target: &mut Link, replace: bool) -> Result
 async fn libraries(link: &mut Link) -> Result<BTreeMap<Bytes, Bytes>, Fault> {
     link.queue(&[b"FUNCTION", b"LIST", b"WITHCODE"]);
     let reply = link.exchange().await?.pop().unwrap_or_default();
-    if is_unknown_command(&reply) || reply.starts_with(b"-NOPERM") {
+    if is_forbidden(&reply) {
         return Ok(BTreeMap::new());
     }
     let text = |library: &Value, name| library.field(name)?.as_bytes().cloned();

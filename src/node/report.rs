@@ -1,7 +1,7 @@
 //! What a node says of itself in `INFO`.
 
-use std::fmt;
-
+use super::Version;
+use crate::net::Mode;
 use crate::resp::Info;
 use crate::topology::Address;
 
@@ -9,6 +9,7 @@ use crate::topology::Address;
 pub struct Report {
     pub run_id: String,
     pub version: Version,
+    pub mode: Mode,
     /// `None` for a master.
     pub link: Option<Link>,
     /// Names the history that `offset` counts in. A replica has its master's.
@@ -59,19 +60,27 @@ impl Report {
             "master" => None,
             _ => Some(Link::read(info)?),
         };
+        let keys = info.keyspace().iter().fold(0, |sum, &(_, keys)| keys.saturating_add(sum));
+        let has_replicated = match (info.get("total_net_repl_input_bytes"), &link) {
+            (Some(bytes), _) => bytes != "0",
+            (None, Some(link)) => link.has_synced,
+            // Before Redis 7. A sync leaves a backlog, and a promotion notes where the history forked.
+            (None, None) => flag("repl_backlog_active") && info.get("second_repl_offset") != Some("-1"),
+        };
         Some(Report {
             run_id: info.get("run_id")?.to_owned(),
             version: Version::read(info),
+            mode: Mode::read(info),
             link,
             replid: text("master_replid"),
             former_replid: text("master_replid2"),
             offset: info.number("master_repl_offset").unwrap_or(0),
             has_backlog: flag("repl_backlog_active"),
-            has_replicated: info.get("total_net_repl_input_bytes") != Some("0"),
+            has_replicated,
             loading: flag("loading") || flag("async_loading"),
-            persists: flag("aof_enabled") || info.get("rdb_saves").is_some_and(|saves| saves != "0"),
+            persists: flag("aof_enabled") || has_saved(info, keys),
             followers: Followers::read(info),
-            keys: info.keyspace().iter().fold(0, |sum, &(_, keys)| keys.saturating_add(sum)),
+            keys,
             used_memory: info.number("used_memory").unwrap_or(0),
             max_memory: info.number("maxmemory").unwrap_or(0),
         })
@@ -102,6 +111,20 @@ impl Report {
     }
 }
 
+/// Whether the process has written a snapshot.
+fn has_saved(info: &Info, keys: u64) -> bool {
+    if let Some(saves) = info.get("rdb_saves") {
+        return saves != "0";
+    }
+    // Before Redis 7, the time of the last save begins as that of the start, in whole seconds.
+    let number = |name| info.number::<u64>(name);
+    let now = number("server_time_usec").unwrap_or(u64::MAX) / 1_000_000;
+    let started = now.saturating_sub(number("uptime_in_seconds").unwrap_or(0));
+    number("rdb_last_save_time").is_some_and(|saved| saved > started.saturating_add(1))
+        || number("rdb_last_bgsave_time_sec").is_some()
+        || (keys > 0 && number("rdb_changes_since_last_save") == Some(0))
+}
+
 impl Link {
     fn read(info: &Info) -> Option<Link> {
         Some(Link {
@@ -110,7 +133,10 @@ impl Link {
                 port: info.number("master_port")?,
             },
             up: info.get("master_link_status") == Some("up"),
-            has_synced: info.get("master_link_down_since_seconds") != Some("-1"),
+            // For "never", Redis gives -1, and before 6.2.2 the time since 1970.
+            has_synced: info
+                .number::<i64>("master_link_down_since_seconds")
+                .is_none_or(|seconds| (0..1_000_000_000).contains(&seconds)),
             priority: info.number("slave_priority").unwrap_or(100),
         })
     }
@@ -128,40 +154,6 @@ impl Followers {
                 usize::from(online && matches!(info.item(&line, "lag"), Some("0" | "1")));
         }
         followers
-    }
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Version {
-    valkey: bool,
-    release: (u32, u32),
-    text: String,
-}
-
-impl Version {
-    fn read(info: &Info) -> Version {
-        let valkey = info.get("valkey_version");
-        let text = valkey.or(info.get("redis_version")).unwrap_or_default();
-        let mut numbers = text.split('.').map(|number| number.parse().unwrap_or(0));
-        let release = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
-        Version { valkey: valkey.is_some(), release, text: text.to_owned() }
-    }
-
-    /// Whether this server can load a snapshot of `master`. One that cannot empties itself trying.
-    pub fn can_follow(&self, master: &Version) -> bool {
-        // Valkey forked from Redis 7.2, and kept its format until Valkey 9.
-        const FORK: (u32, u32) = (7, 2);
-        match (self.valkey, master.valkey) {
-            (true, false) => master.release <= FORK,
-            (false, true) => self.release >= FORK && master.release < (9, 0),
-            _ => self.release >= master.release,
-        }
-    }
-}
-
-impl fmt::Display for Version {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{} {}", if self.valkey { "Valkey" } else { "Redis" }, self.text)
     }
 }
 
@@ -192,19 +184,15 @@ mod tests {
     }
 
     #[test]
-    fn a_server_follows_only_those_whose_snapshots_it_reads() {
-        let [redis7, redis8, valkey8, valkey9] = [
-            "redis_version:7.0.15",
-            "redis_version:8.8.0",
-            "redis_version:7.2.4 valkey_version:8.1.0",
-            "redis_version:7.2.4 valkey_version:9.1.0",
-        ]
-        .map(|text| Version::read(&info(text)));
-        for (replica, master) in [(&redis8, &redis7), (&valkey9, &redis7), (&redis8, &valkey8)] {
-            assert!(replica.can_follow(master), "{replica} of {master}");
-        }
-        for (replica, master) in [(&redis7, &redis8), (&valkey9, &redis8), (&redis8, &valkey9)] {
-            assert!(!replica.can_follow(master), "{replica} of {master}");
-        }
+    fn redis_6_shows_a_promotion_and_a_snapshot_without_the_counters_for_them() {
+        let read = |text: &str| {
+            let server = "run_id:r role:master server_time_usec:1000500000 uptime_in_seconds:10";
+            Report::read(&info(&format!("{server} rdb_changes_since_last_save:1 {text}"))).unwrap()
+        };
+        let restarted = read("repl_backlog_active:1 second_repl_offset:-1 rdb_last_save_time:990");
+        assert!(!restarted.has_replicated && !restarted.persists);
+        let promoted = read("repl_backlog_active:1 second_repl_offset:1 rdb_last_save_time:995");
+        assert!(promoted.has_replicated && promoted.persists);
+        assert!(!read("repl_backlog_active:0 second_repl_offset:1").has_replicated);
     }
 }

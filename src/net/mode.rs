@@ -1,0 +1,43 @@
+//! What kind of server answers at a node's address.
+
+use crate::resp::Info;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Mode {
+    /// A plain data node, or one that withholds `INFO`.
+    #[default]
+    Standalone,
+    Cluster,
+    Sentinel,
+    /// Another keyway, or this one.
+    Proxy,
+}
+
+impl Mode {
+    pub fn read(info: &Info) -> Mode {
+        // Valkey has its own name for the field.
+        match info.get("redis_mode").or_else(|| info.get("server_mode")) {
+            Some("cluster") => Mode::Cluster,
+            Some("sentinel") => Mode::Sentinel,
+            _ if info.get("cluster_enabled") == Some("1") => Mode::Cluster,
+            _ if info.get("keyway_version").is_some() => Mode::Proxy,
+            _ => Mode::Standalone,
+        }
+    }
+
+    /// Whether it answers for any key itself. A cluster's node redirects, and a Sentinel has no keys.
+    #[allow(dead_code)]
+    pub fn serves_keys(self) -> bool {
+        !matches!(self, Mode::Cluster | Mode::Sentinel)
+    }
+
+    /// Why it is no plain data node, worded to follow its address.
+    pub fn problem(self) -> Option<&'static str> {
+        match self {
+            Mode::Standalone => None,
+            Mode::Cluster => Some("is in cluster mode; keyway needs nodes with `cluster-enabled no`"),
+            Mode::Sentinel => Some("is a Sentinel, not a data node; list it in [failover] sentinels"),
+            Mode::Proxy => Some("is a keyway proxy, not a data node; list the nodes behind it"),
+        }
+    }
+}
