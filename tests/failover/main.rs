@@ -14,4 +14,5 @@ mod identity;
 mod names;
 mod operator;
 mod others;
+mod partitions;
 mod site;
