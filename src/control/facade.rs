@@ -7,6 +7,7 @@ use super::advise::{self, AdviceRequest};
 use super::api::{ApiError, Frozen, Location, Operation, OperationId, ProxyInfo};
 use super::backup::TopologyDocument;
 use super::context::Context;
+use super::migrate::{self, AddShard, Answer, ChangePlacement, MoveSlots, Rebalance, RemoveShard};
 use super::process::Process;
 use super::roster::Leader;
 use super::start::{self, Start};
@@ -109,6 +110,30 @@ impl Control {
             self.context.hub.events.info("freeze", None, message);
         }
         Ok(Frozen { frozen })
+    }
+
+    pub async fn add_shard(&self, request: AddShard) -> Result<Answer, ApiError> {
+        migrate::routes::add_shard(&self.context, request).await
+    }
+
+    pub async fn remove_shard(&self, name: &str, request: RemoveShard) -> Result<Answer, ApiError> {
+        migrate::routes::remove_shard(&self.context, name, request).await
+    }
+
+    pub async fn move_slots(&self, request: MoveSlots) -> Result<Answer, ApiError> {
+        migrate::routes::move_slots(&self.context, request).await
+    }
+
+    pub async fn rebalance(&self, request: Rebalance) -> Result<Answer, ApiError> {
+        migrate::routes::rebalance(&self.context, request).await
+    }
+
+    pub async fn change_placement(&self, request: ChangePlacement) -> Result<Answer, ApiError> {
+        migrate::routes::change_placement(&self.context, request).await
+    }
+
+    pub async fn audit(&self) -> Result<Operation, ApiError> {
+        migrate::routes::audit(&self.context).await
     }
 
     pub async fn advise(&self, request: AdviceRequest) -> Result<Operation, ApiError> {

@@ -5,7 +5,9 @@
 pub mod advise;
 pub mod api;
 pub mod backup;
+mod bulk;
 mod context;
+mod copy;
 mod facade;
 mod facts;
 pub mod failover;

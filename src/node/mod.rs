@@ -5,6 +5,7 @@
 mod abilities;
 pub mod report;
 mod rewrite;
+pub mod sample;
 mod version;
 
 pub use abilities::Abilities;

@@ -10,12 +10,13 @@ use serde_json::Value;
 use tokio::time::Instant;
 use utoipa::ToSchema;
 
-use super::evidence::Evidence;
+use super::evidence::{Evidence, Stored};
 use super::report::Advice;
 use super::sample;
 use super::usage::Usage;
 use super::watch::{Gap, Watch};
 use crate::control::api::{ApiError, Operation, OperationId};
+use crate::control::bulk;
 use crate::control::context::Context;
 use crate::topology::Topology;
 
@@ -50,7 +51,7 @@ pub async fn start(context: &Arc<Context>, request: AdviceRequest) -> Result<Ope
                 .to_owned(),
         ));
     }
-    let watches = join_all(topology.shards.iter().map(|shard| Watch::begin(context, shard.id))).await;
+    let watches = bulk::run(begin_watches(context.clone(), topology.clone())).await?;
     let work = move |context, id| survey(context, id, topology, watches, Duration::from_secs_f64(seconds));
     context.survey("advice", format!("watch the traffic for {seconds} s"), work).await
 }
@@ -62,18 +63,7 @@ async fn survey(
     watches: Vec<Watch>,
     period: Duration,
 ) -> Result<Value, ApiError> {
-    let split_transactions = context.hub.settings().config.clients.split_transactions.clone();
-    let evidence = Mutex::new(Evidence::new(topology.layout.clone(), split_transactions));
-    let deadline = Instant::now() + period;
-    let watching = join_all(watches.into_iter().map(|watch| watch.run(&context, deadline, &evidence)));
-    let (gaps, ()) = tokio::join!(watching, count_down(&context, id, deadline));
-    let mut evidence = evidence.into_inner();
-    let mut notes: Vec<String> = topology
-        .shards
-        .iter()
-        .zip(gaps)
-        .filter_map(|(shard, gap)| Some(describe(&shard.name, gap?)))
-        .collect();
+    let (mut evidence, mut notes) = bulk::run(watch(context.clone(), id, topology, watches, period)).await?;
 
     // Workers cannot see into scripts, and the check before a second shard must know of those too.
     let in_scripts = evidence.crossing().filter(|usage| usage.script.is_some());
@@ -82,19 +72,52 @@ async fn survey(
 
     context.report(id, |progress| progress.phase = "sampling".to_owned());
     let record = context.record();
-    for shard in &record.topology.shards {
-        match sample::stored(&context, &shard.master, sample::KEYS / record.topology.shards.len()).await {
-            Ok(stored) => evidence.stored.extend(stored),
-            Err(error) => notes.push(format!("The data of shard {:?} is not counted: {error}.", shard.name)),
-        }
-    }
+    let (stored, failures) = bulk::run(sample_all(context.clone(), record.topology.clone())).await?;
+    evidence.stored.extend(stored);
+    notes.extend(failures);
     // The pins may have changed meanwhile, and the advice replaces them.
     evidence.layout = record.topology.layout.clone();
 
-    // Off this thread, which failover shares.
+    // This never yields, so it would stall a move on the bulk thread, or failover on this one.
     let advice =
         tokio::task::spawn_blocking(move || serde_json::to_value(Advice::from(&evidence, notes))).await;
     advice.ok().and_then(Result::ok).ok_or_else(|| ApiError::Unavailable("this proxy is stopping".to_owned()))
+}
+
+async fn begin_watches(context: Arc<Context>, topology: Topology) -> Result<Vec<Watch>, ApiError> {
+    Ok(join_all(topology.shards.iter().map(|shard| Watch::begin(&context, shard.id))).await)
+}
+
+/// Returns the evidence, and a note for each shard whose traffic was not all seen.
+async fn watch(
+    context: Arc<Context>,
+    id: OperationId,
+    topology: Topology,
+    watches: Vec<Watch>,
+    period: Duration,
+) -> Result<(Evidence, Vec<String>), ApiError> {
+    let split_transactions = context.hub.settings().config.clients.split_transactions.clone();
+    let evidence = Mutex::new(Evidence::new(topology.layout.clone(), split_transactions));
+    let deadline = Instant::now() + period;
+    let watching = join_all(watches.into_iter().map(|watch| watch.run(&context, deadline, &evidence)));
+    let (gaps, ()) = tokio::join!(watching, count_down(&context, id, deadline));
+    let notes = topology.shards.iter().zip(gaps).filter_map(|(shard, gap)| Some(describe(&shard.name, gap?)));
+    Ok((evidence.into_inner(), notes.collect()))
+}
+
+/// Returns the sampled keys, and a note for each shard that could not be sampled.
+async fn sample_all(
+    context: Arc<Context>,
+    topology: Topology,
+) -> Result<(Vec<Stored>, Vec<String>), ApiError> {
+    let (mut keys, mut notes) = (Vec::new(), Vec::new());
+    for shard in &topology.shards {
+        match sample::stored(&context, &shard.master, sample::KEYS / topology.shards.len() as u64).await {
+            Ok(stored) => keys.extend(stored),
+            Err(error) => notes.push(format!("The data of shard {:?} is not counted: {error}.", shard.name)),
+        }
+    }
+    Ok((keys, notes))
 }
 
 async fn count_down(context: &Context, id: OperationId, deadline: Instant) {

@@ -69,7 +69,7 @@ async fn monitor(context: &Context, shard: ShardId) -> Result<Connection, NodeEr
 }
 
 async fn follow(mut link: Connection, transcript: &mut Transcript<'_>, evidence: &Mutex<Evidence>) -> Gap {
-    let mut pace = Pace::default();
+    let mut lag = Lag::default();
     let start = Instant::now();
     loop {
         let bytes = match link.raw().await {
@@ -77,23 +77,23 @@ async fn follow(mut link: Connection, transcript: &mut Transcript<'_>, evidence:
             Err(error) => return Gap::Failed(error),
         };
         transcript.read(&bytes, &mut evidence.lock());
-        if !pace.keeps_up(start.elapsed(), transcript.time, bytes.len()) {
+        if !lag.keeps_up(start.elapsed(), transcript.time, bytes.len()) {
             return Gap::TooBusy;
         }
-        // Failover shares this thread.
+        // The last copies of a move, for which requests are held, share this thread.
         tokio::task::yield_now().await;
     }
 }
 
 /// Tells from the lines' timestamps how far behind the reader is, whatever the node's clock says.
 #[derive(Default)]
-struct Pace {
+struct Lag {
     /// The least that the reader's clock has been ahead of a line's, in seconds.
     best_offset: Option<f64>,
     late_bytes: usize,
 }
 
-impl Pace {
+impl Lag {
     fn keeps_up(&mut self, now: Duration, line_time: Option<Duration>, bytes: usize) -> bool {
         let Some(line_time) = line_time else { return true };
         let offset = now.as_secs_f64() - line_time.as_secs_f64();
@@ -108,13 +108,13 @@ impl Pace {
 mod tests {
     use std::time::Duration;
 
-    use super::{MAX_LATE_BYTES, Pace};
+    use super::{Lag, MAX_LATE_BYTES};
 
     #[test]
     fn only_a_large_backlog_ends_a_link() {
-        let mut pace = Pace::default();
+        let mut lag = Lag::default();
         let mut read = |now: u64, written: u64, bytes| {
-            pace.keeps_up(Duration::from_secs(now), Some(Duration::from_secs(1_700_000_000 + written)), bytes)
+            lag.keeps_up(Duration::from_secs(now), Some(Duration::from_secs(1_700_000_000 + written)), bytes)
         };
         assert!(read(0, 0, 2 * MAX_LATE_BYTES), "much, but on time");
         assert!(read(5, 1, MAX_LATE_BYTES), "late, but little");

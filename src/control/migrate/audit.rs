@@ -5,12 +5,13 @@ use std::sync::Arc;
 use futures_util::future::try_join_all;
 use serde::{Deserialize, Serialize};
 
-use super::course::Course;
-use super::fault::{Fault, printable};
-use super::node::link::Masters;
-use super::node::scan::Scan;
+use super::diff::LayoutDiff;
 use crate::control::api::ApiError;
+use crate::control::bulk;
 use crate::control::context::Context;
+use crate::control::copy::fault::{Fault, printable};
+use crate::control::copy::link::Masters;
+use crate::control::copy::scan::Scan;
 use crate::store::{OperationId, Record};
 use crate::topology::{Router, ShardId};
 
@@ -42,6 +43,10 @@ pub struct Stray {
 }
 
 pub async fn audit(context: Arc<Context>, id: OperationId) -> Result<serde_json::Value, ApiError> {
+    bulk::run(audit_all(context, id)).await
+}
+
+async fn audit_all(context: Arc<Context>, id: OperationId) -> Result<serde_json::Value, ApiError> {
     let record = context.record();
     let masters = Masters::new(&context, record.topology.clone());
     let rules = Rules::of(&record);
@@ -63,14 +68,14 @@ pub async fn audit(context: Arc<Context>, id: OperationId) -> Result<serde_json:
 struct Rules {
     router: Router,
     /// While a move is under way, a moving key may be at both its ends.
-    moving: Option<Course>,
+    moving: Option<LayoutDiff>,
 }
 
 impl Rules {
     fn of(record: &Record) -> Rules {
         let moving = record.migration.as_ref().and_then(|migration| {
             let (topology, next) = migration.heading(&record.topology)?;
-            Some(Course::new(&topology, next))
+            Some(LayoutDiff::new(&topology, next))
         });
         Rules { router: Router::new(&record.topology), moving }
     }
@@ -101,8 +106,8 @@ async fn audit_shard(
     while let Some(page) = scan.page().await? {
         for key in &page.keys {
             let owner = &masters.topology.shards[rules.router.shard(page.db, key)];
-            let leg = || rules.moving.as_ref()?.leg(page.db, key);
-            if owner.id == id || leg().is_some_and(|leg| leg.from == id || leg.to == id) {
+            let moved = || rules.moving.as_ref()?.key_move(page.db, key);
+            if owner.id == id || moved().is_some_and(|moved| moved.from == id || moved.to == id) {
                 continue;
             }
             findings.misplaced += 1;

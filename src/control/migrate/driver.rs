@@ -1,4 +1,6 @@
 //! Does the I/O for the machine's steps, on the proxy that leads.
+//!
+//! It commits, and waits for the proxies, on control's thread. The work on keys goes to [`bulk`].
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -6,24 +8,25 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::{join_all, try_join_all};
 
+use super::attempt::{Attempt, longest_hold, overran_hold};
 use super::check::{newcomer, targets};
-use super::copy::Attempt;
-use super::copy::ledger::Ledger;
-use super::copy::meter::Meter;
-use super::course::{Course, Ends, Leg};
-use super::fault::Fault;
+use super::diff::{Ends, KeyMove, LayoutDiff};
 use super::machine::change::Change;
-use super::machine::steps::{Machine, Step, Task, Yield};
-use super::node::functions;
-use super::node::link::Masters;
+use super::machine::steps::{Batch, Machine, Output, Step, Task};
+use super::meter::Meter;
 use super::sweep;
 use crate::control::api::ApiError;
+use crate::control::bulk;
 use crate::control::context::Context;
+use crate::control::copy::fault::Fault;
+use crate::control::copy::functions;
+use crate::control::copy::key_log::KeyLog;
+use crate::control::copy::link::Masters;
 use crate::store::migration::{Migration, Stage};
 use crate::store::{OperationId, OperationState, Record};
 use crate::topology::{ShardId, SlotSet};
 
-const REST: Duration = Duration::from_millis(200);
+const BACKOFF: Duration = Duration::from_millis(200);
 
 /// Sees each migration in the record through. It may be dropped at any point.
 pub async fn lead(context: Arc<Context>) {
@@ -49,7 +52,7 @@ struct Driver {
 /// What a task works from.
 struct Situation {
     masters: Masters,
-    course: Course,
+    diff: LayoutDiff,
     flipped: SlotSet,
     /// The slots that have yet to flip, and their shards.
     open: SlotSet,
@@ -69,7 +72,7 @@ impl Driver {
         while self.is_current(&self.context.record()) {
             let result = match machine.step() {
                 Step::Commit(change) => self.commit(change).await,
-                Step::Run(Task::Rest) => self.perform(&Task::Rest).await,
+                Step::Run(Task::Backoff) => self.perform(&Task::Backoff).await,
                 Step::Run(task) => {
                     let context = self.context.clone();
                     tokio::select! {
@@ -92,7 +95,7 @@ impl Driver {
         record.migration.as_ref().is_some_and(|migration| migration.operation == self.operation)
     }
 
-    async fn commit(&mut self, change: &Change) -> Result<Yield, Fault> {
+    async fn commit(&mut self, change: &Change) -> Result<Output, Fault> {
         let apply = |record: &mut Record| {
             change.apply(record).map_err(|fault| ApiError::Unavailable(fault.to_string()))
         };
@@ -100,48 +103,72 @@ impl Driver {
         if let (Change::Flip { slots, .. }, Some(attempt)) = (change, &mut self.attempt) {
             attempt.flipped(slots);
         }
-        Ok(Yield::Nothing)
+        Ok(Output::Nothing)
     }
 
-    async fn perform(&mut self, task: &Task) -> Result<Yield, Fault> {
-        match task {
-            Task::Rest => tokio::time::sleep(REST).await,
-            Task::Check => self.begin("checking")?.check().await?,
-            Task::Fence => self.begin("preparing")?.fence().await?,
-            Task::Purge => self.begin("preparing")?.purge().await?,
-            Task::Copy => {
-                let Situation { masters, course, open, migration, .. } = self.begin("copying")?;
-                let meter = Meter::start(&self.context, &migration, &open);
-                let attempt = Attempt::start(masters.writing(), course, open, meter).await?;
-                self.attempt.insert(attempt).copy(migration.max_keys_per_second).await?;
+    async fn perform(&mut self, task: &Task) -> Result<Output, Fault> {
+        match task.clone() {
+            Task::Backoff => tokio::time::sleep(BACKOFF).await,
+            Task::Check => bulk::run(self.begin("checking")?.check()).await?,
+            Task::Fence => {
+                let situation = self.begin("preparing")?;
+                // After this, a former leader cannot open new links either.
+                self.context.settle().await?;
+                situation.kill_writers().await?;
             }
-            Task::CatchUp { stalled } => return self.attempt()?.catch_up(*stalled).await.map(Yield::Batch),
-            Task::Finish(batch) => return self.attempt()?.finish(batch).await,
+            Task::Purge => bulk::run(self.begin("preparing")?.purge()).await?,
+            Task::Copy => self.attempt = Some(bulk::run(self.begin("copying")?.copy()).await?),
+            Task::CatchUp { stalled } => {
+                // A proxy that is silent is fenced now, and not while requests wait.
+                self.context.settle().await?;
+                let mut attempt = self.take_attempt()?;
+                let work = async move { attempt.catch_up(stalled).await.map(|batch| (attempt, batch)) };
+                let (attempt, batch) = bulk::run(work).await?;
+                self.attempt = Some(attempt);
+                return Ok(Output::Batch(batch));
+            }
+            Task::Finish(batch) => return self.finish(batch).await,
             Task::Confirm(receivers) => {
                 // A link is refused unless the recorded process answers, as a master.
                 let masters = Masters::new(&self.context, self.context.record().topology.clone());
                 try_join_all(receivers.iter().map(|&id| masters.link(id))).await?;
             }
             Task::Sweep { shards, expendable } => {
-                let ledgers = self.attempt.take().map(Attempt::into_ledgers).unwrap_or_default();
-                self.begin("cleaning up")?.sweep(shards, expendable, ledgers).await?;
+                let key_logs = self.attempt.take().map(Attempt::into_key_logs).unwrap_or_default();
+                let situation = self.begin("cleaning up")?;
+                // No proxy may still read from an old owner when its copies go.
+                self.context.settle().await?;
+                bulk::run(async move { situation.sweep(&shards, &expendable, key_logs).await }).await?;
             }
         }
-        Ok(Yield::Nothing)
+        Ok(Output::Nothing)
     }
 
-    /// Starts a task that owes nothing to an attempt.
+    /// The work under a hold.
+    async fn finish(&mut self, batch: Batch) -> Result<Output, Fault> {
+        self.context.report(self.operation, |progress| "flipping".clone_into(&mut progress.phase));
+        let limit = tokio::time::Instant::now() + longest_hold(&self.context);
+        let settling = tokio::time::timeout_at(limit, self.context.settle());
+        settling.await.map_err(|_| overran_hold("draining the sources"))??;
+        let mut attempt = self.take_attempt()?;
+        let work = async move { attempt.finish(&batch, limit).await.map(|ready| (attempt, ready)) };
+        let (attempt, ready) = bulk::run(work).await?;
+        self.attempt = Some(attempt);
+        Ok(ready)
+    }
+
+    /// Ends the present attempt, if any, and reads from the record what the next task needs.
     fn begin(&mut self, phase: &str) -> Result<Situation, Fault> {
         self.attempt = None;
         self.context.report(self.operation, |progress| {
             phase.clone_into(&mut progress.phase);
             progress.seconds_left = None;
         });
-        Situation::of(&self.context).ok_or_else(|| Fault::Final("the topology was replaced".to_owned()))
+        Situation::of(&self.context).ok_or_else(|| Fault::Fatal("the topology was replaced".to_owned()))
     }
 
-    fn attempt(&mut self) -> Result<&mut Attempt, Fault> {
-        self.attempt.as_mut().ok_or_else(|| Fault::Passing("the copy was interrupted".to_owned()))
+    fn take_attempt(&mut self) -> Result<Attempt, Fault> {
+        self.attempt.take().ok_or_else(|| Fault::Transient("the copy was interrupted".to_owned()))
     }
 
     /// Reports a fault once, however often it is met.
@@ -188,24 +215,24 @@ impl Situation {
         let record = context.record();
         let migration = record.migration.as_ref()?;
         let (topology, next) = migration.heading(&record.topology)?;
-        let course = Course::new(&topology, next);
+        let diff = LayoutDiff::new(&topology, next);
         let flipped =
             topology.transition.as_ref().map(|transition| transition.flipped.clone()).unwrap_or_default();
-        let open = course.remaining(&flipped);
+        let open = diff.remaining(&flipped);
         Some(Situation {
             masters: Masters::new(context, topology),
-            ends: course.ends(&open),
-            course,
+            ends: diff.ends(&open),
+            diff,
             flipped,
             open,
             migration: migration.clone(),
         })
     }
 
-    async fn check(&self) -> Result<(), Fault> {
-        let Situation { masters, course, flipped, ends, .. } = self;
+    async fn check(self) -> Result<(), Fault> {
+        let Situation { masters, diff, flipped, ends, .. } = &self;
         try_join_all(
-            ends.targets.iter().map(|&id| targets::has_no_strays(masters, id, course, flipped, usize::MAX)),
+            ends.targets.iter().map(|&id| targets::has_no_strays(masters, id, diff, flipped, usize::MAX)),
         )
         .await?;
         let joining = match &self.migration.stage {
@@ -226,14 +253,20 @@ impl Situation {
         Ok(())
     }
 
-    async fn fence(&self) -> Result<(), Fault> {
-        // After this, a leader that was deposed cannot open new links either.
-        self.masters.context.settle().await?;
+    async fn kill_writers(&self) -> Result<(), Fault> {
         let shards = &self.ends.sources | &self.ends.targets;
         try_join_all(shards.into_iter().map(|id| sweep::kill_writers(&self.masters, id))).await.map(drop)
     }
 
-    async fn purge(&self) -> Result<(), Fault> {
+    async fn copy(self) -> Result<Attempt, Fault> {
+        let Situation { masters, diff, open, migration, .. } = self;
+        let meter = Meter::start(&masters.context, &migration, &open);
+        let mut attempt = Attempt::start(masters.writing(), diff, open, meter).await?;
+        attempt.copy(migration.max_keys_per_second).await?;
+        Ok(attempt)
+    }
+
+    async fn purge(self) -> Result<(), Fault> {
         // A target can be a source too, whose old copies are for the sweep to judge.
         let everyone = self.masters.topology.shards.iter().map(|shard| shard.id).collect();
         let purge = |&id| self.remove_spare_copies(id, &everyone, None);
@@ -246,28 +279,26 @@ impl Situation {
         &self,
         id: ShardId,
         doubted: &BTreeSet<ShardId>,
-        ledger: Option<Ledger>,
+        key_log: Option<KeyLog>,
     ) -> Result<(), Fault> {
-        let may_be_last = |leg: Leg| leg.from == id && doubted.contains(&leg.to);
+        let may_be_last = |moved: KeyMove| moved.from == id && doubted.contains(&moved.to);
         let is_spare = |db: u32, key: &[u8]| {
-            self.course.is_spare_copy(id, db, key, &self.flipped)
-                && (doubted.is_empty() || !self.course.leg(db, key).is_some_and(may_be_last))
+            self.diff.is_spare_copy(id, db, key, &self.flipped)
+                && (doubted.is_empty() || !self.diff.key_move(db, key).is_some_and(may_be_last))
         };
-        sweep::remove_spare_copies(&self.masters, id, is_spare, ledger).await
+        sweep::remove_spare_copies(&self.masters, id, is_spare, key_log).await
     }
 
     async fn sweep(
         &self,
         shards: &BTreeSet<ShardId>,
         expendable: &BTreeSet<ShardId>,
-        mut ledgers: BTreeMap<ShardId, Ledger>,
+        mut key_logs: BTreeMap<ShardId, KeyLog>,
     ) -> Result<(), Fault> {
-        // No proxy may still read from an old owner when its copies go.
-        self.masters.context.settle().await?;
-        let sweeps = shards.iter().map(|&id| (id, ledgers.remove(&id))).map(|(id, ledger)| async move {
+        let sweeps = shards.iter().map(|&id| (id, key_logs.remove(&id))).map(|(id, key_log)| async move {
             let swept = async {
                 sweep::kill_writers(&self.masters, id).await?;
-                self.remove_spare_copies(id, &self.migration.doubted(), ledger).await
+                self.remove_spare_copies(id, &self.migration.doubted(), key_log).await
             };
             match swept.await {
                 Err(fault) if expendable.contains(&id) => {

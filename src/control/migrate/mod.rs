@@ -4,20 +4,24 @@
 //! them; then batches of slots are held for a moment, brought up to date, and handed over. A slot
 //! thus has one owner at every moment, which scripts with undeclared keys rely on.
 //!
-//! [`machine`] orders the steps, [`driver`] does their I/O, and [`copy`] is the bulk of that.
+//! [`machine`] orders the steps, [`driver`] does their I/O, and an [`attempt`] drives the copier.
 
+mod attempt;
 mod audit;
+mod batch;
 mod check;
-mod copy;
-mod course;
+
+mod diff;
 mod driver;
-mod fault;
+
 mod machine;
-mod node;
+mod meter;
 mod plan;
 mod request;
-mod routes;
+pub mod routes;
+mod sample;
 mod sweep;
+mod target;
 
 pub use audit::Findings;
 pub use driver::lead;

@@ -5,16 +5,18 @@ use std::sync::Arc;
 
 use super::audit;
 use super::check::{newcomer, targets};
-use super::course::{Course, owners};
-use super::node::link::Masters;
-use super::node::sample::{self, Specimen};
+use super::diff::{LayoutDiff, owners};
 use super::plan::goal::{self, Goal};
 use super::plan::{balance, preview};
 use super::request::{AddShard, Answer, ChangePlacement, Measure, MoveSlots, Rebalance, RemoveShard};
+use super::sample;
 use crate::control::advise;
 use crate::control::api::{ApiError, Operation};
+use crate::control::bulk;
 use crate::control::context::Context;
-use crate::control::facade::Control;
+use crate::control::copy::link::Masters;
+use crate::node::sample::{Detail, SampledKey};
+
 use crate::hash::Slot;
 use crate::store::migration::{Migration, Stage};
 use crate::store::{OperationId, Progress, Record};
@@ -22,51 +24,53 @@ use crate::store::{OperationId, Progress, Record};
 /// Keys weighed on each shard for a rebalance by memory. The request waits for them.
 const WEIGHED: u64 = 1_000_000;
 
-impl Control {
-    pub async fn add_shard(&self, request: AddShard) -> Result<Answer, ApiError> {
-        let record = idle(&self.context)?;
-        let mut goal = goal::add_shard(&record.topology, &request)?;
-        require_no_half_done_change(&record, &goal)?;
-        if record.topology.shards.len() == 1 && !request.force {
-            advise::refuse_second_shard(&self.context).await?;
-        }
-        if let Some(shard) = &mut goal.joining {
-            newcomer::vet(&self.context, &record.topology, shard).await?;
-        }
-        submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
+pub async fn add_shard(context: &Arc<Context>, request: AddShard) -> Result<Answer, ApiError> {
+    let record = idle(context)?;
+    let mut goal = goal::add_shard(&record.topology, &request)?;
+    require_no_half_done_change(&record, &goal)?;
+    if record.topology.shards.len() == 1 && !request.force {
+        advise::refuse_second_shard(context).await?;
     }
+    if let Some(shard) = &mut goal.joining {
+        newcomer::vet(context, &record.topology, shard).await?;
+    }
+    submit(context, &record, goal, request.max_keys_per_second, request.dry_run).await
+}
 
-    pub async fn remove_shard(&self, name: &str, request: RemoveShard) -> Result<Answer, ApiError> {
-        let record = idle(&self.context)?;
-        let goal = goal::remove_shard(&record.topology, name)?;
-        submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
-    }
+pub async fn remove_shard(
+    context: &Arc<Context>,
+    name: &str,
+    request: RemoveShard,
+) -> Result<Answer, ApiError> {
+    let record = idle(context)?;
+    let goal = goal::remove_shard(&record.topology, name)?;
+    submit(context, &record, goal, request.max_keys_per_second, request.dry_run).await
+}
 
-    pub async fn move_slots(&self, request: MoveSlots) -> Result<Answer, ApiError> {
-        let record = idle(&self.context)?;
-        let goal = goal::move_slots(&record.topology, &request)?;
-        submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
-    }
+pub async fn move_slots(context: &Arc<Context>, request: MoveSlots) -> Result<Answer, ApiError> {
+    let record = idle(context)?;
+    let goal = goal::move_slots(&record.topology, &request)?;
+    submit(context, &record, goal, request.max_keys_per_second, request.dry_run).await
+}
 
-    pub async fn rebalance(&self, request: Rebalance) -> Result<Answer, ApiError> {
-        let record = idle(&self.context)?;
-        let goal = match request.by {
-            Measure::Weight => goal::rebalance_by_weight(&record.topology, &request.weights)?,
-            Measure::Memory => rebalance_by_memory(&self.context, &record, &request).await?,
-        };
-        submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
-    }
+pub async fn rebalance(context: &Arc<Context>, request: Rebalance) -> Result<Answer, ApiError> {
+    let record = idle(context)?;
+    let goal = match request.by {
+        Measure::Weight => goal::rebalance_by_weight(&record.topology, &request.weights)?,
+        Measure::Memory => rebalance_by_memory(context, &record, &request).await?,
+    };
+    submit(context, &record, goal, request.max_keys_per_second, request.dry_run).await
+}
 
-    pub async fn change_placement(&self, request: ChangePlacement) -> Result<Answer, ApiError> {
-        let record = idle(&self.context)?;
-        let goal = goal::change_placement(&record.topology, &request)?;
-        submit(&self.context, &record, goal, request.max_keys_per_second, request.dry_run).await
-    }
+pub async fn change_placement(context: &Arc<Context>, request: ChangePlacement) -> Result<Answer, ApiError> {
+    let record = idle(context)?;
+    let goal = goal::change_placement(&record.topology, &request)?;
+    submit(context, &record, goal, request.max_keys_per_second, request.dry_run).await
+}
 
-    /// Counts the keys that are on a shard that does not own them.
-    pub async fn audit(&self) -> Result<Operation, ApiError> {
-        self.context.survey("audit", "look for misplaced keys", audit::audit).await
-    }
+/// Counts the keys that are on a shard that does not own them.
+pub async fn audit(context: &Arc<Context>) -> Result<Operation, ApiError> {
+    context.survey("audit", "look for misplaced keys", audit::audit).await
 }
 
 async fn rebalance_by_memory(
@@ -77,11 +81,18 @@ async fn rebalance_by_memory(
     let topology = &record.topology;
     goal::require_slots(&topology.layout, "memory can be evened out")?;
     let mut next = goal::reweighted(topology, &request.weights)?;
-    let mut bytes = vec![0.0; Slot::COUNT];
-    let weigh = |it: Specimen| bytes[Slot::of(topology.layout.tag(it.db, it.key)).index()] += it.bytes;
-    sample::take(&Masters::new(context, topology.clone()), owners(&topology.layout), WEIGHED, weigh).await?;
+    let bytes = bulk::run(bytes_by_slot(Masters::new(context, topology.clone()))).await?;
     balance::by_memory(&mut next.shares, |slot| bytes[slot.index()]);
     Ok(Goal { kind: "rebalance", summary: "rebalance by memory".to_owned(), next, joining: None })
+}
+
+async fn bytes_by_slot(masters: Masters) -> Result<Vec<f64>, ApiError> {
+    let (layout, mut bytes) = (&masters.topology.layout, vec![0.0; Slot::COUNT]);
+    let weigh = |_, key: SampledKey| {
+        bytes[Slot::of(layout.tag(key.db, &key.name)).index()] += key.weight * key.size.unwrap_or(0) as f64;
+    };
+    sample::take(&masters, owners(layout), WEIGHED, Detail::Size, weigh).await?;
+    Ok(bytes)
 }
 
 async fn submit(
@@ -93,13 +104,17 @@ async fn submit(
 ) -> Result<Answer, ApiError> {
     require_no_half_done_change(planned_on, &goal)?;
     let masters = Masters::new(context, goal.enlarge(&planned_on.topology));
-    let course = Course::new(&masters.topology, &goal.next);
+    let diff = LayoutDiff::new(&masters.topology, &goal.next);
     let flipped = masters.topology.transition.as_ref().map(|it| it.flipped.clone()).unwrap_or_default();
-    let keys_total = targets::glance(&masters, &course, &flipped).await?;
+    let slots_total = diff.remaining(&flipped).len() as u64;
     if dry_run {
-        return Ok(Answer::Planned(preview::preview(&masters, &goal).await?));
+        let planning = async move {
+            targets::preflight(&masters, &diff, &flipped).await?;
+            preview::preview(&masters, &goal).await
+        };
+        return Ok(Answer::Planned(bulk::run(planning).await?));
     }
-    let slots_total = course.remaining(&flipped).len() as u64;
+    let keys_total = bulk::run(async move { targets::preflight(&masters, &diff, &flipped).await }).await?;
     let progress = Progress { phase: "checking".to_owned(), keys_total, slots_total, ..Progress::default() };
     let id = context.commit(|record| store(record, planned_on, &goal, max_keys_per_second, progress)).await?;
     context.hub.events.info("move", None, format!("operation {id} begins: {}", goal.summary));

@@ -1,10 +1,10 @@
 //! Removes what a move leaves behind: the links of earlier attempts, and copies that nobody owns.
 
-use super::copy::ledger::Ledger;
-use super::copy::target::{MAX_LAG, Replicas, replicate};
-use super::fault::Fault;
-use super::node::link::{Link, Masters, WRITING, about, failure};
-use super::node::scan::{Page, Scan};
+use super::target::{MAX_LAG, Replicas, replicate};
+use crate::control::copy::fault::Fault;
+use crate::control::copy::key_log::KeyLog;
+use crate::control::copy::link::{Link, Masters, WRITING, about, failure};
+use crate::control::copy::scan::{Page, Scan};
 use crate::control::fence;
 use crate::resp::Protocol;
 use crate::topology::ShardId;
@@ -28,18 +28,18 @@ pub async fn kill_writers(masters: &Masters, id: ShardId) -> Result<(), Fault> {
 
 /// Deletes from one shard each key that `is_spare`, given its database and name.
 ///
-/// A `ledger` must name them all, and saves the scan.
+/// A `key_log` must name them all, and saves the scan.
 pub async fn remove_spare_copies(
     masters: &Masters,
     id: ShardId,
     is_spare: impl Fn(u32, &[u8]) -> bool + Copy,
-    ledger: Option<Ledger>,
+    key_log: Option<KeyLog>,
 ) -> Result<(), Fault> {
     let mut link = masters.writing().link(id).await?;
-    if let Some(mut ledger) = ledger {
-        let unreadable = |error| Fault::Passing(format!("cannot read a temporary file: {error}"));
-        ledger.rewind().await.map_err(unreadable)?;
-        while let Some(page) = ledger.page().await.map_err(unreadable)? {
+    if let Some(mut key_log) = key_log {
+        let unreadable = |error| Fault::Transient(format!("cannot read a temporary file: {error}"));
+        key_log.rewind().await.map_err(unreadable)?;
+        while let Some(page) = key_log.page().await.map_err(unreadable)? {
             unlink(&mut link, page, is_spare).await?;
         }
     } else {
@@ -52,7 +52,7 @@ pub async fn remove_spare_copies(
     if replicate(&mut link, Replicas::of(&masters.context, id).acks, MAX_LAG).await? {
         return Ok(());
     }
-    Err(Fault::Passing(about(link.shard(), "has a replica that lags behind")))
+    Err(Fault::Transient(about(link.shard(), "has a replica that lags behind")))
 }
 
 async fn unlink(link: &mut Link, mut page: Page, is_spare: impl Fn(u32, &[u8]) -> bool) -> Result<(), Fault> {

@@ -6,12 +6,11 @@ use futures_util::future::join_all;
 
 use super::nodes::{Node, Nodes};
 use crate::net::NodeError;
-use crate::resp::Value;
+use crate::node::sample::{self, Detail, SampledKey};
 use crate::topology::{Router, Topology};
 
-/// For each database of each master. `SCAN` goes in the order of a hash, so its start is a fair
-/// sample, and this many tell 1% from 0.5% and from 2%.
-const KEYS: usize = 3000;
+/// For each database of each master. This many tell 1% from 0.5% and from 2%.
+const KEYS: u64 = 3000;
 const TOLERATED: f64 = 0.01;
 
 #[derive(Default)]
@@ -58,26 +57,24 @@ impl Sample {
     ) -> Result<Sample, NodeError> {
         let name = |shard: usize| &topology.shards[shard].name;
         let mut sample = Sample::default();
-        for (db, size) in node.greeting.info.keyspace() {
-            let keys = first_keys(node, db).await?;
-            let weight = size as f64 / keys.len().max(1) as f64;
-            for key in keys.iter().filter_map(Value::as_bytes) {
-                sample.keys += weight;
-                let owner = router.shard(db, key);
-                if owner != shard {
-                    sample.misplaced += weight;
-                    sample.example.get_or_insert_with(|| {
-                        let key = key[..key.len().min(80)].escape_ascii();
-                        format!(
-                            "\"{key}\" is on shard {:?} and would be sought on {:?}",
-                            name(shard),
-                            name(owner)
-                        )
-                    });
-                }
+        let keyspace = node.greeting.info.keyspace();
+        sample.filled.extend((!keyspace.is_empty()).then(|| name(shard).clone()));
+        let visit = |key: SampledKey| {
+            sample.keys += key.weight;
+            let owner = router.shard(key.db, &key.name);
+            if owner != shard {
+                sample.misplaced += key.weight;
+                sample.example.get_or_insert_with(|| {
+                    let key = key.name[..key.name.len().min(80)].escape_ascii();
+                    format!(
+                        "\"{key}\" is on shard {:?} and would be sought on {:?}",
+                        name(shard),
+                        name(owner)
+                    )
+                });
             }
-            sample.filled = vec![name(shard).clone()];
-        }
+        };
+        sample::sample(&mut node.link, &keyspace, |_| KEYS, Detail::Name, visit).await?;
         Ok(sample)
     }
 
@@ -96,20 +93,4 @@ impl fmt::Display for Sample {
         write!(f, "{percent:.1}% of the sampled keys are misplaced")?;
         self.example.as_ref().map_or(Ok(()), |example| write!(f, " ({example})"))
     }
-}
-
-async fn first_keys(node: &mut Node, db: u32) -> Result<Vec<Value>, NodeError> {
-    node.link.call(&["SELECT", &db.to_string()]).await?;
-    let (mut keys, mut cursor) = (Vec::new(), "0".to_owned());
-    // Bounded in pages too, since those of a sparse table can be empty.
-    for _ in 0..KEYS / 10 {
-        let page = node.link.call(&["SCAN", &cursor, "COUNT", "1000"]).await?;
-        let [next, found] = page.items() else { break };
-        keys.extend_from_slice(found.items());
-        cursor = next.as_str().unwrap_or("0").to_owned();
-        if cursor == "0" || keys.len() >= KEYS {
-            break;
-        }
-    }
-    Ok(keys)
 }

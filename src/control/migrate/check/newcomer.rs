@@ -4,10 +4,10 @@ use std::collections::HashMap;
 
 use crate::control::api::ApiError;
 use crate::control::context::Context;
+use crate::control::copy::fault::Fault;
+use crate::control::copy::link::{READING, failure};
 use crate::control::fence;
 use crate::control::health::Report;
-use crate::control::migrate::fault::Fault;
-use crate::control::migrate::node::link::{READING, failure};
 use crate::net::{Connection, Greeting};
 use crate::resp::Protocol;
 use crate::topology::{Address, Shard, Topology};

@@ -5,39 +5,42 @@ use std::collections::BTreeMap;
 use bytesize::ByteSize;
 use futures_util::future::try_join_all;
 
-use crate::control::migrate::copy::target::replicas_required;
-use crate::control::migrate::course::Course;
-use crate::control::migrate::fault::{Fault, quote};
-use crate::control::migrate::node::link::{Link, Masters, about};
-use crate::control::migrate::node::sample::{self, Amount, Specimen};
-use crate::control::migrate::node::scan::Scan;
+use crate::control::copy::fault::{Fault, quote};
+use crate::control::copy::link::{Link, Masters, about};
+use crate::control::copy::scan::Scan;
+use crate::control::migrate::diff::LayoutDiff;
+use crate::control::migrate::sample::{self, Amount};
+use crate::control::migrate::target::replicas_required;
+use crate::node::sample::{Detail, SampledKey};
 use crate::topology::{ShardId, SlotSet};
 
 /// Keys sampled on each source: enough to tell its load within a few percent.
 const SAMPLE: u64 = 1400;
 /// How far a request itself looks for strays. Its operation looks at every key.
-const GLANCE: usize = 20_000;
+const PREFLIGHT_KEYS: usize = 20_000;
 
 /// The checks that are quick enough for a request to wait for. Returns how many keys will move.
-pub async fn glance(masters: &Masters, course: &Course, flipped: &SlotSet) -> Result<u64, Fault> {
-    let ends = course.ends(&course.remaining(flipped));
+pub async fn preflight(masters: &Masters, diff: &LayoutDiff, flipped: &SlotSet) -> Result<u64, Fault> {
+    let ends = diff.ends(&diff.remaining(flipped));
     let mut incoming: BTreeMap<ShardId, Amount> = BTreeMap::new();
     // Clients can select only the databases that every shard has, whichever keys move.
     let mut last_db = masters.context.hub.settings().config.backend.db;
-    let visit = |specimen: Specimen| {
-        last_db = last_db.max(specimen.db);
-        if let Some(leg) = course.leg(specimen.db, specimen.key).filter(|leg| !flipped.contains(leg.slot)) {
-            incoming.entry(leg.to).or_default().add(&specimen);
+    let visit = |_, sampled: SampledKey| {
+        last_db = last_db.max(sampled.db);
+        if let Some(moved) =
+            diff.key_move(sampled.db, &sampled.name).filter(|moved| !flipped.contains(moved.slot))
+        {
+            incoming.entry(moved.to).or_default().add(&sampled);
         }
     };
-    sample::take(masters, ends.sources, SAMPLE, visit).await?;
+    sample::take(masters, ends.sources, SAMPLE, Detail::Size, visit).await?;
     let incoming = &incoming;
     let checks = ends.targets.iter().map(|&id| async move {
         let mut link = masters.link(id).await?;
         has_replicas(masters, &link)?;
         has_room(&mut link, incoming.get(&id).map_or(0, |amount| amount.bytes as u64)).await?;
         has_database(&mut link, last_db).await?;
-        has_no_strays(masters, id, course, flipped, GLANCE).await
+        has_no_strays(masters, id, diff, flipped, PREFLIGHT_KEYS).await
     });
     try_join_all(checks).await?;
     Ok(incoming.values().map(|amount| amount.keys).sum::<f64>().round() as u64)
@@ -48,7 +51,7 @@ pub async fn glance(masters: &Masters, course: &Course, flipped: &SlotSet) -> Re
 pub async fn has_no_strays(
     masters: &Masters,
     id: ShardId,
-    course: &Course,
+    diff: &LayoutDiff,
     flipped: &SlotSet,
     limit: usize,
 ) -> Result<(), Fault> {
@@ -59,7 +62,7 @@ pub async fn has_no_strays(
     {
         seen += page.keys.len();
         let arrives = |key: &[u8]| {
-            course.leg(page.db, key).is_some_and(|leg| leg.to == id && !flipped.contains(leg.slot))
+            diff.key_move(page.db, key).is_some_and(|moved| moved.to == id && !flipped.contains(moved.slot))
         };
         if let Some(key) = page.keys.iter().find(|key| arrives(key)) {
             let what = format!(
@@ -68,7 +71,7 @@ pub async fn has_no_strays(
                 quote(key),
                 page.db
             );
-            return Err(Fault::Final(about(masters.shard(id)?, &what)));
+            return Err(Fault::Fatal(about(masters.shard(id)?, &what)));
         }
     }
     Ok(())
@@ -80,7 +83,7 @@ fn has_replicas(masters: &Masters, link: &Link) -> Result<(), Fault> {
         return Ok(());
     }
     let what = format!("would refuse writes, since [failover] asks for {required} replicas; add replicas");
-    Err(Fault::Final(about(link.shard(), &what)))
+    Err(Fault::Fatal(about(link.shard(), &what)))
 }
 
 async fn has_room(link: &mut Link, needed: u64) -> Result<(), Fault> {
@@ -96,13 +99,13 @@ async fn has_room(link: &mut Link, needed: u64) -> Result<(), Fault> {
         ByteSize(free),
         ByteSize(needed)
     );
-    Err(Fault::Final(about(link.shard(), &what)))
+    Err(Fault::Fatal(about(link.shard(), &what)))
 }
 
 async fn has_database(link: &mut Link, db: u32) -> Result<(), Fault> {
     match link.select(db).await {
-        Err(Fault::Final(_)) => {
-            Err(Fault::Final(about(link.shard(), &format!("has no database {db}; raise its `databases`"))))
+        Err(Fault::Fatal(_)) => {
+            Err(Fault::Fatal(about(link.shard(), &format!("has no database {db}; raise its `databases`"))))
         }
         selected => selected,
     }

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::json;
 
-use crate::control::migrate::course::{Course, slot_moves};
-use crate::control::migrate::fault::Fault;
+use crate::control::copy::fault::Fault;
+use crate::control::migrate::diff::{LayoutDiff, slot_moves};
 use crate::store::migration::{Custody, Ending, Migration, Stage};
 use crate::store::{Outcome, Record};
 use crate::topology::{Epoch, ShardId, Share, SlotSet, Topology, Transition};
@@ -25,7 +25,7 @@ pub enum Change {
     Flip {
         slots: SlotSet,
         keys: u64,
-        relied_on: Tenures,
+        relied_on: MasterEpochs,
     },
     Abandon(Ending),
     /// Ends the operation, although copies remain to be removed. It fails if a receiver is
@@ -34,22 +34,22 @@ pub enum Change {
         unconfirmed: Option<String>,
     },
     Close {
-        relied_on: Tenures,
+        relied_on: MasterEpochs,
     },
 }
 
 /// Shards, each with when its master took office. Work done on one master says nothing of the next.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Tenures(BTreeMap<ShardId, Epoch>);
+pub struct MasterEpochs(BTreeMap<ShardId, Epoch>);
 
-impl Tenures {
-    pub fn of(topology: &Topology, shards: impl IntoIterator<Item = ShardId>) -> Tenures {
+impl MasterEpochs {
+    pub fn of(topology: &Topology, shards: impl IntoIterator<Item = ShardId>) -> MasterEpochs {
         let shards = shards.into_iter().filter_map(|id| topology.shard(id));
-        Tenures(shards.map(|shard| (shard.id, shard.master_since)).collect())
+        MasterEpochs(shards.map(|shard| (shard.id, shard.master_since)).collect())
     }
 
     /// A shard that is in both keeps its earlier tenure.
-    pub fn add(&mut self, mut later: Tenures) {
+    pub fn add(&mut self, mut later: MasterEpochs) {
         later.0.append(&mut self.0);
         *self = later;
     }
@@ -59,10 +59,10 @@ impl Tenures {
         for shard in &record.topology.shards {
             let Some(&since) = self.0.get(&shard.id) else { continue };
             if record.holds.shards.contains_key(&shard.id) {
-                return Err(Fault::Passing(format!("shard {:?} has no master that serves", shard.name)));
+                return Err(Fault::Transient(format!("shard {:?} has no master that serves", shard.name)));
             }
             if shard.master_since != since {
-                return Err(Fault::Passing(format!("shard {:?} has a new master", shard.name)));
+                return Err(Fault::Transient(format!("shard {:?} has a new master", shard.name)));
             }
         }
         Ok(())
@@ -88,7 +88,7 @@ impl Change {
                     transition.flipped.insert_all(slots);
                 }
                 migration.keys_moved += keys;
-                take_stock(&record.topology, &mut migration);
+                note_progress(&record.topology, &mut migration);
             }
             Change::Abandon(ending) => match migration.stage {
                 Stage::Checking { .. } => {
@@ -129,17 +129,17 @@ fn begin(topology: &mut Topology, migration: &mut Migration) {
     }
     topology.transition.get_or_insert(Transition { next, flipped: SlotSet::default() });
     migration.stage = Stage::Moving;
-    take_stock(topology, migration);
+    note_progress(topology, migration);
 }
 
 /// Notes who has received slots, and whether any are left to flip.
-fn take_stock(topology: &Topology, migration: &mut Migration) {
+fn note_progress(topology: &Topology, migration: &mut Migration) {
     let Some(Transition { next, flipped }) = &topology.transition else { return };
-    let course = Course::new(topology, next);
-    for target in course.ends(flipped).targets {
+    let diff = LayoutDiff::new(topology, next);
+    for target in diff.ends(flipped).targets {
         migration.receivers.entry(target).or_insert(Custody::Kept);
     }
-    if course.remaining(flipped).is_empty() {
+    if diff.remaining(flipped).is_empty() {
         migration.stage = Stage::Closing(Ending::Done);
     }
 }

@@ -11,9 +11,9 @@ use fastrand::Rng;
 use serde_json::{from_value, json};
 
 use super::change::Change;
-use super::steps::{Batch, Machine, Step, Task, Yield};
-use crate::control::migrate::course::Course;
-use crate::control::migrate::fault::Fault;
+use super::steps::{Batch, Machine, Output, Step, Task};
+use crate::control::copy::fault::Fault;
+use crate::control::migrate::diff::LayoutDiff;
 use crate::control::migrate::plan::goal::{self, Goal};
 use crate::store::migration::{Migration, Stage};
 use crate::store::{OperationId, OperationState, Record};
@@ -44,7 +44,7 @@ struct World {
     rng: Rng,
     now: Instant,
     record: Record,
-    course: Course,
+    diff: LayoutDiff,
     /// The records that some proxy may still act on, each with its router.
     views: Vec<(Record, Rc<Router>)>,
     nodes: BTreeMap<ShardId, Nodes>,
@@ -113,7 +113,7 @@ impl World {
         let mut world = World {
             rng: Rng::with_seed(seed),
             now: Instant::now(),
-            course: Course::new(&goal.enlarge(topology), &goal.next),
+            diff: LayoutDiff::new(&goal.enlarge(topology), &goal.next),
             views: vec![(record.clone(), Rc::new(Router::new(topology)))],
             record,
             nodes: (0..3).map(|id| (ShardId(id), Nodes::default())).collect(),
@@ -155,7 +155,7 @@ impl World {
         }
     }
 
-    fn commit(&mut self, edit: impl FnOnce(&mut Record) -> Result<(), Fault>) -> Result<Yield, Fault> {
+    fn commit(&mut self, edit: impl FnOnce(&mut Record) -> Result<(), Fault>) -> Result<Output, Fault> {
         let mut next = self.record.clone();
         edit(&mut next)?;
         if next != self.record {
@@ -172,7 +172,7 @@ impl World {
             self.views.push((next.clone(), router));
             self.record = next;
         }
-        Ok(Yield::Nothing)
+        Ok(Output::Nothing)
     }
 
     fn settle(&mut self) {
@@ -206,16 +206,17 @@ impl World {
     fn copy(&mut self, keys: Vec<u8>, slots: &SlotSet, dies: bool) {
         let dies_at = if dies { self.rng.usize(..=keys.len()) } else { usize::MAX };
         for (index, key) in keys.into_iter().enumerate() {
-            let Some(leg) = self.course.leg(0, &name(key)).filter(|leg| slots.contains(leg.slot)) else {
+            let Some(moved) = self.diff.key_move(0, &name(key)).filter(|moved| slots.contains(moved.slot))
+            else {
                 continue;
             };
             let copier = self.copier.as_mut().unwrap();
             copier.dirty.remove(&key);
-            let value = self.nodes[&leg.from].master.get(&key).copied();
+            let value = self.nodes[&moved.from].master.get(&key).copied();
             if index >= dies_at {
-                self.in_flight.push((leg.to, key, value));
-            } else if !copier.deceived_by.contains(&leg.to) {
-                put(&mut self.nodes(leg.to).master, key, value);
+                self.in_flight.push((moved.to, key, value));
+            } else if !copier.deceived_by.contains(&moved.to) {
+                put(&mut self.nodes(moved.to).master, key, value);
             }
             self.traffic();
         }
@@ -224,7 +225,7 @@ impl World {
     fn remove_spare_copies(&mut self, shard: ShardId, dies: bool) {
         let flipped = self.flipped();
         for key in self.nodes[&shard].master.clone().into_keys() {
-            if !self.course.is_spare_copy(shard, 0, &name(key), &flipped) {
+            if !self.diff.is_spare_copy(shard, 0, &name(key), &flipped) {
                 continue;
             } else if dies && self.rng.bool() {
                 self.in_flight.push((shard, key, None));
@@ -242,27 +243,27 @@ impl World {
         self.nodes(shard).replica = self.nodes[&shard].master.clone();
     }
 
-    fn run(&mut self, task: &Task, dies: bool) -> Result<Yield, Fault> {
-        let open = self.course.remaining(&self.flipped());
+    fn run(&mut self, task: &Task, dies: bool) -> Result<Output, Fault> {
+        let open = self.diff.remaining(&self.flipped());
         let dirty = self.copier.iter().flat_map(|copier| copier.dirty.clone()).collect();
         let needs = |shard: ShardId| match task {
-            Task::Rest | Task::Check => false,
+            Task::Backoff | Task::Check => false,
             Task::Confirm(receivers) => receivers.contains(&shard),
             Task::Sweep { shards, expendable } => shards.contains(&shard) && !expendable.contains(&shard),
             _ => true,
         };
         if self.down.is_some_and(needs) {
-            return Err(Fault::Passing("a shard is down".to_owned()));
+            return Err(Fault::Transient("a shard is down".to_owned()));
         }
         match task {
-            Task::Rest => self.now += Duration::from_secs(4),
+            Task::Backoff => self.now += Duration::from_secs(4),
             Task::Check | Task::Confirm(_) => {}
             Task::Fence => {
                 self.settle();
                 self.in_flight.clear();
             }
             Task::Purge => {
-                self.course.ends(&open).targets.into_iter().for_each(|id| self.remove_spare_copies(id, dies))
+                self.diff.ends(&open).targets.into_iter().for_each(|id| self.remove_spare_copies(id, dies))
             }
             Task::Copy => {
                 self.copier = Some(Copier::default());
@@ -273,22 +274,22 @@ impl World {
                 let mut slots = open;
                 if self.rng.bool() {
                     // Leaves the slots of some keys for a later batch.
-                    let legs = (0..KEYS / 2).filter_map(|key| self.course.leg(0, &name(key)));
-                    let later: SlotSet = legs.map(|leg| leg.slot).collect();
+                    let legs = (0..KEYS / 2).filter_map(|key| self.diff.key_move(0, &name(key)));
+                    let later: SlotSet = legs.map(|moved| moved.slot).collect();
                     if slots.intersection(&later) != slots {
                         slots.remove_all(&later);
                     }
                 }
-                return Ok(Yield::Batch(Batch { slots, patient: *stalled }));
+                return Ok(Output::Batch(Batch { slots, until_ready: *stalled }));
             }
             Task::Finish(batch) => {
                 self.settle();
-                if !batch.patient && self.rng.u8(..6) == 0 {
-                    return Ok(Yield::Ready { slots: SlotSet::default(), keys: 0 });
+                if !batch.until_ready && self.rng.u8(..6) == 0 {
+                    return Ok(Output::Ready { slots: SlotSet::default(), keys: 0 });
                 }
                 self.copy(dirty, &batch.slots, dies);
-                self.course.ends(&batch.slots).targets.into_iter().for_each(|id| self.replicate(id));
-                return Ok(Yield::Ready { slots: batch.slots.clone(), keys: 0 });
+                self.diff.ends(&batch.slots).targets.into_iter().for_each(|id| self.replicate(id));
+                return Ok(Output::Ready { slots: batch.slots.clone(), keys: 0 });
             }
             Task::Sweep { shards, expendable } => {
                 self.settle();
@@ -296,7 +297,7 @@ impl World {
                 (shards - expendable).into_iter().for_each(|id| self.remove_spare_copies(id, dies));
             }
         }
-        Ok(Yield::Nothing)
+        Ok(Output::Nothing)
     }
 
     /// Runs one step. A crash comes in the middle of a task, and before or after a commit.
@@ -305,9 +306,9 @@ impl World {
         // A task may finish before its driver has seen the record that would have interrupted it.
         let interruption = machine.interruption(&self.record).filter(|_| self.rng.bool());
         let result = match (machine.step(), interruption) {
-            (Step::Commit(_), _) if crashes && self.rng.bool() => Ok(Yield::Nothing),
+            (Step::Commit(_), _) if crashes && self.rng.bool() => Ok(Output::Nothing),
             (Step::Commit(change), _) => self.commit(|record| change.apply(record)),
-            (Step::Run(task), Some(fault)) if *task != Task::Rest => Err(fault),
+            (Step::Run(task), Some(fault)) if *task != Task::Backoff => Err(fault),
             (Step::Run(task), _) => self.run(task, crashes),
         };
         if crashes || result.is_err() {
@@ -441,7 +442,7 @@ fn the_sources_keep_their_copies_while_a_shard_that_got_the_keys_is_down() {
     let (mut world, mut machine) = (World::new(&adding(Algorithm::Slots), 1), Machine::new(PATIENCE));
     while world.state() == OperationState::Running {
         assert!(!matches!(machine.step(), Step::Run(Task::Sweep { .. })));
-        if world.course.remaining(&world.flipped()).is_empty() {
+        if world.diff.remaining(&world.flipped()).is_empty() {
             world.down = Some(ShardId(2));
         }
         world.step(&mut machine, false);

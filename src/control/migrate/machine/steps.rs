@@ -6,9 +6,9 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::change::{self, Change, Tenures};
-use crate::control::migrate::course::{Course, owners};
-use crate::control::migrate::fault::Fault;
+use super::change::{self, Change, MasterEpochs};
+use crate::control::copy::fault::Fault;
+use crate::control::migrate::diff::{LayoutDiff, owners};
 use crate::store::Record;
 use crate::store::migration::{Ending, Migration, Stage};
 use crate::topology::{ShardId, SlotSet, Transition};
@@ -26,7 +26,7 @@ pub enum Step {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Task {
     /// Pauses after a failure.
-    Rest,
+    Backoff,
     /// Makes sure that no target has a key of the moving slots, and readies a joining shard.
     Check,
     /// Settles, then kills the links of earlier attempts, whose copies may still be on their way.
@@ -35,7 +35,7 @@ pub enum Task {
     Purge,
     /// Starts to track changes, then copies every moving key once.
     Copy,
-    /// Copies changed keys until few are left. Yields the next [`Batch`].
+    /// Copies changed keys until few are left. Returns the next [`Batch`].
     CatchUp { stalled: bool },
     /// Under the hold: settles, copies the rest, and waits for the targets' replicas.
     Finish(Batch),
@@ -50,12 +50,12 @@ pub enum Task {
 pub struct Batch {
     pub slots: SlotSet,
     /// The hold lasts until they are all ready. Otherwise those that take long are left for later.
-    pub patient: bool,
+    pub until_ready: bool,
 }
 
 /// What a step that succeeded has to say.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Yield {
+pub enum Output {
     Nothing,
     Batch(Batch),
     /// The held slots that are equal on both sides, and how many keys were copied for them.
@@ -68,28 +68,28 @@ pub enum Yield {
 pub struct Machine {
     step: Step,
     /// How long a failure may last before the operation gives up.
-    patience: Duration,
-    relied_on: Tenures,
+    timeout: Duration,
+    relied_on: MasterEpochs,
     batch: Option<Batch>,
     targets_are_clean: bool,
-    must_rest: bool,
+    must_back_off: bool,
     /// The sweep has failed for too long, and may skip the shards that it can do without.
     lenient: bool,
-    troubled_since: Option<Instant>,
+    failing_since: Option<Instant>,
     restarts: u32,
 }
 
 impl Machine {
-    pub fn new(patience: Duration) -> Machine {
+    pub fn new(timeout: Duration) -> Machine {
         Machine {
             step: Step::Commit(Change::Release),
-            patience,
-            relied_on: Tenures::default(),
+            timeout,
+            relied_on: MasterEpochs::default(),
             batch: None,
             targets_are_clean: false,
-            must_rest: false,
+            must_back_off: false,
             lenient: false,
-            troubled_since: None,
+            failing_since: None,
             restarts: 0,
         }
     }
@@ -101,50 +101,50 @@ impl Machine {
     /// Why the running task should be dropped, now that the record reads as it does.
     pub fn interruption(&self, record: &Record) -> Option<Fault> {
         if is_cancelled(record) {
-            return Some(Fault::Passing("it was cancelled".to_owned()));
+            return Some(Fault::Transient("it was cancelled".to_owned()));
         }
         // A commit that was not confirmed can turn up later.
         let expects_hold = matches!(self.step, Step::Run(Task::Finish(_)));
         if record.migration.is_none() || record.holds.flipping.is_empty() == expects_hold {
-            return Some(Fault::Passing("the stored state has changed".to_owned()));
+            return Some(Fault::Transient("the stored state has changed".to_owned()));
         }
         self.relied_on.check(record).err()
     }
 
     /// Takes the result of the step, with the record as it is afterwards.
-    pub fn advance(&mut self, result: Result<Yield, Fault>, record: &Record, now: Instant) {
+    pub fn advance(&mut self, result: Result<Output, Fault>, record: &Record, now: Instant) {
         let abandoning = matches!(self.step, Step::Commit(Change::Abandon(_)));
         self.step = match result {
             _ if is_cancelled(record) && !abandoning => self.abandon(Ending::Cancelled),
-            Ok(yielded) => self.after(yielded, record),
+            Ok(output) => self.after(output, record),
             Err(fault) => self.recover(fault, record, now),
         };
     }
 
-    fn after(&mut self, yielded: Yield, record: &Record) -> Step {
+    fn after(&mut self, output: Output, record: &Record) -> Step {
         use Step::{Commit, Run};
-        match (&self.step, yielded) {
-            (Commit(Change::Release | Change::Report { .. }), _) if self.must_rest => self.rest(),
-            (Run(Task::Rest), _) => Commit(Change::Release),
+        match (&self.step, output) {
+            (Commit(Change::Release | Change::Report { .. }), _) if self.must_back_off => self.back_off(),
+            (Run(Task::Backoff), _) => Commit(Change::Release),
             (Run(Task::Check), _) => {
                 self.targets_are_clean = true;
                 Commit(Change::Begin)
             }
             (Run(Task::Fence), _) if !self.targets_are_clean => Run(Task::Purge),
             (Run(Task::Fence | Task::Purge), _) => {
-                (self.targets_are_clean, self.troubled_since) = (false, None);
+                (self.targets_are_clean, self.failing_since) = (false, None);
                 Run(Task::Copy)
             }
             (Run(Task::Copy), _) => Run(Task::CatchUp { stalled: false }),
-            (Run(Task::CatchUp { .. }), Yield::Batch(batch)) => {
-                let sources = course(record).map(|(course, _)| course.ends(&batch.slots).sources);
+            (Run(Task::CatchUp { .. }), Output::Batch(batch)) => {
+                let sources = diff(record).map(|(diff, _)| diff.ends(&batch.slots).sources);
                 let slots = self.batch.insert(batch).slots.clone();
                 Commit(Change::Hold { slots, sources: sources.unwrap_or_default() })
             }
             (Commit(Change::Hold { .. }), _) if let Some(batch) = self.batch.take() => {
                 Run(Task::Finish(batch))
             }
-            (Run(Task::Finish(_)), Yield::Ready { slots, keys }) => {
+            (Run(Task::Finish(_)), Output::Ready { slots, keys }) => {
                 Commit(Change::Flip { slots, keys, relied_on: self.relied_on.clone() })
             }
             (Commit(Change::Flip { slots, .. }), _) if stage(record) == Some(&Stage::Moving) => {
@@ -160,29 +160,29 @@ impl Machine {
     /// The first task of the record's stage.
     fn resume(&mut self, record: &Record) -> Step {
         let topology = &record.topology;
-        let (Some(stage @ (Stage::Moving | Stage::Closing(_))), Some((course, flipped))) =
-            (stage(record), course(record))
+        let (Some(stage @ (Stage::Moving | Stage::Closing(_))), Some((diff, flipped))) =
+            (stage(record), diff(record))
         else {
             return Step::Run(Task::Check);
         };
         if *stage == Stage::Moving {
-            let open = course.ends(&course.remaining(flipped));
-            self.relied_on = Tenures::of(topology, &open.sources | &open.targets);
+            let open = diff.ends(&diff.remaining(flipped));
+            self.relied_on = MasterEpochs::of(topology, &open.sources | &open.targets);
             return Step::Run(Task::Fence);
         }
         let doubted = record.migration.as_ref().map(Migration::doubted).unwrap_or_default();
-        let receivers = &course.ends(flipped).targets - &doubted;
-        self.relied_on = Tenures::of(topology, receivers.clone());
+        let receivers = &diff.ends(flipped).targets - &doubted;
+        self.relied_on = MasterEpochs::of(topology, receivers.clone());
         Step::Run(Task::Confirm(receivers))
     }
 
     /// The sweep relies on the receivers that were just confirmed, too.
     fn sweep(&mut self, record: &Record) -> Step {
         let topology = &record.topology;
-        let (Some(Stage::Closing(ending)), Some((course, flipped))) = (stage(record), course(record)) else {
+        let (Some(Stage::Closing(ending)), Some((diff, flipped))) = (stage(record), diff(record)) else {
             return self.resume(record);
         };
-        let shards = &course.ends(flipped).sources | &course.ends(&course.remaining(flipped)).targets;
+        let shards = &diff.ends(flipped).sources | &diff.ends(&diff.remaining(flipped)).targets;
         let mut expendable = BTreeSet::new();
         if self.lenient {
             // A shard that will own nothing may never return, and must not block what comes next.
@@ -192,7 +192,7 @@ impl Machine {
                 expendable = &shards - &owners(&closed.layout);
             }
         }
-        self.relied_on.add(Tenures::of(topology, &shards - &expendable));
+        self.relied_on.add(MasterEpochs::of(topology, &shards - &expendable));
         Step::Run(Task::Sweep { shards, expendable })
     }
 
@@ -203,27 +203,27 @@ impl Machine {
                 | Step::Commit(Change::Hold { .. } | Change::Flip { .. })
         );
         self.restarts += u32::from(was_copying);
-        self.troubled_since.get_or_insert(now);
-        self.relied_on = Tenures::default();
+        self.failing_since.get_or_insert(now);
+        self.relied_on = MasterEpochs::default();
         if matches!(self.step, Step::Commit(Change::Release | Change::Report { .. } | Change::Abandon(_))) {
-            return self.rest();
+            return self.back_off();
         }
         let reason = match fault {
-            Fault::Final(reason) => Some(reason),
-            Fault::Passing(reason) if self.is_out_of_patience(now) => {
-                Some(format!("gave up after {} s: {reason}", self.patience.as_secs()))
+            Fault::Fatal(reason) => Some(reason),
+            Fault::Transient(reason) if self.has_timed_out(now) => {
+                Some(format!("gave up after {} s: {reason}", self.timeout.as_secs()))
             }
-            Fault::Passing(reason) if self.restarts > MAX_RESTARTS => {
+            Fault::Transient(reason) if self.restarts > MAX_RESTARTS => {
                 Some(format!("gave up after starting over {MAX_RESTARTS} times: {reason}"))
             }
-            Fault::Passing(_) => None,
+            Fault::Transient(_) => None,
         };
         match (reason, stage(record)) {
             (Some(reason), Some(Stage::Checking { .. } | Stage::Moving)) => {
                 self.abandon(Ending::Failed(reason))
             }
             (reason, _) => {
-                self.must_rest = true;
+                self.must_back_off = true;
                 // The operation is reported only if the sweep fails with leniency too.
                 let hopeless = reason.is_some() && std::mem::replace(&mut self.lenient, true);
                 let unconfirmed = reason.filter(|_| matches!(self.step, Step::Run(Task::Confirm(_))));
@@ -233,17 +233,17 @@ impl Machine {
     }
 
     fn abandon(&mut self, ending: Ending) -> Step {
-        (self.relied_on, self.restarts) = (Tenures::default(), 0);
+        (self.relied_on, self.restarts) = (MasterEpochs::default(), 0);
         Step::Commit(Change::Abandon(ending))
     }
 
-    fn rest(&mut self) -> Step {
-        self.must_rest = false;
-        Step::Run(Task::Rest)
+    fn back_off(&mut self) -> Step {
+        self.must_back_off = false;
+        Step::Run(Task::Backoff)
     }
 
-    fn is_out_of_patience(&self, now: Instant) -> bool {
-        self.troubled_since.is_some_and(|since| now.duration_since(since) >= self.patience)
+    fn has_timed_out(&self, now: Instant) -> bool {
+        self.failing_since.is_some_and(|since| now.duration_since(since) >= self.timeout)
     }
 }
 
@@ -251,10 +251,10 @@ fn stage(record: &Record) -> Option<&Stage> {
     record.migration.as_ref().map(|migration| &migration.stage)
 }
 
-/// The transition's course, and the slots that have flipped.
-fn course(record: &Record) -> Option<(Course, &SlotSet)> {
+/// The transition's diff, and the slots that have flipped.
+fn diff(record: &Record) -> Option<(LayoutDiff, &SlotSet)> {
     let Transition { next, flipped } = record.topology.transition.as_ref()?;
-    Some((Course::new(&record.topology, next), flipped))
+    Some((LayoutDiff::new(&record.topology, next), flipped))
 }
 
 /// Whether a cancel was asked for and can still make a difference.

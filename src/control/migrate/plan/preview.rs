@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::goal::{self, Goal};
-use crate::control::migrate::course::{owners, slot_moves};
-use crate::control::migrate::fault::Fault;
-use crate::control::migrate::node::link::Masters;
-use crate::control::migrate::node::sample::{self, Amount, Specimen};
+use crate::control::copy::fault::Fault;
+use crate::control::copy::link::Masters;
+use crate::control::migrate::diff::{owners, slot_moves};
 use crate::control::migrate::request::{Alternative, Plan, PlannedMove, PlannedShard};
+use crate::control::migrate::sample::{self, Amount};
+use crate::node::sample::{Detail, SampledKey};
 use crate::topology::{Algorithm, Layout, Router, Shard, ShardId, Topology};
 
 /// Keys sampled in all. The error of a share is then about a quarter of a percent.
@@ -30,11 +31,11 @@ impl Forecast {
     }
 
     /// Returns where the key would go from the shard `from`.
-    fn place(&mut self, specimen: &Specimen, from: ShardId) -> ShardId {
-        let to = self.ids[self.router.shard(specimen.db, specimen.key)];
-        self.held.entry(to).or_default().add(specimen);
+    fn place(&mut self, sampled: &SampledKey, from: ShardId) -> ShardId {
+        let to = self.ids[self.router.shard(sampled.db, &sampled.name)];
+        self.held.entry(to).or_default().add(sampled);
         if to != from {
-            self.moves.entry((from, to)).or_default().add(specimen);
+            self.moves.entry((from, to)).or_default().add(sampled);
         }
         to
     }
@@ -67,13 +68,13 @@ pub async fn preview(masters: &Masters, goal: &Goal) -> Result<Plan, Fault> {
     let mut shards = owners(&topology.layout);
     shards.extend(topology.transition.iter().flat_map(|transition| owners(&transition.next)));
     let limit = SAMPLE.div_ceil(shards.len().max(1) as u64);
-    let visit = |specimen: Specimen| {
-        planned.place(&specimen, specimen.shard);
+    let visit = |shard, sampled: SampledKey| {
+        planned.place(&sampled, shard);
         for (grown, forecast) in &mut alternatives {
-            grown.place(&specimen, forecast.place(&specimen, specimen.shard));
+            grown.place(&sampled, forecast.place(&sampled, shard));
         }
     };
-    let exact = sample::take(masters, shards, limit, visit).await?;
+    let exact = sample::take(masters, shards, limit, Detail::Size, visit).await?;
 
     let moves = moves(topology, &planned);
     let alternative = |(grown, forecast): &(Forecast, Forecast)| Alternative {

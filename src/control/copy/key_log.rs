@@ -1,7 +1,7 @@
 //! The names of the keys that were copied from a source, so that deleting them needs no second scan.
 //!
 //! Scanning is most of what a move costs the nodes. The names go to an unnamed temporary file, which
-//! keeps memory flat. The ledger is only a shortcut: without it, the sweep scans.
+//! keeps memory flat. The log is only a shortcut: without it, the sweep scans.
 
 use std::io;
 
@@ -9,26 +9,26 @@ use bytes::{Buf, Bytes};
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, BufStream};
 
-use crate::control::migrate::node::scan::Page;
+use super::scan::Page;
 
 const BUFFER: usize = 64 * 1024;
-/// A ledger is given up before it fills a small disk.
+/// A log is given up before it fills a small disk.
 const MAX_BYTES: u64 = 256 << 20;
 
 /// Pages one after another: a database, a length, and that many bytes of names, each with its length.
-pub struct Ledger {
+pub struct KeyLog {
     file: BufStream<File>,
     /// Written and not yet read.
     bytes: u64,
 }
 
-impl Ledger {
-    pub async fn create() -> io::Result<Ledger> {
+impl KeyLog {
+    pub async fn create() -> io::Result<KeyLog> {
         let file = tokio::task::spawn_blocking(tempfile::tempfile).await??;
-        Ok(Ledger { file: BufStream::with_capacity(BUFFER, BUFFER, File::from_std(file)), bytes: 0 })
+        Ok(KeyLog { file: BufStream::with_capacity(BUFFER, BUFFER, File::from_std(file)), bytes: 0 })
     }
 
-    /// After an error the ledger is incomplete, and must be dropped.
+    /// After an error the log is incomplete, and must be dropped.
     pub async fn append(&mut self, db: u32, keys: &[Bytes]) -> io::Result<()> {
         let mut names = Vec::new();
         for key in keys {
@@ -74,14 +74,14 @@ mod tests {
     async fn pages_come_back_as_they_were_written() {
         let long = Bytes::from(vec![0xff; 3 * BUFFER]);
         let pages = [(0, vec![Bytes::new()]), (15, vec![long, Bytes::from_static(b"\0\r\n")])];
-        let mut ledger = Ledger::create().await.unwrap();
+        let mut key_log = KeyLog::create().await.unwrap();
         for (db, keys) in &pages {
-            ledger.append(*db, keys).await.unwrap();
+            key_log.append(*db, keys).await.unwrap();
         }
-        ledger.rewind().await.unwrap();
+        key_log.rewind().await.unwrap();
         for expected in pages {
-            assert_eq!(ledger.page().await.unwrap().map(|page| (page.db, page.keys)), Some(expected));
+            assert_eq!(key_log.page().await.unwrap().map(|page| (page.db, page.keys)), Some(expected));
         }
-        assert!(ledger.page().await.unwrap().is_none());
+        assert!(key_log.page().await.unwrap().is_none());
     }
 }

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::fault::{Fault, printable};
 use crate::control::context::Context;
-use crate::control::migrate::fault::{Fault, printable};
 use crate::net::{Connection, NodeError};
 use crate::resp::{self, Info, Protocol, Value, write};
 use crate::topology::{Shard, ShardId, Topology};
@@ -41,7 +41,7 @@ impl Masters {
     }
 
     pub fn shard(&self, id: ShardId) -> Result<&Shard, Fault> {
-        self.topology.shard(id).ok_or_else(|| Fault::Passing("the list of shards has changed".to_owned()))
+        self.topology.shard(id).ok_or_else(|| Fault::Transient("the list of shards has changed".to_owned()))
     }
 
     pub async fn link(&self, id: ShardId) -> Result<Link, Fault> {
@@ -63,10 +63,10 @@ impl Masters {
         let opening = self.context.connect(&shard.master, self.purpose, protocol);
         let (mut connection, greeting) = opening.await.map_err(|error| lost(shard, error))?;
         if shard.master_run_id.as_deref().is_some_and(|expected| greeting.run_id() != Some(expected)) {
-            return Err(Fault::Passing(about(shard, "has restarted")));
+            return Err(Fault::Transient(about(shard, "has restarted")));
         }
         if greeting.info.get("role") == Some("slave") {
-            return Err(Fault::Passing(about(shard, "is not a master")));
+            return Err(Fault::Transient(about(shard, "is not a master")));
         }
         connection.set_timeout(self.context.hub.settings().config.backend.timeout);
         Ok(connection)
@@ -214,7 +214,7 @@ impl Link {
     pub fn unexpected(&self, reply: &[u8]) -> Fault {
         match reply.strip_prefix(b"-") {
             Some(error) => self.refusal(String::from_utf8_lossy(error).trim_end()),
-            None => Fault::Final(about(&self.shard, &format!("answered {}", printable(reply)))),
+            None => Fault::Fatal(about(&self.shard, &format!("answered {}", printable(reply)))),
         }
     }
 
@@ -228,7 +228,7 @@ pub fn about(shard: &Shard, what: &str) -> String {
 }
 
 fn lost(shard: &Shard, error: NodeError) -> Fault {
-    Fault::Passing(format!("shard {:?}: {}: {error}", shard.name, shard.master))
+    Fault::Transient(format!("shard {:?}: {}: {error}", shard.name, shard.master))
 }
 
 /// Sorts the error of a request by whether time can mend it.
@@ -236,9 +236,9 @@ pub fn failure(shard: &Shard, error: NodeError) -> Fault {
     let NodeError::Refused(reply) = &error else { return lost(shard, error) };
     match reply.split(' ').next() {
         Some("OOM") => {
-            Fault::Final(about(shard, "has no room left; raise its maxmemory, or move less to it"))
+            Fault::Fatal(about(shard, "has no room left; raise its maxmemory, or move less to it"))
         }
-        Some("ERR" | "NOPERM") => Fault::Final(lost(shard, error).to_string()),
+        Some("ERR" | "NOPERM") => Fault::Fatal(lost(shard, error).to_string()),
         _ => lost(shard, error),
     }
 }

@@ -8,11 +8,11 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 
-use super::outline::{Counters, Delivery, Group, Id, Outline, ask, malformed};
+use super::fault::{Fault, quote};
+use super::link::{Link, about};
 use super::pair::Pair;
 use super::pieces::next_count;
-use crate::control::migrate::fault::{Fault, quote};
-use crate::control::migrate::node::link::{Link, about};
+use super::stream_state::{Counters, Delivery, Group, Id, StreamState, ask, malformed};
 use crate::resp::Value;
 
 /// What servers with `XCFGSET` give a new stream.
@@ -22,7 +22,7 @@ const TIME_TOLERANCE_MS: u64 = 20;
 
 /// Returns why no commands can rebuild the stream on the target, if that is so.
 pub async fn copy(pair: &mut Pair<'_>, key: &Bytes) -> Result<Option<&'static str>, Fault> {
-    let Some(wanted) = Outline::read(pair.source, key).await? else {
+    let Some(wanted) = StreamState::read(pair.source, key).await? else {
         return pair.target.call(&[b"UNLINK", key]).await.map(|_| None);
     };
     if let Some(obstacle) = obstacle(pair.target, &wanted).await? {
@@ -30,23 +30,23 @@ pub async fn copy(pair: &mut Pair<'_>, key: &Bytes) -> Result<Option<&'static st
     }
     pair.target.call(&[b"PERSIST", key]).await?;
     let mut stream = Stream { pair, key, wanted: &wanted };
-    let updated = match Outline::read(stream.pair.target, key).await? {
+    let updated = match StreamState::read(stream.pair.target, key).await? {
         Some(present) if stream.continues(&present.counters).await? => stream.update(&present).await?,
         _ => false,
     };
     if !updated && !stream.rebuild().await? {
         let problem = format!("has a copy of the stream {} that does not match", quote(key));
-        return Err(Fault::Passing(about(pair.target.shard(), &problem)));
+        return Err(Fault::Transient(about(pair.target.shard(), &problem)));
     }
     pair.copy_ttls(std::slice::from_ref(key)).await.map(|()| None)
 }
 
 /// Whether both ends have the same counters, groups, consumers and pending entries.
-pub async fn has_same_outline(pair: &mut Pair<'_>, key: &[u8]) -> Result<bool, Fault> {
-    let outlines = tokio::try_join!(Outline::read(pair.source, key), Outline::read(pair.target, key))?;
-    let (Some(mut original), Some(mut copy)) = outlines else { return Ok(false) };
-    for outline in [&mut original, &mut copy] {
-        outline.counters.idempotence.get_or_insert(DEFAULT_IDEMPOTENCE);
+pub async fn has_same_state(pair: &mut Pair<'_>, key: &[u8]) -> Result<bool, Fault> {
+    let states = tokio::try_join!(StreamState::read(pair.source, key), StreamState::read(pair.target, key))?;
+    let (Some(mut original), Some(mut copy)) = states else { return Ok(false) };
+    for state in [&mut original, &mut copy] {
+        state.counters.idempotence.get_or_insert(DEFAULT_IDEMPOTENCE);
     }
     let is_same_group = |(copy, original): (&Group, &Group)| {
         (copy.last_delivered, copy.entries_read) == (original.last_delivered, original.entries_read)
@@ -61,7 +61,7 @@ pub async fn has_same_outline(pair: &mut Pair<'_>, key: &[u8]) -> Result<bool, F
         && copy.groups.values().zip(original.groups.values()).all(is_same_group))
 }
 
-async fn obstacle(target: &mut Link, wanted: &Outline) -> Result<Option<&'static str>, Fault> {
+async fn obstacle(target: &mut Link, wanted: &StreamState) -> Result<Option<&'static str>, Fault> {
     let is_configured = wanted.counters.idempotence.is_some_and(|settings| settings != DEFAULT_IDEMPOTENCE);
     Ok(if wanted.counters.tracks_producers {
         Some("the stream remembers the ids of idempotent producers")
@@ -78,7 +78,7 @@ struct Stream<'a, 'p> {
     pair: &'a mut Pair<'p>,
     key: &'a Bytes,
     /// The source's.
-    wanted: &'a Outline,
+    wanted: &'a StreamState,
 }
 
 impl Stream<'_, '_> {
@@ -105,11 +105,11 @@ impl Stream<'_, '_> {
         self.pair.target.queue(&[b"XGROUP", b"DESTROY", self.key, b"keyway"]);
         self.pair.target.confirm().await?;
         let counters = Counters::read(self.pair.target, self.key).await?.unwrap_or_default();
-        self.update(&Outline { counters, ..Outline::default() }).await
+        self.update(&StreamState { counters, ..StreamState::default() }).await
     }
 
     /// Returns false if `present` cannot be made to match.
-    async fn update(&mut self, present: &Outline) -> Result<bool, Fault> {
+    async fn update(&mut self, present: &StreamState) -> Result<bool, Fault> {
         self.append(present.counters.last_generated).await?;
         // Before the groups, whose counters some servers cap at the stream's.
         self.set_counters(&present.counters).await?;
@@ -181,7 +181,7 @@ impl Stream<'_, '_> {
     }
 
     /// Returns false if an entry that must be pending is missing on the target.
-    async fn set_groups(&mut self, present: &Outline) -> Result<bool, Fault> {
+    async fn set_groups(&mut self, present: &StreamState) -> Result<bool, Fault> {
         for name in present.groups.keys().filter(|&name| !self.wanted.groups.contains_key(name)) {
             self.pair.target.queue(&[b"XGROUP", b"DESTROY", self.key, name]);
         }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
+use super::fault::{Fault, quote};
 use super::link::{Link, about};
-use crate::control::migrate::fault::{Fault, quote};
 use crate::net::is_forbidden;
 use crate::resp::Value;
 
@@ -15,9 +15,9 @@ pub async fn copy(source: &mut Link, target: &mut Link, replace: bool) -> Result
     for (name, code) in wanted {
         if present.get(&name).is_none_or(|present| replace && *present != code) {
             match target.call(&[b"FUNCTION", b"LOAD", b"REPLACE", &code]).await {
-                Err(Fault::Final(reason)) => {
+                Err(Fault::Fatal(reason)) => {
                     let what = format!("cannot load the function library {} ({reason})", quote(&name));
-                    return Err(Fault::Final(about(target.shard(), &what)));
+                    return Err(Fault::Fatal(about(target.shard(), &what)));
                 }
                 loaded => loaded?,
             };

@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
-use crate::control::migrate::fault::{Fault, quote};
-use crate::control::migrate::node::link::Link;
+use super::fault::{Fault, quote};
+use super::link::Link;
 use crate::resp::{self, Value};
 
 /// Both links are in the same database.
@@ -57,7 +57,7 @@ impl Pair<'_> {
     }
 
     pub fn cannot_represent(&self, key: &[u8], reason: &str) -> Fault {
-        Fault::Final(format!(
+        Fault::Fatal(format!(
             "shard {:?} cannot hold the key {} of database {}, as {reason}; \
              give it the same server as shard {:?}, or delete the key",
             self.target.shard().name,

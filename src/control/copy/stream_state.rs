@@ -5,9 +5,9 @@ use std::fmt;
 
 use bytes::Bytes;
 
+use super::fault::Fault;
+use super::link::Link;
 use super::pair::millis;
-use crate::control::migrate::fault::Fault;
-use crate::control::migrate::node::link::Link;
 use crate::resp::Value;
 
 const PENDING_PAGE: usize = 1000;
@@ -34,7 +34,7 @@ impl fmt::Display for Id {
 }
 
 #[derive(Debug, Default)]
-pub struct Outline {
+pub struct StreamState {
     pub counters: Counters,
     pub groups: BTreeMap<Bytes, Group>,
 }
@@ -69,9 +69,9 @@ pub struct Delivery {
     pub count: i64,
 }
 
-impl Outline {
+impl StreamState {
     /// `None` unless `key` is a stream. Groups that vanish meanwhile are left out.
-    pub async fn read(link: &mut Link, key: &[u8]) -> Result<Option<Outline>, Fault> {
+    pub async fn read(link: &mut Link, key: &[u8]) -> Result<Option<StreamState>, Fault> {
         let Some(listed) = ask(link, &[b"XINFO", b"GROUPS", key]).await? else { return Ok(None) };
         let mut groups = BTreeMap::new();
         for listed in listed.items() {
@@ -81,7 +81,7 @@ impl Outline {
             }
         }
         // Read last, so that no pending entry lies beyond the last id.
-        Ok(Counters::read(link, key).await?.map(|counters| Outline { counters, groups }))
+        Ok(Counters::read(link, key).await?.map(|counters| StreamState { counters, groups }))
     }
 
     pub fn deliveries(&self) -> impl Iterator<Item = (&Id, &Delivery)> {

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use crate::config::{Durability, Failover};
 use crate::control::context::Context;
-use crate::control::migrate::fault::Fault;
-use crate::control::migrate::node::functions;
-use crate::control::migrate::node::link::{Link, Masters, about};
+use crate::control::copy::fault::Fault;
+use crate::control::copy::functions;
+use crate::control::copy::link::{Link, Masters, about};
 use crate::hub::HEARTBEAT_CHANNEL;
 use crate::resp::Info;
 use crate::topology::{Replica, ShardId};
@@ -55,7 +55,7 @@ impl Target {
     }
 
     /// Whether the replicas that can be expected to have what was copied so far do have it.
-    pub async fn replicas_are_level(&mut self) -> Result<bool, Fault> {
+    pub async fn replicas_are_in_sync(&mut self) -> Result<bool, Fault> {
         let context = self.masters.context.clone();
         let Replicas { healthy, acks } = Replicas::of(&context, self.id());
         if healthy < replicas_required(&context.hub.settings().config.failover) {
@@ -100,7 +100,7 @@ impl Target {
         }
         if has_copies && evicted_keys(&mut self.link).await? != self.evicted {
             let what = "evicted keys, and so perhaps some that were copied";
-            return Err(Fault::Passing(about(self.link.shard(), what)));
+            return Err(Fault::Transient(about(self.link.shard(), what)));
         }
         replicate(&mut self.link, self.acks, (2 * self.lag).max(MIN_WAIT)).await
     }

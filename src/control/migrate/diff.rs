@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use crate::control::copy::selection::{Destination, Selection};
 use crate::hash::Slot;
 use crate::topology::{Algorithm, Layout, Router, ShardId, Share, SlotSet, Topology};
 
-/// The way of one key.
+/// Where one key moves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Leg {
+pub struct KeyMove {
     pub from: ShardId,
     pub to: ShardId,
     /// The slot that it flips with.
@@ -22,7 +23,7 @@ pub struct Ends {
 }
 
 #[derive(Debug)]
-pub struct Course {
+pub struct LayoutDiff {
     layout: Layout,
     next: Layout,
     /// `None` unless whole slots change hands.
@@ -34,16 +35,16 @@ pub struct Course {
     databases: Vec<u32>,
 }
 
-impl Course {
+impl LayoutDiff {
     /// From the layout of `topology` to `next`. It must list the shards of both.
-    pub fn new(topology: &Topology, next: &Layout) -> Course {
+    pub fn new(topology: &Topology, next: &Layout) -> LayoutDiff {
         let router = |layout: &Layout| {
             Router::new(&Topology { layout: layout.clone(), transition: None, ..topology.clone() })
         };
         let mut databases: BTreeSet<u32> =
             topology.layout.pins.iter().chain(&next.pins).filter_map(|pin| pin.db).collect();
         databases.extend((0..).find(|db| !databases.contains(db)));
-        Course {
+        LayoutDiff {
             layout: topology.layout.clone(),
             next: next.clone(),
             slot_moves: slot_moves(&topology.layout, next),
@@ -55,25 +56,20 @@ impl Course {
     }
 
     /// `None` for a key that stays where it is.
-    pub fn leg(&self, db: u32, key: &[u8]) -> Option<Leg> {
+    pub fn key_move(&self, db: u32, key: &[u8]) -> Option<KeyMove> {
         let (from, to) = (self.before.shard(db, key), self.after.route(db, key));
-        (from != to.shard).then(|| Leg { from: self.ids[from], to: self.ids[to.shard], slot: to.slot })
+        (from != to.shard).then(|| KeyMove { from: self.ids[from], to: self.ids[to.shard], slot: to.slot })
     }
 
     pub fn moves_whole_slots(&self) -> bool {
         self.slot_moves.is_some()
     }
 
-    /// Whether a key of this name leaves `source`, in any database.
-    pub fn may_leave(&self, source: ShardId, key: &[u8]) -> bool {
-        self.databases.iter().any(|&db| self.leg(db, key).is_some_and(|leg| leg.from == source))
-    }
-
     /// Whether a key found on `shard` is the unowned one of the two that a move makes.
     /// A stray that belongs to neither end is not.
     pub fn is_spare_copy(&self, shard: ShardId, db: u32, key: &[u8], flipped: &SlotSet) -> bool {
-        self.leg(db, key)
-            .is_some_and(|leg| shard == if flipped.contains(leg.slot) { leg.from } else { leg.to })
+        self.key_move(db, key)
+            .is_some_and(|moved| shard == if flipped.contains(moved.slot) { moved.from } else { moved.to })
     }
 
     /// The slots that must flip and are not in `flipped`.
@@ -109,6 +105,17 @@ impl Course {
             own.iter().copied().filter(has_partner).collect()
         };
         Ends { sources: paired(&before, &after), targets: paired(&after, &before) }
+    }
+}
+
+impl Selection for LayoutDiff {
+    fn destination(&self, source: ShardId, db: u32, key: &[u8]) -> Option<Destination> {
+        let moved = self.key_move(db, key).filter(|moved| moved.from == source)?;
+        Some(Destination { shard: moved.to, slot: moved.slot })
+    }
+
+    fn includes_name(&self, source: ShardId, key: &[u8]) -> bool {
+        self.databases.iter().any(|&db| self.destination(source, db, key).is_some())
     }
 }
 

@@ -8,27 +8,28 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 
-use super::backlog::choose;
-use super::ledger::Ledger;
+use super::batch::choose;
+use super::diff::LayoutDiff;
+use super::machine::steps::{Batch, Output};
 use super::meter::Meter;
-use super::pace::Pace;
-use super::source::{COLLECT_EVERY, Source};
 use super::target::Target;
-use crate::control::migrate::course::Course;
-use crate::control::migrate::fault::{Fault, quote};
-use crate::control::migrate::machine::steps::{Batch, Yield};
-use crate::control::migrate::node::link::Masters;
+use crate::control::context::Context;
+use crate::control::copy::fault::{Fault, quote};
+use crate::control::copy::key_log::KeyLog;
+use crate::control::copy::link::Masters;
+use crate::control::copy::rate_limit::RateLimit;
+use crate::control::copy::source::{COLLECT_EVERY, Source};
 use crate::hash::Slot;
 use crate::topology::{ShardId, SlotSet};
 
 /// With so few changed keys left, another round of catching up gains nothing.
 const FEW: usize = 100;
-/// A hold that is not patient starts no more copies after this.
+/// A hold that is not until_ready starts no more copies after this.
 const SHORT_HOLD: Duration = Duration::from_millis(15);
 
 pub struct Attempt {
     masters: Masters,
-    course: Arc<Course>,
+    diff: Arc<LayoutDiff>,
     /// The slots that have yet to flip.
     open: SlotSet,
     sources: Vec<Source>,
@@ -37,32 +38,32 @@ pub struct Attempt {
     /// No slot had flipped before it.
     is_first: bool,
     /// Of the sources whose slots have all flipped.
-    ledgers: BTreeMap<ShardId, Ledger>,
+    key_logs: BTreeMap<ShardId, KeyLog>,
 }
 
 impl Attempt {
     /// Starts to track changes.
     pub async fn start(
         masters: Masters,
-        course: Course,
+        diff: LayoutDiff,
         open: SlotSet,
         meter: Meter,
     ) -> Result<Attempt, Fault> {
-        let (ends, course) = (course.ends(&open), Arc::new(course));
+        let (ends, diff) = (diff.ends(&open), Arc::new(diff));
         let targets = try_join_all(ends.targets.iter().map(|&id| Target::open(&masters, id))).await?;
-        let sources = ends.sources.iter().map(|&id| Source::open(&masters, id, course.clone(), open.clone()));
+        let sources = ends.sources.iter().map(|&id| Source::open(&masters, id, diff.clone(), open.clone()));
         let sources = try_join_all(sources).await?;
-        let is_first = open == course.remaining(&SlotSet::default());
-        Ok(Attempt { masters, course, open, sources, targets, meter, is_first, ledgers: BTreeMap::new() })
+        let is_first = open == diff.remaining(&SlotSet::default());
+        Ok(Attempt { masters, diff, open, sources, targets, meter, is_first, key_logs: BTreeMap::new() })
     }
 
     pub async fn copy(&mut self, keys_per_second: Option<NonZeroU64>) -> Result<(), Fault> {
         self.meter.phase("copying");
-        let (pace, meter) = (&Pace::new(keys_per_second), &self.meter);
+        let (rate_limit, meter) = (&RateLimit::new(keys_per_second), &self.meter);
         let scanning = &AtomicUsize::new(self.sources.len());
         let comparing = &AtomicUsize::new(self.sources.len());
         let copies = self.sources.iter_mut().map(|source| async move {
-            source.copy_all(pace, meter).await?;
+            source.copy_all(rate_limit, |slots| meter.count(slots)).await?;
             wait_for_others(source, scanning).await?;
             source.compare_lengths().await?;
             wait_for_others(source, comparing).await
@@ -72,12 +73,10 @@ impl Attempt {
 
     /// Copies what has changed until some slots can be flipped quickly, and returns those.
     pub async fn catch_up(&mut self, stalled: bool) -> Result<Batch, Fault> {
-        // A proxy that is silent is fenced now, and not while requests wait.
-        self.masters.context.settle().await?;
         loop {
             self.meter.phase("catching up");
             self.converge().await?;
-            let level = try_join_all(self.targets.iter_mut().map(Target::replicas_are_level)).await?;
+            let level = try_join_all(self.targets.iter_mut().map(Target::replicas_are_in_sync)).await?;
             if level.contains(&false) {
                 self.meter.phase("waiting for replicas");
                 tokio::time::sleep(COLLECT_EVERY).await;
@@ -86,7 +85,9 @@ impl Attempt {
             let mut costs = BTreeMap::new();
             self.sources.iter().for_each(|source| source.backlog.add_costs(&mut costs));
             let batch = self.next_batch(&costs, stalled);
-            let Some(slot) = batch.slots.iter().next().filter(|_| batch.patient) else { return Ok(batch) };
+            let Some(slot) = batch.slots.iter().next().filter(|_| batch.until_ready) else {
+                return Ok(batch);
+            };
             if self.retry_large_keys(slot).await? {
                 continue;
             }
@@ -98,8 +99,8 @@ impl Attempt {
     fn next_batch(&self, costs: &BTreeMap<Slot, Duration>, stalled: bool) -> Batch {
         // A change of hashes or pins that fails halfway stays half done, so it had better fail first.
         match costs.iter().find(|(_, cost)| **cost > self.longest_hold()) {
-            Some((&slot, _)) if !self.course.moves_whole_slots() => {
-                Batch { slots: [slot].into_iter().collect(), patient: true }
+            Some((&slot, _)) if !self.diff.moves_whole_slots() => {
+                Batch { slots: [slot].into_iter().collect(), until_ready: true }
             }
             _ => choose(&self.open, costs, stalled),
         }
@@ -132,26 +133,21 @@ impl Attempt {
         Ok(retried)
     }
 
-    /// The work under the hold. Yields the slots that may flip.
-    pub async fn finish(&mut self, batch: &Batch) -> Result<Yield, Fault> {
-        self.meter.phase("flipping");
-        let limit = tokio::time::Instant::now() + self.longest_hold();
-        let too_slow = |what: &str| Fault::Passing(format!("{what} took too long while requests were held"));
-        let settling = tokio::time::timeout_at(limit, self.masters.context.settle());
-        settling.await.map_err(|_| too_slow("draining the sources"))??;
+    /// The work under the hold. Returns the slots that may flip.
+    pub async fn finish(&mut self, batch: &Batch, limit: tokio::time::Instant) -> Result<Output, Fault> {
         let slots = match tokio::time::timeout_at(limit, self.copy_rest(batch)).await {
             Ok(slots) => slots?,
-            Err(_) if batch.patient && self.has_outdated(&batch.slots) => {
+            Err(_) if batch.until_ready && self.has_outdated(&batch.slots) => {
                 return Err(self.restless(&batch.slots));
             }
-            Err(_) => return Err(too_slow("the last copies")),
+            Err(_) => return Err(overran_hold("the last copies")),
         };
-        Ok(Yield::Ready { keys: self.meter.keys_of(&slots), slots })
+        Ok(Output::Ready { keys: self.meter.keys_of(&slots), slots })
     }
 
     async fn copy_rest(&mut self, batch: &Batch) -> Result<SlotSet, Fault> {
-        let ends = self.course.ends(&batch.slots);
-        let deadline = (!batch.patient).then(|| Instant::now() + SHORT_HOLD);
+        let ends = self.diff.ends(&batch.slots);
+        let deadline = (!batch.until_ready).then(|| Instant::now() + SHORT_HOLD);
         let sources = self.sources.iter_mut().filter(|source| ends.sources.contains(&source.id));
         try_join_all(sources.map(|source| source.finish(&batch.slots, deadline))).await?;
 
@@ -170,21 +166,20 @@ impl Attempt {
     pub fn flipped(&mut self, slots: &SlotSet) {
         self.open.remove_all(slots);
         self.meter.flipped(slots);
-        let ends = self.course.ends(&self.open);
+        let ends = self.diff.ends(&self.open);
         let finished = self.sources.extract_if(.., |source| !ends.sources.contains(&source.id));
-        self.ledgers.extend(finished.filter_map(|source| Some((source.id, source.ledger?))));
+        self.key_logs.extend(finished.filter_map(|source| Some((source.id, source.key_log?))));
         self.targets.retain(|target| ends.targets.contains(&target.id()));
         self.sources.iter_mut().for_each(|source| source.flipped(slots));
     }
 
     /// What the sources have to delete, if this attempt has flipped every slot of the move.
-    pub fn into_ledgers(self) -> BTreeMap<ShardId, Ledger> {
-        if self.open.is_empty() && self.is_first { self.ledgers } else { BTreeMap::new() }
+    pub fn into_key_logs(self) -> BTreeMap<ShardId, KeyLog> {
+        if self.open.is_empty() && self.is_first { self.key_logs } else { BTreeMap::new() }
     }
 
-    /// Half of what a request may wait, which leaves it time to be answered.
     fn longest_hold(&self) -> Duration {
-        self.masters.context.hub.settings().config.failover.hold / 2
+        longest_hold(&self.masters.context)
     }
 
     fn has_outdated(&self, slots: &SlotSet) -> bool {
@@ -200,7 +195,7 @@ impl Attempt {
             None => "it has too many streams or changing keys".to_owned(),
         };
         let slot: String = slots.iter().take(1).map(|slot| slot.to_string()).collect();
-        Fault::Final(format!(
+        Fault::Fatal(format!(
             "slot {slot} cannot move: {what}, and a copy takes longer than its requests may be held ({}); \
              pause its writers or raise `hold` under [failover], and try again",
             humantime::format_duration(self.longest_hold()),
@@ -208,7 +203,16 @@ impl Attempt {
     }
 }
 
-/// Counts `source` out of those that are `busy`, and keeps its tracker from filling until none is.
+/// Half of what a request may wait, which leaves it time to be answered.
+pub fn longest_hold(context: &Context) -> Duration {
+    context.hub.settings().config.failover.hold / 2
+}
+
+pub fn overran_hold(what: &str) -> Fault {
+    Fault::Transient(format!("{what} took too long while requests were held"))
+}
+
+/// Counts `source` out of those that are `busy`, and keeps its change feed from filling until none is.
 async fn wait_for_others(source: &mut Source, busy: &AtomicUsize) -> Result<(), Fault> {
     busy.fetch_sub(1, Ordering::Relaxed);
     while busy.load(Ordering::Relaxed) > 0 {

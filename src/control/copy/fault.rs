@@ -6,17 +6,17 @@ use crate::control::api::ApiError;
 pub enum Fault {
     /// The slots that have not flipped start over.
     #[error("{0}")]
-    Passing(String),
+    Transient(String),
     /// The operation fails.
     #[error("{0}")]
-    Final(String),
+    Fatal(String),
 }
 
 impl From<ApiError> for Fault {
     fn from(error: ApiError) -> Fault {
         match error {
-            ApiError::Unavailable(reason) => Fault::Passing(reason),
-            other => Fault::Final(other.to_string()),
+            ApiError::Unavailable(reason) => Fault::Transient(reason),
+            other => Fault::Fatal(other.to_string()),
         }
     }
 }

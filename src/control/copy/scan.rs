@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
+use super::fault::Fault;
 use super::link::{Link, Masters};
-use crate::control::migrate::fault::Fault;
 use crate::resp::{self, Elements};
 use crate::topology::ShardId;
 
@@ -54,7 +54,7 @@ impl Scan {
     }
 
     pub async fn page(&mut self) -> Result<Option<Page>, Fault> {
-        // Replies that are ready would otherwise keep the probes on this thread waiting.
+        // Replies that are ready would otherwise keep the other work on this thread waiting.
         tokio::task::yield_now().await;
         if !self.asked {
             let Some(database) = self.databases.get(self.next) else { return Ok(None) };
@@ -70,12 +70,6 @@ impl Scan {
         }
         let keys = keys.filter_map(resp::bulk).map(|key| reply.slice_ref(key)).collect();
         Ok(Some(Page { db: self.link.db(), keys }))
-    }
-
-    /// Leaves out the rest of the present database.
-    pub async fn skip_database(&mut self) -> Result<(), Fault> {
-        self.asked = false;
-        self.link.confirm().await
     }
 
     async fn ask(&mut self, cursor: u64) -> Result<(), Fault> {

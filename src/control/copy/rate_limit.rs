@@ -11,15 +11,15 @@ pub const FULL_BATCH: usize = 1000;
 /// Under a limit, batches are made small enough to spread it over the second.
 const BATCHES_PER_SECOND: u64 = 20;
 
-pub struct Pace {
+pub struct RateLimit {
     keys_per_second: Option<NonZeroU64>,
     /// When the keys that were admitted so far are paid for.
     paid_until: Mutex<Instant>,
 }
 
-impl Pace {
-    pub fn new(keys_per_second: Option<NonZeroU64>) -> Pace {
-        Pace { keys_per_second, paid_until: Mutex::new(Instant::now()) }
+impl RateLimit {
+    pub fn new(keys_per_second: Option<NonZeroU64>) -> RateLimit {
+        RateLimit { keys_per_second, paid_until: Mutex::new(Instant::now()) }
     }
 
     pub fn batch(&self) -> usize {

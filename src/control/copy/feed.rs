@@ -10,9 +10,9 @@ use bytes::Bytes;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::control::migrate::course::Course;
-use crate::control::migrate::fault::Fault;
-use crate::control::migrate::node::link::{Masters, about, failure};
+use super::fault::Fault;
+use super::link::{Masters, about, failure};
+use super::selection::Selection;
 use crate::net::{Connection, NodeError};
 use crate::resp::{Protocol, Value};
 use crate::topology::Shard;
@@ -26,18 +26,23 @@ const KEEP_ALIVE: Duration = Duration::from_secs(1);
 
 type Names = HashSet<Bytes>;
 
-pub struct Tracker {
+pub struct ChangeFeed {
     requests: mpsc::Sender<oneshot::Sender<Names>>,
     task: AbortOnDropHandle<Fault>,
 }
 
-impl Tracker {
-    pub async fn start(masters: &Masters, source: &Shard, course: Arc<Course>) -> Result<Tracker, Fault> {
+impl ChangeFeed {
+    pub async fn start(
+        masters: &Masters,
+        source: &Shard,
+        selection: Arc<dyn Selection>,
+    ) -> Result<ChangeFeed, Fault> {
         let mut connection = masters.connect(source, Protocol::Resp3).await?;
         connection.call(&["CLIENT", "TRACKING", "ON", "BCAST"]).await.map_err(|e| failure(source, e))?;
-        let listener = Listener { connection, source: source.clone(), course, names: Names::new(), bytes: 0 };
+        let listener =
+            Listener { connection, source: source.clone(), selection, names: Names::new(), bytes: 0 };
         let (requests, inbox) = mpsc::channel(1);
-        Ok(Tracker { requests, task: AbortOnDropHandle::new(tokio::spawn(listener.run(inbox))) })
+        Ok(ChangeFeed { requests, task: AbortOnDropHandle::new(tokio::spawn(listener.run(inbox))) })
     }
 
     /// The names, in whichever database, of the leaving keys that changed since the last call.
@@ -49,14 +54,14 @@ impl Tracker {
         {
             return Ok(names);
         }
-        Err((&mut self.task).await.unwrap_or_else(|error| Fault::Passing(error.to_string())))
+        Err((&mut self.task).await.unwrap_or_else(|error| Fault::Transient(error.to_string())))
     }
 }
 
 struct Listener {
     connection: Connection,
     source: Shard,
-    course: Arc<Course>,
+    selection: Arc<dyn Selection>,
     names: Names,
     bytes: usize,
 }
@@ -104,10 +109,10 @@ impl Listener {
             _ => return Ok(true),
         };
         let Some(Value::Array(names)) = push.get(1) else {
-            return Err(Fault::Passing(about(&self.source, "was flushed")));
+            return Err(Fault::Transient(about(&self.source, "was flushed")));
         };
         for name in names.iter().filter_map(Value::as_bytes) {
-            if !self.names.contains(name) && self.course.may_leave(self.source.id, name) {
+            if !self.names.contains(name) && self.selection.includes_name(self.source.id, name) {
                 // A slice would keep the whole read buffer alive.
                 self.names.insert(Bytes::copy_from_slice(name));
                 self.bytes += name.len() + OVERHEAD;
@@ -115,7 +120,7 @@ impl Listener {
         }
         if self.bytes > MAX_BYTES {
             let advice = "changes keys faster than they can be copied; move fewer slots at a time";
-            return Err(Fault::Final(about(&self.source, advice)));
+            return Err(Fault::Fatal(about(&self.source, advice)));
         }
         Ok(false)
     }

@@ -1,15 +1,15 @@
 //! Copies collections and strings a piece at a time, with commands that every server has.
 //!
 //! This serves keys too large for `DUMP`, which would stall their node, and pairs of servers that
-//! cannot read each other's payloads. A key that changes meanwhile may arrive torn, but the tracker
+//! cannot read each other's payloads. A key that changes meanwhile may arrive torn, but the change feed
 //! then has it copied again.
 
 use bytes::Bytes;
 
+use super::fault::Fault;
+use super::link::{Link, is_unknown_command};
 use super::pair::{Expiry, Pair};
-use crate::control::migrate::fault::Fault;
-use crate::control::migrate::node::link::{Link, is_unknown_command};
-use crate::control::migrate::node::scan;
+use super::scan;
 use crate::resp::{self, Value};
 
 /// A piece of this size takes a node a millisecond or two.

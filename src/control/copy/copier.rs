@@ -8,11 +8,11 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
+use super::fault::Fault;
+use super::link::{Link, Masters};
 use super::pair::{Expiry, Pair, measure_skew};
 use super::pieces::{self, Kind, Reader};
 use super::stream;
-use crate::control::migrate::fault::Fault;
-use crate::control::migrate::node::link::{Link, Masters};
 use crate::resp::{self, Value};
 use crate::topology::ShardId;
 
@@ -23,7 +23,7 @@ const LOAD: u64 = 512 * 1024;
 
 /// What is known of the keys to be carried.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Errand {
+pub enum Pass {
     /// They are new to the target, and none has a TTL.
     FirstWithoutTtls,
     /// They are new to the target.
@@ -35,16 +35,16 @@ pub enum Errand {
 
 /// What a trip found out.
 #[derive(Debug, Default)]
-pub struct Receipt {
+pub struct Report {
     /// Each with its size.
     pub streams: Vec<(Bytes, u64)>,
     /// There was no time for these, and the target has no copy of them now.
     pub late: Vec<Bytes>,
-    /// These were left alone, for [`Courier::carry_large`].
+    /// These were left alone, for [`Copier::copy_large`].
     pub large: Vec<Bytes>,
 }
 
-pub struct Courier {
+pub struct Copier {
     masters: Masters,
     pub source: Link,
     targets: HashMap<ShardId, Target>,
@@ -57,33 +57,33 @@ struct Target {
     reads_payloads: bool,
 }
 
-impl Courier {
-    pub async fn open(masters: &Masters, source: ShardId) -> Result<Courier, Fault> {
-        Ok(Courier { masters: masters.clone(), source: masters.link(source).await?, targets: HashMap::new() })
+impl Copier {
+    pub async fn open(masters: &Masters, source: ShardId) -> Result<Copier, Fault> {
+        Ok(Copier { masters: masters.clone(), source: masters.link(source).await?, targets: HashMap::new() })
     }
 
-    pub fn has_visited(&self, target: ShardId) -> bool {
+    pub fn has_written_to(&self, target: ShardId) -> bool {
         self.targets.contains_key(&target)
     }
 
     /// Makes the target's copies equal to the source's keys, but for the large ones.
-    pub async fn carry(
+    pub async fn copy(
         &mut self,
         to: ShardId,
         db: u32,
         keys: Vec<Bytes>,
-        errand: Errand,
-    ) -> Result<Receipt, Fault> {
+        pass: Pass,
+    ) -> Result<Report, Fault> {
         let (mut pair, reads_payloads) = self.pair(to, db).await?;
         let sizes = pair.source.sizes(&keys).await?;
-        let mut receipt = Receipt::default();
+        let mut report = Report::default();
         let (mut loads, mut loaded, mut outdated) = (Vec::<Vec<(Bytes, u64)>>::new(), LOAD, Vec::new());
         for (key, size) in keys.into_iter().zip(sizes) {
             if size > LARGE {
-                receipt.large.push(key);
+                report.large.push(key);
                 continue;
             }
-            outdated.extend(matches!(errand, Errand::Again { .. }).then(|| key.clone()));
+            outdated.extend(matches!(pass, Pass::Again { .. }).then(|| key.clone()));
             match loads.last_mut() {
                 _ if size == 0 => {}
                 Some(load) if loaded < LOAD => {
@@ -100,20 +100,20 @@ impl Courier {
         pair.target.queue_keys("UNLINK", &outdated);
         for (index, load) in loads.into_iter().enumerate() {
             let keys: Vec<Bytes> = load.iter().map(|(key, _)| key.clone()).collect();
-            if index > 0 && matches!(errand, Errand::Again { deadline: Some(end) } if Instant::now() > end) {
-                receipt.late.extend(keys);
+            if index > 0 && matches!(pass, Pass::Again { deadline: Some(end) } if Instant::now() > end) {
+                report.late.extend(keys);
                 continue;
             }
-            let others = carry_strings(&mut pair, &keys, errand).await?;
-            let streams = carry_others(&mut pair, others, reads_payloads).await?;
-            receipt.streams.extend(load.into_iter().filter(|(key, _)| streams.contains(key)));
+            let others = copy_strings(&mut pair, &keys, pass).await?;
+            let streams = copy_others(&mut pair, others, reads_payloads).await?;
+            report.streams.extend(load.into_iter().filter(|(key, _)| streams.contains(key)));
         }
         pair.target.confirm().await?;
-        Ok(receipt)
+        Ok(report)
     }
 
     /// Copies one key without stalling either node. Returns whether it is a stream.
-    pub async fn carry_large(&mut self, to: ShardId, db: u32, key: &Bytes) -> Result<bool, Fault> {
+    pub async fn copy_large(&mut self, to: ShardId, db: u32, key: &Bytes) -> Result<bool, Fault> {
         let (mut pair, _) = self.pair(to, db).await?;
         let kind = pair.source.call(&[b"TYPE", key]).await?;
         let kind = kind.as_str().unwrap_or_default();
@@ -130,9 +130,9 @@ impl Courier {
         Ok(kind == "stream")
     }
 
-    /// Whether the copy of a stream has all that the tracker would not report.
-    pub async fn has_same_outline(&mut self, to: ShardId, db: u32, key: &[u8]) -> Result<bool, Fault> {
-        stream::has_same_outline(&mut self.pair(to, db).await?.0, key).await
+    /// Whether the copy of a stream has all that the change feed would not report.
+    pub async fn has_same_state(&mut self, to: ShardId, db: u32, key: &[u8]) -> Result<bool, Fault> {
+        stream::has_same_state(&mut self.pair(to, db).await?.0, key).await
     }
 
     /// Those of `keys` that are strings whose copy is shorter or longer.
@@ -169,9 +169,9 @@ impl Courier {
 }
 
 /// Copies those of `keys` that are strings, and returns the others that may exist.
-async fn carry_strings(pair: &mut Pair<'_>, keys: &[Bytes], errand: Errand) -> Result<Vec<Bytes>, Fault> {
+async fn copy_strings(pair: &mut Pair<'_>, keys: &[Bytes], pass: Pass) -> Result<Vec<Bytes>, Fault> {
     pair.source.queue_keys("MGET", keys);
-    if errand != Errand::FirstWithoutTtls {
+    if pass != Pass::FirstWithoutTtls {
         keys.iter().for_each(|key| pair.source.queue(&[b"PEXPIRETIME", key]));
     }
     let replies = pair.source.exchange().await?;
@@ -200,7 +200,7 @@ async fn carry_strings(pair: &mut Pair<'_>, keys: &[Bytes], errand: Errand) -> R
 }
 
 /// Copies small keys of any type, and returns those that are streams.
-async fn carry_others(
+async fn copy_others(
     pair: &mut Pair<'_>,
     keys: Vec<Bytes>,
     reads_payloads: &mut bool,

@@ -7,18 +7,19 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::backlog::{Backlog, Key};
-use super::courier::{Courier, Errand};
-use super::ledger::Ledger;
-use super::meter::Meter;
-use super::pace::{FULL_BATCH, Pace};
-use super::tracker::Tracker;
-use crate::control::migrate::course::{Course, Leg};
-use crate::control::migrate::fault::Fault;
-use crate::control::migrate::node::link::Masters;
-use crate::control::migrate::node::scan::Scan;
+use super::copier::{Copier, Pass};
+use super::key_log::KeyLog;
+
+use super::fault::Fault;
+use super::feed::ChangeFeed;
+use super::link::Masters;
+use super::rate_limit::{FULL_BATCH, RateLimit};
+use super::scan::Scan;
+use super::selection::{Destination, Selection};
+use crate::hash::Slot;
 use crate::topology::{ShardId, SlotSet};
 
-/// How often changes are collected from the tracker during the scan.
+/// How often changes are collected from the change feed during the scan.
 pub const COLLECT_EVERY: Duration = Duration::from_millis(100);
 /// Changed keys wait until the scan is over, since many change again, unless there are more than this.
 const MAX_DIRTY: usize = 20_000;
@@ -26,21 +27,21 @@ const MAX_DIRTY: usize = 20_000;
 const HOLD_BATCH: usize = 128;
 
 /// Keys by target and database.
-type Parcels = BTreeMap<(ShardId, u32), Vec<Bytes>>;
+type Groups = BTreeMap<(ShardId, u32), Vec<Bytes>>;
 
 pub struct Source {
     pub id: ShardId,
     pub backlog: Backlog,
     /// Every key that was copied; `None` if that could not be written down.
-    pub ledger: Option<Ledger>,
+    pub key_log: Option<KeyLog>,
     masters: Masters,
-    course: Arc<Course>,
+    selection: Arc<dyn Selection>,
     /// The slots that have yet to flip. No key of another is ever written.
     open: SlotSet,
-    tracker: Tracker,
-    courier: Courier,
+    feed: ChangeFeed,
+    copier: Copier,
     collected: Instant,
-    /// Every database in which a key was seen. The tracker names none.
+    /// Every database in which a key was seen. The change feed names none.
     databases: BTreeSet<u32>,
     has_recopied: bool,
     bitfield_calls: Option<String>,
@@ -50,19 +51,19 @@ impl Source {
     pub async fn open(
         masters: &Masters,
         id: ShardId,
-        course: Arc<Course>,
+        selection: Arc<dyn Selection>,
         open: SlotSet,
     ) -> Result<Source, Fault> {
-        let tracker = Tracker::start(masters, masters.shard(id)?, course.clone()).await?;
+        let feed = ChangeFeed::start(masters, masters.shard(id)?, selection.clone()).await?;
         let mut source = Source {
             id,
             backlog: Backlog::default(),
-            ledger: Ledger::create().await.ok(),
+            key_log: KeyLog::create().await.ok(),
             masters: masters.clone(),
-            course,
+            selection,
             open,
-            tracker,
-            courier: Courier::open(masters, id).await?,
+            feed,
+            copier: Copier::open(masters, id).await?,
             collected: Instant::now(),
             databases: BTreeSet::new(),
             has_recopied: false,
@@ -72,10 +73,14 @@ impl Source {
         Ok(source)
     }
 
-    pub async fn copy_all(&mut self, pace: &Pace, meter: &Meter) -> Result<(), Fault> {
+    pub async fn copy_all(
+        &mut self,
+        rate_limit: &RateLimit,
+        count: impl Fn(&mut dyn Iterator<Item = Slot>),
+    ) -> Result<(), Fault> {
         let mut scan = Scan::open(&self.masters, self.id).await?;
         self.databases.extend(scan.databases().iter().map(|database| database.number));
-        let mut waiting = Parcels::new();
+        let mut waiting = Groups::new();
         loop {
             let page = scan.page().await?;
             let is_last = page.is_none();
@@ -84,13 +89,17 @@ impl Source {
             }
             // Each waiting key keeps the page that it came in alive, so a few must not wait for long.
             let is_due = is_last || self.collected.elapsed() >= COLLECT_EVERY;
-            if is_due || waiting.values().map(Vec::len).sum::<usize>() >= pace.batch() {
+            if is_due || waiting.values().map(Vec::len).sum::<usize>() >= rate_limit.batch() {
                 for ((to, db), keys) in std::mem::take(&mut waiting) {
                     let has_ttls = scan.database(db).is_none_or(|database| database.has_ttls);
-                    for keys in keys.chunks(pace.batch()) {
-                        pace.admit(keys.len()).await;
+                    for keys in keys.chunks(rate_limit.batch()) {
+                        rate_limit.admit(keys.len()).await;
                         self.copy_first(to, db, keys, has_ttls).await?;
-                        meter.count(keys.iter().filter_map(|key| Some(self.course.leg(db, key)?.slot)));
+                        count(
+                            &mut keys
+                                .iter()
+                                .filter_map(|key| Some(self.selection.destination(self.id, db, key)?.slot)),
+                        );
                         self.keep_up().await?;
                     }
                 }
@@ -110,8 +119,8 @@ impl Source {
         has_ttls: bool,
     ) -> Result<(), Fault> {
         // A TTL that was set since the scan began is tracked, but must not be overwritten once copied.
-        let errand = if has_ttls || self.has_recopied { Errand::First } else { Errand::FirstWithoutTtls };
-        for key in self.carry(to, db, keys.to_vec(), errand).await? {
+        let pass = if has_ttls || self.has_recopied { Pass::First } else { Pass::FirstWithoutTtls };
+        for key in self.copy(to, db, keys.to_vec(), pass).await? {
             self.copy_large(key).await?;
             self.keep_up().await?;
         }
@@ -131,12 +140,12 @@ impl Source {
 
     /// Marks every key that has changed up to now.
     pub async fn collect(&mut self) -> Result<(), Fault> {
-        let names = self.tracker.take().await?;
+        let names = self.feed.take().await?;
         self.collected = Instant::now();
         if names.is_empty() {
             return Ok(());
         }
-        let keyspace = self.courier.source.info("keyspace").await?.keyspace();
+        let keyspace = self.copier.source.info("keyspace").await?.keyspace();
         self.databases.extend(keyspace.into_iter().map(|(db, _)| db));
         for db in self.databases.clone() {
             names.iter().for_each(|name| self.mark(Key { db, name: name.clone() }));
@@ -160,10 +169,10 @@ impl Source {
         while fits(Duration::ZERO)
             && let Some(key) = self.backlog.next_to_compare(slots)
         {
-            if let Some(leg) = self.leg(&key)
-                && !self.courier.has_same_outline(leg.to, key.db, &key.name).await?
+            if let Some(to) = self.destination(&key)
+                && !self.copier.has_same_state(to.shard, key.db, &key.name).await?
             {
-                self.backlog.mark(leg.slot, key);
+                self.backlog.mark(to.slot, key);
             }
         }
         loop {
@@ -183,7 +192,7 @@ impl Source {
     }
 
     pub fn has_sent_to(&self, target: ShardId) -> bool {
-        self.courier.has_visited(target)
+        self.copier.has_written_to(target)
     }
 
     pub fn flipped(&mut self, slots: &SlotSet) {
@@ -192,11 +201,11 @@ impl Source {
     }
 
     pub async fn copy_large(&mut self, key: Key) -> Result<(), Fault> {
-        let Some(leg) = self.course.leg(key.db, &key.name) else { return Ok(()) };
+        let Some(to) = self.selection.destination(self.id, key.db, &key.name) else { return Ok(()) };
         let started = Instant::now();
         self.has_recopied = true;
-        let is_stream = self.courier.carry_large(leg.to, key.db, &key.name).await?;
-        self.backlog.copied_large(leg.slot, key, started.elapsed(), is_stream);
+        let is_stream = self.copier.copy_large(to.shard, key.db, &key.name).await?;
+        self.backlog.copied_large(to.slot, key, started.elapsed(), is_stream);
         Ok(())
     }
 
@@ -209,10 +218,10 @@ impl Source {
         let mut scan = Scan::open(&self.masters, self.id).await?;
         while let Some(page) = scan.page().await? {
             self.databases.insert(page.db);
-            let mut parcels = Parcels::new();
-            self.sort(page.keys.into_iter().map(|name| Key { db: page.db, name }), &mut parcels);
-            for ((to, db), keys) in parcels {
-                for name in self.courier.of_other_length(to, db, keys).await? {
+            let mut groups = Groups::new();
+            self.sort(page.keys.into_iter().map(|name| Key { db: page.db, name }), &mut groups);
+            for ((to, db), keys) in groups {
+                for name in self.copier.of_other_length(to, db, keys).await? {
                     self.mark(Key { db, name: Bytes::copy_from_slice(&name) });
                 }
             }
@@ -223,7 +232,7 @@ impl Source {
 
     async fn count_bitfield_calls(&mut self) -> Result<Option<String>, Fault> {
         Ok(self
-            .courier
+            .copier
             .source
             .info("commandstats")
             .await?
@@ -233,56 +242,53 @@ impl Source {
 
     async fn copy_again(&mut self, keys: Vec<Key>, deadline: Option<Instant>) -> Result<(), Fault> {
         self.has_recopied = true;
-        let mut parcels = Parcels::new();
-        self.sort(keys, &mut parcels);
-        for ((to, db), keys) in parcels {
-            self.carry(to, db, keys, Errand::Again { deadline }).await?;
+        let mut groups = Groups::new();
+        self.sort(keys, &mut groups);
+        for ((to, db), keys) in groups {
+            self.copy(to, db, keys, Pass::Again { deadline }).await?;
         }
         Ok(())
     }
 
     /// Returns the keys that turned out to be large, and are not copied yet.
-    async fn carry(
-        &mut self,
-        to: ShardId,
-        db: u32,
-        keys: Vec<Bytes>,
-        errand: Errand,
-    ) -> Result<Vec<Key>, Fault> {
-        if let Some(ledger) = &mut self.ledger
-            && ledger.append(db, &keys).await.is_err()
+    async fn copy(&mut self, to: ShardId, db: u32, keys: Vec<Bytes>, pass: Pass) -> Result<Vec<Key>, Fault> {
+        if let Some(key_log) = &mut self.key_log
+            && key_log.append(db, &keys).await.is_err()
         {
-            self.ledger = None;
+            self.key_log = None;
         }
-        let receipt = self.courier.carry(to, db, keys, errand).await?;
+        let report = self.copier.copy(to, db, keys, pass).await?;
         // A slice would keep its whole page alive.
         let keep = |name: &Bytes| {
-            Some((self.course.leg(db, name)?.slot, Key { db, name: Bytes::copy_from_slice(name) }))
+            Some((
+                self.selection.destination(self.id, db, name)?.slot,
+                Key { db, name: Bytes::copy_from_slice(name) },
+            ))
         };
-        let streams = receipt.streams.iter().filter_map(|(name, size)| Some((keep(name)?, *size)));
+        let streams = report.streams.iter().filter_map(|(name, size)| Some((keep(name)?, *size)));
         streams.for_each(|((slot, key), size)| self.backlog.note_stream(slot, key, size));
-        receipt.late.iter().filter_map(keep).for_each(|(slot, key)| self.backlog.mark(slot, key));
-        let large: Vec<_> = receipt.large.iter().filter_map(keep).collect();
+        report.late.iter().filter_map(keep).for_each(|(slot, key)| self.backlog.mark(slot, key));
+        let large: Vec<_> = report.large.iter().filter_map(keep).collect();
         large.iter().for_each(|(slot, key)| self.backlog.note_large(*slot, key.clone()));
         Ok(large.into_iter().map(|(_, key)| key).collect())
     }
 
     fn mark(&mut self, key: Key) {
-        if let Some(leg) = self.leg(&key) {
-            self.backlog.mark(leg.slot, key);
+        if let Some(to) = self.destination(&key) {
+            self.backlog.mark(to.slot, key);
         }
     }
 
     /// Adds those of `keys` that are still to leave this source.
-    fn sort(&self, keys: impl IntoIterator<Item = Key>, parcels: &mut Parcels) {
+    fn sort(&self, keys: impl IntoIterator<Item = Key>, groups: &mut Groups) {
         for key in keys {
-            if let Some(leg) = self.leg(&key) {
-                parcels.entry((leg.to, key.db)).or_default().push(key.name);
+            if let Some(to) = self.destination(&key) {
+                groups.entry((to.shard, key.db)).or_default().push(key.name);
             }
         }
     }
 
-    fn leg(&self, key: &Key) -> Option<Leg> {
-        self.course.leg(key.db, &key.name).filter(|leg| leg.from == self.id && self.open.contains(leg.slot))
+    fn destination(&self, key: &Key) -> Option<Destination> {
+        self.selection.destination(self.id, key.db, &key.name).filter(|to| self.open.contains(to.slot))
     }
 }

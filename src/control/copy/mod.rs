@@ -1,0 +1,21 @@
+//! Makes copies of a node's keys on other nodes, while clients go on changing them.
+//!
+//! A [`source::Source`] scans one node and follows its [`feed::ChangeFeed`]. Its
+//! [`selection::Selection`] says which keys go where, and the [`copier::Copier`] writes them. What
+//! the copies are for, and when requests are held for the last changes, is up to the caller.
+
+pub mod backlog;
+pub mod copier;
+pub mod fault;
+pub mod feed;
+pub mod functions;
+pub mod key_log;
+pub mod link;
+mod pair;
+mod pieces;
+pub mod rate_limit;
+pub mod scan;
+pub mod selection;
+pub mod source;
+mod stream;
+mod stream_state;
