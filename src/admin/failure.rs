@@ -40,7 +40,13 @@ pub type Answer<T> = Result<Json<T>, Failure>;
 
 impl From<ApiError> for Failure {
     fn from(error: ApiError) -> Failure {
-        let status = StatusCode::from_u16(error.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let status = match error {
+            ApiError::Malformed(_) => StatusCode::BAD_REQUEST,
+            ApiError::NotFound(_) => StatusCode::NOT_FOUND,
+            ApiError::Conflict(_) => StatusCode::CONFLICT,
+            ApiError::Unqualified(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            ApiError::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+        };
         Failure::new(status, error.to_string())
     }
 }

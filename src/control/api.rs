@@ -1,4 +1,4 @@
-//! The admin API's errors, and the answers that belong to no one kind of operation.
+//! Why control refuses a request, and the answers that belong to no one kind of operation.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -9,34 +9,24 @@ pub use crate::store::{Operation, OperationId, OperationState, Progress};
 /// Why a request was refused. The text says what happened, to what, and what to do.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ApiError {
-    /// 400
+    /// It makes no sense in any state.
     #[error("{0}")]
     Malformed(String),
-    /// 404
+    /// It names something that does not exist.
     #[error("{0}")]
     NotFound(String),
-    /// 409: it conflicts with the state.
+    /// It conflicts with the state.
     #[error("{0}")]
     Conflict(String),
-    /// 422: the nodes do not qualify.
+    /// The nodes do not qualify.
     #[error("{0}")]
     Unqualified(String),
-    /// 503: the store or the leader is out of reach. It may work later.
+    /// The store or the leader is out of reach. It may work later.
     #[error("{0}")]
     Unavailable(String),
 }
 
 impl ApiError {
-    pub fn status(&self) -> u16 {
-        match self {
-            ApiError::Malformed(_) => 400,
-            ApiError::NotFound(_) => 404,
-            ApiError::Conflict(_) => 409,
-            ApiError::Unqualified(_) => 422,
-            ApiError::Unavailable(_) => 503,
-        }
-    }
-
     pub fn no_shard(name: &str) -> ApiError {
         ApiError::NotFound(format!("there is no shard {name:?}; `keyway status` lists them"))
     }
