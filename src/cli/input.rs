@@ -5,11 +5,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
+use crate::config::{decode_text, read_text};
+
 /// The text of `file`, or of stdin for `-`.
 pub fn read(file: &Path) -> Result<String> {
     if file == Path::new("-") {
-        io::read_to_string(io::stdin()).context("cannot read stdin")
+        decode_text(io::stdin()).context("cannot read stdin")
     } else {
-        crate::config::read_text(file)
+        read_text(file)
     }
 }

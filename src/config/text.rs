@@ -4,20 +4,28 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 /// Far above any real file; it stops a path such as `/dev/zero` from filling the memory.
 const MAX_BYTES: u64 = 16 << 20;
 
-/// Reads UTF-8, or UTF-16 with a byte order mark, and drops the mark.
+/// The text of the file at `path`, as [`decode_text`] reads it.
 pub fn read_text(path: &Path) -> Result<String> {
-    let read = || {
-        let mut bytes = Vec::new();
-        File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
-        ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than 16 MiB");
-        decode(&bytes)
-    };
+    let read = || decode_text(File::open(path)?);
     read().with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// Reads UTF-8, or UTF-16 with a byte order mark, and drops the mark.
+pub fn decode_text(source: impl Read) -> Result<String> {
+    let mut bytes = Vec::new();
+    source.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than 16 MiB");
+    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    if is_malformed {
+        let line = line_at(text.as_bytes(), text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0));
+        bail!("line {line} is not {}; save the file as UTF-8", encoding.name());
+    }
+    Ok(text.into_owned())
 }
 
 /// The number of the line that holds the byte at `offset`.
@@ -37,20 +45,5 @@ pub fn paste_hint(text: &str) -> &'static str {
         "; remove the lines of backticks"
     } else {
         ""
-    }
-}
-
-fn decode(bytes: &[u8]) -> Result<String> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, rest) = bytes.as_chunks();
-        let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
-        text.ok().filter(|_| rest.is_empty()).context("it is damaged UTF-16; save it as UTF-8")
-    };
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).map(str::to_owned).map_err(|error| {
-            anyhow!("line {} is not UTF-8; save the file as UTF-8", line_at(rest, error.valid_up_to()))
-        }),
     }
 }

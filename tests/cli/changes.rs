@@ -145,3 +145,15 @@ fn an_export_is_imported_unless_it_is_outdated() {
     fs::write(&file, "[]").unwrap();
     assert_fails(cli(&site.keyway, &import), 1, "JSON object");
 }
+
+#[test]
+fn pins_on_stdin_are_decoded_as_a_file_is() {
+    let site = with_keys(1, 1);
+    let file = site.keyway.dir().join("pins.toml");
+    let text = "\u{feff}[[pin]]\r\nname = 'jobs'\r\nkeys = ['größe:*']\r\n";
+    fs::write(&file, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
+    let mut command = keyway_command();
+    command.args(["placement", "--pins", "-", "--admin", &site.keyway.admin_url()]);
+    run(command.stdin(fs::File::open(file).unwrap())).success();
+    assert_eq!(site.keyway.get("/topology")["pins"][0]["keys"], json!(["größe:*"]));
+}

@@ -113,4 +113,5 @@ fn a_file_that_cannot_be_read_is_named() {
         assert!(result.code == Some(1) && result.stderr.contains(path.to_str().unwrap()), "{result:?}");
     }
     assert!(check_bytes(b"\n# caf\xe9").stderr.contains("line 2 is not UTF-8"));
+    assert!(check_bytes(b"\xff\xfe\n\0\n\0#").stderr.contains("line 3 is not UTF-16LE"));
 }

@@ -5,7 +5,8 @@ use crate::{SHARD, check, check_bytes};
 fn files_saved_on_windows_are_read_and_their_lines_counted() {
     let encodings = |text: String| {
         let text = format!("\u{feff}{}", text.replace('\n', "\r\n"));
-        [text.encode_utf16().flat_map(u16::to_le_bytes).collect(), text.into_bytes()]
+        let utf16 = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+        [utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), text.into_bytes()]
     };
     for bytes in encodings(format!("workers = 2 # größer{SHARD}")) {
         check_bytes(bytes).success();

@@ -141,7 +141,7 @@ fn seeded(config: &Config) -> Topology {
 
 fn restored(path: &Path) -> Result<Topology> {
     let cannot = || format!("cannot restore from {}", path.display());
-    let text = std::fs::read_to_string(path).with_context(cannot)?;
+    let text = crate::config::read_text(path)?;
     let document: TopologyDocument = serde_json::from_str(&text).with_context(cannot)?;
     let id = Some(document.id.clone()).filter(|id| !id.is_empty()).unwrap_or_else(new_id);
     document.topology(&id, None).map_err(|flaw| anyhow!(flaw)).with_context(cannot)
