@@ -29,7 +29,7 @@ const ERRORS: [(&str, &[&str]); 13] = [
     ("command", &[""]),
 ];
 
-/// A number with one writer, who therefore needs no locked instruction.
+/// A number that only one thread writes, so an update needs no atomic read-modify-write.
 #[derive(Debug, Default)]
 pub struct Count(AtomicU64);
 
@@ -73,7 +73,7 @@ pub struct Tally {
 impl Tally {
     #[inline]
     pub fn duration(&self, micros: u64) {
-        // The requests of a pipeline come and go together.
+        // A pipeline's requests mostly share one duration, so the last bucket is cached.
         if self.last_micros.get() != micros {
             self.last_micros.set(micros);
             self.last_bucket.set(BOUNDS.iter().take_while(|&&bound| bound < micros).count() as u64);
@@ -85,8 +85,17 @@ impl Tally {
     /// Counts an error reply under its kind.
     pub fn error(&self, reply: &[u8]) {
         let fits = |starts: &[&str]| starts.iter().any(|start| reply.starts_with(start.as_bytes()));
-        self.errors[ERRORS.iter().take_while(|(_, starts)| !fits(starts)).count()].add(1);
+        let kind = ERRORS.iter().position(|(_, starts)| fits(starts)).filter(|_| !declines_handshake(reply));
+        self.errors[kind.unwrap_or(ERRORS.len() - 1)].add(1);
     }
+}
+
+/// Client libraries try optional `CLIENT` subcommands on each new connection, and carry on when they
+/// are declined. Such a reply is routine, so it must not count under a kind that alerts.
+fn declines_handshake(reply: &[u8]) -> bool {
+    const ENDS: [&str; 3] =
+        ["'. Try CLIENT HELP.", " to run the 'client|setinfo' command", " to run the 'client|capa' command"];
+    ENDS.iter().any(|end| reply.trim_ascii_end().ends_with(end.as_bytes()))
 }
 
 pub struct Traffic {

@@ -6,6 +6,7 @@ mod support;
 mod guards;
 mod limits;
 mod logs;
+mod metrics;
 mod restart;
 mod routes;
 mod signals;
