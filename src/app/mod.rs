@@ -2,6 +2,7 @@
 
 mod demo;
 mod handover;
+mod log_queue;
 mod logging;
 mod reload;
 mod service;
@@ -10,4 +11,5 @@ mod sockets;
 mod systemd;
 
 pub use demo::{Ports, demo};
+pub use logging::flush_log;
 pub use service::{Options, run};

@@ -67,6 +67,7 @@ impl Service {
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         raise_file_limit(&config);
         let hub = Hub::new(config.clone())?;
+        logging.register_metrics(&hub.metrics)?;
 
         let door_path = Door::path(&config, &options.config)?;
         let (predecessor, mut inherited) = match (Door::knock(&door_path).await, &config.state) {

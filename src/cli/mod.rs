@@ -25,14 +25,15 @@ use client::Client;
 
 /// Runs the program with the process's arguments.
 pub fn main() -> ExitCode {
-    let Err(error) = run(parse()) else { return ExitCode::SUCCESS };
-    if tracing::dispatcher::has_been_set() {
-        // A log of JSON lines must end with one.
-        tracing::error!("{error:#}");
-    } else {
-        output::note(format!("error: {error:#}"));
+    let outcome = run(parse());
+    match &outcome {
+        Ok(()) => {}
+        // In the log's format, so that a JSON log holds nothing but JSON.
+        Err(error) if tracing::dispatcher::has_been_set() => tracing::error!("{error:#}"),
+        Err(error) => output::note(format!("error: {error:#}")),
     }
-    ExitCode::FAILURE
+    crate::app::flush_log();
+    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 fn run(cli: Cli) -> Result<()> {

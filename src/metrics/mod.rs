@@ -3,6 +3,7 @@
 mod control;
 mod traffic;
 
+use prometheus::core::Collector;
 use prometheus::{Registry, TextEncoder};
 
 pub use control::ControlMetrics;
@@ -23,6 +24,11 @@ impl Metrics {
             traffic: Traffic::new(commands),
             registry,
         })
+    }
+
+    /// Adds a series that its owner keeps.
+    pub fn register(&self, series: impl Collector + 'static) -> prometheus::Result<()> {
+        self.registry.register(Box::new(series))
     }
 
     /// Every series, in Prometheus's text format.
