@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -11,22 +12,45 @@ use axum::http::{HeaderName, Request, Response, header};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
 use super::state::Admin;
 use crate::control::Leader;
-use crate::net::http::{self, HttpError};
+use crate::hub::Settings;
+use crate::net::http::{HttpClient, HttpError};
 use crate::net::{TlsClient, TlsServer};
 use crate::topology::Address;
 
 /// The prefix of every route of the API.
 pub const API: &str = "/api/v1";
-/// Names the original caller. A request that has it is never passed on again, so none can circle.
+/// Names the original caller. A request that has it is never passed on again, so forwarding cannot loop.
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("keyway-forwarded-for");
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
-/// A leader that is slower than this is worse than this proxy's own, slightly older answer.
+/// After this long, the proxy gives its own answer, which may be slightly older than the leader's.
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_ANSWER_BYTES: usize = 16 << 20;
+
+/// The HTTP client for the leader. It is built anew after a reload, which may bring new certificates.
+#[derive(Clone, Default)]
+pub struct LeaderClient(Arc<Mutex<Option<Built>>>);
+
+struct Built {
+    from: Arc<Settings>,
+    http: HttpClient,
+}
+
+impl LeaderClient {
+    fn get(&self, settings: Arc<Settings>) -> anyhow::Result<HttpClient> {
+        let mut built = self.0.lock();
+        if let Some(built) = built.as_ref().filter(|built| Arc::ptr_eq(&built.from, &settings)) {
+            return Ok(built.http.clone());
+        }
+        let tls = settings.config.admin.tls.as_ref().map(|own| as_client(own).load()).transpose();
+        let http = HttpClient::new(tls.context("cannot use [admin.tls] to reach it")?, CONNECT_TIMEOUT);
+        Ok(built.insert(Built { from: settings, http }).http.clone())
+    }
+}
 
 /// The leader's answer to the same `GET`, if another proxy leads and gave one.
 pub struct LeaderSays<T>(pub Option<T>);
@@ -78,12 +102,15 @@ pub async fn forward(
             }
         }
         let request = request.header(FORWARDED_FOR, caller(parts)).body(Full::new(body))?;
-        let tls = admin.hub.settings().config.admin.tls.as_ref().map(|own| as_client(own).load());
-        anyhow::Ok((request, tls.transpose().context("cannot use [admin.tls] to reach it")?))
+        anyhow::Ok((request, admin.leader_client.get(admin.hub.settings())?))
     };
-    let (request, tls) =
+    let (request, http) =
         prepare().map_err(|error| HttpError::Connect(std::io::Error::other(format!("{error:#}"))))?;
-    http::send(leader, tls.as_ref(), CONNECT_TIMEOUT, request).await
+    if parts.method.is_safe() {
+        http.query(leader, request).await
+    } else {
+        http.change(leader, request).await
+    }
 }
 
 /// The proxies of a fleet have their certificates from one authority: the one that they demand of

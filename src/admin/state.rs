@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
+use super::forward::LeaderClient;
 use crate::control::Control;
 use crate::hub::Hub;
 
@@ -21,11 +22,12 @@ pub struct Admin {
     pub(super) hub: Arc<Hub>,
     pub(super) control: Control,
     pub(super) phase: watch::Sender<Phase>,
+    pub(super) leader_client: LeaderClient,
 }
 
 impl Admin {
     pub fn new(hub: Arc<Hub>, control: Control, phase: Phase) -> Admin {
-        Admin { hub, control, phase: watch::Sender::new(phase) }
+        Admin { hub, control, phase: watch::Sender::new(phase), leader_client: LeaderClient::default() }
     }
 
     pub fn enter(&self, phase: Phase) {

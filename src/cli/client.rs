@@ -14,8 +14,8 @@ use serde_json::Value;
 
 use super::output::{self, one_line};
 use crate::admin::ErrorBody;
-use crate::net::http::{self, HttpError};
-use crate::net::{Connector, Secret, TlsClient};
+use crate::net::http::{HttpClient, HttpError};
+use crate::net::{Secret, TlsClient};
 use crate::topology::Address;
 
 const DEFAULT_URL: &str = "http://127.0.0.1:9380";
@@ -97,7 +97,7 @@ pub struct Refusal {
 
 pub struct Client {
     url: Url,
-    tls: Option<Connector>,
+    http: HttpClient,
     token: Option<Secret>,
     /// `--json`
     pub prints_json: bool,
@@ -109,7 +109,7 @@ impl Client {
         let tls = TlsClient { ca: target.cacert, identity, server_name: None };
         let token = target.token.as_deref().map(str::trim).filter(|token| !token.is_empty());
         Ok(Client {
-            tls: url.is_https.then(|| tls.load()).transpose()?,
+            http: HttpClient::new(url.is_https.then(|| tls.load()).transpose()?, CONNECT_TIMEOUT),
             url,
             token: token.map(Secret::new),
             prints_json: target.json,
@@ -146,7 +146,7 @@ impl Client {
     }
 
     async fn exchange(&self, method: Method, path: &str, body: Bytes) -> Result<Bytes> {
-        let (patience, doubt) = match method {
+        let (timeout, caveat) = match method {
             Method::GET => (READ_TIMEOUT, ""),
             _ => (CHANGE_TIMEOUT, "; the change may have been made, so look at `keyway operations` first"),
         };
@@ -159,12 +159,15 @@ impl Client {
 
         let address = &self.url.address;
         let answered = async {
-            let (head, body) =
-                http::send(address, self.tls.as_ref(), CONNECT_TIMEOUT, request).await?.into_parts();
+            let response = match *request.method() {
+                Method::GET => self.http.query(address, request).await?,
+                _ => self.http.change(address, request).await?,
+            };
+            let (head, body) = response.into_parts();
             let body = Limited::new(body, MAX_ANSWER_BYTES).collect().await;
             Ok((head.status, body.map_err(|error| HttpError::Exchange(anyhow!(error)))?.to_bytes()))
         };
-        match tokio::time::timeout(patience, answered).await {
+        match tokio::time::timeout(timeout, answered).await {
             Ok(Ok((status, body))) if status.is_success() => Ok(body),
             Ok(Ok((status, body))) => Err(self.refusal(status, &body).into()),
             Ok(Err(HttpError::Connect(error))) => bail!(
@@ -174,9 +177,9 @@ impl Client {
             Ok(Err(HttpError::Exchange(error))) => bail!(
                 "no answer from {address}: {error:#}; is that the admin port, with the right scheme and \
                  certificate{}",
-                if doubt.is_empty() { "?" } else { doubt }
+                if caveat.is_empty() { "?" } else { caveat }
             ),
-            Err(_) => bail!("no answer from {address} within {patience:?}{doubt}"),
+            Err(_) => bail!("no answer from {address} within {timeout:?}{caveat}"),
         }
     }
 

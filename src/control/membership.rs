@@ -1,5 +1,5 @@
 //! A proxy's part in a fleet: it keeps a lease, follows the record, tells the others what it has
-//! settled on and how it votes, and stands for leader.
+//! settled on and how it votes, and campaigns for leader.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -13,12 +13,16 @@ use super::context::Context;
 use super::roster::Fleet;
 use crate::store::{Change, Etcd, Lease, StoreError};
 
-/// With etcd's half second for noticing, a dead proxy is out of the fleet well within 5 s.
+/// What is asked for; etcd may grant more. It looks for expired leases twice a second, so a dead
+/// proxy is out of the fleet well within 5 s.
 const LEASE: Duration = Duration::from_secs(3);
 const RENEW_EVERY: Duration = Duration::from_millis(500);
+/// Each check costs etcd a write to its log.
+const CHECK_WRITES_EVERY: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(200);
 /// A watch that has silently stalled looks like a quiet one, so a quiet one is replaced.
 const QUIET: Duration = Duration::from_secs(10);
+const NO_CHANGES: &str = "Clients are served, but nothing can change";
 
 pub struct Membership {
     context: Arc<Context>,
@@ -27,12 +31,20 @@ pub struct Membership {
     /// When the last renewal that etcd confirmed was sent.
     renewed: Mutex<Instant>,
     last_error: Mutex<Option<StoreError>>,
+    /// Why etcd, though it answers, takes no writes.
+    write_refusal: Mutex<Option<String>>,
 }
 
 impl Membership {
     pub fn new(context: Arc<Context>, etcd: Arc<Etcd>) -> Membership {
-        let renewed = Mutex::new(Instant::now());
-        Membership { context, etcd, lease: Mutex::default(), renewed, last_error: Mutex::default() }
+        Membership {
+            context,
+            etcd,
+            lease: Mutex::default(),
+            renewed: Mutex::new(Instant::now()),
+            last_error: Mutex::default(),
+            write_refusal: Mutex::default(),
+        }
     }
 
     /// `standing` says whether this proxy is willing to lead.
@@ -45,7 +57,7 @@ impl Membership {
                 sleep(RETRY).await;
             }
         };
-        tokio::join!(self.mind_the_lease(), sessions);
+        tokio::join!(self.watch_expiry(), self.check_writes(), sessions);
     }
 
     /// Spares the others the wait for the lease to expire.
@@ -56,10 +68,11 @@ impl Membership {
         }
     }
 
-    /// A failure that is mended within the lease goes unnoticed; after that the others may have moved on.
-    async fn mind_the_lease(&self) {
+    /// Marks this proxy as cut off once its lease may have expired, since the others then go on without it.
+    async fn watch_expiry(&self) {
         loop {
-            let expiry = *self.renewed.lock() + LEASE;
+            let ttl = self.lease.lock().map_or(LEASE, |lease| lease.ttl);
+            let expiry = *self.renewed.lock() + ttl;
             if Instant::now() >= expiry {
                 let error = self.last_error.lock().as_ref().map(ToString::to_string);
                 self.set_cut_off(Some(error.unwrap_or_else(|| "etcd has not answered in time".to_owned())));
@@ -68,22 +81,39 @@ impl Membership {
         }
     }
 
+    /// A full etcd still renews leases, so an idle fleet would learn of it only at its next failover.
+    async fn check_writes(&self) {
+        let events = &self.context.hub.events;
+        loop {
+            sleep(CHECK_WRITES_EVERY).await;
+            // Whether etcd is out of reach is for the lease to say.
+            let Ok(refusal) = self.etcd.write_refusal().await else { continue };
+            let before = std::mem::replace(&mut *self.write_refusal.lock(), refusal.clone());
+            match (before, refusal) {
+                (None, Some(reason)) => events.warn("fleet", None, format!("{reason}. {NO_CHANGES}")),
+                (Some(_), None) => events.info("fleet", None, "etcd takes writes again"),
+                _ => {}
+            }
+            self.set_store_up();
+        }
+    }
+
+    fn set_store_up(&self) {
+        let is_up =
+            self.context.roster.fleet.borrow().cut_off.is_none() && self.write_refusal.lock().is_none();
+        self.context.hub.metrics.control.store_up.set(is_up.into());
+    }
+
     fn set_cut_off(&self, reason: Option<String>) {
         let Context { hub, roster, .. } = &*self.context;
-        hub.metrics.control.store_up.set(reason.is_none().into());
         let was_cut_off = roster.fleet.borrow().cut_off.is_some();
         match &reason {
-            Some(reason) if !was_cut_off => {
-                hub.events.warn(
-                    "fleet",
-                    None,
-                    format!("{reason}. Clients are served, but nothing can change"),
-                );
-            }
+            Some(reason) if !was_cut_off => hub.events.warn("fleet", None, format!("{reason}. {NO_CHANGES}")),
             None if was_cut_off => hub.events.info("fleet", None, "etcd answers again"),
             _ => {}
         }
         roster.fleet.send_if_modified(|fleet| std::mem::replace(&mut fleet.cut_off, reason) != fleet.cut_off);
+        self.set_store_up();
         self.context.publish();
     }
 
@@ -93,15 +123,22 @@ impl Membership {
             Some(lease) if self.etcd.renew(lease).await? => lease,
             _ => self.etcd.grant(LEASE).await?,
         };
+        if lease.ttl != known.map_or(LEASE, |known| known.ttl) {
+            let message = format!(
+                "etcd grants leases of {:?}, as its --election-timeout demands; a dead proxy is noticed after that long",
+                lease.ttl
+            );
+            self.context.hub.events.info("fleet", None, message);
+        }
         *self.lease.lock() = Some(lease);
         let take_part = async {
-            // Before the record is read: a leader either sees this proxy, or this proxy sees its change.
+            // Announce before reading the record, so that the leader sees this proxy or it sees the change.
             let own = self.context.roster.own.borrow().clone();
             self.etcd.announce(&own, lease).await?;
             tokio::select! {
                 ended = self.follow(asked) => ended,
                 ended = self.report(lease) => ended,
-                ended = self.stand(lease, standing) => ended,
+                ended = self.campaign(lease, standing) => ended,
             }
         };
         tokio::select! {
@@ -129,7 +166,7 @@ impl Membership {
     /// `leased` is when this session's lease was asked for.
     async fn follow(&self, leased: Instant) -> Result<Infallible, StoreError> {
         loop {
-            // Before the snapshot, which a commit of this proxy's own may overtake.
+            // Read first: after a commit by this proxy in between, the snapshot would look outdated.
             let known = self.context.record();
             let (changes, mut watch) = self.etcd.snapshot().await?;
             let stored = changes.iter().find_map(|change| match change {
@@ -158,10 +195,10 @@ impl Membership {
         }
     }
 
-    fn apply(&self, changes: Vec<Change>, afresh: bool) {
+    fn apply(&self, changes: Vec<Change>, is_snapshot: bool) {
         let context = &self.context;
         let mut fleet = context.roster.fleet.borrow().clone();
-        if afresh {
+        if is_snapshot {
             (fleet.peers, fleet.leader) = (Vec::new(), None);
         }
         for change in changes {
@@ -188,8 +225,8 @@ impl Membership {
         let mut shared = Vec::new();
         loop {
             let member = own.borrow_and_update().clone();
-            // Before the acknowledgement, which the leader takes as the sign that they are there.
-            // Not while requests are held, when every millisecond counts.
+            // The leader reads the cross-slot requests once it has the acknowledgement, so they go first.
+            // They wait while requests are held, when every millisecond counts.
             if !self.context.record().holds.is_changing_over() {
                 let crossings = self.context.hub.crossings.list();
                 if crossings != shared {
@@ -203,7 +240,7 @@ impl Membership {
         }
     }
 
-    async fn stand(
+    async fn campaign(
         &self,
         lease: Lease,
         mut standing: watch::Receiver<bool>,

@@ -1,3 +1,7 @@
+use std::time::{Duration, Instant};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
 use serde_json::json;
 
 use crate::fleet::*;
@@ -123,4 +127,151 @@ fn an_etcd_that_has_gone_back_to_an_older_state_is_reported() {
     });
     assert_eq!(keyway.metric("keyway_store_up", &[]), 0.0);
     keyway.client().ok("SET k v");
+}
+
+fn store_is_up(keyway: &Keyway) -> bool {
+    keyway.metric("keyway_store_up", &[]) == 1.0
+}
+
+fn has_event(keyway: &Keyway, words: &str) -> bool {
+    keyway.get("/events").to_string().contains(words)
+}
+
+fn revision(etcd: &Etcd) -> String {
+    let answer: serde_json::Value = serde_json::from_str(&etcd.ctl(&["get", "x", "-w", "json"])).unwrap();
+    answer["header"]["revision"].to_string()
+}
+
+/// A proxy on `endpoints`, once it leads.
+fn leader_on(endpoints: &[String], node: &Node) -> Keyway {
+    let urls: Vec<_> = endpoints.iter().map(|address| format!("http://{address}")).collect();
+    let keyway = Keyway::builder().shard("a", node, &[]).config(format!("state.etcd = {urls:?}")).start();
+    wait_until("it leads", || leads(&keyway));
+    keyway
+}
+
+#[track_caller]
+fn assert_keeps_its_lease(keyway: &Keyway) {
+    let since = Instant::now();
+    wait_until("a lease has gone by", || since.elapsed() > Duration::from_secs(4) || !leads(keyway));
+    assert!(leads(keyway) && !has_event(keyway, "nothing can change"));
+}
+
+#[test]
+fn an_idle_proxy_keeps_a_connection_for_its_renewals_and_adds_no_revision() {
+    let (etcd, node) = (Etcd::start(), Node::start());
+    let uplink = Relay::to(&etcd.address());
+    let _keyway = leader_on(&[uplink.address()], &node);
+    uplink.record();
+    wait_until("it renews its lease", || uplink.has_seen("lease/keepalive"));
+    let before = revision(&etcd);
+    uplink.record();
+    wait_until("it checks that etcd takes writes", || {
+        // One is the watch's.
+        assert!(uplink.connections() >= 2);
+        uplink.has_seen("kv/txn")
+    });
+    assert_eq!(revision(&etcd), before);
+}
+
+#[test]
+fn pooled_connections_that_die_in_silence_cost_neither_a_change_nor_the_lease() {
+    let (etcd, node) = (Etcd::start(), Node::start());
+    let uplink = Relay::to(&etcd.address());
+    let keyway = leader_on(&[uplink.address()], &node);
+    uplink.record();
+    wait_until("it renews its lease", || uplink.has_seen("lease/keepalive"));
+    uplink.stall_present(Flow::Both);
+    keyway.post("/freeze", json!({})).ok();
+    assert_keeps_its_lease(&keyway);
+}
+
+#[test]
+fn a_member_whose_packets_are_dropped_costs_neither_a_change_nor_the_lease() {
+    let network = Network::isolate();
+    let (etcd, node) = (EtcdCluster::start(), Node::start());
+    let keyway = leader_on(&etcd.members.iter().map(Etcd::address).collect::<Vec<_>>(), &node);
+    network.cut(&keyway, &etcd.members[0]);
+    keyway.post("/freeze", json!({})).ok();
+    assert_keeps_its_lease(&keyway);
+    network.cut(&keyway, &etcd);
+    wait_until("it knows that it is cut off", || !store_is_up(&keyway));
+}
+
+#[test]
+fn a_write_without_an_answer_is_read_back_and_not_sent_again() {
+    let (etcd, node) = (Etcd::start(), Node::start());
+    let uplinks = [(); 2].map(|()| Relay::to(&etcd.address()));
+    let keyway = leader_on(&uplinks.each_ref().map(Relay::address), &node);
+    uplinks.iter().for_each(Relay::record);
+    uplinks[0].stall(Flow::Replies);
+    assert_eq!(keyway.post("/freeze", json!({})).ok()["frozen"], true);
+    let version_key = BASE64.encode("/keyway/version");
+    assert_eq!(uplinks.iter().filter(|uplink| uplink.has_seen(&version_key)).count(), 1);
+}
+
+#[test]
+fn a_full_etcd_is_reported_before_a_change_needs_it() {
+    let (etcd, node) = (Etcd::start_with(&["--quota-backend-bytes", "1000000"]), Node::start());
+    let keyway = leader_on(&[etcd.address()], &node);
+    let put = json!({"key": BASE64.encode("ballast"), "value": BASE64.encode([0; 200_000])}).to_string();
+    wait_until("etcd is full", || {
+        http(&etcd.address(), "POST", "/v3/kv/put", &[], &put).unwrap().body.contains("space exceeded")
+    });
+    wait_until("the proxy says so", || !store_is_up(&keyway) && has_event(&keyway, "etcd is full"));
+    let refused = keyway.post("/freeze", json!({}));
+    assert!(refused.status == 503 && refused.body.contains("alarm disarm"), "{refused:?}");
+    keyway.client().ok("SET k v");
+
+    etcd.ctl(&["compact", "--physical", &revision(&etcd)]);
+    etcd.ctl(&["defrag"]);
+    etcd.ctl(&["alarm", "disarm"]);
+    wait_until("the proxy finds room", || store_is_up(&keyway));
+    keyway.post("/freeze", json!({})).ok();
+}
+
+#[test]
+fn an_etcd_without_its_gateway_is_named_with_the_flag() {
+    let (etcd, node) = (Etcd::start_with(&["--enable-grpc-gateway=false"]), Node::start());
+    let keyway = on_etcd(Keyway::builder().shard("a", &node, &[]), &etcd.address()).spawn();
+    assert_eq!(keyway.wait_for_exit().code(), Some(1));
+    assert!(keyway.log().contains("--enable-grpc-gateway"), "{}", keyway.log());
+}
+
+#[test]
+fn a_login_is_used_only_once_etcd_asks_for_it_and_lost_rights_are_reported() {
+    let (etcd, node) = (Etcd::start_with(&["--bcrypt-cost", "4"]), Node::start());
+    let builder = on_etcd(Keyway::builder().shard("a", &node, &[]), &etcd.address());
+    let keyway = builder.config("state.username = 'proxy'\nstate.password = 'pw'").start();
+    wait_until("it makes a change", || keyway.post("/freeze", json!({})).status == 200);
+    assert_eq!(keyway.log().matches("etcd has authentication off").count(), 1);
+
+    let ctl = |command: &str| etcd.ctl(&command.split(' ').collect::<Vec<_>>());
+    for command in [
+        "user add root:pw",
+        "user grant-role root root",
+        "role add keyway",
+        "role grant-permission keyway --prefix readwrite /keyway/",
+        "user add proxy:pw",
+        "user grant-role proxy keyway",
+        "auth enable",
+    ] {
+        ctl(command);
+    }
+    keyway.post("/unfreeze", json!({})).ok();
+
+    ctl("--user root:pw role grant-permission keyway --prefix read /keyway/");
+    wait_until("the proxy says what it lacks", || !store_is_up(&keyway) && has_event(&keyway, "readwrite"));
+}
+
+#[test]
+fn a_proxy_is_cut_off_only_after_the_lease_that_etcd_granted() {
+    // Leases then last at least 6 s.
+    let (etcd, node) = (Etcd::start_with(&["--election-timeout", "4000"]), Node::start());
+    let uplink = Relay::to(&etcd.address());
+    let keyway = leader_on(&[uplink.address()], &node);
+    uplink.refuse();
+    assert_keeps_its_lease(&keyway);
+    assert!(has_event(&keyway, "leases of 6s"));
+    wait_until("it knows that it is cut off", || !store_is_up(&keyway));
 }

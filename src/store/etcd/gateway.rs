@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use http_body_util::{BodyExt, Full};
+use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper::header::AUTHORIZATION;
 use hyper::{Request, StatusCode};
@@ -14,22 +14,55 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use tokio::time::timeout;
 
+use super::failure::{Failure, Kind};
 use crate::config;
-use crate::net::{Connector, Credentials, Secret, TlsClient, http};
-use crate::store::backend::StoreError;
+use crate::net::http::HttpClient;
+use crate::net::{Credentials, Secret, TlsClient};
 use crate::topology::Address;
 
 /// Far above what keyway stores: etcd takes at most 1.5 MiB in one write.
 const MAX_MESSAGE: usize = 64 << 20;
+/// Leaves time for a lost first packet to be resent, and is less than a change may take, so that a
+/// change which could not be sent goes to the next endpoint.
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
 
 pub struct Gateway {
     endpoints: Vec<Address>,
-    tls: Option<Connector>,
+    http: HttpClient,
     credentials: Option<Credentials>,
-    /// The endpoint that answered last.
+    /// The endpoint to try first.
     current: AtomicUsize,
-    token: Mutex<Option<Secret>>,
+    login: Mutex<Login>,
+}
+
+#[derive(Clone)]
+enum Login {
+    NotTried,
+    /// etcd's authentication is off.
+    NotNeeded,
+    Token(Secret),
+}
+
+/// One request to etcd.
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub method: &'a str,
+    pub body: &'a Value,
+    pub mode: Mode,
+    /// For each endpoint.
+    pub timeout: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    /// It is safe to repeat, and has one answer.
+    Query,
+    /// It is safe to repeat, and its answers go on.
+    Stream,
+    /// It goes to another endpoint only if the one before certainly did not take it.
+    Change,
 }
 
 /// An answer: one JSON message, or for a stream one on each line.
@@ -39,20 +72,15 @@ pub struct Messages {
     scanned: usize,
 }
 
-enum Failure {
-    /// The token has expired, or etcd has restarted and forgotten it.
-    Token,
-    Other(String),
-}
-
 impl Gateway {
     pub fn new(config: &config::Etcd) -> anyhow::Result<Gateway> {
+        let tls = config.tls.as_ref().map(TlsClient::load).transpose()?;
         Ok(Gateway {
             endpoints: config.endpoints.clone(),
-            tls: config.tls.as_ref().map(TlsClient::load).transpose()?,
+            http: HttpClient::new(tls, CONNECT_TIMEOUT),
             credentials: config.credentials.clone(),
             current: AtomicUsize::new(0),
-            token: Mutex::default(),
+            login: Mutex::new(Login::NotTried),
         })
     }
 
@@ -65,97 +93,116 @@ impl Gateway {
         self.current.load(Ordering::Relaxed)
     }
 
-    /// The first message of the answer, and the rest. Each endpoint is tried once and gets
-    /// `patience`, so the request must be safe to repeat.
-    pub async fn call<T: DeserializeOwned>(
-        &self,
-        method: &str,
-        request: &Value,
-        patience: Duration,
-    ) -> Result<(T, Messages), StoreError> {
-        let (first, mut failures) = (self.current(), Vec::new());
+    /// The first message of the answer, and the rest. Each endpoint is tried at most once.
+    pub async fn call<T: DeserializeOwned>(&self, call: Call<'_>) -> Result<(T, Messages), Failure> {
+        let (first, mut reasons, mut kind) = (self.current(), Vec::new(), Kind::NotTaken);
+        // Another request may have found a working endpoint in the meantime.
+        let move_to = |index| {
+            let _ = self.current.compare_exchange(first, index, Ordering::Relaxed, Ordering::Relaxed);
+        };
         for index in (first..self.endpoints.len()).chain(0..first) {
             let endpoint = &self.endpoints[index];
-            let reason = match tokio::time::timeout(patience, self.call_at(endpoint, method, request)).await {
+            let failure = match timeout(call.timeout, self.call_at(endpoint, call)).await {
                 Ok(Ok(answer)) => {
-                    if index != first {
-                        self.current.store(index, Ordering::Relaxed);
-                    }
+                    move_to(index);
                     return Ok(answer);
                 }
-                Ok(Err(Failure::Token)) => "it wants a user; set [state] username and password".to_owned(),
-                Ok(Err(Failure::Other(reason))) => reason,
-                Err(_) => format!("no answer within {patience:?}"),
+                Ok(Err(failure)) => failure,
+                Err(_) => Failure::unknown(format!("no answer within {:?}", call.timeout)),
             };
-            failures.push(format!("{endpoint}: {reason}"));
+            reasons.push(format!("{endpoint}: {}", failure.reason));
+            kind = failure.kind;
+            match kind {
+                Kind::Refused => break,
+                Kind::Unknown if call.mode == Mode::Change => {
+                    move_to((index + 1) % self.endpoints.len());
+                    break;
+                }
+                _ => {}
+            }
         }
-        Err(StoreError::Unavailable(format!("etcd is unavailable ({})", failures.join("; "))))
+        Err(Failure { kind, reason: format!("etcd is unavailable ({})", reasons.join("; ")) })
     }
 
     async fn call_at<T: DeserializeOwned>(
         &self,
         endpoint: &Address,
-        method: &str,
-        request: &Value,
+        call: Call<'_>,
     ) -> Result<(T, Messages), Failure> {
-        let token = self.token.lock().clone();
         let Some(credentials) = &self.credentials else {
-            return self.post(endpoint, method, request, None).await;
+            return self.post(endpoint, call, &Login::NotNeeded).await;
         };
-        if let Some(token) = token {
-            match self.post(endpoint, method, request, Some(&token)).await {
-                Err(Failure::Token) => {}
+        let login = self.login.lock().clone();
+        if !matches!(login, Login::NotTried) {
+            match self.post(endpoint, call, &login).await {
+                Err(Failure { kind: Kind::NeedsLogin, .. }) => {}
                 answer => return answer,
             }
         }
-        let token = self.log_in(endpoint, credentials).await?;
-        self.post(endpoint, method, request, Some(&token)).await
+        let login = self.log_in(endpoint, credentials, call.timeout).await?;
+        self.post(endpoint, call, &login).await
     }
 
-    async fn log_in(&self, endpoint: &Address, credentials: &Credentials) -> Result<Secret, Failure> {
+    async fn log_in(
+        &self,
+        endpoint: &Address,
+        credentials: &Credentials,
+        timeout: Duration,
+    ) -> Result<Login, Failure> {
         #[derive(Deserialize)]
         struct LoggedIn {
             token: String,
         }
-        let request = json!({"name": credentials.username, "password": credentials.password.expose()});
-        let (LoggedIn { token }, _) = self.post(endpoint, "auth/authenticate", &request, None).await?;
-        Ok(self.token.lock().insert(Secret::new(token)).clone())
+        let body = &json!({"name": credentials.username, "password": credentials.password.expose()});
+        // Not a query, whose hedging would have a busy etcd hash the password twice.
+        let call = Call { method: "auth/authenticate", body, mode: Mode::Change, timeout };
+        let login = match self.post(endpoint, call, &Login::NotNeeded).await {
+            Ok((LoggedIn { token }, _)) => Login::Token(Secret::new(token)),
+            Err(Failure { kind: Kind::AuthDisabled, .. }) => {
+                tracing::warn!("etcd has authentication off, so the login under [state] is not used for now");
+                Login::NotNeeded
+            }
+            // The request that needed the login has had no effect.
+            Err(Failure { kind: Kind::Unknown, reason }) => {
+                return Err(Failure { kind: Kind::NotTaken, reason });
+            }
+            Err(failure) => return Err(failure),
+        };
+        *self.login.lock() = login.clone();
+        Ok(login)
     }
 
     async fn post<T: DeserializeOwned>(
         &self,
         endpoint: &Address,
-        method: &str,
-        body: &Value,
-        token: Option<&Secret>,
+        call: Call<'_>,
+        login: &Login,
     ) -> Result<(T, Messages), Failure> {
-        let other = |error: &dyn std::fmt::Display| Failure::Other(error.to_string());
-        // A member that is parted from its cluster then fails at once, and ends its watches.
-        let mut request = Request::post(format!("/v3/{method}")).header("Grpc-Metadata-Hasleader", "true");
-        if let Some(token) = token {
+        // With this header, a member that is cut off from its cluster fails at once and ends its watches.
+        let mut request =
+            Request::post(format!("/v3/{}", call.method)).header("Grpc-Metadata-Hasleader", "true");
+        if let Login::Token(token) = login {
             request = request.header(AUTHORIZATION, token.expose());
         }
         let request =
-            request.body(Full::new(Bytes::from(body.to_string()))).map_err(|error| other(&error))?;
-        let sent = http::send(endpoint, self.tls.as_ref(), Duration::MAX, request).await;
-        let (head, body) = sent.map_err(|error| other(&error))?.into_parts();
+            request.body(Full::new(Bytes::from(call.body.to_string()))).map_err(Failure::unknown)?;
+        let response = match call.mode {
+            Mode::Query | Mode::Stream => self.http.query(endpoint, request).await?,
+            Mode::Change => self.http.change(endpoint, request).await?,
+        };
+        let (head, body) = response.into_parts();
+        if head.status != StatusCode::OK {
+            let body = Limited::new(body, MAX_MESSAGE).collect().await.unwrap_or_default();
+            return Err(Failure::of_answer(head.status, &body.to_bytes()));
+        }
         let mut messages = Messages { body, buffer: BytesMut::new(), scanned: 0 };
-        if head.status == StatusCode::OK {
-            return Ok((messages.next().await.map_err(Failure::Other)?, messages));
+        let first = messages.next().await.map_err(Failure::unknown)?;
+        if call.mode == Mode::Query {
+            // A connection returns to the pool only when its answer was read to the end.
+            while let Some(Ok(_)) = messages.body.frame().await {}
         }
-        let complaint: Value = messages.next().await.unwrap_or_default();
-        match complaint["message"].as_str().or(complaint["error"]["message"].as_str()) {
-            Some(text) if wants_token(text) => Err(Failure::Token),
-            Some(text) => Err(other(&text)),
-            None => Err(other(&format!("it answered HTTP {}", head.status))),
-        }
+        Ok((first, messages))
     }
-}
-
-fn wants_token(complaint: &str) -> bool {
-    ["invalid auth token", "user name is empty", "revision of auth store is old", "revision in header is old"]
-        .iter()
-        .any(|words| complaint.contains(words))
 }
 
 impl Messages {

@@ -1,5 +1,6 @@
 //! The state of a fleet, in etcd.
 
+mod failure;
 mod gateway;
 mod store;
 mod wire;

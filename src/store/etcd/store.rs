@@ -18,7 +18,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::gateway::{Gateway, Messages};
+use super::failure::{Failure, Kind};
+use super::gateway::{Call, Gateway, Messages, Mode};
 use super::wire::{self, Entry, Number, Range, Streamed, Transaction, Watched};
 use crate::config;
 use crate::hub::Crossing;
@@ -27,9 +28,10 @@ use crate::store::format;
 use crate::store::member::Member;
 use crate::store::record::Record;
 
-const PATIENCE: Duration = Duration::from_secs(2);
-/// Short, so that a second endpoint can be tried before the lease runs out.
-const RENEWAL_PATIENCE: Duration = Duration::from_secs(1);
+/// For each request, at each endpoint.
+const TIMEOUT: Duration = Duration::from_secs(2);
+/// Far above any election timeout that etcd accepts. It keeps a wrong answer from overflowing a deadline.
+const MAX_LEASE_SECONDS: i64 = 3600;
 /// Well under etcd's limit for one write.
 const MAX_CROSSING_BYTES: usize = 512 << 10;
 
@@ -48,7 +50,11 @@ pub struct Etcd {
 
 /// What keeps a proxy's keys alive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Lease(Number);
+pub struct Lease {
+    id: Number,
+    /// As granted. etcd grants no less than one and a half of its election timeout.
+    pub ttl: Duration,
+}
 
 /// The new state of one watched key.
 pub enum Change {
@@ -75,27 +81,45 @@ impl Etcd {
         Ok(Etcd { gateway: Gateway::new(config)?, prefix, proxy_id: proxy_id.to_owned() })
     }
 
-    /// Changes when requests go to another endpoint, which is a reason to distrust a watch.
+    /// Changes when requests go to another endpoint. A watch on the old one may then have stalled.
     pub fn endpoint(&self) -> usize {
         self.gateway.current()
     }
 
-    pub async fn grant(&self, life: Duration) -> Result<Lease, StoreError> {
-        let lease: wire::Lease = self.call("lease/grant", json!({"TTL": life.as_secs()})).await?;
-        Ok(Lease(lease.id))
+    pub async fn grant(&self, ttl: Duration) -> Result<Lease, StoreError> {
+        let lease: wire::Lease =
+            self.call(Mode::Change, "lease/grant", json!({"TTL": ttl.as_secs()})).await?;
+        let seconds = lease.ttl.0.clamp(1, MAX_LEASE_SECONDS).unsigned_abs();
+        Ok(Lease { id: lease.id, ttl: Duration::from_secs(seconds) })
     }
 
     /// False if the lease has expired.
     pub async fn renew(&self, lease: Lease) -> Result<bool, StoreError> {
-        let request = json!({"ID": lease.0.0.to_string()});
-        let patience = if self.gateway.endpoints().len() > 1 { RENEWAL_PATIENCE } else { PATIENCE };
-        let (renewed, _): (Streamed<wire::Lease>, _) =
-            self.gateway.call("lease/keepalive", &request, patience).await?;
+        let body = &json!({"ID": lease.id.0.to_string()});
+        // Short enough that a second endpoint can be tried before the lease runs out.
+        let timeout = if self.gateway.endpoints().len() > 1 { lease.ttl / 3 } else { lease.ttl * 2 / 3 };
+        let call = Call { method: "lease/keepalive", body, mode: Mode::Query, timeout };
+        let (renewed, _): (Streamed<wire::Lease>, _) = self.gateway.call(call).await?;
         Ok(renewed.result.ttl.0 > 0)
     }
 
     pub async fn revoke(&self, lease: Lease) -> Result<(), StoreError> {
-        self.call::<Value>("lease/revoke", json!({"ID": lease.0.0.to_string()})).await.map(drop)
+        self.call::<Value>(Mode::Change, "lease/revoke", json!({"ID": lease.id.0.to_string()})).await?;
+        Ok(())
+    }
+
+    /// Why etcd would refuse to store the record, if it would.
+    ///
+    /// etcd checks its quota, its alarms and the user's rights against a transaction's writes whether
+    /// or not they run. These never run, so asking adds no revision.
+    pub async fn write_refusal(&self) -> Result<Option<String>, StoreError> {
+        let key = self.key(RECORD);
+        let request = json!({"compare": [wire::never(&key)], "success": [wire::put(&key, "", None)]});
+        match self.call::<Transaction>(Mode::Query, "kv/txn", request).await {
+            Ok(_) => Ok(None),
+            Err(Failure { kind: Kind::Refused | Kind::NeedsLogin, reason }) => Ok(Some(reason)),
+            Err(failure) => Err(failure.into()),
+        }
     }
 
     pub async fn announce(&self, member: &Member, lease: Lease) -> Result<(), StoreError> {
@@ -116,25 +140,29 @@ impl Etcd {
     /// Takes the lead if nobody has it. The watch tells who won.
     pub async fn campaign(&self, lease: Lease) -> Result<(), StoreError> {
         let key = self.key(LEADER);
-        self.transact(&[wire::is_absent(&key)], &[wire::put(&key, &self.proxy_id, Some(lease.0))])
-            .await
-            .map(drop)
+        self.transact(&[wire::is_absent(&key)], &[wire::put(&key, &self.proxy_id, Some(lease.id))]).await?;
+        Ok(())
     }
 
     pub async fn resign(&self) -> Result<(), StoreError> {
         let key = self.key(LEADER);
-        self.transact(&[wire::holds(&key, &self.proxy_id)], &[wire::delete(&key)]).await.map(drop)
+        self.transact(&[wire::holds(&key, &self.proxy_id)], &[wire::delete(&key)]).await?;
+        Ok(())
     }
 
     /// The watched keys as they are, and their changes from that moment. It needs no history.
     pub async fn snapshot(&self) -> Result<(Vec<Change>, Watch<'_>), StoreError> {
         let mut keys = wire::folder(&self.key(STATE));
-        let range: Range = self.call("kv/range", keys.clone()).await?;
+        let range: Range = self.call(Mode::Query, "kv/range", keys.clone()).await?;
         keys["start_revision"] = range.header.revision.0.saturating_add(1).to_string().into();
-        let (created, messages): (Streamed<Watched>, _) =
-            self.gateway.call("watch", &json!({"create_request": keys}), PATIENCE).await?;
-        if created.result.canceled {
-            return Err(StoreError::Unavailable(format!("{self} refused a watch")));
+        let body = &json!({"create_request": keys});
+        let call = Call { method: "watch", body, mode: Mode::Stream, timeout: TIMEOUT };
+        let (Streamed::<Watched> { result: created }, messages) = self.gateway.call(call).await?;
+        if created.canceled {
+            return Err(StoreError::Unavailable(format!(
+                "{self} refused a watch: {:?}",
+                created.cancel_reason
+            )));
         }
         Ok((self.changes(range.kvs)?, Watch { etcd: self, messages }))
     }
@@ -161,10 +189,10 @@ impl Etcd {
         Ok(changes)
     }
 
-    /// The values in a folder that has one key for each proxy, less this proxy's.
+    /// The values in a folder that has one key for each proxy, except this proxy's.
     async fn of_peers<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<T>, StoreError> {
         let own = self.own_key(folder);
-        let range: Range = self.call("kv/range", wire::folder(&self.key(folder))).await?;
+        let range: Range = self.call(Mode::Query, "kv/range", wire::folder(&self.key(folder))).await?;
         let decode = |entry: &Entry| {
             format::decode(&entry.value.0)
                 .map_err(|flaw| self.unreadable(&String::from_utf8_lossy(&entry.key.0), flaw))
@@ -173,21 +201,23 @@ impl Etcd {
     }
 
     async fn stored_record(&self) -> Result<Option<Vec<u8>>, StoreError> {
-        let mut range: Range = self.call("kv/range", wire::key(&self.key(RECORD))).await?;
+        let mut range: Range = self.call(Mode::Query, "kv/range", wire::key(&self.key(RECORD))).await?;
         Ok(range.kvs.pop().map(|entry| entry.value.0))
     }
 
     async fn put_own(&self, folder: &str, value: Vec<u8>, lease: Lease) -> Result<(), StoreError> {
-        self.transact(&[], &[wire::put(&self.own_key(folder), value, Some(lease.0))]).await.map(drop)
+        self.transact(&[], &[wire::put(&self.own_key(folder), value, Some(lease.id))]).await?;
+        Ok(())
     }
 
-    async fn transact(&self, conditions: &[Value], steps: &[Value]) -> Result<bool, StoreError> {
-        let done: Transaction = self.call("kv/txn", json!({"compare": conditions, "success": steps})).await?;
+    async fn transact(&self, conditions: &[Value], steps: &[Value]) -> Result<bool, Failure> {
+        let done: Transaction =
+            self.call(Mode::Change, "kv/txn", json!({"compare": conditions, "success": steps})).await?;
         Ok(done.succeeded)
     }
 
-    async fn call<T: DeserializeOwned>(&self, method: &str, request: Value) -> Result<T, StoreError> {
-        Ok(self.gateway.call(method, &request, PATIENCE).await?.0)
+    async fn call<T: DeserializeOwned>(&self, mode: Mode, method: &str, body: Value) -> Result<T, Failure> {
+        Ok(self.gateway.call(Call { method, body: &body, mode, timeout: TIMEOUT }).await?.0)
     }
 
     fn key(&self, name: &str) -> String {
@@ -224,12 +254,15 @@ impl Store for Etcd {
             };
             let steps =
                 [wire::put(&key, &bytes, None), wire::put(&version, record.version.to_string(), None)];
-            // An attempt at one endpoint may have landed unanswered, and so defeated the one at the next.
-            if self.transact(&conditions, &steps).await? || self.stored_record().await? == Some(bytes) {
-                Ok(())
-            } else {
-                Err(StoreError::Conflict)
-            }
+            let error = match self.transact(&conditions, &steps).await {
+                Ok(true) => return Ok(()),
+                Ok(false) => StoreError::Conflict,
+                Err(failure) if failure.kind == Kind::NotTaken => return Err(failure.into()),
+                Err(failure) => failure.into(),
+            };
+            // This write, or an earlier one of the same record, may have landed without an answer.
+            let stored = tokio::time::timeout(TIMEOUT, self.stored_record()).await;
+            if matches!(stored, Ok(Ok(Some(stored))) if stored == bytes) { Ok(()) } else { Err(error) }
         }
         .boxed()
     }

@@ -74,9 +74,11 @@ pub struct Streamed<T> {
 
 #[derive(Deserialize)]
 pub struct Watched {
-    /// By a compaction, for one.
+    /// For example by a compaction.
     #[serde(default)]
     pub canceled: bool,
+    #[serde(default)]
+    pub cancel_reason: String,
     #[serde(default)]
     pub events: Vec<Event>,
 }
@@ -108,6 +110,11 @@ pub fn delete(name: &str) -> Value {
 
 pub fn is_absent(key: &str) -> Value {
     json!({"key": STANDARD.encode(key), "target": "CREATE", "create_revision": "0"})
+}
+
+/// A condition that never holds.
+pub fn never(key: &str) -> Value {
+    json!({"key": STANDARD.encode(key), "target": "VERSION", "result": "LESS", "version": "0"})
 }
 
 pub fn holds(key: &str, value: &str) -> Value {
