@@ -10,8 +10,12 @@ use fastrand::Rng;
 use parking_lot::RwLock;
 use serde_json::{Value as Json, json};
 
-use crate::site::{Site, describe};
-use crate::support::{Client, Node, Process, Shard, wait_for};
+use crate::evidence::now;
+use crate::site::{BACKEND_TIMEOUT, Site, describe};
+use crate::support::{Client, Node, Party, Process, Shard, wait_for};
+
+/// Long enough for keyway to see that a replica has fallen behind.
+const LAPSE: Duration = Duration::from_millis(1_500);
 
 #[derive(Clone, Copy, Debug)]
 pub enum ShardFault {
@@ -28,6 +32,39 @@ pub enum ShardFault {
     KillReplica,
     FreezeReplica,
     Switchover,
+    PartitionProxyFromMaster,
+    /// Until the proxy has given up on writes, which the kernel may still send afterwards.
+    PartitionProxyFromMasterPastTimeout,
+    PartitionReplicaFromMaster,
+    /// Only the replica that keyway does not list gets the last writes.
+    PartitionReplicasThenKillMaster,
+    /// From the proxies and the listed replicas.
+    PartitionMasterUntilReplaced,
+}
+
+/// Whose packets a partition between two parties drops.
+#[derive(Clone, Copy, Debug)]
+enum Direction {
+    Both,
+    FromFirst,
+    FromSecond,
+}
+
+impl Direction {
+    fn choose(rng: &mut Rng) -> Direction {
+        rng.choice([Direction::Both, Direction::Both, Direction::FromFirst, Direction::FromSecond]).unwrap()
+    }
+
+    /// Keeps the two apart while `meanwhile` runs.
+    fn partition(self, site: &Site, first: &impl Party, second: &impl Party, meanwhile: impl FnOnce()) {
+        match self {
+            Direction::Both => site.network.cut(first, second),
+            Direction::FromFirst => site.network.cut_one_way(first, second),
+            Direction::FromSecond => site.network.cut_one_way(second, first),
+        }
+        meanwhile();
+        site.network.heal_between(first, second);
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -35,8 +72,12 @@ pub enum ProxyFault {
     Kill,
     Restart,
     Freeze,
-    /// Freezes the store of a fleet.
+    /// Freezes every member of a fleet's store.
     FreezeEtcd,
+    PartitionFromEtcd,
+    PartitionFromEtcdMember,
+    /// From the other members. The proxies still reach it.
+    PartitionEtcdMember,
 }
 
 impl ShardFault {
@@ -51,12 +92,29 @@ impl ShardFault {
         ShardFault::KillReplica,
         ShardFault::FreezeReplica,
         ShardFault::Switchover,
+        ShardFault::PartitionProxyFromMaster,
+        ShardFault::PartitionProxyFromMasterPastTimeout,
+        ShardFault::PartitionReplicaFromMaster,
+        ShardFault::PartitionReplicasThenKillMaster,
+        ShardFault::PartitionMasterUntilReplaced,
     ];
+
+    pub const PARTITIONS: &[ShardFault] = ShardFault::SURVIVABLE.last_chunk::<5>().unwrap();
 }
 
 impl ProxyFault {
-    pub const ALL: &[ProxyFault] =
-        &[ProxyFault::Kill, ProxyFault::Restart, ProxyFault::Freeze, ProxyFault::FreezeEtcd];
+    pub const ALL: &[ProxyFault] = &[
+        ProxyFault::Kill,
+        ProxyFault::Restart,
+        ProxyFault::Freeze,
+        ProxyFault::FreezeEtcd,
+        ProxyFault::PartitionFromEtcd,
+        ProxyFault::PartitionFromEtcdMember,
+        ProxyFault::PartitionEtcdMember,
+    ];
+
+    pub const PARTITIONS: &[ProxyFault] = ProxyFault::ALL.last_chunk::<3>().unwrap();
+    pub const WITHOUT_ETCD: &[ProxyFault] = &[ProxyFault::Kill, ProxyFault::Restart, ProxyFault::Freeze];
 }
 
 /// The part of a round in which faults start.
@@ -91,11 +149,15 @@ impl<'a> Storm<'a> {
             let master = self.site.wait_until_whole(shard);
             let replicas: Vec<_> = shard.nodes().filter(|node| node.port() != master.port()).collect();
             let replica = replicas[rng.usize(..replicas.len())];
-            let strike = Strike { site: self.site, shard, master, replica, span, empty };
+            let (proxy, direction) = (rng.usize(..self.site.proxies.len()), Direction::choose(&mut rng));
+            let strike = Strike { site: self.site, shard, master, replica, proxy, direction, span, empty };
+            // After a failover it follows a replica, or nothing.
+            tell(&self.site.unlisted[&shard.name], &format!("REPLICAOF 127.0.0.1 {}", master.port()));
             // With nobody to detach them, Redis's replicas copy a master that came back empty.
             let _watched = matches!(fault, ShardFault::BounceMaster).then(|| self.control.read());
             self.site.evidence.note(format!(
-                "shard {}: {fault:?} for {span:?}, master {}, replica {}, restart empty: {empty}",
+                "shard {}: {fault:?} for {span:?}, master {}, replica {}, proxy {proxy}, \
+                 direction {direction:?}, restart empty: {empty}",
                 shard.name,
                 master.port(),
                 replica.port(),
@@ -110,14 +172,16 @@ impl<'a> Storm<'a> {
         while !faults.is_empty() && self.lasts_after_lull(&mut rng, self.length / 2) {
             let (fault, span) = (*rng.choice(faults).unwrap(), self.span(&mut rng));
             let anyone = rng.usize(..self.site.proxies.len());
+            let (member, direction) = (rng.usize(..3), Direction::choose(&mut rng));
             let _unwatched = self.control.write();
             let index = if rng.bool() { self.site.wait_for_leader() } else { anyone };
             let fault = match fault {
                 ProxyFault::Kill | ProxyFault::Restart if spare_first && index == 0 => ProxyFault::Freeze,
-                ProxyFault::FreezeEtcd if self.site.etcd.is_none() => ProxyFault::Freeze,
                 fault => fault,
             };
-            self.site.evidence.note(format!("proxy {index}: {fault:?} for {span:?}"));
+            self.site.evidence.note(format!(
+                "proxy {index}: {fault:?} for {span:?}, member {member}, direction {direction:?}"
+            ));
             let proxy = &self.site.proxies[index];
             match (fault, &self.site.etcd) {
                 (ProxyFault::Kill, _) => {
@@ -129,8 +193,22 @@ impl<'a> Storm<'a> {
                     assert!(proxy.stop().success(), "proxy {index} did not exit with 0");
                     proxy.restart();
                 }
-                (ProxyFault::FreezeEtcd, Some(etcd)) => freeze_for(etcd, span),
-                _ => freeze_for(proxy, span),
+                (ProxyFault::Freeze, _) | (_, None) => freeze_for(proxy, span),
+                (ProxyFault::FreezeEtcd, Some(etcd)) => {
+                    etcd.members.iter().for_each(|member| member.freeze());
+                    sleep(span);
+                    etcd.members.iter().for_each(|member| member.thaw());
+                }
+                (ProxyFault::PartitionFromEtcd, Some(etcd)) => {
+                    direction.partition(self.site, proxy, etcd, || sleep(span));
+                }
+                (ProxyFault::PartitionFromEtcdMember, Some(etcd)) => {
+                    direction.partition(self.site, proxy, &etcd.members[member], || sleep(span));
+                }
+                (ProxyFault::PartitionEtcdMember, Some(etcd)) => {
+                    let member = &etcd.members[member];
+                    direction.partition(self.site, member, &etcd.all_but(member), || sleep(span));
+                }
             }
             self.site.wait_for_leader();
             self.site.evidence.note(format!("proxy {index}: {fault:?} is over"));
@@ -150,6 +228,8 @@ struct Strike<'a> {
     shard: &'a Shard,
     master: &'a Node,
     replica: &'a Node,
+    proxy: usize,
+    direction: Direction,
     span: Duration,
     /// Whether a killed node comes back with no data, or with that of its last full sync.
     empty: bool,
@@ -157,7 +237,8 @@ struct Strike<'a> {
 
 impl Strike<'_> {
     fn deal(&self, fault: ShardFault) {
-        let Strike { site, shard, master, replica, span, .. } = *self;
+        let Strike { site, shard, master, replica, direction, span, .. } = *self;
+        let replicas: Vec<_> = shard.nodes().filter(|node| node.port() != master.port()).collect();
         match fault {
             ShardFault::KillMaster => self.kill(master),
             ShardFault::KillReplica => self.kill(replica),
@@ -195,7 +276,35 @@ impl Strike<'_> {
                 self.kill(master);
             }
             ShardFault::Switchover => self.switch_over(&json!({})),
+            ShardFault::PartitionProxyFromMaster => self.partition_proxy(span),
+            ShardFault::PartitionProxyFromMasterPastTimeout => {
+                self.partition_proxy(BACKEND_TIMEOUT + span / 2)
+            }
+            ShardFault::PartitionReplicaFromMaster => {
+                direction.partition(site, replica, master, || sleep(span))
+            }
+            ShardFault::PartitionReplicasThenKillMaster => {
+                direction.partition(site, &replicas, master, || {
+                    sleep(LAPSE + span / 2);
+                    self.kill(master);
+                });
+            }
+            ShardFault::PartitionMasterUntilReplaced => direction.partition(site, &replicas, master, || {
+                direction
+                    .partition(site, &site.proxies, master, || site.wait_for_another_master(shard, master));
+            }),
         }
+    }
+
+    fn partition_proxy(&self, span: Duration) {
+        let Strike { site, shard, master, proxy, direction, .. } = *self;
+        direction.partition(site, &site.proxies[proxy], master, || {
+            if matches!(direction, Direction::Both | Direction::FromFirst) {
+                site.muted.lock().insert(shard.name.clone(), (proxy, now()));
+            }
+            sleep(span);
+            site.muted.lock().remove(&shard.name);
+        });
     }
 
     /// Leaves the master time to take writes that no replica gets.

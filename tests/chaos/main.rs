@@ -14,7 +14,7 @@ mod site;
 mod subscribers;
 mod writers;
 
-use faults::ShardFault;
+use faults::{ProxyFault, ShardFault};
 use run::Plan;
 use site::State;
 
@@ -26,6 +26,16 @@ fn acknowledged_writes_survive_chaos_with_a_state_file() {
 #[test]
 fn acknowledged_writes_survive_chaos_in_a_fleet() {
     assert_no_findings(&Plan::from_environment("fleet", State::Etcd));
+}
+
+/// A short run draws few faults, and would leave most kinds of partition out.
+#[test]
+fn acknowledged_writes_survive_chaos_of_partitions_alone() {
+    assert_no_findings(&Plan {
+        shard_faults: ShardFault::PARTITIONS,
+        proxy_faults: ProxyFault::PARTITIONS,
+        ..Plan::from_environment("partitions", State::Etcd)
+    });
 }
 
 /// The runs above also lose masters that were cut off, and survive because replies wait for a replica.

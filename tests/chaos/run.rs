@@ -59,7 +59,8 @@ struct Round {
 
 impl Plan {
     pub fn short(name: &'static str, state: State) -> Plan {
-        let (shard_faults, proxy_faults) = (ShardFault::SURVIVABLE, ProxyFault::ALL);
+        let shard_faults = ShardFault::SURVIVABLE;
+        let proxy_faults = if state == State::Etcd { ProxyFault::ALL } else { ProxyFault::WITHOUT_ETCD };
         let length = Duration::from_secs(6);
         Plan { name, state, seed: 1, length, durability: "replicated", shard_faults, proxy_faults }
     }

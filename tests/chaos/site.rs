@@ -4,17 +4,18 @@ use std::collections::HashMap;
 use std::thread::sleep;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use serde_json::{Value as Json, json};
 
 use crate::evidence::Evidence;
-use crate::support::{Client, Etcd, Keyway, Node, Shard, wait_for, wait_until};
+use crate::support::{Client, EtcdCluster, Keyway, Network, Node, Shard, wait_for, wait_until};
 
 /// Short enough for a freeze of a second or two to run into each of them.
 const TIMEOUTS: &str = r#"
 failover.down_after = "600ms"
 failover.hold = "2s"
-backend.timeout = "2s"
 "#;
+pub const BACKEND_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum State {
@@ -25,27 +26,44 @@ pub enum State {
 pub struct Site {
     pub proxies: Vec<Keyway>,
     pub shards: Vec<Shard>,
-    pub etcd: Option<Etcd>,
+    /// For each shard by name, a replica that keyway is not told of.
+    pub unlisted: HashMap<String, Node>,
+    pub etcd: Option<EtcdCluster>,
+    /// By shard, a proxy whose packets do not reach the master, and since when.
+    pub muted: Mutex<HashMap<String, (usize, Duration)>>,
     pub evidence: Evidence,
+    pub network: Network,
 }
 
 impl Site {
     pub fn start(state: State, durability: &str, evidence: Evidence) -> Site {
+        let network = Network::isolate();
+        evidence.note(format!("partitions by {:?}", network.mechanism()));
         let start = |(name, replicas)| Shard::start(name, replicas, &Node::builder());
         let shards = Vec::from([("a", 2), ("b", 2), ("c", 1)].map(start));
-        let etcd = (state == State::Etcd).then(Etcd::start);
+        let unlisted =
+            shards.iter().map(|shard| (shard.name.clone(), Node::replica_of(&shard.master))).collect();
+        let etcd = (state == State::Etcd).then(EtcdCluster::start);
         let builder = Keyway::builder()
             .shards(&shards)
             .config(TIMEOUTS)
+            .config(format!("backend.timeout = \"{BACKEND_TIMEOUT:?}\""))
             .config(format!("failover.durability = {durability:?}"));
         let proxies = match &etcd {
             None => vec![builder.start()],
             Some(etcd) => {
-                let builder = builder.config(format!("state.etcd = [{:?}]", etcd.url()));
+                let builder = builder.config(etcd.config());
                 (0..3).map(|_| builder.start()).collect()
             }
         };
-        Site { proxies, shards, etcd, evidence }
+        Site { proxies, shards, unlisted, etcd, muted: Mutex::default(), evidence, network }
+    }
+
+    /// Whether a request that has just failed with `error` cannot have reached its master.
+    pub fn was_dropped(&self, proxy: usize, sent: Duration, error: &str) -> bool {
+        self.muted.lock().iter().any(|(shard, &(muted, since))| {
+            muted == proxy && since < sent && error.contains(&format!("on shard {shard:?}"))
+        })
     }
 
     /// The answer of any proxy that gives one.
@@ -132,7 +150,7 @@ impl Site {
             self.evidence.keep_file("state.json", &proxy.dir().join("keyway.state.json"));
         }
         for shard in &self.shards {
-            for node in shard.nodes() {
+            for node in shard.nodes().chain([&self.unlisted[&shard.name]]) {
                 self.evidence
                     .keep_file(&format!("node-{}-{}.log", shard.name, node.port()), &node.log_path());
             }

@@ -67,6 +67,8 @@ pub struct Writer<'a> {
     home: Option<usize>,
     rng: Rng,
     client: Option<Client>,
+    /// The one that `client` is connected to.
+    proxy: usize,
     connections: usize,
     tokens: usize,
     script_sha: Option<String>,
@@ -83,6 +85,7 @@ impl<'a> Writer<'a> {
             home,
             rng,
             client: None,
+            proxy: 0,
             connections: 0,
             tokens: 0,
             script_sha: None,
@@ -112,8 +115,8 @@ impl<'a> Writer<'a> {
     }
 
     fn connect(&mut self) {
-        let index = self.rng.usize(..self.site.proxies.len());
-        self.client = Client::try_connect(&self.site.proxies[index].address()).ok();
+        self.proxy = self.rng.usize(..self.site.proxies.len());
+        self.client = Client::try_connect(&self.site.proxies[self.proxy].address()).ok();
         self.connections += 1;
         let protocol = self.rng.u32(2..=3);
         self.call(cmd!["HELLO", protocol]);
@@ -166,6 +169,13 @@ impl<'a> Writer<'a> {
         for (intent, key, token, requests) in pending {
             let reply = (0..requests).map(|_| self.receive()).last().flatten();
             let answered = now();
+            let reply = match reply {
+                // The proxy cannot know that it was not applied. Applied later, it would undo newer writes.
+                Some(Reply::Error(error)) if self.site.was_dropped(self.proxy, sent, &error) => {
+                    Some(Reply::Error(error.replace("outcome unknown", "dropped by a partition")))
+                }
+                reply => reply,
+            };
             if let Some(action) = self.interpret(intent, token, reply) {
                 self.notes.ops.push((key, Op { connection: connection.clone(), sent, answered, action }));
             }

@@ -128,8 +128,10 @@ impl EtcdCluster {
         let peers = ["one", "two", "three"].map(|name| (name, Endpoint::on(Port::reserve())));
         let cluster =
             peers.each_ref().map(|(name, peer)| format!("{name}={}", url_of(&peer.public))).join(",");
-        // Without a pre-vote, a member that returns from a partition forces an election.
-        let members = peers.map(|(name, peer)| Etcd::spawn(name, peer, &cluster, "", &["--pre-vote"]));
+        // Without a pre-vote, a member that returns from a partition forces an election. Three members that
+        // sync to one busy disk take seconds for a write, and a kill loses nothing that is not synced.
+        let flags = ["--pre-vote", "--unsafe-no-fsync"];
+        let members = peers.map(|(name, peer)| Etcd::spawn(name, peer, &cluster, "", &flags));
         members.iter().for_each(Etcd::wait_until_healthy);
         EtcdCluster { members: members.into() }
     }
