@@ -16,6 +16,11 @@ pub fn keyway() -> KeywayBuilder {
     }
 }
 
+/// The older keyway that `KEYWAY_BASELINE_BIN` names.
+pub fn baseline() -> Option<KeywayBuilder> {
+    env::var_os("KEYWAY_BASELINE_BIN").map(|program| keyway().program(program))
+}
+
 fn pinned_node() -> NodeBuilder {
     Node::builder().wrapped_in(&on_load_core())
 }
@@ -30,7 +35,7 @@ pub struct Contestant {
     /// Issued its certificate, if it serves TLS.
     pub authority: Option<Authority>,
     server: Box<dyn Deref<Target = Process>>,
-    _nodes: Vec<Node>,
+    pub nodes: Vec<Node>,
 }
 
 impl Contestant {
@@ -64,16 +69,21 @@ impl Contestant {
 
     /// keyway, twemproxy and, if `PREDIXY_BIN` names it, Predixy.
     pub fn all_proxies() -> Vec<Contestant> {
-        let over_masters = |name, start: &dyn Fn(&[Node]) -> Peer| {
-            let nodes = masters(3);
-            let peer = start(&nodes);
-            Contestant::new(name, peer.address(), peer, nodes)
-        };
-        let mut all = vec![Contestant::keyway("keyway", ""), over_masters("twemproxy", &Peer::twemproxy)];
+        let mut all = vec![Contestant::keyway("keyway", ""), Contestant::twemproxy(3)];
         if let Some(program) = env::var_os("PREDIXY_BIN") {
-            all.push(over_masters("Predixy", &|nodes| Peer::predixy(&program, nodes)));
+            all.push(Contestant::peer("Predixy", 3, |nodes| Peer::predixy(&program, nodes)));
         }
         all
+    }
+
+    pub fn twemproxy(shards: usize) -> Contestant {
+        Contestant::peer("twemproxy", shards, Peer::twemproxy)
+    }
+
+    fn peer(name: &str, shards: usize, start: impl Fn(&[Node]) -> Peer) -> Contestant {
+        let nodes = masters(shards);
+        let peer = start(&nodes);
+        Contestant::new(name, peer.address(), peer, nodes)
     }
 
     /// A node with no proxy, placed as the proxies' nodes are.
@@ -88,13 +98,7 @@ impl Contestant {
         server: impl Deref<Target = Process> + 'static,
         nodes: Vec<Node>,
     ) -> Contestant {
-        Contestant {
-            name: name.to_owned(),
-            address,
-            authority: None,
-            server: Box::new(server),
-            _nodes: nodes,
-        }
+        Contestant { name: name.to_owned(), address, authority: None, server: Box::new(server), nodes }
     }
 
     pub fn process(&self) -> &Process {

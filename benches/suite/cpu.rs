@@ -2,20 +2,24 @@
 
 use std::time::Duration;
 
-use crate::contestant::Contestant;
+use crate::contestant::{Contestant, baseline};
 use crate::load::{Commands, Comparison, Workload};
 use crate::load::{GET_16_KIB, MGET_20, PIPELINE_16, PIPELINE_128, UNPIPELINED};
+use crate::machine::on_proxy_core;
 use crate::settings::Settings;
 use crate::table::{self, median, row, verdict};
 
 /// With the most that keyway may cost, as ratios to twemproxy and to Predixy.
 pub const TARGETS: [(Workload, [f64; 2]); 5] = [
-    (UNPIPELINED, [1.1, 1.1]),
-    (PIPELINE_16, [0.5, 0.85]),
+    (UNPIPELINED, [1.1, 0.9]),
+    (PIPELINE_16, [0.5, 0.6]),
     (PIPELINE_128, [0.15, 0.45]),
     (MGET_20, [1.0, 0.95]),
     (GET_16_KIB, [1.05, 1.05]),
 ];
+
+/// The most that "replicated" may cost, as a ratio to what it costs in the baseline.
+const REPLICATED_TO_BASELINE: f64 = 1.1;
 
 const MAIN_RUN: Duration = Duration::from_millis(700);
 const SIDE_RUN: Duration = Duration::from_millis(250);
@@ -38,9 +42,8 @@ impl<'a> CpuTable<'a> {
         let comparison = Comparison::run(self.settings, workload, all, self.run_length);
         for (index, contestant) in all.iter().enumerate() {
             let sample = comparison.medians(index);
-            let ratios = comparison.ratios(0, index);
+            let ratios = comparison.ratios(0, index, |sample| sample.cpu);
             let ratio = median(ratios.iter().copied());
-            let (least, most) = ratios.iter().fold((ratio, ratio), |(a, b), &r| (a.min(r), b.max(r)));
             let target = index.checked_sub(1).and_then(|index| targets.get(index));
             row![
                 if index == 0 { workload.name } else { "" },
@@ -48,7 +51,7 @@ impl<'a> CpuTable<'a> {
                 format!("{:.3}", sample.cpu),
                 format!("{:.0}", sample.requests_per_second),
                 format!("{:.2}", sample.p99_ms),
-                if index == 0 { String::new() } else { format!("{ratio:.2} ({least:.2} to {most:.2})") },
+                if index == 0 { String::new() } else { table::spread(&ratios) },
                 target.map(f64::to_string).unwrap_or_default(),
                 target.map_or("", |&target| verdict(ratio <= target)),
             ];
@@ -74,9 +77,15 @@ pub fn placement(settings: &Settings) {
 }
 
 pub fn durability(settings: &Settings) {
-    let [replicated, plain] = ["replicated", "async"].map(|durability| {
-        Contestant::keyway_with_shards(durability, &format!("failover.durability = {durability:?}"), 3, 1)
+    let config = |durability| format!("failover.durability = {durability:?}");
+    let [replicated, plain] =
+        ["replicated", "async"].map(|name| Contestant::keyway_with_shards(name, &config(name), 3, 1));
+    let older = baseline().map(|builder| {
+        let builder = builder.wrapped_in(&on_proxy_core()).config(config("replicated"));
+        Contestant::keyway_over("baseline, replicated", builder, 3, 1)
     });
+    let all: Vec<_> = [&replicated].into_iter().chain(&older).chain([&plain]).collect();
+    let targets = older.is_some().then_some(REPLICATED_TO_BASELINE);
     let table =
         CpuTable::start("The cost of \"replicated\", with one replica a shard", "replicated", settings);
     let set = Workload { name: "SET, 50 connections", commands: Commands::Set, ..UNPIPELINED };
@@ -85,7 +94,7 @@ pub fn durability(settings: &Settings) {
         set,
         Workload { name: "SET, pipeline 16", pipeline: 16, ..set },
     ] {
-        table.compare(&workload, &[&replicated, &plain], &[]);
+        table.compare(&workload, &all, targets.as_slice());
     }
 }
 

@@ -4,25 +4,61 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::contestant::{Contestant, keyway};
+use crate::contestant::{Contestant, baseline, keyway};
 use crate::cpu::TARGETS;
 use crate::load::Workload;
 use crate::settings::Settings;
-use crate::support;
-use crate::table::{self, row};
+use crate::support::{self, KeywayBuilder};
+use crate::table::{self, row, verdict};
+
+/// The most instructions, as a ratio to the baseline's.
+const TO_BASELINE: f64 = 1.03;
 
 pub fn run(settings: &Settings) {
-    let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).join("callgrind");
+    let counts = count("keyway", keyway(), settings);
+    let older = baseline().map(|builder| count("baseline", builder, settings));
+
+    let columns = [
+        "workload",
+        "instructions",
+        "baseline",
+        "÷ baseline",
+        "at most",
+        "",
+        "profile for callgrind_annotate",
+    ];
+    table::start("Instructions per request", &columns);
+    for (index, (instructions, profile)) in counts.iter().enumerate() {
+        let [before, ratio, target, met] = older.as_ref().map_or_else(Default::default, |older| {
+            let (before, ratio) = (older[index].0, instructions / older[index].0);
+            let met = verdict(ratio <= TO_BASELINE).to_owned();
+            [format!("{before:.0}"), format!("{ratio:.3}"), TO_BASELINE.to_string(), met]
+        });
+        row![
+            TARGETS[index].0.name,
+            format!("{instructions:.0}"),
+            before,
+            ratio,
+            target,
+            met,
+            profile.display()
+        ];
+    }
+}
+
+/// For each workload, the instructions of a request and the profile.
+fn count(name: &str, builder: KeywayBuilder, settings: &Settings) -> Vec<(f64, PathBuf)> {
+    let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).join("callgrind").join(name);
     let _ = fs::remove_dir_all(&dir);
     fs::create_dir_all(&dir).unwrap();
     let output = format!("--callgrind-out-file={}/out", dir.display());
     let valgrind = ["valgrind", "--tool=callgrind", "--fair-sched=yes", "--separate-threads=yes", &output];
-    let contestant = Contestant::keyway_over("keyway", keyway().wrapped_in(&valgrind), 3, 0);
+    let contestant = Contestant::keyway_over(name, builder.wrapped_in(&valgrind), 3, 0);
     let pid = contestant.process().pid().to_string();
     let control =
         |action: &str| support::run(Command::new("callgrind_control").args([action, &pid])).success();
 
-    table::start("Instructions per request", &["workload", "instructions", "profile for callgrind_annotate"]);
+    let mut counts = Vec::new();
     for ((workload, _), dump) in TARGETS.into_iter().zip(1..) {
         let (keys, connections) = (settings.size(workload.keys), settings.size(workload.connections));
         let workload = Workload { keys, connections, ..workload };
@@ -33,8 +69,9 @@ pub fn run(settings: &Settings) {
         let sent = workload.run(&contestant, requests).sent;
         control("--dump");
         let (total, profile) = busiest_worker(&dir, dump);
-        row![workload.name, total / sent, profile.display()];
+        counts.push((total as f64 / sent as f64, profile));
     }
+    counts
 }
 
 /// The first thread runs control, whose work follows the clock and not the requests.
@@ -44,5 +81,5 @@ fn busiest_worker(dir: &Path, dump: usize) -> (usize, PathBuf) {
         let total = fs::read_to_string(&profile).ok()?.rsplit_once("totals:")?.1.trim().parse().ok()?;
         Some((total, profile))
     };
-    (2..10).filter_map(total).max().expect("callgrind wrote no profile of a worker")
+    (2..32).filter_map(total).max().expect("callgrind wrote no profile of a worker")
 }

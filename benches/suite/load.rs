@@ -1,7 +1,6 @@
 //! Workloads for `redis-benchmark`, and paired rounds of them.
 //!
-//! On two cores the load generator limits the rate, so what counts is the proxy's CPU time for each
-//! request. That drifts by a fifth from minute to minute, so only runs side by side are compared.
+//! Times drift by a fifth from minute to minute, so only runs side by side are compared.
 
 use std::process::Command;
 use std::time::Duration;
@@ -58,6 +57,7 @@ pub struct Run {
     /// The proxy's, in all.
     pub cpu: Duration,
     requests_per_second: f64,
+    p50_ms: f64,
     p99_ms: f64,
 }
 
@@ -67,7 +67,16 @@ pub struct Sample {
     /// The proxy's, in microseconds for each request.
     pub cpu: f64,
     pub requests_per_second: f64,
+    pub p50_ms: f64,
     pub p99_ms: f64,
+}
+
+/// On the core of the nodes.
+pub fn redis_benchmark() -> Command {
+    let [taskset, core @ ..] = on_load_core();
+    let mut command = Command::new(taskset);
+    command.args(core).args(["redis-benchmark", "--csv"]);
+    command
 }
 
 impl Workload {
@@ -85,9 +94,8 @@ impl Workload {
             Commands::Mget(keys) => ([vec!["MGET"], vec![KEY; keys]].concat(), 1),
         };
         let each = requests.div_ceil(tests).max(1).next_multiple_of(self.connections * self.pipeline);
-        let [taskset, core @ ..] = on_load_core();
-        let mut command = Command::new(taskset);
-        command.args(core).args(["redis-benchmark", "--csv"]).args(contestant.tool_args());
+        let mut command = redis_benchmark();
+        command.args(contestant.tool_args());
         let Workload { connections, pipeline, value_size, keys, .. } = *self;
         let numbers = [("-n", each), ("-c", connections), ("-P", pipeline), ("-d", value_size), ("-r", keys)];
         for (flag, number) in numbers {
@@ -103,6 +111,7 @@ impl Workload {
             sent: each * tests,
             cpu,
             requests_per_second: tests as f64 / column(&csv, "rps").map(f64::recip).sum::<f64>(),
+            p50_ms: column(&csv, "p50_latency_ms").fold(0.0, f64::max),
             p99_ms: column(&csv, "p99_latency_ms").fold(0.0, f64::max),
         }
     }
@@ -134,6 +143,7 @@ impl Run {
         Sample {
             cpu: cpu.as_secs_f64() * 1e6 / (self.sent - opening.sent) as f64,
             requests_per_second: self.requests_per_second,
+            p50_ms: self.p50_ms,
             p99_ms: self.p99_ms,
         }
     }
@@ -157,12 +167,24 @@ impl Comparison {
         all: &[&Contestant],
         length: Duration,
     ) -> Comparison {
+        Comparison::run_beside(settings, workload, all, length, |_| ())
+    }
+
+    /// `background` starts other load on a contestant, which lasts for one run.
+    pub fn run_beside<Load>(
+        settings: &Settings,
+        workload: &Workload,
+        all: &[&Contestant],
+        length: Duration,
+        background: impl Fn(&Contestant) -> Load,
+    ) -> Comparison {
         let plan = |contestant: &&Contestant| {
             workload.prepare(contestant);
             let opening = workload.opening(contestant, settings);
             // The load generator's handshakes take so long that they would fill a short run.
             let openings = if contestant.authority.is_some() { 1_600 / workload.pipeline.max(8) } else { 10 };
             let fewest = opening.sent * settings.size(openings).max(2);
+            let _load = background(contestant);
             (workload.calibrate(contestant, settings.length(length), fewest), opening)
         };
         let plans: Vec<_> = all.iter().map(plan).collect();
@@ -170,6 +192,7 @@ impl Comparison {
         for round in 0..usize::from(settings.rounds) {
             for index in (0..all.len()).map(|turn| (round + turn) % all.len()) {
                 let (requests, opening) = &plans[index];
+                let _load = background(all[index]);
                 samples[index].push(workload.run(all[index], *requests).beyond(opening));
             }
         }
@@ -181,12 +204,13 @@ impl Comparison {
         Sample {
             cpu: of(|sample| sample.cpu),
             requests_per_second: of(|sample| sample.requests_per_second),
+            p50_ms: of(|sample| sample.p50_ms),
             p99_ms: of(|sample| sample.p99_ms),
         }
     }
 
-    /// The CPU time of `index` as a ratio to that of `base`, in each round.
-    pub fn ratios(&self, index: usize, base: usize) -> Vec<f64> {
-        self.0[index].iter().zip(&self.0[base]).map(|(sample, base)| sample.cpu / base.cpu).collect()
+    /// A figure of `index` as a ratio to that of `base`, in each round.
+    pub fn ratios(&self, index: usize, base: usize, figure: fn(&Sample) -> f64) -> Vec<f64> {
+        self.0[index].iter().zip(&self.0[base]).map(|(sample, base)| figure(sample) / figure(base)).collect()
     }
 }

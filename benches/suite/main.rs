@@ -10,7 +10,9 @@ mod cpu;
 mod data;
 mod failover;
 mod fleet;
+mod idle;
 mod instructions;
+mod latency;
 mod load;
 mod machine;
 mod memory;
@@ -39,12 +41,17 @@ struct Arguments {
 }
 
 const ENVIRONMENT: &str = "\
-KEYWAY_BIN names another keyway binary, and PREDIXY_BIN adds Predixy to the comparisons.";
+KEYWAY_BIN names another keyway binary, and PREDIXY_BIN adds Predixy to the comparisons.
+KEYWAY_BASELINE_BIN names an older keyway, which `durability` and `instructions` compare with.";
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Part {
     /// CPU per request beside twemproxy and Predixy
     Cpu,
+    /// Requests a second, p50 and p99 beside twemproxy
+    Latency,
+    /// CPU for watching 64 nodes
+    Idle,
     /// Idle clients, a long pipe, a client that doesn't read, and large MGETs
     Memory,
     /// Four faults beside Sentinel and Redis Cluster
@@ -74,6 +81,8 @@ fn main() {
         let start = Instant::now();
         match part {
             Part::Cpu => cpu::beside_peers(&settings),
+            Part::Latency => latency::run(&settings),
+            Part::Idle => idle::run(&settings),
             Part::Memory => memory::run(&settings),
             Part::Failover => failover::run(),
             Part::Durability => cpu::durability(&settings),

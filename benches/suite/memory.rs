@@ -35,7 +35,7 @@ fn idle_clients(count: usize) {
     let before = proxy.process().memory();
     let clients: Vec<_> = data::keys("key", count).map(connect).collect();
     let each = proxy.process().memory().saturating_sub(before) / clients.len() as u64;
-    row![format!("each of {count} idle clients"), format!("{each} B"), "under 2 KiB", verdict(each < 2_048)];
+    row![format!("each of {count} idle clients"), format!("{each} B"), "under 0.5 KiB", verdict(each < 512)];
 }
 
 fn pipe(count: usize) {

@@ -23,6 +23,13 @@ pub fn verdict(met: bool) -> &'static str {
     if met { "met" } else { "**missed**" }
 }
 
+/// The median of the rounds' ratios, and their range.
+pub fn spread(ratios: &[f64]) -> String {
+    let ratio = median(ratios.iter().copied());
+    let (least, most) = ratios.iter().fold((ratio, ratio), |(a, b), &r| (a.min(r), b.max(r)));
+    format!("{ratio:.2} ({least:.2} to {most:.2})")
+}
+
 pub fn millis(time: Duration) -> String {
     format!("{:.1} ms", time.as_secs_f64() * 1e3)
 }
