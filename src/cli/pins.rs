@@ -4,7 +4,7 @@ use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::config::line_at;
+use crate::config::{line_at, paste_hint};
 use crate::topology::Pin;
 
 /// `[[pin]]` tables, as in `proxy.toml`.
@@ -25,7 +25,8 @@ pub fn read(text: &str) -> Result<Vec<Pin>> {
         Err(_) if !text.trim_start().starts_with('{') => toml::from_str(text).map_err(|error| {
             // Not the error's own display, which quotes the line: this may be a config with its secrets.
             let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
-            anyhow!("line {line}: {}", error.message())
+            let hint = paste_hint(text.lines().nth(line - 1).unwrap_or_default());
+            anyhow!("line {line}: {}{hint}", error.message())
         })?,
         parsed => parsed?,
     };

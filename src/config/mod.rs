@@ -19,4 +19,4 @@ mod values;
 pub use access::is_loopback;
 pub use seed::{MAX_WEIGHT, check_shard_name};
 pub use settings::*;
-pub use text::{decode_text, line_at, read_text};
+pub use text::{decode_text, line_at, paste_hint, read_text};

@@ -154,6 +154,13 @@ fn pins_on_stdin_are_decoded_as_a_file_is() {
     fs::write(&file, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
     let mut command = keyway_command();
     command.args(["placement", "--pins", "-", "--admin", &site.keyway.admin_url()]);
-    run(command.stdin(fs::File::open(file).unwrap())).success();
+    run(command.stdin(fs::File::open(&file).unwrap())).success();
     assert_eq!(site.keyway.get("/topology")["pins"][0]["keys"], json!(["größe:*"]));
+
+    for (bytes, cause) in
+        [(&b"[[pin]]\n# caf\xe9"[..], "line 2 is not UTF-8"), ("a = “b”".as_bytes(), "straight quotes")]
+    {
+        fs::write(&file, bytes).unwrap();
+        assert_fails(run(command.stdin(fs::File::open(&file).unwrap())), 1, cause);
+    }
 }
