@@ -22,11 +22,12 @@ use crate::net::http::HttpError;
 use crate::topology::Address;
 
 /// How long a change waits for an election to end.
-const ELECTION_PATIENCE: Duration = Duration::from_secs(3);
+const ELECTION_TIMEOUT: Duration = Duration::from_secs(3);
 const ELECTION_POLL: Duration = Duration::from_millis(50);
 /// The leader checks the nodes before it answers, and some may be slow to time out.
 const LEADER_TIMEOUT: Duration = Duration::from_secs(60);
-const LAST_WORD: Duration = Duration::from_secs(1);
+/// How long a former leader's answer is still waited for.
+const LATE_ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 /// How much of a body or a reason an event quotes.
 const QUOTED_CHARS: usize = 400;
 
@@ -46,8 +47,8 @@ pub async fn conduct(State(admin): State<Admin>, request: Request, next: Next) -
 }
 
 async fn wait_for_predecessor(admin: &Admin) -> Result<(), Failure> {
-    let patience = admin.hub.settings().config.drain.saturating_add(ELECTION_PATIENCE);
-    match timeout(patience, admin.phase.subscribe().wait_for(|&phase| phase != Phase::TakingOver)).await {
+    let limit = admin.hub.settings().config.drain.saturating_add(ELECTION_TIMEOUT);
+    match timeout(limit, admin.phase.subscribe().wait_for(|&phase| phase != Phase::TakingOver)).await {
         Ok(_) => Ok(()),
         Err(_) => Err(Failure::unavailable("nothing can change until the replaced process has exited")),
     }
@@ -66,7 +67,7 @@ async fn leave_to_leader(admin: &Admin, parts: &Parts, body: &Bytes) -> Result<O
                 };
                 let answer = tokio::select! {
                     answer = forward(admin, &leader, parts, body.clone()) => answer,
-                    _ = timeout(LEADER_TIMEOUT, deposed(admin, &leader)) => return Err(unknown("did not answer")),
+                    _ = timeout(LEADER_TIMEOUT, lost_lead(admin, &leader)) => return Err(unknown("did not answer")),
                 };
                 match answer {
                     Ok(mut answer) => {
@@ -81,7 +82,7 @@ async fn leave_to_leader(admin: &Admin, parts: &Parts, body: &Bytes) -> Result<O
             }
             _ => None,
         };
-        if started.elapsed() > ELECTION_PATIENCE {
+        if started.elapsed() > ELECTION_TIMEOUT {
             return unreachable.map_or(Ok(None), Err);
         }
         sleep(ELECTION_POLL).await;
@@ -89,11 +90,11 @@ async fn leave_to_leader(admin: &Admin, parts: &Parts, body: &Bytes) -> Result<O
 }
 
 /// Returns a little after `leader` has lost the lead, since its answer may be on the way.
-async fn deposed(admin: &Admin, leader: &Address) {
+async fn lost_lead(admin: &Admin, leader: &Address) {
     while matches!(&admin.control.leader(), Leader::At(now) if now == leader) {
         sleep(ELECTION_POLL).await;
     }
-    sleep(LAST_WORD).await;
+    sleep(LATE_ANSWER_TIMEOUT).await;
 }
 
 async fn apply(admin: Admin, parts: Parts, body: Bytes, next: Next) -> Response {

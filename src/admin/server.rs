@@ -32,7 +32,7 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 /// connection, and the answer that says what was wrong would be lost.
 const LINGER: Duration = Duration::from_secs(1);
 /// What a connection gets, once the server stops, to send the request that it was opened for.
-const LAST_CALL: Duration = Duration::from_millis(200);
+const SHUTDOWN_GRACE: Duration = Duration::from_millis(200);
 /// An accept fails mostly for want of descriptors, which trying again at once does not cure.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -50,27 +50,27 @@ impl Server {
     ) -> io::Result<Server> {
         let listener = TcpListener::from_std(listener)?;
         let (stopping, tasks) = (CancellationToken::new(), TaskTracker::new());
-        let site = Site { hub, router, stopping: stopping.clone() };
-        tasks.spawn(stopping.clone().run_until_cancelled_owned(site.accept(listener, tasks.clone())));
+        let acceptor = Acceptor { hub, router, stopping: stopping.clone() };
+        tasks.spawn(stopping.clone().run_until_cancelled_owned(acceptor.accept(listener, tasks.clone())));
         Ok(Server { stopping, tasks })
     }
 
-    /// Stops accepting, and waits up to `patience` for the requests under way.
-    pub async fn stop(self, patience: Duration) {
+    /// Stops accepting, and waits up to `drain` for the requests under way.
+    pub async fn stop(self, drain: Duration) {
         self.stopping.cancel();
         self.tasks.close();
-        let _ = timeout(patience, self.tasks.wait()).await;
+        let _ = timeout(drain, self.tasks.wait()).await;
     }
 }
 
 #[derive(Clone)]
-struct Site {
+struct Acceptor {
     hub: Arc<Hub>,
     router: Router,
     stopping: CancellationToken,
 }
 
-impl Site {
+impl Acceptor {
     async fn accept(self, listener: TcpListener, tasks: TaskTracker) {
         let mut open: VecDeque<JoinHandle<_>> = VecDeque::new();
         loop {
@@ -79,31 +79,31 @@ impl Site {
                 continue;
             };
             open.retain(|connection| !connection.is_finished());
-            // The oldest makes room, so that idle sockets cannot lock out a health check.
+            // Close the oldest, so that idle sockets cannot lock out a health check.
             if open.len() >= MAX_CONNECTIONS
                 && let Some(oldest) = open.pop_front()
             {
                 oldest.abort();
             }
-            open.push_back(tasks.spawn(self.clone().secure(stream, peer)));
+            open.push_back(tasks.spawn(self.clone().handshake(stream, peer)));
         }
     }
 
-    async fn secure(self, stream: TcpStream, peer: SocketAddr) -> io::Result<()> {
+    async fn handshake(self, stream: TcpStream, peer: SocketAddr) -> io::Result<()> {
         crate::net::tune((&stream).into())?;
         // Read for each connection, so that a reloaded certificate is used at once.
         let tls = self.hub.settings().admin_tls.clone();
         match tls {
             Some(tls) => {
                 let stream = timeout(HEAD_TIMEOUT, TlsAcceptor::from(tls).accept(stream)).await??;
-                self.converse(stream, peer).await;
+                self.serve(stream, peer).await;
             }
-            None => self.converse(stream, peer).await,
+            None => self.serve(stream, peer).await,
         }
         Ok(())
     }
 
-    async fn converse(self, mut stream: impl AsyncRead + AsyncWrite + Unpin, peer: SocketAddr) {
+    async fn serve(self, mut stream: impl AsyncRead + AsyncWrite + Unpin, peer: SocketAddr) {
         let router = TowerToHyperService::new(self.router);
         let service = service_fn(move |mut request: hyper::Request<_>| {
             request.extensions_mut().insert(ConnectInfo(peer));
@@ -113,13 +113,13 @@ impl Site {
             let mut http = http1::Builder::new();
             http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
             let mut connection = pin!(http.serve_connection(TokioIo::new(&mut stream), service));
-            let last_call = async {
+            let grace_over = async {
                 self.stopping.cancelled().await;
-                sleep(LAST_CALL).await;
+                sleep(SHUTDOWN_GRACE).await;
             };
             tokio::select! {
                 _ = connection.as_mut() => {}
-                () = last_call => {
+                () = grace_over => {
                     connection.as_mut().graceful_shutdown();
                     let _ = connection.await;
                     return;

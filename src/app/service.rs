@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use tokio::net::UnixStream;
 use tokio::process::Command;
 
-use super::handover::{Door, Predecessor, Successor};
+use super::handover::{Predecessor, Successor, UpgradeSocket};
 use super::logging::Logging;
 use super::signals::{Signal, Signals};
 use super::sockets::{Inherited, Sockets};
@@ -23,12 +23,13 @@ use crate::proxy::Proxy;
 
 /// The names under which descriptors other than the listeners are handed over.
 const STATE_LOCK: &str = "state lock";
-const DOOR: &str = "door";
+/// Released versions know the upgrade socket by this name.
+const UPGRADE_SOCKET: &str = "door";
 
 #[derive(Default)]
 pub struct Options {
     pub config: PathBuf,
-    /// These three are those of [`Start`].
+    /// This and the next two are passed on in [`Start`].
     pub accept_misplaced: bool,
     pub reclaim_nodes: bool,
     pub restore: Option<PathBuf>,
@@ -54,7 +55,7 @@ pub struct Service {
     admin: Admin,
     server: admin::Server,
     sockets: Sockets,
-    door: Option<Door>,
+    upgrade_socket: Option<UpgradeSocket>,
     /// The process that this one replaced, while it drains.
     predecessor: Option<Predecessor>,
 }
@@ -69,8 +70,8 @@ impl Service {
         let hub = Hub::new(config.clone())?;
         logging.register_metrics(&hub.metrics)?;
 
-        let door_path = Door::path(&config, &options.config)?;
-        let (predecessor, mut inherited) = match (Door::knock(&door_path).await, &config.state) {
+        let socket_path = UpgradeSocket::path(&config, &options.config)?;
+        let (predecessor, mut inherited) = match (UpgradeSocket::connect(&socket_path).await, &config.state) {
             (Ok(Some(stream)), _) if options.takeover => {
                 let asked = Predecessor::ask(stream, &hub).await;
                 let (predecessor, inherited) = asked.context("cannot take over from the running keyway")?;
@@ -87,7 +88,8 @@ impl Service {
 
         let sockets = Sockets::open(&config, &mut inherited)?;
         let lock = inherited.take(STATE_LOCK);
-        // In a fleet the old process is a member like any other, which a change waits for.
+        // With a state file, changes wait until the old process has exited. In a fleet it acknowledges
+        // them like any other member.
         let phase = if lock.is_some() { Phase::TakingOver } else { Phase::Serving };
         let start = Start {
             accept_misplaced: options.accept_misplaced,
@@ -98,7 +100,7 @@ impl Service {
             lock,
         };
         let control = Control::start(hub.clone(), start).await?;
-        let door = Door::open(door_path, inherited.take(DOOR))
+        let upgrade_socket = UpgradeSocket::open(socket_path, inherited.take(UPGRADE_SOCKET))
             .inspect_err(|error| tracing::warn!("no other process can take over from this one: {error:#}"))
             .ok();
         let proxy = Proxy::start(&hub, sockets.client_listeners()?).context("cannot start the workers")?;
@@ -106,10 +108,20 @@ impl Service {
         let server = admin::serve(sockets.admin_listener()?, admin.clone())?;
 
         let config_path = options.config;
-        let mut service =
-            Service { config_path, logging, hub, control, proxy, admin, server, sockets, door, predecessor };
+        let mut service = Service {
+            config_path,
+            logging,
+            hub,
+            control,
+            proxy,
+            admin,
+            server,
+            sockets,
+            upgrade_socket,
+            predecessor,
+        };
         if let Some(predecessor) = &mut service.predecessor
-            && let Err(error) = predecessor.relieve().await
+            && let Err(error) = predecessor.take_over().await
         {
             service.step_aside().await;
             return Err(error.context("the running keyway did not hand over"));
@@ -120,7 +132,7 @@ impl Service {
 
     /// The same service, which no other process can take over.
     pub fn irreplaceable(mut self) -> Service {
-        self.door.take().into_iter().for_each(Door::remove);
+        self.upgrade_socket.take().into_iter().for_each(UpgradeSocket::remove);
         self
     }
 
@@ -154,8 +166,8 @@ impl Service {
 
     async fn serve(mut self, signals: &mut Signals) {
         loop {
-            // One restart at a time: the next successor waits at the door.
-            let door = self.door.as_ref().filter(|_| self.predecessor.is_none());
+            // One restart at a time: the next successor waits in the backlog.
+            let upgrade_socket = self.upgrade_socket.as_ref().filter(|_| self.predecessor.is_none());
             tokio::select! {
                 signal = signals.next() => match signal {
                     Signal::Hangup => self.reload().await,
@@ -168,8 +180,8 @@ impl Service {
                     self.admin.enter(Phase::Serving);
                     self.hub.events.info("restart", None, "the old process has drained");
                 }
-                Some(visitor) = maybe(door.map(Door::visitor)) => {
-                    match signals.unless_stopped(self.hand_over(visitor)).await {
+                Some(stream) = maybe(upgrade_socket.map(UpgradeSocket::accept)) => {
+                    match signals.unless_stopped(self.hand_over(stream)).await {
                         Some(Some(successor)) => {
                             signals.unless_interrupted(self.step_aside()).await;
                             return drop(successor);
@@ -204,14 +216,16 @@ impl Service {
         });
     }
 
-    /// The process that is now in charge, if the visitor became that.
-    async fn hand_over(&self, visitor: UnixStream) -> Option<Successor> {
-        let greeted = Successor::greet(visitor).await;
-        let mut successor = greeted.inspect_err(|error| tracing::debug!("no takeover: {error:#}")).ok()?;
+    /// Returns the process at the other end of `stream` if it has taken over.
+    async fn hand_over(&self, stream: UnixStream) -> Option<Successor> {
+        let connected = Successor::handshake(stream).await;
+        let mut successor = connected.inspect_err(|error| tracing::debug!("no takeover: {error:#}")).ok()?;
         self.control.pause().await;
         let mut descriptors = self.sockets.named();
         descriptors.extend(self.control.state_lock().map(|lock| (STATE_LOCK.to_owned(), lock)));
-        descriptors.extend(self.door.as_ref().map(|door| (DOOR.to_owned(), door.descriptor())));
+        descriptors.extend(
+            self.upgrade_socket.as_ref().map(|socket| (UPGRADE_SOCKET.to_owned(), socket.descriptor())),
+        );
         let pid = successor.pid;
         if let Err(error) = successor.hand_over(&self.hub, &descriptors).await {
             self.control.resume();
@@ -227,9 +241,9 @@ impl Service {
     /// Drains and leaves the sockets to the process that shares them. The service as a whole stays
     /// ready, so `/readyz` never says otherwise.
     async fn step_aside(self) {
-        drop((self.sockets, self.door));
-        let patience = self.hub.settings().config.drain;
-        tokio::join!(self.proxy.drain(), self.server.stop(patience));
+        drop((self.sockets, self.upgrade_socket));
+        let timeout = self.hub.settings().config.drain;
+        tokio::join!(self.proxy.drain(), self.server.stop(timeout));
         self.control.stop().await;
         tracing::info!("stopped");
     }
@@ -242,7 +256,7 @@ impl Service {
         systemd::notify("STOPPING=1");
         self.admin.enter(Phase::Draining);
         self.sockets.remove();
-        self.door.into_iter().for_each(Door::remove);
+        self.upgrade_socket.into_iter().for_each(UpgradeSocket::remove);
         signals
             .unless_interrupted(async {
                 self.proxy.drain().await;

@@ -49,7 +49,7 @@ impl Signals {
         }
     }
 
-    /// Does `work` unless an impatient operator presses Ctrl-C.
+    /// Does `work` unless the operator presses Ctrl-C.
     pub async fn unless_interrupted(&mut self, work: impl Future<Output = ()>) {
         tokio::select! {
             () = work => {}

@@ -64,11 +64,11 @@ impl Sockets {
         self.admin_address
     }
 
-    /// Closes the sockets for good, as no other process has them.
+    /// Closes the sockets and removes their files. Call it only when no other process shares them.
     pub fn remove(self) {
         for socket in self.clients {
             if let Listen::Unix { path, .. } = socket.bound {
-                // One that stays is replaced at the next start.
+                // A file that is left behind is replaced at the next start.
                 let _ = fs::remove_file(path);
             }
         }

@@ -15,7 +15,7 @@ use crate::control::api::{Operation, OperationState, Progress};
 /// Most operations that move no data end within a few polls, so the first ones come quickly.
 const FIRST_POLL: Duration = Duration::from_millis(20);
 const SLOWEST_POLL: Duration = Duration::from_millis(250);
-/// Operations outlive a restart of the proxy, and so does following them.
+/// Operations outlive a restart of the proxy, so polling goes on through an outage this long.
 const OUTAGE: Duration = Duration::from_secs(30);
 /// Between two lines of progress where stderr is not a terminal.
 const LINE_INTERVAL: Duration = Duration::from_secs(5);

@@ -1,4 +1,4 @@
-//! The only way to stdout and stderr, so that no key or name can steer a terminal.
+//! The only way to stdout and stderr, so that no key or name can send escape codes to a terminal.
 
 use std::fmt::{Display, Write as _};
 use std::io::{self, Write as _};
@@ -24,7 +24,7 @@ pub fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{}", escape(&text.to_string()));
 }
 
-/// Text from elsewhere, made unable to pass for a line of its own.
+/// Escapes line breaks too, so that foreign text cannot forge a line of output.
 pub fn one_line(text: &str) -> String {
     escape(text).replace('\n', r"\n").replace('\t', r"\t")
 }

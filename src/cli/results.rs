@@ -1,4 +1,4 @@
-//! What operations and dry runs come to, as text.
+//! The results of operations and dry runs, as text.
 
 use anyhow::Result;
 

@@ -1,4 +1,4 @@
-//! Who else is there, who leads, and what they think of the masters. A lone proxy is a fleet of one.
+//! The live proxies, their leader, and their votes on each master's health. A lone proxy is a fleet of one.
 
 use std::iter;
 
@@ -24,7 +24,7 @@ pub struct Fleet {
     pub peers: Vec<Member>,
     /// The leader's id.
     pub leader: Option<String>,
-    /// This proxy stays out of the election, so that one which sees more may lead.
+    /// This proxy stays out of the election, so that one which reaches more nodes may lead.
     pub abstains: bool,
     /// Why etcd is out of reach, in which case the rest may be stale.
     pub cut_off: Option<String>,
@@ -62,7 +62,7 @@ impl Roster {
         self.fleet.borrow().watched.is_some()
     }
 
-    /// Replaces this proxy's votes. Only a change costs anything.
+    /// Replaces this proxy's votes. etcd is written only if they differ.
     pub fn vote(&self, votes: Vec<Vote>) {
         self.own.send_if_modified(|own| std::mem::replace(&mut own.votes, votes) != own.votes);
     }

@@ -54,7 +54,7 @@ impl Events {
         let message = message.replace(char::is_control, " ");
         let mut events = self.0.lock();
         if events.len() == KEPT {
-            // Clients can cause refusals at will, and must not push a failover out of sight.
+            // Clients can cause refusals at will, so those go first and a failover stays listed.
             let oldest = events.iter().position(|event| event.kind == "refused").unwrap_or(0);
             events.remove(oldest);
         }

@@ -66,7 +66,7 @@ async fn start(nodes: &mut Nodes, folder: &Path, ports: &Ports) -> Result<Servic
     let service = Service::start(options).await?.irreplaceable();
     let text =
         welcome(service.client_port().unwrap_or_default(), service.admin_address(), &shards, spare, folder)?;
-    // The demo is of use even where nobody reads this.
+    // A closed stdout must not end the demo.
     let _ = io::stdout().write_all(text.as_bytes());
     Ok(service)
 }

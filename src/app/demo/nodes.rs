@@ -107,7 +107,7 @@ impl Nodes {
             command.args(["--replicaof", "127.0.0.1", &master.address.port().to_string()]);
         }
         command.current_dir(&self.folder).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
-        // In a group of their own the nodes miss Ctrl-C, and last until the proxy has drained.
+        // In their own process group the nodes get no Ctrl-C, so they run until the proxy has drained.
         command.process_group(0).kill_on_drop(true);
         #[cfg(target_os = "linux")]
         // SAFETY: the closure makes one system call, which is allowed between fork and exec.

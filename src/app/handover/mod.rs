@@ -2,10 +2,10 @@
 //!
 //! | step | old process | new process |
 //! | --- | --- | --- |
-//! | 1 | | connects to the door, sends `Hello` |
+//! | 1 | | connects to the upgrade socket, sends `Hello` |
 //! | 2 | pauses control, sends an `Offer` and its descriptors | |
 //! | 3 | | serves on the same sockets with control paused, sends `Ready` |
-//! | 4 | sends `Yours`, drains, exits | |
+//! | 4 | sends `Confirm`, drains, exits | |
 //! | 5 | | sees the channel close, resumes control |
 //!
 //! Until step 4 the old process can carry on as if nothing had happened. The listening sockets
@@ -13,8 +13,8 @@
 //! both serve, they route alike.
 
 mod channel;
-mod door;
-mod memory;
+mod learned;
+mod upgrade_socket;
 
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
@@ -27,13 +27,14 @@ use tokio::time::timeout;
 use super::sockets::Inherited;
 use crate::hub::Hub;
 use channel::Channel;
-pub use door::Door;
-use memory::Memory;
+use learned::Learned;
+pub use upgrade_socket::UpgradeSocket;
 
-/// Of this conversation. Upgrades depend on it, so fields may be added but not changed.
+/// The version of this protocol. Upgrades depend on it, so fields may be added but not changed.
 const VERSION: u32 = 1;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(2);
-/// For the other process's part. It bounds the time for which a hung successor stops failovers.
+/// For each step of the other process. Control is paused meanwhile, so this bounds how long a hung
+/// successor can block failovers.
 const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Serialize, Deserialize)]
@@ -47,14 +48,14 @@ struct Offer {
     pid: u32,
     /// The names of the descriptors that follow.
     descriptors: Vec<String>,
-    memory: Memory,
+    memory: Learned,
 }
 
 #[derive(Serialize, Deserialize)]
 struct Ready {}
 
 #[derive(Serialize, Deserialize)]
-struct Yours {}
+struct Confirm {}
 
 /// The new process, as the old one sees it. Dropping this tells it that the old one serves no more.
 pub struct Successor {
@@ -63,7 +64,7 @@ pub struct Successor {
 }
 
 impl Successor {
-    pub async fn greet(stream: UnixStream) -> Result<Successor> {
+    pub async fn handshake(stream: UnixStream) -> Result<Successor> {
         let mut channel = Channel::new(stream)?;
         let hello: Hello = timeout(HELLO_TIMEOUT, channel.receive()).await.context("it said nothing")??;
         ensure!(hello.version == VERSION, "it hands over by version {}, not {VERSION}", hello.version);
@@ -73,8 +74,8 @@ impl Successor {
     /// Succeeds once the successor serves. After an error the caller is still in charge.
     pub async fn hand_over(&mut self, hub: &Hub, descriptors: &[(String, BorrowedFd<'_>)]) -> Result<()> {
         let names = descriptors.iter().map(|(name, _)| name.clone()).collect();
-        let offer = Offer { pid: std::process::id(), descriptors: names, memory: Memory::of(hub) };
-        in_time(async {
+        let offer = Offer { pid: std::process::id(), descriptors: names, memory: Learned::of(hub) };
+        with_timeout(async {
             self.channel.send(&offer).await?;
             for (_, descriptor) in descriptors {
                 self.channel.send_descriptor(*descriptor).await?;
@@ -82,11 +83,11 @@ impl Successor {
             self.channel.receive::<Ready>().await
         })
         .await?;
-        self.channel.send(&Yours {}).await
+        self.channel.send(&Confirm {}).await
     }
 }
 
-/// The old process, as the new one sees it. Dropping this before [`Predecessor::relieve`] leaves
+/// The old process, as the new one sees it. Dropping this before [`Predecessor::take_over`] leaves
 /// the old one in charge.
 pub struct Predecessor {
     pub pid: u32,
@@ -97,7 +98,7 @@ impl Predecessor {
     /// Asks for the descriptors, and puts what the old process remembers into `hub`.
     pub async fn ask(stream: UnixStream, hub: &Hub) -> Result<(Predecessor, Inherited)> {
         let mut channel = Channel::new(stream)?;
-        in_time(async move {
+        with_timeout(async move {
             channel.send(&Hello { version: VERSION, pid: std::process::id() }).await?;
             let offer: Offer = channel.receive().await?;
             let mut inherited = Inherited::default();
@@ -111,10 +112,10 @@ impl Predecessor {
     }
 
     /// Says that this process serves. After an error the old one may have resumed control.
-    pub async fn relieve(&mut self) -> Result<()> {
+    pub async fn take_over(&mut self) -> Result<()> {
         self.channel.send(&Ready {}).await?;
-        // No timeout: the old process may be about to agree, and then nobody would be left.
-        self.channel.receive::<Yours>().await.map(drop)
+        // No timeout: the old process may be about to agree, and if both gave up nobody would serve.
+        self.channel.receive::<Confirm>().await.map(drop)
     }
 
     /// Waits until the old process has drained.
@@ -123,7 +124,7 @@ impl Predecessor {
     }
 }
 
-async fn in_time<T>(step: impl Future<Output = Result<T>>) -> Result<T> {
+async fn with_timeout<T>(step: impl Future<Output = Result<T>>) -> Result<T> {
     let outcome = timeout(STEP_TIMEOUT, step).await.ok();
     outcome.with_context(|| format!("the other process did not answer within {STEP_TIMEOUT:?}"))?
 }

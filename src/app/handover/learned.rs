@@ -1,4 +1,4 @@
-//! What a process has learned and stores nowhere, so that its successor knows it too.
+//! What a process keeps only in memory, and so must pass on to its successor.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
@@ -8,17 +8,17 @@ use crate::hub::{Crossing, Event, Hub, Sha};
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Memory {
-    /// Their bodies in base64. Clients go on calling them by their SHA.
+pub struct Learned {
+    /// Script bodies in base64, since clients go on calling them by their SHA.
     scripts: Vec<String>,
-    /// Without them a second shard would be let in that breaks the application.
+    /// Cross-slot requests. Without them, `shard add` could not warn that they would start to fail.
     crossings: Vec<Crossing>,
     events: Vec<Event>,
 }
 
-impl Memory {
-    pub fn of(hub: &Hub) -> Memory {
-        Memory {
+impl Learned {
+    pub fn of(hub: &Hub) -> Learned {
+        Learned {
             scripts: hub.scripts.bodies().iter().map(|body| BASE64.encode(body)).collect(),
             crossings: hub.crossings.list(),
             events: hub.events.list(),

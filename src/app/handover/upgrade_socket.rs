@@ -16,14 +16,14 @@ use crate::net::{Listen, Listener};
 const MAX_PATH_BYTES: usize = 103;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-pub struct Door {
+pub struct UpgradeSocket {
     path: PathBuf,
     listener: UnixListener,
 }
 
-impl Door {
-    /// Beside the state file, which is where a container has a volume. Without one, or where that
-    /// path is too long for a socket, in the temporary folder under a name that both sides derive.
+impl UpgradeSocket {
+    /// The socket lies beside the state file, since a container has a volume there. With etcd, or where
+    /// that path is too long, it lies in the temporary folder, under a name that both processes derive.
     pub fn path(config: &Config, config_path: &Path) -> io::Result<PathBuf> {
         let identity = match &config.state {
             State::File(file) => {
@@ -39,8 +39,8 @@ impl Door {
         Ok(env::temp_dir().join(format!("keyway-{:08x}.sock", crc32fast::hash(identity.as_bytes()))))
     }
 
-    /// Connects to the process behind the door, if there is one.
-    pub async fn knock(path: &Path) -> Result<Option<UnixStream>> {
+    /// Connects to the running process, if there is one.
+    pub async fn connect(path: &Path) -> Result<Option<UnixStream>> {
         use io::ErrorKind::{ConnectionRefused, NotFound};
         match UnixStream::connect(path).await {
             Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => Ok(None),
@@ -48,7 +48,7 @@ impl Door {
         }
     }
 
-    pub fn open(path: PathBuf, inherited: Option<OwnedFd>) -> Result<Door> {
+    pub fn open(path: PathBuf, inherited: Option<OwnedFd>) -> Result<UpgradeSocket> {
         let descriptor = match inherited {
             Some(descriptor) => descriptor,
             None => {
@@ -59,10 +59,10 @@ impl Door {
                 }
             }
         };
-        Ok(Door { path, listener: UnixListener::from_std(descriptor.into())? })
+        Ok(UpgradeSocket { path, listener: UnixListener::from_std(descriptor.into())? })
     }
 
-    pub async fn visitor(&self) -> UnixStream {
+    pub async fn accept(&self) -> UnixStream {
         loop {
             match self.listener.accept().await {
                 Ok((stream, _)) => return stream,
@@ -75,9 +75,9 @@ impl Door {
         self.listener.as_fd()
     }
 
-    /// Closes the door for good, as no other process has it.
+    /// Removes the socket. Call it only when no other process shares it.
     pub fn remove(self) {
-        // One that stays is replaced at the next start.
+        // A file that is left behind is replaced at the next start.
         let _ = fs::remove_file(self.path);
     }
 }
