@@ -33,7 +33,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, job: keyway, shard: a }
             exp_annotations:
-              summary: "Shard a has no serving master."
+              summary: "Shard a has no master that takes writes."
               runbook: docs/alerts.md#keywaysharddown
 
   - name: 2% of requests fail, while an idle deployment's few errors don't count
@@ -247,3 +247,18 @@ tests:
             exp_annotations:
               summary: "Shard a changed its master."
               runbook: docs/alerts.md#keywayfailover
+
+  - name: one node keeps an error, and another's passes
+    interval: 1m
+    input_series:
+      - { series: 'keyway_node_check_errors{job="keyway", shard="a", node="n:1"}', values: 0 0 1x9 }
+      - { series: 'keyway_node_check_errors{job="keyway", shard="a", node="n:2"}', values: 0 1 0x9 }
+    alert_rule_test:
+      - { alertname: KeywayNodeUnfit, eval_time: 3m }
+      - alertname: KeywayNodeUnfit
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: keyway, shard: a, node: "n:1" }
+            exp_annotations:
+              summary: "n:1 of shard a fails the check of the nodes."
+              runbook: docs/alerts.md#keywaynodeunfit

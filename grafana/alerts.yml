@@ -16,7 +16,7 @@ groups:
         for: 30s
         labels: { severity: critical }
         annotations:
-          summary: "Shard {{ $labels.shard }} has no serving master."
+          summary: "Shard {{ $labels.shard }} has no master that takes writes."
           runbook: docs/alerts.md#keywaysharddown
 
       # Neither routine errors, such as NOSCRIPT, nor a few typos on an idle proxy should page anyone.
@@ -53,6 +53,14 @@ groups:
         annotations:
           summary: "No proxy reaches {{ $labels.node }} of shard {{ $labels.shard }}."
           runbook: docs/alerts.md#keywaynodedown
+
+      - alert: KeywayNodeUnfit
+        expr: max by (job, shard, node) (keyway_node_check_errors) > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.node }} of shard {{ $labels.shard }} fails the check of the nodes."
+          runbook: docs/alerts.md#keywaynodeunfit
 
       # A shard that was set up without replicas stays quiet.
       - alert: KeywayNoHealthyReplica

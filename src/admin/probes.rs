@@ -22,6 +22,7 @@ async fn ready(State(admin): State<Admin>) -> Result<&'static str, Failure> {
 }
 
 async fn metrics(State(admin): State<Admin>) -> Result<impl IntoResponse, Failure> {
+    admin.control.measure();
     let text = (admin.hub.metrics.render())
         .map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))

@@ -9,7 +9,7 @@ use super::args::{Local, StateVerb};
 use super::input;
 use super::output::{self, one_line, several};
 use crate::config::{Config, twemproxy};
-use crate::control::failover::{Severity, check_nodes};
+use crate::control::check::check_nodes;
 use crate::hub::Settings;
 use crate::{app, control};
 
@@ -62,7 +62,7 @@ async fn check(path: &Path, with_nodes: bool) -> Result<()> {
     }
     let findings = check_nodes(&settings).await;
     findings.iter().try_for_each(|finding| output::print(one_line(&finding.to_string())))?;
-    let errors = findings.iter().filter(|finding| finding.severity == Severity::Error).count();
+    let errors = findings.iter().filter(|finding| finding.flaw.is_error()).count();
     ensure!(errors == 0, "the nodes are not ready: {}", several(errors, "error"));
     output::print(format!("the nodes are ready: {}", several(findings.len(), "warning")))
 }

@@ -6,11 +6,13 @@ use serde_json::Value;
 
 use super::client::Client;
 use super::follow;
-use super::output::{bytes, count, several, word};
+use super::output::{bytes, count, one_line, several, word};
 use super::table::Table;
 use crate::control::api::{Operation, ProxyInfo};
 use crate::control::backup::TopologyDocument;
+use crate::control::check::Finding;
 use crate::control::health::NodeStatus;
+use crate::node::Flaw;
 use crate::topology::Algorithm;
 
 #[derive(Deserialize)]
@@ -35,6 +37,7 @@ fn render(mut status: Status) -> String {
     status.operations.retain(Operation::is_running);
     let mut sections =
         vec![headline(&status), nodes(&status).to_string(), proxies(&status.proxies).to_string()];
+    sections.extend(Some(flaws(&status.nodes)).filter(|flaws| !flaws.is_empty()));
     if !status.operations.is_empty() {
         sections.push(operations(&status.operations).to_string());
     }
@@ -43,9 +46,15 @@ fn render(mut status: Status) -> String {
 
 fn headline(Status { topology, nodes, .. }: &Status) -> String {
     let ailing = |role| nodes.iter().filter(|node| node.role == role && !node.healthy).count();
+    let read_only = nodes.iter().filter(|node| node.role == "master" && node.refuses_writes).count();
+    let unfit = nodes.iter().filter(|node| node.flaws.iter().any(Flaw::is_error)).count();
     let verdict = match (ailing("master"), ailing("replica")) {
-        (0, 0) => "healthy".to_owned(),
+        (0, 0) if unfit == 0 => "healthy".to_owned(),
+        (0, 0) => format!("DEGRADED: {} with errors", several(unfit, "node")),
         (0, replicas) => format!("DEGRADED: {} in trouble", several(replicas, "replica")),
+        (masters, _) if masters == read_only => {
+            format!("DOWN: {} refusing writes", several(masters, "master"))
+        }
         (masters, _) => format!("DOWN: {} not serving", several(masters, "master")),
     };
     let frozen = if topology.frozen { "FROZEN: nothing fails over until `keyway unfreeze`\n" } else { "" };
@@ -79,6 +88,17 @@ fn nodes(Status { topology, nodes, .. }: &Status) -> Table<8> {
     };
     let share = if has_slots { ">SLOTS" } else { ">WEIGHT" };
     Table::new(["SHARD", "NODE", "ROLE", share, ">KEYS", ">MEMORY", ">LAG", "HEALTH"], nodes.iter().map(row))
+}
+
+/// The lines that `keyway check --nodes` would print, less those that the table has.
+fn flaws(nodes: &[NodeStatus]) -> String {
+    let lines = nodes.iter().flat_map(|node| {
+        node.flaws.iter().filter(|flaw| node.problem.as_ref() != Some(&flaw.message)).map(|flaw| {
+            let (shard, address) = (node.shard.clone(), node.address.parse().ok());
+            one_line(&Finding { shard, node: address, flaw: flaw.clone() }.to_string()) + "\n"
+        })
+    });
+    lines.collect()
 }
 
 fn proxies(proxies: &[ProxyInfo]) -> Table<4> {

@@ -1,10 +1,12 @@
-//! Learns what holds for the masters as a whole: their databases, their version and their commands.
+//! Learns what holds for the masters as a whole: their databases, their version and their commands,
+//! and the limits of all the nodes.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
@@ -12,6 +14,7 @@ use super::context::Context;
 use crate::command::Learned;
 use crate::hub::NodeFacts;
 use crate::net::{Connection, NodeError};
+use crate::node::Limits;
 use crate::resp::{Protocol, Value};
 use crate::topology::{Epoch, Shard, ShardId};
 
@@ -36,6 +39,41 @@ struct Asked {
 
 /// Notifies `first_round` once every master has been asked.
 pub async fn run(context: Arc<Context>, first_round: Arc<Notify>) {
+    let facts = Facts { context: &context, latest: Mutex::default() };
+    tokio::join!(follow_masters(&facts, &first_round), follow_limits(&facts));
+}
+
+/// What the workers have been told.
+struct Facts<'a> {
+    context: &'a Context,
+    latest: Mutex<NodeFacts>,
+}
+
+impl Facts<'_> {
+    fn publish(&self, edit: impl FnOnce(&mut NodeFacts)) {
+        let mut latest = self.latest.lock();
+        edit(&mut latest);
+        self.context.publisher.set_facts(latest.clone());
+        self.context.publish();
+    }
+}
+
+/// Replicas count too: they answer reads, and can become masters.
+async fn follow_limits(facts: &Facts<'_>) {
+    let mut nodes = facts.context.health.changes();
+    loop {
+        let limits = (nodes.borrow_and_update().values().map(|node| node.abilities.limits))
+            .fold(Limits::default(), Limits::tightest);
+        if facts.latest.lock().limits != limits {
+            facts.publish(|facts| facts.limits = limits);
+        }
+        // The sender lives as long as the context, so this cannot fail.
+        let _ = nodes.changed().await;
+    }
+}
+
+async fn follow_masters(published: &Facts<'_>, first_round: &Notify) {
+    let context = published.context;
     let mut records = context.records();
     let mut known: HashMap<ShardId, Asked> = HashMap::new();
     let mut commands = Learned::default();
@@ -44,7 +82,7 @@ pub async fn run(context: Arc<Context>, first_round: Arc<Notify>) {
         let count = known.len();
         known.retain(|&id, _| record.topology.shard(id).is_some());
         if known.len() != count {
-            publish(&context, &known, &commands);
+            publish(published, &known, &commands);
         }
         let is_fresh = |shard: &Shard| {
             known
@@ -55,7 +93,6 @@ pub async fn run(context: Arc<Context>, first_round: Arc<Notify>) {
         // Reading a reply to `COMMAND` would lengthen the wait of a shard that is changing master.
         let is_due = |shard: &&Shard| !is_fresh(shard) && !record.holds.shards.contains_key(&shard.id);
         for shard in record.topology.shards.iter().filter(is_due) {
-            let context = &context;
             answers.push(async move { (shard, ask(context, shard).await) });
         }
         while let Some((shard, answer)) = answers.next().await {
@@ -64,7 +101,7 @@ pub async fn run(context: Arc<Context>, first_round: Arc<Notify>) {
             known.insert(shard.id, Asked { master_since: shard.master_since, at: Instant::now(), facts });
             if changed {
                 commands.add(&reply);
-                publish(&context, &known, &commands);
+                publish(published, &known, &commands);
             }
         }
         first_round.notify_one();
@@ -72,17 +109,16 @@ pub async fn run(context: Arc<Context>, first_round: Arc<Notify>) {
     }
 }
 
-fn publish(context: &Context, known: &HashMap<ShardId, Asked>, commands: &Learned) {
+fn publish(published: &Facts, known: &HashMap<ShardId, Asked>, commands: &Learned) {
     let (masters, default) = (known.values().map(|asked| &asked.facts), NodeFacts::default());
     let numbers =
         |version: &&String| version.split('.').map(|part| part.parse().unwrap_or(0)).collect::<Vec<u32>>();
     let versions = masters.clone().map(|facts| &facts.version).filter(|version| !version.is_empty());
-    context.publisher.set_facts(NodeFacts {
-        databases: masters.map(|facts| facts.databases).min().unwrap_or(default.databases),
-        version: versions.min_by_key(numbers).cloned().unwrap_or(default.version),
-        commands: commands.clone(),
+    published.publish(|facts| {
+        facts.databases = masters.map(|facts| facts.databases).min().unwrap_or(default.databases);
+        facts.version = versions.min_by_key(numbers).cloned().unwrap_or(default.version);
+        facts.commands = commands.clone();
     });
-    context.publish();
 }
 
 /// The master's facts and its reply to `COMMAND`.
@@ -114,8 +150,9 @@ async fn databases(link: &mut Connection) -> Result<u32, NodeError> {
 
 /// `None` for a refusal that would be the same the next time.
 async fn permitted(link: &mut Connection, request: &[&str]) -> Result<Option<Value>, NodeError> {
-    match link.call(request).await {
-        Err(NodeError::Refused(reply)) if reply.starts_with("ERR") || reply.starts_with("NOPERM") => Ok(None),
-        answer => answer.map(Some),
+    match link.call_if_allowed(request).await {
+        // Such as for a database that is out of range.
+        Err(NodeError::Refused(reply)) if reply.starts_with("ERR") => Ok(None),
+        answer => answer,
     }
 }

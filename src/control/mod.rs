@@ -6,6 +6,7 @@ pub mod advise;
 pub mod api;
 pub mod backup;
 mod bulk;
+pub mod check;
 mod context;
 mod copy;
 mod facade;

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::command::Learned;
+use crate::node::Limits;
 use crate::topology::{Address, Router, SlotSet, Topology};
 
 #[derive(Clone, Debug)]
@@ -76,10 +77,17 @@ pub struct NodeFacts {
     pub version: String,
     /// From their replies to `COMMAND`.
     pub commands: Learned,
+    /// The smallest of any node, replicas included.
+    pub limits: Limits,
 }
 
 impl Default for NodeFacts {
     fn default() -> Self {
-        NodeFacts { databases: 16, version: "7.0.0".to_owned(), commands: Learned::default() }
+        NodeFacts {
+            databases: 16,
+            version: "7.0.0".to_owned(),
+            commands: Learned::default(),
+            limits: Limits::default(),
+        }
     }
 }

@@ -5,6 +5,8 @@ use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registr
 
 pub struct ControlMetrics {
     pub node_up: IntGaugeVec,
+    pub node_healthy: IntGaugeVec,
+    pub node_check_errors: IntGaugeVec,
     pub node_master: IntGaugeVec,
     pub node_memory: IntGaugeVec,
     pub node_max_memory: IntGaugeVec,
@@ -23,6 +25,19 @@ pub struct ControlMetrics {
 }
 
 impl ControlMetrics {
+    /// The series that are labelled with a shard and a node.
+    pub fn per_node(&self) -> [&IntGaugeVec; 7] {
+        [
+            &self.node_up,
+            &self.node_healthy,
+            &self.node_check_errors,
+            &self.node_master,
+            &self.node_memory,
+            &self.node_max_memory,
+            &self.replication_lag,
+        ]
+    }
+
     pub(super) fn register(registry: &Registry) -> prometheus::Result<ControlMetrics> {
         let per_node =
             |name, help| add(registry, IntGaugeVec::new(Opts::new(name, help), &["shard", "node"]));
@@ -32,6 +47,14 @@ impl ControlMetrics {
         let failovers = Opts::new("keyway_failovers_total", "Changes of master.");
         Ok(ControlMetrics {
             node_up: per_node("keyway_node_up", "1 while the node answers probes.")?,
+            node_healthy: per_node(
+                "keyway_node_healthy",
+                "1 while a master takes writes or a replica follows.",
+            )?,
+            node_check_errors: per_node(
+                "keyway_node_check_errors",
+                "Errors that the check finds in the node.",
+            )?,
             node_master: per_node("keyway_node_master", "1 for the shard's master, 0 for a replica.")?,
             node_memory: per_node("keyway_node_memory_bytes", "The node's used_memory.")?,
             node_max_memory: per_node("keyway_node_max_memory_bytes", "The node's maxmemory; 0 for none.")?,
@@ -39,7 +62,7 @@ impl ControlMetrics {
                 "keyway_replication_lag_bytes",
                 "How far the node is behind its master.",
             )?,
-            shard_up: per_shard("keyway_shard_up", "1 while the shard has a master that serves.")?,
+            shard_up: per_shard("keyway_shard_up", "1 while the shard has a master that takes writes.")?,
             healthy_replicas: per_shard(
                 "keyway_healthy_replicas",
                 "Replicas that are synced and following.",

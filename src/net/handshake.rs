@@ -59,6 +59,11 @@ impl Dialer {
         format!("keyway:{proxy_id}:")
     }
 
+    /// The ACL user that links log in as.
+    pub fn user(&self) -> &str {
+        self.credentials.as_ref().and_then(|login| login.username.as_deref()).unwrap_or("default")
+    }
+
     /// Appends the opening requests and returns how many they are.
     pub fn open(&self, out: &mut Vec<u8>, purpose: &str, protocol: Protocol, db: u32) -> usize {
         let name = Self::name_prefix(&self.proxy_id) + purpose;

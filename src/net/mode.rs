@@ -11,6 +11,8 @@ pub enum Mode {
     Sentinel,
     /// Another keyway, or this one.
     Proxy,
+    /// A server that answers in another protocol.
+    Foreign,
 }
 
 impl Mode {
@@ -28,7 +30,7 @@ impl Mode {
     /// Whether it answers for any key itself. A cluster's node redirects, and a Sentinel has no keys.
     #[allow(dead_code)]
     pub fn serves_keys(self) -> bool {
-        !matches!(self, Mode::Cluster | Mode::Sentinel)
+        !matches!(self, Mode::Cluster | Mode::Sentinel | Mode::Foreign)
     }
 
     /// Why it is no plain data node, worded to follow its address.
@@ -38,6 +40,7 @@ impl Mode {
             Mode::Cluster => Some("is in cluster mode; keyway needs nodes with `cluster-enabled no`"),
             Mode::Sentinel => Some("is a Sentinel, not a data node; list it in [failover] sentinels"),
             Mode::Proxy => Some("is a keyway proxy, not a data node; list the nodes behind it"),
+            Mode::Foreign => Some("does not speak Redis's protocol; check its address and [backend.tls]"),
         }
     }
 }

@@ -3,12 +3,13 @@
 //! keyway does without a command that is forbidden, and retries one that failed for another reason.
 
 /// How Redis, Valkey and the hosted services word it after `ERR`, in lower case.
-const NEVER: [&str; 12] = [
+const NEVER: [&str; 13] = [
     "unknown command",
     "unknown subcommand",
     "unknown sub-command",
     "unsupported",
     "not support",
+    "does not serve",
     "not allowed",
     "not available",
     "not permitted",

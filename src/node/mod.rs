@@ -1,14 +1,20 @@
 //! What a node is and what it can do, as the node itself tells.
 //!
-//! A [`Report`] is its state at one moment. Its [`Abilities`] change only with its settings.
+//! A [`Report`] is its state at one moment. Its [`Abilities`] change only with its settings. Together
+//! they are its [`Description`], from which come the [`Flaw`]s that every part of keyway goes by.
 
 mod abilities;
+mod description;
+mod inspection;
 pub mod report;
 mod rewrite;
+mod rights;
 pub mod sample;
 mod version;
 
-pub use abilities::Abilities;
+pub use abilities::{Abilities, Limits};
+pub use description::{Description, Duties, Flaw};
+pub use inspection::Inspection;
 pub use report::Report;
 pub use version::Version;
 #[allow(unused_imports)]

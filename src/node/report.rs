@@ -28,6 +28,15 @@ pub struct Report {
     pub keys: u64,
     pub used_memory: u64,
     pub max_memory: u64,
+    /// It is past `max_memory`, and has nothing that it may evict.
+    pub is_full: bool,
+    /// Its last background save failed.
+    pub snapshot_failed: bool,
+    /// Its last write to the append-only file failed.
+    pub log_failed: bool,
+    /// The replicas that count toward `min-replicas-to-write`, where that is in force.
+    pub good_replicas: Option<u64>,
+    pub uptime_seconds: u64,
 }
 
 /// A replica's link to its upstream.
@@ -56,11 +65,7 @@ impl Report {
     pub fn read(info: &Info) -> Option<Report> {
         let text = |name| info.get(name).unwrap_or_default().to_owned();
         let flag = |name| info.get(name) == Some("1");
-        let link = match info.get("role")? {
-            "master" => None,
-            _ => Some(Link::read(info)?),
-        };
-        let keys = info.keyspace().iter().fold(0, |sum, &(_, keys)| keys.saturating_add(sum));
+        let (link, keys) = (Link::of(info)?, keys(info));
         let has_replicated = match (info.get("total_net_repl_input_bytes"), &link) {
             (Some(bytes), _) => bytes != "0",
             (None, Some(link)) => link.has_synced,
@@ -77,13 +82,34 @@ impl Report {
             offset: info.number("master_repl_offset").unwrap_or(0),
             has_backlog: flag("repl_backlog_active"),
             has_replicated,
-            loading: flag("loading") || flag("async_loading"),
-            persists: flag("aof_enabled") || has_saved(info, keys),
+            loading: is_loading(info),
+            persists: persists(info, keys),
             followers: Followers::read(info),
             keys,
             used_memory: info.number("used_memory").unwrap_or(0),
             max_memory: info.number("maxmemory").unwrap_or(0),
+            is_full: is_full(info),
+            snapshot_failed: info.get("rdb_last_bgsave_status") == Some("err"),
+            log_failed: flag("aof_enabled") && info.get("aof_last_write_status") == Some("err"),
+            good_replicas: info.number("min_slaves_good_slaves"),
+            uptime_seconds: info.number("uptime_in_seconds").unwrap_or(0),
         })
+    }
+
+    /// The request for what [`Report::advanced`] reads: a quarter of all `INFO`. It needs Redis 7.
+    pub const BRIEF: [&str; 4] = ["INFO", "replication", "persistence", "keyspace"];
+
+    /// This report, with the offset and keys of a later reply to [`Report::BRIEF`] from the same
+    /// process. `None` if more than those has changed.
+    pub fn advanced(&self, info: &Info) -> Option<Report> {
+        let is_same = info.get("master_replid")? == self.replid
+            && Link::of(info)? == self.link
+            && Followers::read(info) == self.followers
+            && is_loading(info) == self.loading
+            && persists(info, self.keys) == self.persists
+            && (info.get("repl_backlog_active")? == "1") == self.has_backlog;
+        let offset = info.number("master_repl_offset")?;
+        is_same.then(|| Report { offset, keys: keys(info), ..self.clone() })
     }
 
     pub fn is_master(&self) -> bool {
@@ -111,6 +137,33 @@ impl Report {
     }
 }
 
+fn keys(info: &Info) -> u64 {
+    info.keyspace().iter().fold(0, |sum, &(_, keys)| keys.saturating_add(sum))
+}
+
+fn is_loading(info: &Info) -> bool {
+    info.get("loading") == Some("1") || info.get("async_loading") == Some("1")
+}
+
+fn is_full(info: &Info) -> bool {
+    let number = |name| info.number::<u64>(name).unwrap_or(0);
+    let can_evict = || match info.get("maxmemory_policy").and_then(|policy| policy.split_once('-')) {
+        Some(("volatile", _)) => {
+            info.keyspace().iter().any(|(db, _)| info.item(&format!("db{db}"), "expires") != Some("0"))
+        }
+        Some(_) => keys(info) > 0,
+        None => false,
+    };
+    let limit = number("maxmemory");
+    limit > 0
+        && number("used_memory").saturating_sub(number("mem_not_counted_for_evict")) > limit
+        && !can_evict()
+}
+
+fn persists(info: &Info, keys: u64) -> bool {
+    info.get("aof_enabled") == Some("1") || has_saved(info, keys)
+}
+
 /// Whether the process has written a snapshot.
 fn has_saved(info: &Info, keys: u64) -> bool {
     if let Some(saves) = info.get("rdb_saves") {
@@ -126,6 +179,11 @@ fn has_saved(info: &Info, keys: u64) -> bool {
 }
 
 impl Link {
+    /// `Some(None)` for a master.
+    fn of(info: &Info) -> Option<Option<Link>> {
+        if info.get("role")? == "master" { Some(None) } else { Link::read(info).map(Some) }
+    }
+
     fn read(info: &Info) -> Option<Link> {
         Some(Link {
             upstream: Address {

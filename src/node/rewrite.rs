@@ -3,8 +3,6 @@
 //! From Redis 7 on, the rewrite adds each module and each ACL user to the config file. If the command
 //! line or an included file has it too, the server then meets it twice and refuses to start.
 
-#![allow(dead_code)]
-
 use std::fs;
 
 use super::Version;

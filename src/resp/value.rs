@@ -1,6 +1,6 @@
 //! Replies as trees, for code that asks nodes questions.
 
-use std::collections::HashMap;
+use std::ops::Range;
 use std::str::FromStr;
 
 use bytes::Bytes;
@@ -89,18 +89,35 @@ impl Value {
 
 /// The `name:value` lines of an `INFO` reply.
 #[derive(Clone, Debug, Default)]
-pub struct Info(HashMap<String, String>);
+pub struct Info {
+    text: String,
+    /// Where in `text` each name and its value lie.
+    fields: Vec<(Range<usize>, Range<usize>)>,
+}
 
 impl Info {
     /// Empty unless `reply` is a string.
     pub fn parse(reply: &Value) -> Info {
-        let text = String::from_utf8_lossy(reply.as_bytes().map_or(&[], |bytes| bytes));
-        let fields = text.lines().filter_map(|line| line.split_once(':'));
-        Info(fields.map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
+        let text = String::from_utf8_lossy(reply.as_bytes().map_or(&[], |bytes| bytes)).into_owned();
+        let (mut fields, mut start) = (Vec::with_capacity(text.len() / 20), 0);
+        for line in text.split_inclusive('\n') {
+            if let Some(colon) = line.find(':') {
+                let end = start + line.trim_ascii_end().len();
+                fields.push((start..start + colon, start + colon + 1..end));
+            }
+            start += line.len();
+        }
+        Info { text, fields }
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.0.get(name).map(String::as_str)
+        let (text, length) = (self.text.as_str(), name.len());
+        for (key, value) in &self.fields {
+            if key.end - key.start == length && text[key.start..key.end] == *name {
+                return Some(&text[value.clone()]);
+            }
+        }
+        None
     }
 
     pub fn number<T: FromStr>(&self, name: &str) -> Option<T> {
@@ -114,10 +131,11 @@ impl Info {
 
     /// The databases that hold keys, in order, each with its number of keys.
     pub fn keyspace(&self) -> Vec<(u32, u64)> {
-        let count = |name: &String| {
+        let count = |name: &str| {
             Some((name.strip_prefix("db")?.parse().ok()?, self.item(name, "keys")?.parse().ok()?))
         };
-        let mut databases: Vec<_> = self.0.keys().filter_map(count).collect();
+        let names = self.fields.iter().map(|(name, _)| &self.text[name.clone()]);
+        let mut databases: Vec<_> = names.filter_map(count).collect();
         databases.sort_unstable();
         databases
     }

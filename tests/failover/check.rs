@@ -8,7 +8,7 @@ use crate::site::*;
 use crate::support::*;
 
 /// The exit code and all the output, for one shard of these nodes.
-fn check(config: &str, name: &str, master: &str, replicas: &[String]) -> (Option<i32>, String) {
+pub fn check(config: &str, name: &str, master: &str, replicas: &[String]) -> (Option<i32>, String) {
     let dir = scratch_dir();
     let path = dir.path().join("proxy.toml");
     let shard = format!("[[shard]]\nname = {name:?}\nmaster = {master:?}\nreplicas = {replicas:?}");
@@ -18,7 +18,7 @@ fn check(config: &str, name: &str, master: &str, replicas: &[String]) -> (Option
 }
 
 #[track_caller]
-fn assert_finds(config: &str, nodes: &[&Node], code: i32, texts: &[&str]) {
+pub fn assert_finds(config: &str, nodes: &[&Node], code: i32, texts: &[&str]) {
     let replicas: Vec<_> = nodes[1..].iter().map(|node| node.address()).collect();
     let (exit, output) = check(config, "a", &nodes[0].address(), &replicas);
     assert!(exit == Some(code) && texts.iter().all(|text| output.contains(text)), "{exit:?}: {output}");

@@ -12,6 +12,7 @@ mod false_alarms;
 mod identity;
 #[cfg(target_os = "linux")]
 mod names;
+mod nodes;
 mod operator;
 mod others;
 mod partitions;

@@ -9,7 +9,8 @@
  *   transition?: Transition}} Topology
  * @typedef {{shard: string, address: string, role: string, upstream: string | null, up: boolean,
  *   healthy: boolean, problem: string | null, lag_bytes: number, used_memory: number, max_memory: number,
- *   keys: number, version: string | null}} NodeStatus
+ *   keys: number, version: string | null, refuses_writes: boolean, flaws: Flaw[]}} NodeStatus
+ * @typedef {{severity: "error" | "warning", message: string}} Flaw
  * @typedef {{id: number, kind: string, summary: string, state: string, error: string | null,
  *   finished: string | null, cancelling: boolean, phase: string, keys_done: number, keys_total: number,
  *   slots_done: number, slots_total: number, seconds_left: number | null}} Operation

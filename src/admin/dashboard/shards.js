@@ -13,9 +13,12 @@ const MAX_PROBLEMS = 6;
 const isNearlyFull = (node) => node.max_memory > 0 && node.used_memory >= node.max_memory * NEARLY_FULL;
 
 /** @param {NodeStatus} node */
+const firstError = (node) => node.flaws.find((flaw) => flaw.severity === "error")?.message;
+
+/** @param {NodeStatus} node */
 function toneOf(node) {
   if (!node.healthy) return node.role === "master" ? "bad" : "warn";
-  return isNearlyFull(node) ? "warn" : "good";
+  return isNearlyFull(node) || firstError(node) ? "warn" : "good";
 }
 
 /**
@@ -35,7 +38,8 @@ export function showVerdict({ topology, nodes, proxies, metrics }) {
   const down = nodes.filter((node) => toneOf(node) === "bad");
   const ailing = [...down, ...nodes.filter((node) => toneOf(node) === "warn")];
   const problems = ailing.slice(0, MAX_PROBLEMS).map((node) => {
-    const problem = node.problem ?? `it uses ${bytes(node.used_memory)} of ${bytes(node.max_memory)}`;
+    const problem =
+      node.problem ?? firstError(node) ?? `it uses ${bytes(node.used_memory)} of ${bytes(node.max_memory)}`;
     return `Shard ${node.shard}, ${node.role} ${node.address}: ${problem}.`;
   });
   if (ailing.length > MAX_PROBLEMS)
@@ -48,8 +52,11 @@ export function showVerdict({ topology, nodes, proxies, metrics }) {
 
   const total = topology.shards.length;
   const serving = total === 1 ? "The shard is serving" : `All ${total} shards are serving`;
-  if (down.length === 1) showBanner("bad", `Shard ${down[0].shard} is down`, problems);
-  else if (down.length) showBanner("bad", `${down.length} of ${total} shards are down`, problems);
+  const [one, many] = down.every((node) => node.refuses_writes)
+    ? ["refuses writes", "refuse writes"]
+    : ["is down", "are down"];
+  if (down.length === 1) showBanner("bad", `Shard ${down[0].shard} ${one}`, problems);
+  else if (down.length) showBanner("bad", `${down.length} of ${total} shards ${many}`, problems);
   else if (problems.length) showBanner("warn", `${serving}, but something needs a look`, problems);
   else showBanner("good", serving, []);
 }
@@ -78,6 +85,9 @@ function nodeRow(node) {
       role,
     ),
     node.problem && el("div.problem", {}, node.problem),
+    ...node.flaws
+      .filter((flaw) => flaw.message !== node.problem)
+      .map((flaw) => el(flaw.severity === "error" ? "div.problem" : "div.quiet", {}, flaw.message)),
     node.up && el("div.quiet", {}, figures.filter(Boolean).join(" · ")),
     node.up && node.max_memory > 0 && bar(node.used_memory / node.max_memory),
   );

@@ -10,11 +10,10 @@ use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::machine::{Machine, Phase};
-use super::notes::Note;
+use super::orders;
 use super::sentinels::{self, Answers};
 use super::step::{Situation, Step};
 use super::update::Update;
-use super::{check, orders};
 use crate::control::context::Context;
 use crate::store::{Hold, Outcome, Record};
 use crate::topology::ShardId;
@@ -73,10 +72,6 @@ struct Driver {
 
 impl Driver {
     async fn run(self) {
-        tokio::join!(self.drive(), self.warn_beforehand());
-    }
-
-    async fn drive(&self) {
         let context = &self.context;
         let mut machine = Machine::default();
         let (mut records, mut nodes) = (context.records(), context.health.changes());
@@ -141,17 +136,6 @@ impl Driver {
                 tracing::debug!(shard = update.shard.name, "failover cannot store its next step: {error}");
                 sleep(RETRY).await;
             }
-        }
-    }
-
-    /// Tells now what would spoil a failover later.
-    async fn warn_beforehand(&self) {
-        let (record, settings) = (self.context.record(), self.context.hub.settings());
-        let Some(shard) = record.topology.shard(self.shard).filter(|shard| !shard.replicas.is_empty()) else {
-            return;
-        };
-        for hazard in check::hazards(&settings, shard.nodes()).await {
-            Note::warning("check", hazard).tell(&self.context.hub.events, &shard.name);
         }
     }
 }

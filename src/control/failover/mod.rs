@@ -7,7 +7,6 @@
 
 mod attempts;
 mod change;
-mod check;
 mod currency;
 mod driver;
 mod election;
@@ -19,7 +18,7 @@ mod others;
 mod repair;
 mod replicas;
 mod routes;
-mod sentinels;
+pub(super) mod sentinels;
 #[cfg(test)]
 mod simulation;
 mod step;
@@ -28,7 +27,6 @@ mod switchover;
 mod update;
 mod witnesses;
 
-pub use check::{Severity, check_nodes};
 pub use driver::lead;
 pub use guard::guard;
 pub use routes::{ReplicaRequest, SwitchoverRequest};

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::check::{self, Severity};
 use super::step::manages;
 use super::update::Update;
 use crate::config::Durability;
 use crate::control::api::ApiError;
 use crate::control::context::Context;
-use crate::control::fence;
-use crate::control::health::{Master, Report, Sight};
+use crate::control::health::{self, Master, Report, Sight};
+use crate::control::{check, fence};
 use crate::net::NodeError;
+use crate::node::Duties;
 use crate::resp::Protocol;
 use crate::store::failover::{Currency, Witness};
 use crate::store::{OperationId, Outcome, Record};
@@ -36,17 +36,18 @@ pub async fn add(
     // What is wrong with the request is told before what is wrong with the node.
     look(context, &context.record(), name, |sight| place(sight, &replica))?;
     let settings = context.hub.settings();
-    let inspection = check::inspect(&settings, address, true).await;
-    let node = inspection.map_err(|error| unqualified(format!("cannot be reached: {error}")))?;
-    if let Some((_, flaw)) = node.flaws.into_iter().find(|(severity, _)| *severity == Severity::Error) {
-        return Err(unqualified(flaw));
-    }
+    let node = check::examine(&settings, address).await.map_err(unqualified)?;
+    let duties = Duties { failover: &settings.config.failover, replicates: true };
     let may_attach = manages(&settings.config.failover);
     let list = |record: &mut Record| {
         let id = record.begin_operation("replica", format!("add {address} to shard {name:?}"));
         let update = look(context, record, name, |sight| {
             place(sight, &replica)?;
             objection(sight, &replica, &node.report, force, may_attach)
+                .or_else(|| {
+                    let others = health::describe_all(sight);
+                    check::objection(node.description(), duties, &sight.shard.master, &others)
+                })
                 .map(unqualified)
                 .map_or(Ok(()), Err)?;
             let mut update = Update::of(sight);

@@ -37,7 +37,17 @@ impl Control {
     pub fn nodes(&self) -> Vec<NodeStatus> {
         let record = self.context.record();
         let shards = record.topology.shards.iter();
-        shards.flat_map(|shard| self.context.health.look(&record, shard, health::nodes)).collect()
+        let failover = &self.context.hub.settings().config.failover;
+        shards
+            .flat_map(|shard| {
+                self.context.health.look(&record, shard, |sight| health::nodes(sight, failover))
+            })
+            .collect()
+    }
+
+    /// Brings the series of the shards and nodes up to date.
+    pub fn measure(&self) {
+        health::measure(&self.context);
     }
 
     pub async fn switchover(&self, name: &str, request: SwitchoverRequest) -> Result<Operation, ApiError> {

@@ -4,8 +4,10 @@
 //! beside the record, and from it come the shard's gate, this proxy's vote and failover's decisions.
 
 mod board;
+mod flaws;
 mod observation;
 mod probe;
+mod rhythm;
 mod serving;
 mod sight;
 mod status;
@@ -15,9 +17,10 @@ use crate::node::report;
 
 pub use crate::node::Report;
 pub use board::Health;
+pub use flaws::describe_all;
 pub use observation::{Contact, SLOW};
 pub use sight::{Master, Sight};
-pub use status::{NodeStatus, nodes};
+pub use status::{NodeStatus, measure, nodes};
 pub use watch::{first_round, run};
 #[cfg(test)]
 pub use {

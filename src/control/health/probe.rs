@@ -6,16 +6,17 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::watch;
-use tokio::time::sleep;
+use tokio::sync::{Notify, watch};
+use tokio::time::{sleep, sleep_until};
 
 use super::observation::{Contact, SLOW};
 use super::report::Report;
+use super::rhythm;
 use super::sight::{Master, Sight};
 use crate::control::context::Context;
 use crate::hub::HEARTBEAT_CHANNEL;
-use crate::net::{self, Connection, NodeError};
-use crate::node::Abilities;
+use crate::net::{self, Connection, Mode, NodeError};
+use crate::node::{Abilities, Inspection, Version};
 use crate::resp::{Info, Protocol, Value};
 use crate::store::failover::Stage;
 use crate::topology::{Address, ShardId};
@@ -30,6 +31,12 @@ const STIRRED: Duration = Duration::from_millis(8);
 const URGENT: Duration = Duration::from_millis(2);
 const HEARTBEAT: Duration = Duration::from_millis(200);
 const RESOLVE: Duration = Duration::from_secs(1);
+/// How often a calm node is asked for the whole of `INFO`, and for its settings.
+const WHOLE: Duration = Duration::from_secs(1);
+/// How often a node is inspected while its rights stay the same,
+const INSPECT: Duration = Duration::from_secs(30);
+/// and how soon after an inspection that failed.
+const INSPECT_AGAIN: Duration = Duration::from_secs(2);
 const SAMPLED_KEYS: usize = 16;
 /// Fewer could all belong to one other shard by chance.
 const TELLING_KEYS: usize = 5;
@@ -40,6 +47,8 @@ pub struct Probe {
     pub address: Address,
     /// Wakes every probe of the shard.
     pub alarm: watch::Sender<()>,
+    /// Calls for an inspection.
+    pub changed: Notify,
 }
 
 /// The probe's link, and the process that it has been introduced to.
@@ -47,12 +56,24 @@ pub struct Probe {
 struct Acquaintance {
     link: Option<Connection>,
     run_id: Option<String>,
+    mode: Mode,
+    /// The last whole report that came over `link`, and when.
+    whole: Option<(Report, Instant)>,
+    /// When to ask for its settings next.
+    settings_due: Option<Instant>,
+    /// What it last said of keyway's ACL user.
+    rights: Option<Value>,
+}
+
+enum Answer {
+    Brief(Report),
+    Whole(Info),
 }
 
 impl Probe {
     pub async fn run(self) {
         let sockets = watch::Sender::new(Vec::new());
-        tokio::join!(self.resolve(&sockets), self.ask(&sockets), self.beat());
+        tokio::join!(self.resolve(&sockets), self.ask(&sockets), self.beat(), self.inspect(&sockets));
     }
 
     /// Apart from the questions, so that a resolver that hangs or fails leaves the last answer in use.
@@ -79,20 +100,29 @@ impl Probe {
         let health = &self.context.health;
         let (mut alarm, mut known) = (self.alarm.subscribe(), Acquaintance::default());
         let (mut resolved, mut alarmed) = (sockets.subscribe(), Instant::now());
+        let mut is_calm = false;
         loop {
             let asked_at = Instant::now();
             health.update(&self.address, |node| {
                 node.asked_at.get_or_insert(asked_at);
                 false
             });
-            let _ = tokio::time::timeout(SLOW, resolved.wait_for(|found| !found.is_empty())).await;
+            if resolved.borrow().is_empty() {
+                let _ = tokio::time::timeout(SLOW, resolved.wait_for(|found| !found.is_empty())).await;
+            }
             let sockets = resolved.borrow().clone();
-            let answer = self.question(&sockets, &mut known).await;
+            let answer = self.question(&sockets, &mut known, is_calm).await;
+            if matches!(answer, Err(NodeError::Protocol(_))) {
+                known.mode = Mode::Foreign;
+            }
             let news = health.update(&self.address, |node| {
                 let peer = known.link.as_ref().map(Connection::peer);
                 let kept = node.socket.filter(|socket| sockets.contains(socket));
                 let socket = peer.or(kept).or(sockets.first().copied());
                 let moved = std::mem::replace(&mut node.socket, socket) != socket;
+                if node.abilities.mode != known.mode {
+                    Arc::make_mut(&mut node.abilities).mode = known.mode;
+                }
                 moved
                     | match answer.map_err(contact_after) {
                         Ok(report) => node.answer(report, asked_at),
@@ -103,25 +133,48 @@ impl Probe {
             if news {
                 self.alarm.send_replace(());
             }
-            // Also the least pause, so that alarms and closed links cannot make this loop spin.
-            sleep(URGENT).await;
             let pace = if alarmed.elapsed() < CALM { STIRRED } else { CALM };
-            let pause = pace.min(self.look(|sight| pace_of(sight, &self.address)).unwrap_or(CALM)) - URGENT;
-            if !pause.is_zero() {
-                tokio::select! {
-                    () = sleep(pause) => {}
-                    _ = alarm.changed() => alarmed = Instant::now(),
-                    () = closing(&mut known.link) => known.link = None,
+            let pace = pace.min(self.look(|sight| pace_of(sight, &self.address)).unwrap_or(CALM));
+            let answered = tokio::time::Instant::now();
+            let due = if pace == CALM { rhythm::turn(self.shard, CALM) } else { answered + pace };
+            is_calm = tokio::select! {
+                () = sleep_until(due) => pace == CALM,
+                _ = alarm.changed() => {
+                    alarmed = Instant::now();
+                    false
                 }
+                () = closing(&mut known.link) => {
+                    known.link = None;
+                    false
+                }
+            };
+            // The least pause, so that alarms and closed links cannot make this loop spin.
+            if !is_calm && answered.elapsed() < URGENT {
+                sleep_until(answered + URGENT).await;
             }
         }
     }
 
-    async fn question(&self, sockets: &[SocketAddr], known: &mut Acquaintance) -> Result<Report, NodeError> {
+    async fn question(
+        &self,
+        sockets: &[SocketAddr],
+        known: &mut Acquaintance,
+        is_calm: bool,
+    ) -> Result<Report, NodeError> {
         let mut answered = None;
         if let Some(mut link) = known.link.take().filter(|link| sockets.contains(&link.peer())) {
-            match link.call(&["INFO"]).await {
-                Ok(reply) => answered = Some((link, Info::parse(&reply))),
+            let asking = async {
+                if is_calm && let Some(report) = self.ask_briefly(&mut link, known).await? {
+                    return Ok(Answer::Brief(report));
+                }
+                Ok(Answer::Whole(Info::parse(&link.call(&["INFO"]).await?)))
+            };
+            match asking.await {
+                Ok(Answer::Brief(report)) => {
+                    known.link = Some(link);
+                    return Ok(report);
+                }
+                Ok(Answer::Whole(info)) => answered = Some((link, info)),
                 // Someone may have closed just this link. A new one tells whether the node is gone.
                 Err(NodeError::Closed | NodeError::Io(_)) => {}
                 Err(error) => return Err(error),
@@ -129,15 +182,103 @@ impl Probe {
         }
         let (mut link, info) = match answered {
             Some(answered) => answered,
-            None => self.open(sockets, "probe").await?,
+            None => {
+                known.mode = Mode::default();
+                self.open(sockets, "probe").await?
+            }
         };
+        known.mode = Mode::read(&info);
         let report = Report::read(&info).ok_or_else(|| NodeError::refused("INFO with no role or run_id"))?;
         if known.run_id.as_ref() != Some(&report.run_id) {
             self.introduce(&mut link, &report).await?;
+            known.rights = None;
+            self.read_settings(&mut link, &report.version, known).await?;
             known.run_id = (!report.loading).then(|| report.run_id.clone());
         }
         known.link = Some(link);
+        known.whole = Some((report.clone(), Instant::now()));
         Ok(report)
+    }
+
+    /// The report, if the last whole one is recent and no more than its figures have changed.
+    async fn ask_briefly(
+        &self,
+        link: &mut Connection,
+        known: &mut Acquaintance,
+    ) -> Result<Option<Report>, NodeError> {
+        let Some((whole, at)) = known.whole.as_ref().filter(|_| known.run_id.is_some()) else {
+            return Ok(None);
+        };
+        if known.settings_due.is_none_or(|due| due <= Instant::now()) {
+            self.read_settings(link, &whole.version.clone(), known).await?;
+            return Ok(None);
+        }
+        if at.elapsed() >= WHOLE || !whole.version.is_at_least((7, 0)) {
+            return Ok(None);
+        }
+        match link.call(&Report::BRIEF).await {
+            // A hosted node may take only one section. The whole tells whether it is in trouble.
+            Err(NodeError::Refused(_)) => Ok(None),
+            reply => Ok(whole.advanced(&Info::parse(&reply?))),
+        }
+    }
+
+    /// Brings the settings on the board up to date, and calls for an inspection if the rights have changed.
+    async fn read_settings(
+        &self,
+        link: &mut Connection,
+        version: &Version,
+        known: &mut Acquaintance,
+    ) -> Result<(), NodeError> {
+        let Some(node) = self.look(|sight| sight.node(&self.address).abilities.clone()) else {
+            return Ok(());
+        };
+        let mut read = Abilities::clone(&node);
+        let tells = read.read_settings(link, version).await?;
+        if read != *node {
+            self.learn(|own| (own.ports, own.limits, own.writes) = (read.ports, read.limits, read.writes));
+        }
+        // Each refusal shows in the node's own statistics and ACL log, so it is not provoked every second.
+        known.settings_due = Some(Instant::now() + if tells { WHOLE - CALM / 2 } else { INSPECT });
+        if !matches!(known.rights, Some(Value::Error(_))) {
+            link.queue(&["ACL", "GETUSER", self.context.hub.settings().dialer.user()]);
+            link.flush().await?;
+            let rights = link.reply().await?;
+            let is_busy = matches!(&rights, Value::Error(error) if error.starts_with("BUSY"));
+            if !is_busy && known.rights.as_ref() != Some(&rights) {
+                known.rights = Some(rights);
+                self.changed.notify_one();
+            }
+        }
+        Ok(())
+    }
+
+    /// On a link of its own, since a pause can block it.
+    async fn inspect(&self, sockets: &watch::Sender<Vec<SocketAddr>>) {
+        let mut pause = INSPECT;
+        loop {
+            let _ = tokio::time::timeout(pause, self.changed.notified()).await;
+            let (sockets, dialer) = (sockets.borrow().clone(), &self.context.hub.settings().dialer);
+            let inspecting = async {
+                let (mut link, info) = self.open(&sockets, "check").await?;
+                Inspection::run(&mut link, &info, dialer, &self.address.host).await
+            };
+            pause = match inspecting.await {
+                Ok(inspection) => {
+                    self.learn(|abilities| abilities.inspection = inspection);
+                    INSPECT
+                }
+                Err(_) => INSPECT_AGAIN,
+            };
+        }
+    }
+
+    fn learn(&self, edit: impl FnOnce(&mut Abilities)) {
+        self.context.health.update(&self.address, |node| {
+            let before = node.abilities.clone();
+            edit(Arc::make_mut(&mut node.abilities));
+            node.abilities != before
+        });
     }
 
     async fn open(&self, sockets: &[SocketAddr], purpose: &str) -> Result<(Connection, Info), NodeError> {
@@ -162,10 +303,6 @@ impl Probe {
         for _ in 0..samples {
             keys.extend(link.reply().await?.as_bytes().cloned());
         }
-        let abilities = match Abilities::ask(link).await {
-            Err(NodeError::Refused(_)) => Abilities::default(),
-            abilities => abilities?,
-        };
         // During a move, nodes hold each other's keys.
         let view = self.context.hub.view().filter(|view| view.topology.transition.is_none());
         let keys_of = view.filter(|_| keys.len() >= TELLING_KEYS).and_then(|view| {
@@ -177,7 +314,6 @@ impl Probe {
             // A longer limit would leave a frozen master in office for as long.
             node.busy_after = limit.map(|limit| Duration::from_millis(limit.clamp(0, 60_000) as u64));
             node.keys_of = keys_of;
-            node.abilities = Arc::new(abilities);
             false
         });
         Ok(())
@@ -188,7 +324,7 @@ impl Probe {
     async fn beat(&self) {
         let mut kept = None;
         loop {
-            sleep(HEARTBEAT).await;
+            sleep_until(rhythm::turn(self.shard, HEARTBEAT)).await;
             let target = self.look(|sight| match sight.master() {
                 Master::Serving(master) if sight.shard.master == self.address && master.has_backlog => {
                     sight.master_node().socket.filter(|_| !sight.shard.replicas.is_empty())

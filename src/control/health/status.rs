@@ -5,10 +5,14 @@ use std::collections::HashSet;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::flaws;
 use super::observation::{Contact, SLOW};
 use super::sight::Sight;
+use crate::config::Failover;
+use crate::control::context::Context;
 use crate::hub::{Gate, ShardView};
 use crate::metrics::ControlMetrics;
+use crate::node::Flaw;
 use crate::topology::{Address, Topology};
 
 /// One node, as this proxy last saw it.
@@ -22,10 +26,16 @@ pub struct NodeStatus {
     pub upstream: Option<String>,
     /// It answers, if only with an error such as `BUSY`.
     pub up: bool,
-    /// It plays its part: a master serves, a replica is synced and follows.
+    /// It plays its part: a master takes writes, a replica is synced and follows.
     pub healthy: bool,
     /// Why it is not healthy.
     pub problem: Option<String>,
+    /// Its problem is that it refuses writes. It still answers reads.
+    #[serde(default)]
+    pub refuses_writes: bool,
+    /// What `keyway check --nodes` would say of it.
+    #[serde(default)]
+    pub flaws: Vec<Flaw>,
     pub offset: u64,
     /// How far it is behind its master.
     pub lag_bytes: u64,
@@ -38,11 +48,15 @@ pub struct NodeStatus {
 }
 
 /// The master, then the replicas.
-pub fn nodes(sight: &Sight) -> Vec<NodeStatus> {
+pub fn nodes(sight: &Sight, failover: &Failover) -> Vec<NodeStatus> {
     let status = |address: &Address, role: &str, upstream: Option<&Address>| {
         let node = sight.node(address);
         let report = node.report.as_ref();
-        let problem = sight.trouble(address);
+        let trouble = node.abilities.mode.problem().map(str::to_owned).or_else(|| sight.trouble(address));
+        let refusal =
+            flaws::describe(sight, address).and_then(|node| node.write_refusal(&sight.shard.master));
+        let refuses_writes = trouble.is_none() && refusal.is_some();
+        let problem = trouble.or(refusal.map(str::to_owned));
         let lag = sight.master_report().map(|master| {
             let shared = report.filter(|report| report.replid == master.replid);
             master.offset.saturating_sub(shared.map_or(0, |report| report.offset))
@@ -55,6 +69,8 @@ pub fn nodes(sight: &Sight) -> Vec<NodeStatus> {
             up: matches!(node.contact, Contact::Answered | Contact::Declined(_)) && node.silence < SLOW,
             healthy: problem.is_none(),
             problem,
+            refuses_writes,
+            flaws: flaws::of(sight, address, failover),
             offset: report.map_or(0, |report| report.offset),
             lag_bytes: lag.unwrap_or(0),
             used_memory: report.map_or(0, |report| report.used_memory),
@@ -68,12 +84,27 @@ pub fn nodes(sight: &Sight) -> Vec<NodeStatus> {
     std::iter::once(status(&sight.shard.master, "master", None)).chain(replicas).collect()
 }
 
-pub fn measure(metrics: &ControlMetrics, sight: &Sight, view: &ShardView) {
+/// Brings the series of the shards and nodes up to date, for a scrape.
+pub fn measure(context: &Context) {
+    let (record, settings) = (context.record(), context.hub.settings());
+    let Some(view) = context.hub.view() else { return };
+    for (viewed, view) in view.topology.shards.iter().zip(&view.shards) {
+        let Some(shard) = record.topology.shard(viewed.id) else { continue };
+        context.health.look(&record, shard, |sight| {
+            measure_shard(&context.hub.metrics.control, sight, view, &settings.config.failover);
+        });
+    }
+}
+
+fn measure_shard(metrics: &ControlMetrics, sight: &Sight, view: &ShardView, failover: &Failover) {
     let gauge = |value: u64| i64::try_from(value).unwrap_or(i64::MAX);
-    let nodes = nodes(sight);
+    let nodes = nodes(sight, failover);
     for node in &nodes {
         let labels = [&node.shard, &node.address];
         metrics.node_up.with_label_values(&labels).set(node.up.into());
+        metrics.node_healthy.with_label_values(&labels).set(node.healthy.into());
+        let errors = node.flaws.iter().filter(|flaw| flaw.is_error()).count();
+        metrics.node_check_errors.with_label_values(&labels).set(errors as i64);
         metrics.node_master.with_label_values(&labels).set((node.role == "master").into());
         metrics.node_memory.with_label_values(&labels).set(gauge(node.used_memory));
         metrics.node_max_memory.with_label_values(&labels).set(gauge(node.max_memory));
@@ -92,10 +123,7 @@ pub fn forget(metrics: &ControlMetrics, old: &Topology, new: &Topology) {
     for shard in &old.shards {
         let kept: HashSet<_> = new.shard_named(&shard.name).iter().flat_map(|shard| shard.nodes()).collect();
         for gone in shard.nodes().filter(|node| !kept.contains(node)) {
-            let ControlMetrics {
-                node_up, node_master, node_memory, node_max_memory, replication_lag, ..
-            } = metrics;
-            for series in [node_up, node_master, node_memory, node_max_memory, replication_lag] {
+            for series in metrics.per_node() {
                 let _ = series.remove_label_values(&[&shard.name, &gone.to_string()]);
             }
         }

@@ -5,20 +5,20 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
-use tokio::time::MissedTickBehavior;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::flaws::Told;
 use super::observation::Contact;
 use super::probe::Probe;
-use super::status;
+use super::{rhythm, status};
 use crate::control::context::Context;
 use crate::store::{Record, Vote};
 use crate::topology::{Address, ShardId};
 
-/// The step in which silence is counted.
-const TICK: Duration = Duration::from_millis(20);
-/// How old the figures in the metrics may be.
-const MEASURE: Duration = Duration::from_millis(250);
+/// How often the view and the votes are worked out without any news.
+const REPUBLISH: Duration = Duration::from_millis(250);
+/// How often the nodes are judged for flaws that have not been told yet.
+const REVIEW: Duration = Duration::from_secs(1);
 
 /// One shard's probes.
 #[derive(Default)]
@@ -33,9 +33,9 @@ pub async fn run(context: Arc<Context>) {
     let mut shards = HashMap::new();
     let mut record = context.record();
     follow(&context, &mut shards, &record, &record);
-    let mut ticks = tokio::time::interval(TICK);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (mut ticked, mut measured) = (Instant::now(), Instant::now());
+    let (mut ticked, mut passed_on, mut reviewed) = (Instant::now(), Instant::now(), Instant::now());
+    let mut tick = std::pin::pin!(tokio::time::sleep_until(rhythm::tick()));
+    let mut told = Told::default();
     pass_on(&context, &record);
     loop {
         tokio::select! {
@@ -49,15 +49,20 @@ pub async fn run(context: Arc<Context>) {
                 suspects.for_each(|probes| probes.alarm.send_replace(()));
                 continue;
             }
-            _ = ticks.tick() => {
+            () = &mut tick => {
+                tick.as_mut().reset(rhythm::tick());
                 let now = Instant::now();
                 count_silence(&context, &record, now, now - std::mem::replace(&mut ticked, now));
-                if now - measured < MEASURE {
+                if now - reviewed >= REVIEW {
+                    reviewed = now;
+                    review(&context, &record, &mut told, now);
+                }
+                if now - passed_on < REPUBLISH {
                     continue;
                 }
             }
         }
-        measured = Instant::now();
+        passed_on = Instant::now();
         pass_on(&context, &record);
     }
 }
@@ -81,8 +86,9 @@ fn follow(context: &Arc<Context>, shards: &mut HashMap<ShardId, Probes>, previou
     shards.retain(|&id, _| topology.shard(id).is_some());
     context.health.update_all(|nodes| {
         let addresses = topology.shards.iter().flat_map(|shard| shard.nodes());
-        *nodes = addresses.map(|at| (at.clone(), nodes.remove(at).unwrap_or_default())).collect();
-        false
+        let kept = addresses.map(|at| (at.clone(), nodes.remove(at).unwrap_or_default())).collect();
+        let departed = std::mem::replace(nodes, kept);
+        !departed.is_empty()
     });
     for shard in &topology.shards {
         let Probes { alarm, tasks } = shards.entry(shard.id).or_default();
@@ -90,7 +96,8 @@ fn follow(context: &Arc<Context>, shards: &mut HashMap<ShardId, Probes>, previou
         for address in shard.nodes() {
             tasks.entry(address.clone()).or_insert_with(|| {
                 let (context, address, alarm) = (context.clone(), address.clone(), alarm.clone());
-                AbortOnDropHandle::new(tokio::spawn(Probe { context, shard: shard.id, address, alarm }.run()))
+                let probe = Probe { context, shard: shard.id, address, alarm, changed: Default::default() };
+                AbortOnDropHandle::new(tokio::spawn(probe.run()))
             });
         }
         if previous.topology.shard(shard.id) != Some(shard)
@@ -104,9 +111,13 @@ fn follow(context: &Arc<Context>, shards: &mut HashMap<ShardId, Probes>, previou
 fn count_silence(context: &Context, record: &Record, now: Instant, elapsed: Duration) {
     // Past every limit that silence is held against, more of it is no news.
     let settings = context.hub.settings();
-    let longest = settings.config.failover.down_after.max(settings.config.backend.timeout) + MEASURE;
+    let longest = settings.config.failover.down_after.max(settings.config.backend.timeout) + REPUBLISH;
     context.health.update_all(|nodes| {
         let mut news = false;
+        // While all is well, no answer has been owed for as long as a tick.
+        if !nodes.values().any(|node| node.asked_at.is_some_and(|asked_at| asked_at + elapsed <= now)) {
+            return news;
+        }
         for shard in &record.topology.shards {
             for address in shard.nodes() {
                 let script_is_running =
@@ -120,20 +131,24 @@ fn count_silence(context: &Context, record: &Record, now: Instant, elapsed: Dura
     });
 }
 
-/// Brings the workers' view, this proxy's votes and the metrics up to date.
+/// Brings the workers' view and this proxy's votes up to date.
 fn pass_on(context: &Context, record: &Record) {
     context.publish();
-    let Some(view) = context.hub.view().filter(|view| view.topology.epoch == record.topology.epoch) else {
+    if context.hub.view().is_none_or(|view| view.topology.epoch != record.topology.epoch) {
         return;
-    };
-    let down_after = context.hub.settings().config.failover.down_after;
-    let mut votes = Vec::new();
-    for (shard, view) in record.topology.shards.iter().zip(&view.shards) {
-        context.health.look(record, shard, |sight| {
-            status::measure(&context.hub.metrics.control, sight, view);
-            let vote = |verdict| Vote { shard: shard.id, master_since: shard.master_since, verdict };
-            votes.extend(sight.verdict(down_after).map(vote));
-        });
     }
-    context.roster.vote(votes);
+    let down_after = context.hub.settings().config.failover.down_after;
+    let votes = record.topology.shards.iter().filter_map(|shard| {
+        let verdict = context.health.look(record, shard, |sight| sight.verdict(down_after))?;
+        Some(Vote { shard: shard.id, master_since: shard.master_since, verdict })
+    });
+    context.roster.vote(votes.collect());
+}
+
+fn review(context: &Context, record: &Record, told: &mut Told, now: Instant) {
+    let (failover, events) = (&context.hub.settings().config.failover, &context.hub.events);
+    for shard in &record.topology.shards {
+        context.health.look(record, shard, |sight| told.review(sight, failover, events, now));
+    }
+    told.forget_mended(now);
 }

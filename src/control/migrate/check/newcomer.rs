@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 
 use crate::control::api::ApiError;
+use crate::control::check::{self, Examined};
 use crate::control::context::Context;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::link::{READING, failure};
 use crate::control::fence;
-use crate::control::health::Report;
 use crate::net::{Connection, Greeting};
+use crate::node::{Duties, Report};
 use crate::resp::Protocol;
 use crate::topology::{Address, Shard, Topology};
 
@@ -18,7 +19,8 @@ pub async fn vet(context: &Context, topology: &Topology, shard: &mut Shard) -> R
         ApiError::Unqualified(format!("shard {:?}: {node} {what}", shard.name))
     };
     let mut known = processes(context, topology);
-    let mut master = None;
+    let settings = context.hub.settings();
+    let mut nodes: Vec<Examined> = Vec::new();
     for address in shard.nodes() {
         if let Some(owner) = topology.shards.iter().find(|owner| owner.nodes().any(|node| node == address)) {
             return Err(refuse(address, format!("is a node of shard {:?} already", owner.name)));
@@ -26,23 +28,31 @@ pub async fn vet(context: &Context, topology: &Topology, shard: &mut Shard) -> R
         let opening = context.connect(address, READING, Protocol::Resp2).await;
         let (mut connection, greeting) =
             opening.map_err(|error| refuse(address, format!("cannot be used: {error}")))?;
-        if let Some(run_id) = greeting.run_id()
-            && let Some(twin) = known.insert(run_id.to_owned(), format!("{address} of the same request"))
-        {
-            return Err(refuse(address, format!("is the node {twin}, under another name")));
-        }
-        if let Some(flaw) = flaw(&greeting, master.as_ref()) {
-            return Err(refuse(address, flaw));
-        }
         if serves_others(&mut connection, &greeting, topology).await {
             return Err(refuse(
                 address,
                 "serves another keyway deployment; remove it from there first".to_owned(),
             ));
         }
-        master.get_or_insert(greeting);
+        let mut node = check::examine(&settings, address).await.map_err(|why| refuse(address, why))?;
+        if let Some(twin) = known.insert(node.report.run_id.clone(), format!("{address} of the same request"))
+        {
+            return Err(refuse(address, format!("is the node {twin}, under another name")));
+        }
+        if let Some(why) = unfit_to_start(&node.report, nodes.first().map(|master| &master.report)) {
+            return Err(refuse(address, why));
+        }
+        // Its replicas are attached once it has joined.
+        node.report.good_replicas =
+            node.report.good_replicas.map(|good| good.max(shard.replicas.len() as u64));
+        let duties = Duties { failover: &settings.config.failover, replicates: !shard.replicas.is_empty() };
+        let earlier: Vec<_> = nodes.iter().map(Examined::description).collect();
+        if let Some(why) = check::objection(node.description(), duties, &shard.master, &earlier) {
+            return Err(refuse(address, why));
+        }
+        nodes.push(node);
     }
-    shard.master_run_id = master.as_ref().and_then(Greeting::run_id).map(str::to_owned);
+    shard.master_run_id = nodes.into_iter().next().map(|master| master.report.run_id);
     Ok(())
 }
 
@@ -74,40 +84,23 @@ fn processes(context: &Context, topology: &Topology) -> HashMap<String, String> 
     nodes.flat_map(identify).collect()
 }
 
-/// What is wrong with a node, worded to follow its address. `master` is given for a replica.
-fn flaw(node: &Greeting, master: Option<&Greeting>) -> Option<String> {
-    let info = &node.info;
-    let keys: u64 = info.keyspace().iter().map(|(_, keys)| keys).sum();
-    let version = info.get("redis_version").unwrap_or_default();
-    let major: u32 = version.split('.').next().and_then(|major| major.parse().ok()).unwrap_or(0);
-    let servers =
-        master.and_then(|master| Some((Report::read(info)?.version, Report::read(&master.info)?.version)));
-    let is_replica = info.get("role") == Some("slave");
-    let follows = |master: &Greeting| {
-        master.info.get("master_replid") == info.get("master_replid")
-            || info.get("master_link_status") == Some("down")
-    };
-    Some(if let Some(problem) = node.mode().problem() {
-        problem.to_owned()
-    } else if major < 7 {
-        format!("runs version {version:?}; keys can move only to Redis 7 or later, or Valkey")
-    } else if let Some((own, masters)) = servers.filter(|(own, masters)| !own.can_follow(masters)) {
-        format!("runs {own}, which cannot be a replica of {masters}; give both the same server")
-    } else if info.get("loading") == Some("1") {
+/// Why a node cannot start a new shard, worded to follow its address. `master` is given for a replica.
+fn unfit_to_start(node: &Report, master: Option<&Report>) -> Option<String> {
+    let follows = |master: &Report| master.replid == node.replid || !node.link_is_up();
+    Some(if !node.version.is_at_least((7, 0)) {
+        format!("runs {}; keys can move only to Redis 7 or later, or Valkey", node.version)
+    } else if node.loading {
         "is loading its data; wait until it has".to_owned()
-    } else if keys > 0 {
-        format!("already holds {keys} keys; empty it first")
-    } else if is_replica && !master.is_some_and(follows) {
-        let upstream =
-            [info.get("master_host"), info.get("master_port")].map(Option::unwrap_or_default).join(":");
-        format!("is a replica of {upstream}; run REPLICAOF NO ONE on it first")
+    } else if node.keys > 0 {
+        format!("already holds {} keys; empty it first", node.keys)
     } else {
-        return None;
+        let link = node.link.as_ref().filter(|_| !master.is_some_and(follows))?;
+        format!("is a replica of {}; run REPLICAOF NO ONE on it first", link.upstream)
     })
 }
 
 async fn serves_others(connection: &mut Connection, greeting: &Greeting, topology: &Topology) -> bool {
-    let is_in_use = |link: &fence::ProxyLink| link.purpose != READING;
+    let is_in_use = |link: &fence::ProxyLink| link.purpose != READING && !link.is_harmless();
     has_foreign_fence(greeting, topology)
         && fence::proxy_links(connection).await.is_ok_and(|links| links.iter().any(is_in_use))
 }
