@@ -74,7 +74,7 @@ fn assert_unnoticed(cut: impl Fn(&Network, &Deployment)) {
 #[test]
 fn a_write_that_timed_out_in_a_partition_does_not_overwrite_a_later_one() {
     let network = Network::isolate();
-    let site = one_shard(0, "workers = 1\nbackend.timeout = \"1s\"");
+    let site = one_shard(0, "workers = 1\nfailover.down_after = \"60s\"\nbackend.timeout = \"1s\"");
     let (master, mut client) = (&site.shards[0].master, site.client());
     client.ok("SET k first");
 

@@ -191,7 +191,7 @@ impl Site {
 
 #[test]
 fn a_write_that_timed_out_on_one_proxy_does_not_overwrite_a_later_one_through_another() {
-    let site = Site::start(1, 0, "backend.timeout = \"1s\"");
+    let site = Site::start(1, 0, "failover.down_after = \"60s\"\nbackend.timeout = \"1s\"");
     let ([_, cut_off, other], master) = (site.by_rank(), &site.shards[0].master);
     let mut client = cut_off.client();
     client.ok("SET k first");

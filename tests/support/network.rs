@@ -33,7 +33,7 @@ thread_local! {
     /// That of the network in which this thread starts servers.
     static MECHANISM: Cell<Option<Mechanism>> = const { Cell::new(None) };
     /// How many it has started there.
-    static STARTED: Cell<usize> = const { Cell::new(0) };
+    static STARTED: Cell<u32> = const { Cell::new(0) };
 }
 
 /// A server, or several, that a partition can separate from another.
@@ -201,8 +201,9 @@ fn pairs(from: &(impl Party + ?Sized), to: &(impl Party + ?Sized)) -> Vec<(Host,
 /// A number for a process that starts in a network, and whether it must run with that as its group id.
 pub(super) fn next_group() -> Option<(u32, bool)> {
     let mechanism = MECHANISM.get()?;
-    let group = Namespace::GROUPS.into_iter().nth(STARTED.replace(STARTED.get() + 1));
-    Some((group.expect("the network has too many servers"), mechanism == Mechanism::Namespace))
+    let group = Namespace::GROUPS.start + STARTED.replace(STARTED.get() + 1);
+    assert!(Namespace::GROUPS.contains(&group), "the network has too many servers");
+    Some((group, mechanism == Mechanism::Namespace))
 }
 
 /// The port at which others reach a server. In a network of relays, the server listens on another.

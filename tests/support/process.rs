@@ -95,7 +95,9 @@ impl ProcessId {
     /// Its TCP connections, each as `local->remote`.
     pub fn connections(&self) -> Vec<String> {
         let pid = self.pid.load(Relaxed).to_string();
-        let listing = run(Command::new("lsof").args(["-nPw", "-Fn", "-a", "-iTCP", "-p", &pid])).stdout;
+        let lsof = Command::new("lsof").args(["-bnPw", "-Fn", "-a", "-i4TCP", "-p", &pid]).output();
+        let listing =
+            String::from_utf8(lsof.expect("cannot start lsof; scripts/test installs it").stdout).unwrap();
         listing.lines().filter_map(|line| line.strip_prefix('n')).map(str::to_owned).collect()
     }
 }

@@ -8,6 +8,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::port::Port;
 use super::process::ProcessId;
@@ -176,12 +177,21 @@ impl Relay {
 
     /// Holds back `flow` on the present connections of `client`, and everything on its new ones.
     pub(super) fn drop_packets(&self, client: &ProcessId, flow: Flow) {
-        let mut state = self.shared.state.lock();
+        // First, so that no connection opens unnoticed while the present ones are listed.
+        self.change(|state| {
+            state.partitions.push(Partition { client: client.clone(), flow, links: HashMap::new() })
+        });
+        if self.connections() == 0 {
+            return;
+        }
         let connections = client.connections();
-        let is_its =
-            |link: &usize| state.links[*link].as_ref().is_some_and(|it| is_among(&it[0], &connections));
-        let links = (0..state.links.len()).filter(is_its).map(|link| (link, flow)).collect();
-        state.partitions.push(Partition { client: client.clone(), flow, links });
+        let State { links, partitions, .. } = &mut *self.shared.state.lock();
+        let cut = partitions.last_mut().expect("a network changes one cut at a time");
+        for (link, sockets) in links.iter().enumerate() {
+            if sockets.as_ref().is_some_and(|sockets| is_among(&sockets[0], &connections)) {
+                cut.links.entry(link).or_insert(flow);
+            }
+        }
     }
 
     pub(super) fn pass_packets(&self, client: &ProcessId, flow: Flow) {
@@ -251,11 +261,26 @@ fn accept(listener: &TcpListener, shared: &Arc<Shared>) {
 /// Holds back all of a new connection if its client is cut off: its handshake would not have ended.
 fn apply_partitions(socket: &TcpStream, link: usize, shared: &Shared) {
     let mut cut_off: Vec<_> = shared.state.lock().partitions.iter().map(|cut| cut.client.clone()).collect();
+    cut_off.sort_by_key(|client| client.group);
     cut_off.dedup_by_key(|client| client.group);
-    let Some(client) = cut_off.iter().find(|client| is_among(socket, &client.connections())) else { return };
+    let Some(client) = cut_off.iter().find(|client| is_among(socket, &client.connections())) else {
+        // A client that gave up during the search is no longer listed, and may be one that is cut off.
+        if !cut_off.is_empty() && has_hung_up(socket) {
+            close(&mut shared.state.lock().links[link]);
+        }
+        return;
+    };
     for cut in shared.state.lock().partitions.iter_mut().filter(|cut| cut.client.group == client.group) {
         cut.links.insert(link, Flow::Both);
     }
+}
+
+fn has_hung_up(socket: &TcpStream) -> bool {
+    #[cfg(target_os = "linux")]
+    let hung_up = PollFlags::RDHUP;
+    #[cfg(not(target_os = "linux"))]
+    let hung_up = PollFlags::HUP;
+    poll(&mut [PollFd::new(socket, hung_up)], Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
 }
 
 /// Whether the far end of `socket` is one of a process's `connections`.
