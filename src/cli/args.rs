@@ -227,7 +227,7 @@ pub enum Remote {
     )]
     Replica(ReplicaVerb),
 
-    /// Make a replica the master of its shard, losing nothing
+    /// Make a replica the master of its shard; nothing is lost if the master lives
     #[command(after_help = "Examples:
   keyway switchover a
   keyway switchover a --to 10.0.1.1:6379

@@ -7,7 +7,7 @@ use anyhow::Result;
 use percent_encoding::percent_decode_str;
 
 use super::document::{Field, Table, beside};
-use super::settings::{Backend, Durability, Etcd, Failover, ReadFrom, State};
+use super::settings::{Backend, Durability, Etcd, Failover, ReadFrom, RewriteConfig, State};
 use super::{access, values};
 use crate::net::{Credentials, Secret, TlsClient};
 use crate::topology::Address;
@@ -170,6 +170,8 @@ pub fn failover(table: &Table) -> Result<Failover> {
         false => text.parse(),
     };
     let durability = [("async", Durability::Async), ("replicated", Durability::Replicated)];
+    let rewrite =
+        [("auto", RewriteConfig::Auto), ("always", RewriteConfig::Always), ("never", RewriteConfig::Never)];
     let down_after = table.get("down_after", |field| field.parse(values::positive_duration))?;
     Ok(Failover {
         enabled: table.get("enabled", Field::flag)?.unwrap_or(true),
@@ -180,5 +182,8 @@ pub fn failover(table: &Table) -> Result<Failover> {
         durability: table.get("durability", |field| field.one_of(&durability))?.unwrap_or(Durability::Async),
         min_replicas: table.get("min_replicas", |field| field.number(0..=1000))?.unwrap_or(0),
         require_full_coverage: table.get("require_full_coverage", Field::flag)?.unwrap_or(false),
+        rewrite_config: table
+            .get("rewrite_config", |field| field.one_of(&rewrite))?
+            .unwrap_or(RewriteConfig::Auto),
     })
 }

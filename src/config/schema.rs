@@ -63,6 +63,7 @@ pub const TABLES: &[(&str, &[&str])] = &[
             "durability",
             "min_replicas",
             "require_full_coverage",
+            "rewrite_config",
         ],
     ),
     ("shard", &["name", "master", "replicas", "weight", "ring_name"]),

@@ -132,6 +132,16 @@ pub struct Failover {
     pub durability: Durability,
     pub min_replicas: usize,
     pub require_full_coverage: bool,
+    pub rewrite_config: RewriteConfig,
+}
+
+/// When a node is told to save its role with `CONFIG REWRITE`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RewriteConfig {
+    /// Only where the node will still start.
+    Auto,
+    Always,
+    Never,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

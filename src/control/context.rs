@@ -12,6 +12,7 @@ use super::api::ApiError;
 use super::fence::Sweeps;
 use super::health::Health;
 use super::roster::{Leader, Roster};
+use super::start::Reclaimed;
 use super::view::Publisher;
 use crate::hub::Hub;
 use crate::net::{Connection, Greeting, NodeError};
@@ -21,6 +22,7 @@ use crate::topology::Address;
 
 /// How long a node gets for each step of a conversation, unless the caller knows better.
 pub const NODE_TIMEOUT: Duration = Duration::from_secs(2);
+const STORE_AGAIN: Duration = Duration::from_millis(250);
 
 pub struct Context {
     pub hub: Arc<Hub>,
@@ -31,7 +33,11 @@ pub struct Context {
     pub(super) sweeps: Sweeps,
     /// Of the running operations; it joins the record with each commit.
     pub(super) progress: Mutex<HashMap<OperationId, Progress>>,
+    /// What the start has overruled, for this proxy to store when it leads.
+    pub(super) reclaimed: Mutex<Reclaimed>,
     record: watch::Sender<Arc<Record>>,
+    /// What the store holds, while the record in force is ahead of it.
+    stored: watch::Sender<Option<Arc<Record>>>,
     may_commit: AtomicBool,
     committing: Arc<tokio::sync::Mutex<()>>,
 }
@@ -48,6 +54,8 @@ impl Context {
             sweeps: Sweeps::default(),
             progress: Mutex::default(),
             record: watch::Sender::new(Arc::new(record)),
+            reclaimed: Mutex::default(),
+            stored: watch::Sender::default(),
             may_commit: AtomicBool::new(false),
             committing: Arc::default(),
         });
@@ -70,6 +78,9 @@ impl Context {
     /// `change` fails or changes nothing. Commits run one at a time, and one that has begun to write
     /// completes even if this future is dropped. After [`ApiError::Unavailable`] the change may
     /// still turn up in a later record, so read the record again before a retry.
+    ///
+    /// A change that [only reopens](Record::only_reopens) gates takes effect even if a state file
+    /// cannot be written, and is stored when it can.
     pub async fn commit<T>(
         self: &Arc<Self>,
         change: impl FnOnce(&mut Record) -> Result<T, ApiError>,
@@ -103,11 +114,22 @@ impl Context {
         Ok(answer)
     }
 
-    async fn save(&self, previous: &Record, next: Record) -> Result<(), StoreError> {
+    async fn save(&self, previous: &Arc<Record>, next: Record) -> Result<(), StoreError> {
         let saved = self.store.save(&next).await;
         let metrics = &self.hub.metrics.control;
         metrics.store_up.set((!matches!(saved, Err(StoreError::Unavailable(_)))).into());
-        saved?;
+        match saved {
+            Ok(()) => self.stored.send_replace(None),
+            Err(error) if self.store.holds_last_saved() && next.only_reopens(previous) => {
+                self.hub.events.warn(
+                    "state",
+                    None,
+                    format!("{error}. Clients are served, but nothing else can change"),
+                );
+                self.stored.send_replace(Some(self.stored_record()))
+            }
+            Err(error) => return Err(error),
+        };
         for ended in next.operations.iter().filter(|operation| !operation.is_running()) {
             if previous.operation(ended.id).is_none_or(|operation| operation.is_running()) {
                 self.progress.lock().remove(&ended.id);
@@ -116,6 +138,26 @@ impl Context {
         }
         self.adopt(next);
         Ok(())
+    }
+
+    /// The latest record that a restart would find. A fence beyond its epoch would refuse that start.
+    pub(super) fn stored_record(&self) -> Arc<Record> {
+        self.stored.borrow().clone().unwrap_or_else(|| self.record())
+    }
+
+    /// Stores the record in force whenever it is ahead of the store.
+    pub(super) async fn keep_stored(self: &Arc<Self>) {
+        let mut stored = self.stored.subscribe();
+        while stored.wait_for(Option::is_some).await.is_ok() {
+            tokio::time::sleep(STORE_AGAIN).await;
+            // If this fails, the store is still behind and the loop goes round.
+            let _ = self
+                .commit(|record| {
+                    record.version += 1;
+                    Ok(())
+                })
+                .await;
+        }
     }
 
     /// Puts a stored record in force, unless a later one is.

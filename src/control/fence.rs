@@ -3,14 +3,14 @@
 //! A proxy names each link and then reads the fence, before it sends anything. So once the fence is
 //! raised and that proxy's links are killed, in this order, it has no way left to the node.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use parking_lot::Mutex;
 
 use crate::net::{Connection, Fence, NodeError};
 use crate::resp::Value;
 use crate::store::Member;
-use crate::topology::{Address, Topology};
+use crate::topology::{Address, Epoch, Topology};
 
 /// Marks the node with the topology's epoch and removes its older marks.
 pub async fn raise(link: &mut Connection, topology: &Topology) -> Result<(), NodeError> {
@@ -30,6 +30,11 @@ pub async fn remove(link: &mut Connection, unwanted: impl Fn(&Fence) -> bool) ->
 /// Whether the node will never allow what was asked, as hosted ones often do not.
 pub fn is_forbidden(error: &NodeError) -> bool {
     error.is_forbidden()
+}
+
+/// Whether a start has overruled this fence of another deployment, which a node's files may bring back.
+pub fn was_reclaimed(fence: &Fence, reclaimed: &BTreeMap<String, Epoch>) -> bool {
+    reclaimed.get(&fence.topology_id).is_some_and(|&highest| fence.epoch <= highest)
 }
 
 pub fn unless_forbidden<T: Default>(result: Result<T, NodeError>) -> Result<T, NodeError> {

@@ -12,7 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::context::Context;
 use super::fence;
-use crate::net::NodeError;
+use crate::net::{Fence, NodeError};
 use crate::resp::Protocol;
 use crate::topology::{Address, Shard};
 
@@ -51,8 +51,14 @@ async fn attend(context: &Context, node: &Address) -> Result<Infallible, NodeErr
     let (mut link, greeting) = context.connect(node, "fence", Protocol::Resp2).await?;
     let mut marked = greeting.fence(&context.record().topology.id);
     let mut allowed = greeting.fences.is_some();
+    let record = context.record();
+    let has_returned = |fence: &Fence| fence::was_reclaimed(fence, &record.reclaimed);
+    if greeting.fences.iter().flatten().any(has_returned) {
+        fence::unless_forbidden(fence::remove(&mut link, has_returned).await)?;
+    }
     loop {
-        let record = records.borrow_and_update().clone();
+        records.mark_unchanged();
+        let record = context.stored_record();
         if allowed && marked < Some(record.topology.epoch) {
             match fence::raise(&mut link, &record.topology).await {
                 Err(error) if fence::is_forbidden(&error) => {

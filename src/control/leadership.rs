@@ -62,7 +62,7 @@ async fn term(context: &Arc<Context>) {
         }
         migrate::lead(context.clone()).await;
     };
-    tokio::join!(keeper::run(context), failover::lead(context.clone()), migration);
+    tokio::join!(keeper::run(context), failover::lead(context.clone()), migration, context.keep_stored());
 }
 
 async fn take_over(context: &Arc<Context>) -> Result<(), ApiError> {
@@ -75,6 +75,7 @@ async fn take_over(context: &Arc<Context>) -> Result<(), ApiError> {
     context
         .commit(|record| {
             abandon_surveys(record);
+            context.reclaimed.lock().apply(record);
             // The last leader may be asleep in mid-step, and only a newer epoch fences it.
             let has_work = record.running().next().is_some() || record.migration.is_some();
             if in_fleet && (has_work || record.holds != Holds::default()) {

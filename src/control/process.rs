@@ -41,8 +41,10 @@ impl Process {
     pub async fn start(hub: Arc<Hub>, mut start: Start) -> anyhow::Result<(Arc<Context>, Process)> {
         let lock = start.lock.take();
         let open = async |store: Arc<dyn Store>| {
-            let record = start::open(&hub, &*store, &start).await?;
-            anyhow::Ok(Context::new(hub.clone(), store, record, start.admin.clone()))
+            let (record, reclaimed) = start::open(&hub, &*store, &start).await?;
+            let context = Context::new(hub.clone(), store, record, start.admin.clone());
+            *context.reclaimed.lock() = reclaimed;
+            anyhow::Ok(context)
         };
         let (context, home) = match &hub.settings().config.state {
             State::File(path) => {

@@ -112,7 +112,7 @@ impl Context {
         version: u64,
     ) -> Result<(), NodeError> {
         // What a node forbids was reported at the start; the rest is still worth doing.
-        unless_forbidden(fence::raise(link, &self.record().topology).await)?;
+        unless_forbidden(fence::raise(link, &self.stored_record().topology).await)?;
         let mut strays = unless_forbidden(fence::proxy_links(link).await)?;
         let spare = |strays: &mut Vec<ProxyLink>, peers: &[Member]| {
             strays.retain(|link| !peers.iter().any(|peer| peer.id == link.proxy && peer.settled >= version));

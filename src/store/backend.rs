@@ -31,6 +31,12 @@ pub trait Store: fmt::Display + Send + Sync {
     /// Stores `record` durably in place of the version before it, or of nothing for the first.
     fn save<'a>(&'a self, record: &'a Record) -> Pending<'a, ()>;
 
+    /// Whether the store is known to hold the last record that was saved without an error, and no
+    /// other proxy acts on it.
+    fn holds_last_saved(&self) -> bool {
+        false
+    }
+
     /// The other live proxies, as of now.
     fn peers(&self) -> Pending<'_, Vec<Member>> {
         ready(Ok(Vec::new())).boxed()

@@ -23,6 +23,9 @@ impl FailoverState {
             replicas: BTreeMap::new(),
             witnesses: BTreeMap::new(),
             joining: BTreeMap::new(),
+            holdings: BTreeMap::new(),
+            silenced: BTreeMap::new(),
+            slow_command: None,
             change: None,
             failovers: 0,
             sentinel_epoch: 0,
@@ -51,6 +54,14 @@ pub struct Standing {
     pub witnesses: BTreeMap<Address, Witness>,
     /// New replicas, each with the operation that ends when it is in sync.
     pub joining: BTreeMap<Address, OperationId>,
+    /// The nodes that have held the shard's keys as replicas.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub holdings: BTreeMap<Address, Holding>,
+    /// The masters that were given up for their silence, and have not been heard from since.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub silenced: BTreeMap<Address, Silenced>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub slow_command: Option<SlowCommand>,
     pub change: Option<Change>,
     /// How often the master has changed.
     pub failovers: u64,
@@ -127,6 +138,30 @@ pub enum Currency {
     InSync,
     /// It is promoted only if it proves to have caught up, and no acknowledgement counts it.
     Lapsed,
+}
+
+/// The most that a node was seen to have of the shard's data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Holding {
+    Keys,
+    /// Keys, and an append-only file or a snapshot.
+    Saved,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Silenced {
+    pub run_id: String,
+    /// When the silence began, in Unix time.
+    pub since_ms: u64,
+}
+
+/// The longest that commands have kept a master from answering, of those times that it was given up.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SlowCommand {
+    pub took_ms: u64,
+    /// In Unix time.
+    pub seen_ms: u64,
 }
 
 /// A change of master under way.

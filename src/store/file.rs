@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, bail};
 use futures_util::FutureExt;
@@ -19,6 +20,8 @@ use super::record::Record;
 pub struct StateFile {
     path: PathBuf,
     lock: Arc<File>,
+    /// A save has failed after its rename, so a crash may leave either record.
+    is_uncertain: Arc<AtomicBool>,
 }
 
 impl StateFile {
@@ -34,7 +37,7 @@ impl StateFile {
         let own = File::options().create(true).append(true).open(&lock_path).with_context(cannot)?;
         let lock = inherited.map(File::from).filter(|lock| is_same_file(lock, &own)).unwrap_or(own);
         match lock.try_lock() {
-            Ok(()) => Ok(StateFile { path, lock: Arc::new(lock) }),
+            Ok(()) => Ok(StateFile { path, lock: Arc::new(lock), is_uncertain: Arc::default() }),
             Err(TryLockError::WouldBlock) => bail!(
                 "the state file {} is locked: another keyway is using it. Stop that one, or set \
                  [state] etcd to run several",
@@ -69,12 +72,19 @@ impl Store for StateFile {
     fn save<'a>(&'a self, record: &'a Record) -> Pending<'a, ()> {
         async move {
             let (path, lock, bytes) = (self.path.clone(), self.lock.clone(), format::encode(record)?);
+            let is_uncertain = self.is_uncertain.clone();
             // A sync can take seconds, during which probes must go on. It keeps the lock until it ends.
-            let written = tokio::task::spawn_blocking(move || replace(&path, &bytes).map(|()| drop(lock)));
+            let written = tokio::task::spawn_blocking(move || {
+                replace(&path, &bytes, &is_uncertain).map(|()| drop(lock))
+            });
             (written.await.map_err(io::Error::other).flatten())
                 .map_err(|error| StoreError::Unavailable(format!("cannot write {self}: {error}")))
         }
         .boxed()
+    }
+
+    fn holds_last_saved(&self) -> bool {
+        !self.is_uncertain.load(Ordering::Relaxed)
     }
 }
 
@@ -85,7 +95,7 @@ impl fmt::Display for StateFile {
 }
 
 /// After a crash at any point, `path` holds either its old content or all of `bytes`.
-fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+fn replace(path: &Path, bytes: &[u8], is_uncertain: &AtomicBool) -> io::Result<()> {
     let draft = path.with_added_extension("new");
     let mut file = File::create(&draft)?;
     if let Ok(old) = fs::metadata(path) {
@@ -94,8 +104,11 @@ fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     file.write_all(bytes)?;
     file.sync_all()?;
     fs::rename(&draft, path)?;
+    is_uncertain.store(true, Ordering::Relaxed);
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
-    File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
+    File::open(folder.unwrap_or(Path::new(".")))?.sync_all()?;
+    is_uncertain.store(false, Ordering::Relaxed);
+    Ok(())
 }
 
 fn is_same_file(a: &File, b: &File) -> bool {

@@ -58,8 +58,10 @@ mod tests {
 
     #[test]
     fn a_record_of_format_1_is_read_whole() {
-        let stored = include_bytes!("../../tests/fixtures/state-1.json");
-        assert_eq!(json(&encode(&decode_record(stored).unwrap()).unwrap()), json(stored));
+        let plain: &[u8] = include_bytes!("../../tests/fixtures/state-1.json");
+        for stored in [plain, include_bytes!("../../tests/fixtures/state-1-failover.json")] {
+            assert_eq!(json(&encode(&decode_record(stored).unwrap()).unwrap()), json(stored));
+        }
     }
 
     #[test]

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::failover::FailoverState;
 use super::migration::Migration;
 use super::operation::{Operation, OperationId, Outcome};
-use crate::topology::{ShardId, SlotSet, Topology};
+use crate::topology::{Epoch, ShardId, SlotSet, Topology};
 
 /// Every flip rewrites the record, so the history is kept short, and small in bytes too.
 const KEPT_OPERATIONS: usize = 50;
@@ -26,6 +26,9 @@ pub struct Record {
     #[serde(default)]
     pub failover: FailoverState,
     pub migration: Option<Migration>,
+    /// The deployments that the nodes were taken from, each with its highest fence then.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub reclaimed: BTreeMap<String, Epoch>,
 }
 
 /// The gates that control has closed. Failover and migration each have their own, so that neither
@@ -68,6 +71,7 @@ impl Record {
             holds: Holds::default(),
             failover: FailoverState::default(),
             migration: None,
+            reclaimed: BTreeMap::new(),
         }
     }
 
@@ -81,6 +85,26 @@ impl Record {
         if self.topology != previous.topology || self.holds != previous.holds {
             self.topology.succeed(&previous.topology);
         }
+    }
+
+    /// Whether this successor of `previous` does nothing but let requests through to the nodes that
+    /// `previous` names. A start from `previous` would come to the same, so it is safe unstored.
+    pub fn only_reopens(&self, previous: &Record) -> bool {
+        let mut topology = Topology { epoch: previous.topology.epoch, ..self.topology.clone() };
+        for (shard, old) in topology.shards.iter_mut().zip(&previous.topology.shards) {
+            // A shard's only node is served whichever process it is.
+            if shard.replicas.is_empty() {
+                (shard.master_run_id, shard.master_since) = (old.master_run_id.clone(), old.master_since);
+            }
+        }
+        let (holds, old) = (&self.holds, &previous.holds);
+        let stage = |record: &Record| record.migration.as_ref().map(|migration| migration.stage.clone());
+        self.topology.epoch != previous.topology.epoch
+            && topology == previous.topology
+            && (holds.flipping.is_empty() || (&holds.flipping, &holds.slots) == (&old.flipping, &old.slots))
+            && holds.shards.keys().all(|id| old.shards.contains_key(id))
+            && (self.frozen, &self.reclaimed, stage(self))
+                == (previous.frozen, &previous.reclaimed, stage(previous))
     }
 
     pub fn operation(&self, id: OperationId) -> Option<&Operation> {
@@ -154,6 +178,24 @@ mod tests {
         );
         assert_eq!(advances(|record| record.topology.layout.pins.clear()), [true, true, false]);
         assert_eq!(advances(|record| record.topology.shards[0].master_run_id = None), [true, false, true]);
+    }
+
+    #[test]
+    fn only_what_a_restart_would_repeat_counts_as_reopening() {
+        let reopens = |change: fn(&mut Record)| {
+            let mut before = stored();
+            before.holds.flipping.push(ShardId(0));
+            let mut after = before.clone();
+            change(&mut after);
+            after.succeed(&before);
+            after.only_reopens(&before)
+        };
+        assert!(reopens(|record| record.holds.flipping.clear()));
+        assert!(reopens(|record| record.topology.shards[1].master_run_id = None));
+        assert!(!reopens(|record| record.topology.shards[0].master_run_id = None));
+        assert!(!reopens(|record| record.holds.shards.extend([(ShardId(0), Hold::Held)])));
+        assert!(!reopens(|record| record.topology.layout.pins.clear()));
+        assert!(!reopens(|record| record.frozen ^= true));
     }
 
     #[test]

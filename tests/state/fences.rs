@@ -124,3 +124,72 @@ fn nodes_that_forbid_acl_are_served_with_a_warning_of_what_is_lost() {
         assert_filled(&site.keyway);
     }
 }
+
+#[test]
+fn a_fence_that_was_reclaimed_and_returns_from_a_config_file_stops_no_failover() {
+    for is_down_at_the_start in [false, true] {
+        let site = Deployment::start(1, 1, "");
+        let Shard { master, replicas, .. } = &site.shards[0];
+        let export = site.keyway.dir().join("topology.json");
+        fs::write(&export, site.keyway.get("/topology").to_string()).unwrap();
+        for _ in 0..2 {
+            wait_until_healthy(&site.keyway);
+            site.keyway.operate("/shards/a/switchover", json!({}));
+        }
+        wait_for_fences(&site);
+        replicas[0].call("CONFIG REWRITE");
+        site.keyway.stop();
+        if is_down_at_the_start {
+            // The only fence that is left is then in the file of the node that does not answer.
+            let users = master.call("ACL USERS").texts();
+            users
+                .iter()
+                .filter(|user| *user != "default")
+                .for_each(|user| drop(master.call(cmd!["ACL", "DELUSER", user])));
+            replicas[0].kill();
+        }
+
+        let restoring = Keyway::builder().shards(&site.shards).arg("--restore").arg(export.to_str().unwrap());
+        let keyway = restoring.arg("--reclaim-nodes").start();
+        replicas[0].restart();
+        replicas[0].wait_until_synced_with(master);
+        wait_until_healthy(&keyway);
+        master.kill();
+        assert_eq!(keyway.client().call("SET k v"), "OK");
+    }
+}
+
+#[test]
+fn an_outdated_state_that_is_insisted_on_goes_on_beyond_the_highest_fence() {
+    let site = Deployment::start(2, 0, "");
+    let old = fs::read(state_path(&site.keyway)).unwrap();
+    move_some_slots(&site.keyway);
+    wait_for_fences(&site);
+    let highest = epoch(&site.keyway);
+    site.keyway.stop();
+    let keyway =
+        Keyway::builder().shards(&site.shards).file("keyway.state.json", old).arg("--reclaim-nodes").start();
+    wait_until("the fences are higher", || site.masters().all(|master| fences(master) == [highest + 1]));
+    assert_eq!(epoch(&keyway), highest + 1);
+}
+
+#[test]
+fn the_fence_of_a_former_deployment_that_returns_from_a_config_file_stops_no_start() {
+    let site = Deployment::start(2, 0, "");
+    let master = &site.shards[0].master;
+    move_some_slots(&site.keyway);
+    wait_for_fences(&site);
+    master.call("CONFIG REWRITE");
+    site.keyway.stop();
+    let fresh = Keyway::builder().shards(&site.shards).arg("--reclaim-nodes").start();
+    fresh.stop();
+    master.restart();
+    let state = fs::read(state_path(&fresh)).unwrap();
+    let keyway = Keyway::builder().shards(&site.shards).file("keyway.state.json", state).start();
+    wait_until("only its own fence is left", || fences(master) == [epoch(&keyway)]);
+}
+
+fn wait_until_healthy(keyway: &Keyway) {
+    let nodes = || keyway.get("/nodes").as_array().unwrap().clone();
+    wait_until("every node is healthy", || nodes().iter().all(|node| node["healthy"] == true));
+}

@@ -6,6 +6,7 @@ mod support;
 mod backup;
 mod fences;
 mod file;
+mod full_disk;
 mod seeding;
 
 use std::path::PathBuf;

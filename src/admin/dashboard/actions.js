@@ -102,7 +102,9 @@ const ACTIONS = {
         `${to} becomes the master, and ${master.address} its replica.`,
         force
           ? "Writes that the new master has not received are lost."
-          : "The shard's requests wait for a moment while the replica catches up. No write is lost.",
+          : master.healthy
+            ? "The shard's requests wait for a moment while the replica catches up. No write is lost."
+            : "The master may be unable to hand over. Writes that the new master has not received are then lost.",
       ],
     };
   },

@@ -20,6 +20,8 @@ use crate::topology::Address;
 pub const HANDOVER: Duration = Duration::from_secs(5);
 /// How long a forced handover waits for a replica that is catching up.
 const FORCED: Duration = Duration::from_secs(1);
+/// How long a handover that is ready at its limit may still take to be stored.
+const STORING: Duration = Duration::from_millis(250);
 /// Subscribers of a proxy that takes longer may miss messages; everyone else should not wait for it.
 const RESUBSCRIBE: Duration = Duration::from_millis(250);
 
@@ -67,7 +69,10 @@ impl Turn<'_> {
             && !successor.loading
             && (!successor.follows(master) || self.age() >= FORCED.min(limit));
         if is_paused && (is_level || is_forced) {
-            self.crown((to, successor))
+            match self.age() < limit + STORING {
+                true => self.crown((to, successor)),
+                false => fail(format!("the new master could not be stored within {limit:?}")),
+            }
         } else if self.age() >= limit {
             fail(if self.settled {
                 format!("{to} did not catch up within {limit:?}")
@@ -132,6 +137,11 @@ impl Turn<'_> {
             return Step::Settle;
         }
         let why = match election::choose(situation, self.change, &seen) {
+            // A freeze stops changes of master, and going on with a restarted one is none.
+            Ok(successor) if may_detach && *successor.0 == sight.shard.master && !is_back && !is_waiting => {
+                return self.crown(successor);
+            }
+            Err(why) if !may_promote && !is_waiting => format!("automatic changes are off, and {why}"),
             _ if !may_promote => "automatic changes are off".to_owned(),
             _ if is_waiting => return Step::Wait,
             Ok((address, _)) if *address == sight.shard.master && is_back => return self.resume(),
@@ -185,7 +195,9 @@ impl Turn<'_> {
             let is_recorded = *address == sight.shard.master;
             is_waiting |= node.contact == Contact::Untried && !node.is_silent_for(FORCED);
             let Some(report) = sight.member(address).filter(|report| !report.loading) else { continue };
-            if is_recorded && report.is_master() {
+            let is_threat =
+                is_recorded && !sight.is_recorded(report) && election::must_not_feed(self.situation, report);
+            if is_recorded && report.is_master() && !is_threat {
                 continue;
             }
             // It may be someone else's master, which detaching would make read-only.

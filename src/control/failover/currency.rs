@@ -20,6 +20,8 @@ const LAGGING: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct Ledger {
     debts: HashMap<Address, Debt>,
+    /// Those that the last review found behind, whether or not that could be stored.
+    behind: Vec<Address>,
 }
 
 /// An offset that the master had and the replica is not known to have.
@@ -49,6 +51,8 @@ impl Ledger {
     ) {
         let sight = &situation.sight;
         let paces = self.paces(situation, master, as_of);
+        let behind = paces.iter().filter(|(_, pace)| **pace == Pace::Behind);
+        self.behind = behind.map(|(&address, _)| address.clone()).collect();
         for replica in &sight.shard.replicas {
             let currency = update.standing.replicas.entry(replica.address.clone());
             match paces.get(&replica.address) {
@@ -64,6 +68,10 @@ impl Ledger {
         } else {
             update.standing.witnesses.clear();
         }
+    }
+
+    pub fn is_behind(&self, replica: &Address) -> bool {
+        self.behind.contains(replica)
     }
 
     fn paces<'a>(

@@ -12,14 +12,19 @@ use tokio_util::task::AbortOnDropHandle;
 use super::machine::{Machine, Phase};
 use super::orders;
 use super::sentinels::{self, Answers};
-use super::step::{Situation, Step};
+use super::step::{Situation, Step, unix_time};
 use super::update::Update;
 use crate::control::context::Context;
+use crate::store::failover::Currency;
 use crate::store::{Hold, Outcome, Record};
-use crate::topology::ShardId;
+use crate::topology::{Replica, ShardId};
 
-/// Offsets and the time change without notice. They are looked at this often while all is well,
-const CALM: Duration = Duration::from_millis(50);
+/// Offsets and the time change without notice. They are looked at this often for a lone node,
+const IDLE: Duration = Duration::from_millis(500);
+/// this often while every replica is in sync,
+const CALM: Duration = Duration::from_millis(100);
+/// this often while one is not or the master is sought,
+const ALERT: Duration = Duration::from_millis(25);
 /// and this often while requests are held for a planned change.
 const URGENT: Duration = Duration::from_millis(1);
 const RETRY: Duration = Duration::from_millis(100);
@@ -89,6 +94,10 @@ impl Driver {
                         machine.handle_outcome(command, outcome.map_err(|e| e.to_string()), Instant::now());
                     }
                 }
+                Step::Inquire(inquiry) => {
+                    let busy = inquiry.ask(context).await;
+                    machine.handle_answer(inquiry, busy);
+                }
                 Step::Wait | Step::Settle => {
                     if matches!(step, Step::Settle) && settling.is_none() {
                         let fenced =
@@ -96,7 +105,6 @@ impl Driver {
                         let task = AbortOnDropHandle::new(tokio::spawn(settle(context.clone(), fenced)));
                         settling = Some((machine.phase().cloned(), task));
                     }
-                    let is_held = context.record().holds.shards.get(&self.shard) == Some(&Hold::Held);
                     tokio::select! {
                         Some(_) = OptionFuture::from(settling.as_mut().map(|(_, task)| task)) => {
                             settling = None;
@@ -106,10 +114,23 @@ impl Driver {
                         _ = nodes.changed() => {}
                         _ = fleet.changed() => {}
                         Ok(()) = answers.changed() => {}
-                        () = sleep(if is_held { URGENT } else { CALM }) => {}
+                        () = sleep(self.pause()) => {}
                     }
                 }
             }
+        }
+    }
+
+    fn pause(&self) -> Duration {
+        let record = self.context.record();
+        let standing = record.failover.standing(self.shard);
+        let replicas = record.topology.shard(self.shard).map_or(&[][..], |shard| &shard.replicas);
+        let is_in_sync = |replica: &Replica| standing.currency(&replica.address) == Some(Currency::InSync);
+        match record.holds.shards.get(&self.shard) {
+            Some(Hold::Held) => URGENT,
+            None if replicas.is_empty() => IDLE,
+            None if replicas.iter().all(is_in_sync) => CALM,
+            _ => ALERT,
         }
     }
 
@@ -120,7 +141,14 @@ impl Driver {
         let named = sentinels::newest(&self.answers.borrow(), &shard.name);
         let (settings, tally) = (&settings.config.failover, self.context.roster.tally(shard));
         let step = self.context.health.look(&record, shard, |&sight| {
-            machine.next(&Situation { now: Instant::now(), sight, settings, tally, named: named.as_ref() })
+            machine.next(&Situation {
+                now: Instant::now(),
+                unix_time: unix_time(),
+                sight,
+                settings,
+                tally,
+                named: named.as_ref(),
+            })
         });
         machine.notes.take().into_iter().for_each(|note| note.tell(&self.context.hub.events, &shard.name));
         Some(step)

@@ -3,7 +3,8 @@
 use std::cmp::Reverse;
 
 use super::step::Situation;
-use crate::control::health::{Contact, Report, Sight};
+use super::{holdings, repair};
+use crate::control::health::{Report, Sight};
 use crate::store::failover::{Change, Currency};
 use crate::topology::{Address, Replica};
 
@@ -34,13 +35,14 @@ pub fn choose<'a>(
             None => Ok(chosen),
         };
     }
-    let qualified = replicas().filter(|&(address, report)| flaw(sight, change, address, report).is_none());
+    let qualified =
+        replicas().filter(|&(address, report)| flaw(situation, change, address, report).is_none());
     // Any write that was acknowledged is on the replica that is furthest ahead.
     let by_offset = situation.is_replicated();
     let Some(best) = qualified.clone().max_by_key(|&candidate| rank(sight, candidate, by_offset)) else {
         return match recorded.filter(|(address, _)| to.is_none_or(|to| to == *address)) {
             Some(recorded) => objection(situation, recorded).map_or(Ok(recorded), Err),
-            None => Err(flaws(sight, change)),
+            None => Err(flaws(situation, change)),
         };
     };
     if by_offset && let Some(missing) = sight.shard.replicas.iter().find(|r| is_missing(sight, r, seen)) {
@@ -83,6 +85,15 @@ pub fn is_threat(sight: &Sight, master: &Report) -> bool {
     let has_outlived = |report: &Report| report.replid != master.replid && is_intact(sight, None, report);
     sight.answering().any(|(_, report)| has_outlived(report))
         || (!master.loading && is_emptied(sight, master))
+}
+
+/// Whether a restarted master must be kept from serving a sync. A replica that returns dials it
+/// sooner than any probe could find that replica.
+pub fn must_not_feed(situation: &Situation, master: &Report) -> bool {
+    let sight = &situation.sight;
+    sight.stranger(&sight.shard.master).is_none()
+        && !repair::holds_foreign_keys(sight, &sight.shard.master, master)
+        && (is_threat(sight, master) || holdings::awaited(situation, master).is_some())
 }
 
 /// The best of the replicas that are known to have data which `successor` lacks altogether, or
@@ -135,7 +146,8 @@ fn is_intact(sight: &Sight, change: Option<&Change>, report: &Report) -> bool {
 }
 
 /// What bars a replica from being promoted unasked, worded to follow its address.
-fn flaw(sight: &Sight, change: &Change, address: &Address, report: &Report) -> Option<&'static str> {
+fn flaw(situation: &Situation, change: &Change, address: &Address, report: &Report) -> Option<&'static str> {
+    let sight = &situation.sight;
     let has_caught_up = |reached| generation(sight, report) >= Generation::Head && report.offset >= reached;
     let is_current = match sight.standing.currency(address) {
         Some(Currency::InSync) => true,
@@ -148,14 +160,23 @@ fn flaw(sight: &Sight, change: &Change, address: &Address, report: &Report) -> O
         Some("is stale: it has not synced with this master since it started")
     } else if !is_current {
         Some("is stale: it fell behind while the master took writes")
+    } else if change.request.is_some() && !situation.is_replicated() && is_behind(sight, change, report) {
+        Some("is stale: it lacks writes that the master was seen to have")
     } else {
         None
     }
 }
 
-fn flaws(sight: &Sight, change: &Change) -> String {
+/// Whether the replica has less than the master had when it was last seen.
+pub fn is_behind(sight: &Sight, change: &Change, report: &Report) -> bool {
+    generation(sight, report) == Generation::Head
+        && change.reached.is_some_and(|reached| report.offset < reached)
+}
+
+fn flaws(situation: &Situation, change: &Change) -> String {
+    let sight = &situation.sight;
     let describe = |Replica { address, .. }: &Replica| {
-        let flaw = sight.member(address).and_then(|report| flaw(sight, change, address, report));
+        let flaw = sight.member(address).and_then(|report| flaw(situation, change, address, report));
         let what = flaw.map(str::to_owned).or_else(|| sight.trouble(address));
         format!("{address} {}", what.as_deref().unwrap_or("cannot be detached"))
     };
@@ -190,20 +211,5 @@ fn witness_ahead_of<'a>(
 /// Why the recorded master may not go on with the data that it has, though no replica qualifies.
 fn objection(situation: &Situation, master: Candidate) -> Option<String> {
     let keeper = keeper(&situation.sight, master);
-    keeper.map(|keeper| would_wipe(master, keeper)).or_else(|| awaited(situation, master.1))
-}
-
-/// Why a restarted master must wait for a replica that cannot show its data, if it must.
-pub fn awaited(situation: &Situation, master: &Report) -> Option<String> {
-    let sight = &situation.sight;
-    let may_know_better = |replica: &&Replica| {
-        let node = sight.node(&replica.address);
-        // A dead process has only its disk, which is still better than nothing.
-        let has_saved = node.report.as_ref().is_some_and(|last| last.keys > 0 && last.persists);
-        let may_return_with_more = master.keys == 0 && (has_saved || situation.is_replicated());
-        sight.standing.currency(&replica.address) == Some(Currency::InSync)
-            && node.current().map_or(node.contact != Contact::Refused || may_return_with_more, |r| r.loading)
-    };
-    let awaited = &sight.shard.replicas.iter().find(may_know_better)?.address;
-    Some(format!("{awaited} may have data that {} has lost, and cannot show it yet", sight.shard.master))
+    keeper.map(|keeper| would_wipe(master, keeper)).or_else(|| holdings::awaited(situation, master.1))
 }

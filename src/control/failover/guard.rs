@@ -5,11 +5,11 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
-use super::step::{Command, Order, manages};
+use super::step::{Command, Order, Situation, manages, unix_time};
 use super::{election, orders};
 use crate::control::context::Context;
 use crate::control::health::{Master, Sight};
@@ -19,35 +19,50 @@ const ROUND: Duration = Duration::from_millis(250);
 
 /// Runs on every proxy, for as long as it lives.
 pub async fn guard(context: Arc<Context>) {
-    let mut earlier = HashSet::new();
+    let (mut earlier, mut sent) = (HashSet::new(), HashSet::new());
     loop {
         tokio::time::sleep(ROUND).await;
         let record = context.record();
-        let is_managed = manages(&context.hub.settings().config.failover);
-        let shards = record.topology.shards.iter().filter(|_| is_managed);
-        let due: HashSet<_> = shards.flat_map(|shard| context.health.look(&record, shard, rescues)).collect();
-        join_all(due.intersection(&earlier).map(async |command| {
-            if orders::send(&context, command).await.is_ok() {
-                let message = format!("{} is detached, since its master has restarted", command.address);
+        let settings = context.hub.settings();
+        let settings = &settings.config.failover;
+        let mut due = HashSet::new();
+        for shard in record.topology.shards.iter().filter(|_| manages(settings)) {
+            let (now, unix_time, tally) = (Instant::now(), unix_time(), context.roster.tally(shard));
+            let look = |sight: &Sight| {
+                rescues(&Situation { now, unix_time, sight: *sight, settings, tally, named: None })
+            };
+            due.extend(context.health.look(&record, shard, look));
+        }
+        let outcomes = join_all(due.intersection(&earlier).filter(|command| !sent.contains(*command)).map(
+            async |command| {
+                orders::send(&context, command).await.ok()?;
+                let message =
+                    format!("{} is detached, since the shard's master has restarted", command.address);
                 context.hub.events.warn("replica", None, message);
-            }
-        }))
+                Some(command.clone())
+            },
+        ))
         .await;
+        // A master is detached only once: a leader that this proxy cannot hear may promote it again.
+        sent.extend(outcomes.into_iter().flatten().filter(|command| command.order == Order::Detach));
+        sent.retain(|sent| record.topology.shards.iter().any(|shard| shard.master == sent.address));
         earlier = due;
     }
 }
 
-fn rescues(sight: &Sight) -> Vec<Command> {
+fn rescues(situation: &Situation) -> Vec<Command> {
+    let sight = &situation.sight;
     let Master::Replaced(master) = sight.master() else { return Vec::new() };
-    if !election::is_threat(sight, master) {
-        return Vec::new();
-    }
-    let endangered = sight.answering().filter_map(|(replica, report)| {
+    let is_empty = master.is_master() && master.keys == 0 && !master.loading;
+    let of_master = (is_empty && election::must_not_feed(situation, master))
+        .then(|| Command::new(&sight.shard.master, master, Order::Detach));
+    let is_threat = election::is_threat(sight, master);
+    let endangered = sight.answering().filter(|_| is_threat).filter_map(|(replica, report)| {
         let link = report
             .link
             .as_ref()
             .filter(|link| !link.up && sight.is_at(&link.upstream, &sight.shard.master))?;
         Some(Command::new(&replica.address, report, Order::Leave(link.upstream.clone())))
     });
-    endangered.collect()
+    endangered.chain(of_master).collect()
 }

@@ -11,10 +11,11 @@ use super::attempts::Attempts;
 use super::change::Turn;
 use super::currency::Ledger;
 use super::notes::{Note, Notes};
+use super::stalls::{self, Inquiry};
 use super::step::{Command, Order, Situation, Step};
 use super::suspicion::{Finding, Suspicion};
 use super::update::Update;
-use super::{election, others, repair};
+use super::{election, holdings, others, repair};
 use crate::control::health::{Master, Report};
 use crate::store::Outcome;
 use crate::store::failover::{Currency, Stage};
@@ -54,6 +55,8 @@ pub struct Machine {
     suspicion: Suspicion,
     ledger: Ledger,
     attempts: Attempts,
+    /// An inquiry with its answer, for the next step to store.
+    answered: Option<(Inquiry, Option<Duration>)>,
     pub notes: Notes,
 }
 
@@ -85,13 +88,17 @@ impl Machine {
         self.settled = Some(now);
     }
 
+    /// Takes the result of [`Inquiry::ask`].
+    pub fn handle_answer(&mut self, inquiry: Inquiry, busy: Option<Duration>) {
+        self.answered = Some((inquiry, busy));
+    }
+
     /// Takes the outcome of a command. The node's answer to it must be on the board by now.
     pub fn handle_outcome(&mut self, command: &Command, outcome: Result<(), String>, now: Instant) {
         let Command { address, order, .. } = command;
         self.attempts.record(command, outcome.is_ok(), now);
         match (order, outcome) {
             (Order::Redial, Ok(())) => self.suspicion.redialled(address),
-            (Order::Save, Err(error)) if error.contains("without a config file") => {}
             (_, Ok(())) => {}
             (_, Err(error)) => {
                 self.notes.remark("node", address, format!("{address} did not {order}: {error}"))
@@ -145,10 +152,21 @@ impl Machine {
                 Finding::Ask(_) | Finding::Open => None,
             },
         };
-        match (reason.filter(|_| situation.is_automatic()), sight.master()) {
-            (Some(reason), _) => self.depose(situation, &reason),
-            (None, Master::Serving(master)) => self.tend(situation, master),
-            (None, _) => Step::Wait,
+        let inquiry = self.inquire(situation).filter(|_| reason.is_none() || sight.master_is_silent());
+        match (inquiry, reason.filter(|_| situation.is_automatic()), sight.master()) {
+            (Some(step), ..) => step,
+            (None, Some(reason), _) => self.depose(situation, &reason),
+            (None, None, Master::Serving(master)) => self.tend(situation, master),
+            (None, None, _) => Step::Wait,
+        }
+    }
+
+    /// Finds out why a former master was silent, once it answers again.
+    fn inquire(&mut self, situation: &Situation) -> Option<Step> {
+        let silenced = &situation.sight.standing.silenced;
+        match self.answered.take().filter(|(inquiry, _)| silenced.contains_key(&inquiry.address)) {
+            Some((inquiry, busy)) => Some(inquiry.conclude(situation, busy).into()),
+            None => Inquiry::due(situation).map(Step::Inquire),
         }
     }
 
@@ -167,21 +185,21 @@ impl Machine {
         Finding::Open
     }
 
-    fn restarted(&mut self, situation: &Situation, report: &Report) -> Step {
+    fn restarted(&self, situation: &Situation, report: &Report) -> Step {
         let sight = &situation.sight;
         let has_choice = situation.is_automatic() && !(sight.shard.replicas.is_empty() && report.is_master());
         // Even a freeze does not leave the replicas to be wiped.
-        if has_choice || (situation.manages() && election::is_threat(sight, report)) {
+        let is_unsafe = election::is_threat(sight, report)
+            || holdings::awaited(situation, report).is_some()
+            || sight.is_detached(&sight.shard.master, report);
+        if has_choice || (situation.manages() && is_unsafe) {
             return self.depose(situation, &sight.trouble(&sight.shard.master).unwrap_or_default());
-        }
-        if let Some(why) = election::awaited(situation, report).filter(|_| situation.manages()) {
-            self.notes.remark("failover", &sight.shard.master, why);
-            return Step::Wait;
         }
         others::accept_restart(situation, report).map_or(Step::Wait, Step::from)
     }
 
-    fn depose(&self, Situation { sight, settings, now, .. }: &Situation, what: &str) -> Step {
+    fn depose(&self, situation: &Situation, what: &str) -> Step {
+        let Situation { sight, settings, now, .. } = situation;
         let reason = format!("the master {} {what}", sight.shard.master);
         let mut update = Update::of(sight).noting(Note::warning("failover", reason.clone()));
         let last = self.last.as_ref().map(|(last, _)| last);
@@ -198,6 +216,11 @@ impl Machine {
             });
             synced.inspect(|report| update.standing.continue_as(&report.replid));
         }
+        if !situation.is_replicated() {
+            update.lapse_unless(|replica| !self.ledger.is_behind(replica));
+        }
+        stalls::forget_ended(situation, &mut update);
+        stalls::note_silence(situation, &mut update);
         let recent = self.last.as_ref().filter(|(_, as_of)| *now < *as_of + settings.down_after + RECENT);
         update.depose(reason, recent.map(|(last, _)| last));
         update.into()
@@ -219,6 +242,8 @@ impl Machine {
             self.bound.get_or_insert(master.offset);
         }
         self.ledger.review(situation, master, as_of, self.bound, &mut update);
+        holdings::review(sight, &mut update);
+        stalls::forget_ended(situation, &mut update);
         let orders = repair::orders(situation, master, false, &mut self.notes);
         if !update.is_empty() {
             return update.into();

@@ -11,6 +11,7 @@ mod currency;
 mod driver;
 mod election;
 mod guard;
+mod holdings;
 mod machine;
 mod notes;
 mod orders;
@@ -21,6 +22,7 @@ mod routes;
 pub(super) mod sentinels;
 #[cfg(test)]
 mod simulation;
+mod stalls;
 mod step;
 mod suspicion;
 mod switchover;

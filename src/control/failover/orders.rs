@@ -4,9 +4,11 @@ use std::time::Instant;
 
 use super::change::HANDOVER;
 use super::step::{Command, Order};
+use crate::config::RewriteConfig;
 use crate::control::context::Context;
 use crate::control::health::{Report, SLOW};
-use crate::net::NodeError;
+use crate::net::{Connection, Greeting, NodeError};
+use crate::node::rewrite_hazard;
 use crate::resp::{Info, Protocol, Value};
 
 /// Sends `command` on a link of its own, which obeys the fence, and puts the node's new state on the board.
@@ -24,15 +26,16 @@ pub async fn send(context: &Context, command: &Command) -> Result<(), NodeError>
     let pause = (2 * HANDOVER).as_millis().to_string();
     let upstream = if let Order::Follow(upstream) = order { upstream } else { address };
     let port = upstream.port.to_string();
-    link.queue(&match order {
+    let request = match order {
         Order::Redial => vec!["CLIENT", "KILL", "TYPE", "master"],
         // Unlike `NO ONE`, this keeps the node read-only and its replication id as it is.
         Order::Detach | Order::Leave(_) | Order::Follow(_) => vec!["REPLICAOF", &upstream.host, &port],
         Order::Promote => vec!["REPLICAOF", "NO", "ONE"],
         Order::PauseWrites => vec!["CLIENT", "PAUSE", &pause, "WRITE"],
         Order::Unpause => vec!["CLIENT", "UNPAUSE"],
-        Order::Save => vec!["CONFIG", "REWRITE"],
-    });
+        Order::Save => return save_role(context, &mut link, &greeting).await,
+    };
+    link.queue(&request);
     link.queue(&["INFO"]);
     let demotes =
         matches!(order, Order::Detach | Order::Follow(_)) && greeting.info.get("role") == Some("master");
@@ -52,5 +55,26 @@ pub async fn send(context: &Context, command: &Command) -> Result<(), NodeError>
             Ok(())
         }
         _ => Ok(()),
+    }
+}
+
+/// Writes the node's role to its config file, if it has one and `rewrite_config` allows.
+pub async fn save_role(
+    context: &Context,
+    link: &mut Connection,
+    greeting: &Greeting,
+) -> Result<(), NodeError> {
+    let hazard = match context.hub.settings().config.failover.rewrite_config {
+        _ if greeting.info.get("config_file") == Some("") => return Ok(()),
+        RewriteConfig::Never => return Ok(()),
+        RewriteConfig::Always => None,
+        RewriteConfig::Auto => rewrite_hazard(link, &greeting.info).await?,
+    };
+    match hazard {
+        None => link.call(&["CONFIG", "REWRITE"]).await.map(drop),
+        Some(hazard) => Err(NodeError::Io(std::io::Error::other(format!(
+            "it {hazard}, and would then not start from a rewritten file. After a restart it has its old role \
+             until keyway corrects that; [failover] rewrite_config overrides this"
+        )))),
     }
 }

@@ -51,8 +51,13 @@ fn order(
     let troubled = notes.troubled_for(address, *now);
     let is_syncing = source.followers.connected > source.followers.online;
     let points_at_member = report.link.as_ref().is_some_and(|link| sight.member_at(&link.upstream).is_some());
+    let port = sight
+        .node(upstream)
+        .abilities
+        .ports
+        .for_follower(&sight.node(address).abilities.ports, upstream.port);
     if let Some(link) = &report.link {
-        if sight.is_at(&link.upstream, upstream) {
+        if sight.is_at(&link.upstream, upstream) && (link.up || port == Some(link.upstream.port)) {
             if !link.up && !is_syncing && troubled > UNLINKED {
                 let advice = "look at its masterauth and its log";
                 notes.remark("replica", address, format!("{address} cannot sync with {upstream}; {advice}"));
@@ -77,7 +82,15 @@ fn order(
         notes.remark("replica", address, message);
         return (!sight.is_detached(address, report)).then_some(Order::Detach);
     }
-    Some(Order::Follow(upstream.clone()))
+    if port.is_none() {
+        let advice = "make its tls-replication agree with that node's port and tls-port";
+        notes.remark(
+            "replica",
+            address,
+            format!("{upstream} has no port that {address} can replicate from; {advice}"),
+        );
+    }
+    Some(Order::Follow(Address { host: upstream.host.clone(), port: port? }))
 }
 
 /// The replica that `replica` is meant to follow, while that one is fit to feed it.

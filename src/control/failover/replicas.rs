@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use super::orders;
 use super::step::manages;
 use super::update::Update;
 use crate::config::Durability;
@@ -206,10 +207,14 @@ async fn release(
     let (mut link, greeting) = context.connect(address, "failover", Protocol::Resp2).await?;
     if greeting.run_id() == Some(run_id) {
         link.call(&["REPLICAOF", "NO", "ONE"]).await?;
-        // Neither is allowed everywhere, and neither matters to the shard.
+        // This is not allowed everywhere, and does not matter to the shard.
         let topology = context.record().topology.id.clone();
         let _ = fence::remove(&mut link, |fence| fence.topology_id == topology).await;
-        let _ = link.call(&["CONFIG", "REWRITE"]).await;
+        if let Err(error) = orders::save_role(context, &mut link, &greeting).await {
+            let message =
+                format!("{address} may replicate again if it restarts, since its role is not saved: {error}");
+            context.hub.events.info("replica", None, message);
+        }
     }
     Ok(())
 }

@@ -1,8 +1,9 @@
 //! What the decisions are given, and what they ask for.
 
 use std::fmt;
-use std::time::Instant;
+use std::time::{Duration, Instant, SystemTime};
 
+use super::stalls::Inquiry;
 use super::update::Update;
 use crate::config::{self, Durability};
 use crate::control::health::{Report, Sight};
@@ -14,6 +15,8 @@ use crate::topology::Address;
 #[derive(Clone, Copy)]
 pub struct Situation<'a> {
     pub now: Instant,
+    /// For the times that are stored.
+    pub unix_time: Duration,
     pub sight: Sight<'a>,
     pub settings: &'a config::Failover,
     pub tally: Tally,
@@ -45,6 +48,10 @@ impl Situation<'_> {
     }
 }
 
+pub fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
 pub fn manages(settings: &config::Failover) -> bool {
     settings.enabled && settings.sentinels.is_empty()
 }
@@ -63,6 +70,7 @@ pub enum Step {
     /// Wait for every proxy to settle on the record.
     Settle,
     Send(Vec<Command>),
+    Inquire(Inquiry),
     Store(Box<Update>),
 }
 

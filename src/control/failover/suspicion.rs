@@ -7,6 +7,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use super::stalls;
 use super::step::{Command, Order, Situation};
 use crate::control::health::Contact;
 use crate::topology::Address;
@@ -40,16 +41,23 @@ impl Suspicion {
     pub fn weigh(&mut self, situation: &Situation) -> Finding {
         let Situation { sight, tally, settings, .. } = situation;
         let master = sight.master_node();
+        let tolerance =
+            if sight.master_is_silent() { stalls::tolerance(situation) } else { settings.down_after };
         if tally.live > 1 {
             let reason = format!("is down for {} of {} proxies", tally.down, tally.live);
-            return if situation.is_condemned() { Finding::Down(reason) } else { Finding::Open };
+            let is_tolerated = tolerance > settings.down_after && master.silence < tolerance;
+            return if situation.is_condemned() && !is_tolerated {
+                Finding::Down(reason)
+            } else {
+                Finding::Open
+            };
         }
         self.listen(situation);
         // A master that was heard from so far into its silence most likely lives still, so there is no hurry.
         let is_off_path = self.vouched.is_some_and(|at| at >= settings.down_after / 2);
         let window = if is_off_path { REDIAL.max(2 * settings.down_after) } else { REDIAL };
         let is_redialling = self.redialled.is_some_and(|at| master.silence < at + window);
-        let due = (self.vouched.unwrap_or_default() + settings.down_after).max(master.excused);
+        let due = (self.vouched.unwrap_or_default() + settings.down_after).max(master.excused).max(tolerance);
         // Links that were dropped on request confirm nothing.
         let is_refused = master.contact == Contact::Refused && self.redialled.is_none();
         if is_refused && sight.replicas_lost_master() {

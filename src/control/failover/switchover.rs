@@ -3,10 +3,10 @@
 use super::election;
 use super::step::manages;
 use super::update::Update;
-use crate::config;
+use crate::config::{self, Durability};
 use crate::control::api::ApiError;
 use crate::control::health::{Master, Sight};
-use crate::store::failover::{Request, Stage};
+use crate::store::failover::{Change, Request, Stage};
 use crate::topology::Address;
 
 pub fn begin(sight: &Sight, settings: &config::Failover, request: Request) -> Result<Update, ApiError> {
@@ -48,9 +48,27 @@ pub fn begin(sight: &Sight, settings: &config::Failover, request: Request) -> Re
         (None, _) => update.depose(reason, sight.master_report()),
     }
     if let Some(change) = &mut update.standing.change {
+        // Under "replicated" the writes that a replica lacks may never have been acknowledged.
+        let is_exempt = request.force || settings.durability == Durability::Replicated;
+        if let Some(behind) = known_behind(sight, change, &request).filter(|_| !is_exempt) {
+            return conflict(&format!(
+                "{behind} is stale: it lacks writes that {master} was seen to have; force accepts their loss"
+            ));
+        }
         change.request = Some(request);
     }
     Ok(update)
+}
+
+/// A replica that the request may mean, if all such are behind a master that cannot hand over.
+fn known_behind<'a>(sight: &Sight<'a>, change: &Change, request: &Request) -> Option<&'a Address> {
+    let is_behind = |address: &Address| {
+        let is_later = sight.node(address).as_of > sight.master_node().as_of;
+        is_later && sight.member(address).is_some_and(|report| election::is_behind(sight, change, report))
+    };
+    let replicas = sight.shard.replicas.iter().map(|replica| &replica.address);
+    let mut meant = replicas.filter(|address| request.to.as_ref().is_none_or(|to| to == *address));
+    meant.clone().all(is_behind).then(|| meant.next())?
 }
 
 fn successor<'a>(sight: &Sight<'a>, Request { to, force, .. }: &Request) -> Result<&'a Address, ApiError> {

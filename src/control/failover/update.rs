@@ -90,6 +90,10 @@ impl Update {
         self.breaks_custody |= is_other && !self.is_heir(address, report);
         self.shard.master_run_id = Some(report.run_id.clone());
         self.standing.continue_as(&report.replid);
+        if report.keys == 0 {
+            // The shard starts afresh, and what a replica may still have is given up.
+            self.standing.holdings.clear();
+        }
         if *address == self.shard.master {
             return;
         }

@@ -13,7 +13,7 @@ use crate::topology::{Address, ShardId};
 pub const SLOW: Duration = Duration::from_millis(500);
 
 /// Less silence is no news, or every probe of a distant node would be.
-const NOTICED: Duration = Duration::from_millis(100);
+pub const NOTICED: Duration = Duration::from_millis(100);
 /// Redis's default `busy-reply-threshold`.
 const BUSY_AFTER: Duration = Duration::from_secs(5);
 /// A script that is first seen later was sent into the silence, and does not explain it.

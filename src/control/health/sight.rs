@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use super::observation::{Contact, Observation, Observations};
+use super::observation::{Contact, NOTICED, Observation, Observations};
 use super::report::Report;
 use crate::store::failover::{Currency, Standing, Witness};
 use crate::store::{Record, Verdict};
@@ -103,7 +103,11 @@ impl<'a> Sight<'a> {
 
     /// Whether `known`, an address from a node or a Sentinel, is that of the node at `address`.
     pub fn is_at(&self, known: &Address, address: &Address) -> bool {
-        known == address || self.node(address).socket.is_some_and(|socket| *known == socket.into())
+        let node = self.node(address);
+        // A node may take its clients over TLS and its replicas in plain text, or the other way round.
+        (known.port == address.port || Some(known.port) == node.abilities.ports.other())
+            && (known.host == address.host
+                || node.socket.is_some_and(|socket| known.host == Address::from(socket).host))
     }
 
     /// The node of this shard that others know as `known`.
@@ -120,6 +124,13 @@ impl<'a> Sight<'a> {
     pub fn replicas_lost_master(&self) -> bool {
         let mut direct = self.answering().filter(|(replica, _)| replica.upstream.is_none()).peekable();
         direct.peek().is_some() && direct.all(|(_, report)| !report.link_is_up())
+    }
+
+    /// Whether the master neither answers nor refuses, as when it is frozen, cut off or busy.
+    pub fn master_is_silent(&self) -> bool {
+        let master = self.master_node();
+        matches!(master.contact, Contact::Untried | Contact::Answered | Contact::Silent)
+            && master.silence >= NOTICED
     }
 
     /// This proxy's vote on the master; none while it has no complaint.

@@ -6,8 +6,10 @@ mod disagreement;
 mod import;
 mod nodes;
 mod open;
+mod reclaim;
 mod sample;
 
 pub use disagreement::warn_of_disagreements;
 pub use import::{import, move_to_etcd};
 pub use open::{Start, open};
+pub use reclaim::Reclaimed;

@@ -1,5 +1,7 @@
 //! What the nodes say of who has used them, and whether a topology may be used on them.
 
+use std::collections::BTreeMap;
+
 use futures_util::future::join_all;
 
 use crate::control::context::NODE_TIMEOUT;
@@ -58,6 +60,13 @@ impl Nodes {
             "another keyway (proxy {}, from {}) is running on {}",
             link.proxy, link.from, node.address
         ))
+    }
+
+    /// Forgets the fences that an earlier start has overruled.
+    pub fn disregard(&mut self, reclaimed: &BTreeMap<String, Epoch>) {
+        for fences in self.reached.iter_mut().filter_map(|node| node.greeting.fences.as_mut()) {
+            fences.retain(|fence| !fence::was_reclaimed(fence, reclaimed));
+        }
     }
 
     /// Against a stored topology, a foreign fence counts on a master that lacks ours; on a replica it

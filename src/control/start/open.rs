@@ -8,6 +8,7 @@ use anyhow::{Context as _, Result, anyhow, bail};
 use tokio::time::{Instant, sleep};
 
 use super::nodes::{Nodes, Objection};
+use super::reclaim::Reclaimed;
 use super::sample::Sample;
 use crate::config::{Config, State};
 use crate::control::backup::TopologyDocument;
@@ -38,10 +39,11 @@ pub struct Start {
     pub paused: bool,
 }
 
-pub async fn open(hub: &Hub, store: &dyn Store, start: &Start) -> Result<Record> {
+/// Only a leader can change a stored record, so what was reclaimed for one is returned beside it.
+pub async fn open(hub: &Hub, store: &dyn Store, start: &Start) -> Result<(Record, Reclaimed)> {
     let settings = hub.settings();
     let proposed = match load(store).await? {
-        Some(record) if start.paused => return Ok(record),
+        Some(record) if start.paused => return Ok((record, Reclaimed::default())),
         Some(record) => record.topology,
         None => match &start.restore {
             Some(path) => restored(path)?,
@@ -50,9 +52,10 @@ pub async fn open(hub: &Hub, store: &dyn Store, start: &Start) -> Result<Record>
     };
     let deadline = Instant::now() + RIVAL_PATIENCE;
     let (mut nodes, stored) = loop {
-        let nodes = Nodes::visit(&settings.dialer, &proposed).await;
+        let mut nodes = Nodes::visit(&settings.dialer, &proposed).await;
         // Read again: a fence is set after its record is stored, so this one is at least as new.
         let stored = load(store).await?;
+        stored.iter().for_each(|record| nodes.disregard(&record.reclaimed));
         let topology = stored.as_ref().map_or(&proposed, |record| &record.topology);
         let objection = nodes.objection(topology, stored.is_none());
         if let Some(objection) = objection.filter(|_| !start.reclaim_nodes) {
@@ -71,13 +74,15 @@ pub async fn open(hub: &Hub, store: &dyn Store, start: &Start) -> Result<Record>
             if start.restore.is_some() {
                 tracing::warn!("--restore is ignored, since {store} holds a topology");
             }
+            let mut reclaimed = Reclaimed::default();
             if start.reclaim_nodes && nodes.objection(&record.topology, false).is_some() {
                 check_keys(hub, &mut nodes, &record.topology, start).await?;
                 nodes.reclaim(&record.topology).await?;
+                reclaimed = Reclaimed::of(&nodes, &record.topology, true);
             }
-            Ok(record)
+            Ok((record, reclaimed))
         }
-        None => seed(hub, store, nodes, proposed, start).await,
+        None => Ok((seed(hub, store, nodes, proposed, start).await?, Reclaimed::default())),
     }
 }
 
@@ -93,7 +98,9 @@ async fn seed(
     check_keys(hub, &mut nodes, &topology, start).await?;
     nodes.reclaim(&topology).await?;
     nodes.identify_masters(&mut topology);
-    let record = Record::first(topology);
+    let mut record = Record::first(topology);
+    Reclaimed::of(&nodes, &record.topology, start.reclaim_nodes && start.restore.is_some())
+        .apply(&mut record);
     match store.save(&record).await {
         Ok(()) => hub.events.info("topology", None, format!("seeded {store}")),
         // Another proxy of the fleet started at the same moment, and won.

@@ -14,7 +14,7 @@ use fastrand::Rng;
 use crate::config::Durability::{self, Async, Replicated};
 use crate::store::OperationState;
 use nodes::Life;
-use world::World;
+use world::{TICK, World};
 
 /// Plays `story` on a healthy shard for each seed: once undisturbed, then once for each moment at
 /// which the proxy can crash.
@@ -244,6 +244,47 @@ fn a_replica_that_is_cut_off_stops_neither_writes_nor_a_later_failover() {
         world.nodes.kill(0);
         assert!(world.recovers());
         assert_nothing_lost(world);
+    });
+}
+
+#[test]
+fn a_slow_command_that_is_sent_to_each_new_master_causes_one_failover() {
+    const TICKS: u32 = 80;
+    for seed in 0..40 {
+        play(seed, Async, Some(seed as usize + 5), |world| {
+            let mut remaining = vec![0; world.nodes.all.len()];
+            for _ in 0..8 * TICKS {
+                let master = world.master();
+                if remaining[master] == 0 && world.record.holds.shards.is_empty() {
+                    (remaining[master], world.nodes.all[master].life) = (TICKS + 4, Life::Frozen);
+                }
+                world.run(1);
+                for (at, left) in remaining.iter_mut().enumerate().filter(|(_, left)| **left > 0) {
+                    *left -= 1;
+                    if *left == 4 {
+                        world.nodes.all[at].busy = TICK * TICKS;
+                        world.nodes.thaw(at);
+                    }
+                }
+            }
+            assert!(world.failovers() <= 1);
+        });
+    }
+}
+
+#[test]
+fn an_empty_master_wipes_no_replica_that_returns_after_a_power_cut() {
+    with_every_crash(600..610, Async, |world| {
+        world.run(10);
+        let earlier = world.acknowledged[..2].to_vec();
+        (0..world.nodes.all.len()).for_each(|at| world.nodes.kill(at));
+        world.crash();
+        world.nodes.restart(0, 0);
+        world.run(20);
+        (1..world.nodes.all.len()).for_each(|at| world.nodes.restart(at, usize::MAX));
+        world.run(30);
+        assert!(world.switch_over(true) && world.recovers());
+        assert_eq!(world.lost(&earlier), [0; 0]);
     });
 }
 

@@ -1,5 +1,7 @@
 //! A shard's Redis processes, reduced to what replication does with their data.
 
+use std::time::Duration;
+
 use fastrand::Rng;
 
 use crate::control::failover::step::Order;
@@ -29,6 +31,8 @@ pub struct Node {
     /// Its link carries nothing, though neither end is told.
     pub stalled: bool,
     pub log: Vec<u32>,
+    /// What its slow log adds up to.
+    pub busy: Duration,
     /// Orders that wait in its sockets while it is frozen.
     pub inbox: Vec<Order>,
     replid: String,

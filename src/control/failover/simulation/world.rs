@@ -18,7 +18,7 @@ use crate::store::Record;
 use crate::store::failover::Request;
 use crate::topology::{Epoch, Layout, Placement, Replica, Shard, ShardId, Topology};
 
-const TICK: Duration = Duration::from_millis(50);
+pub const TICK: Duration = Duration::from_millis(50);
 
 pub struct World {
     pub rng: Rng,
@@ -35,6 +35,7 @@ pub struct World {
     pub crash_at: Option<usize>,
     pub events: Vec<String>,
     settings: config::Failover,
+    began: Instant,
     now: Instant,
     writes: u32,
     /// The process that took writes in each epoch.
@@ -95,6 +96,7 @@ impl World {
             durability,
             min_replicas: 0,
             require_full_coverage: false,
+            rewrite_config: config::RewriteConfig::Auto,
         };
         let (unreachable, acknowledged, moments, crash_at, events, writes, writers, proxy) =
             Default::default();
@@ -110,6 +112,7 @@ impl World {
             crash_at,
             events,
             settings,
+            began: now,
             now,
             writes,
             writers,
@@ -206,7 +209,14 @@ impl World {
         for _ in 0..50 {
             let sight = Sight::new(&self.record, &self.proxy.seen, &self.record.topology.shards[0]);
             let tally = Tally { live: 1, down: sight.is_down(self.settings.down_after).into(), busy: 0 };
-            let situation = Situation { now: self.now, sight, settings: &self.settings, tally, named: None };
+            let situation = Situation {
+                now: self.now,
+                unix_time: self.now - self.began,
+                sight,
+                settings: &self.settings,
+                tally,
+                named: None,
+            };
             let step = self.proxy.machine.next(&situation);
             self.events.extend(self.proxy.machine.notes.take().into_iter().map(|note| note.message));
             match step {
@@ -215,6 +225,10 @@ impl World {
                 Step::Settle => {
                     self.settle();
                     self.proxy.machine.handle_settled(self.now);
+                }
+                Step::Inquire(inquiry) => {
+                    let busy = self.nodes.all[index(&inquiry.address)].busy;
+                    self.proxy.machine.handle_answer(inquiry, Some(busy));
                 }
                 Step::Store(update) => {
                     if self.crashes() {
@@ -245,11 +259,15 @@ impl World {
         panic!("the machine never waits: {:#?}", self.events);
     }
 
+    pub fn crash(&mut self) {
+        self.proxy = Proxy::default();
+    }
+
     fn crashes(&mut self) -> bool {
         self.moments += 1;
         let crashes = self.crash_at == Some(self.moments);
         if crashes {
-            self.proxy = Proxy::default();
+            self.crash();
         }
         crashes
     }

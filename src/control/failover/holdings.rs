@@ -1,0 +1,43 @@
+//! Which replicas have held the shard's data, so that an empty master is kept from wiping one that is
+//! down. It is stored, since whatever takes the nodes down may take the proxy too.
+
+use super::step::Situation;
+use super::update::Update;
+use crate::control::health::{Contact, Report, Sight};
+use crate::store::failover::{Currency, Holding};
+use crate::topology::{Address, Replica};
+
+/// Notes what the nodes hold now. A note is not taken back when the last key goes, or a shard that
+/// is often empty would be stored again and again.
+pub fn review(sight: &Sight, update: &mut Update) {
+    let holdings = &mut update.standing.holdings;
+    holdings.retain(|address, _| sight.shard.nodes().any(|node| node == address));
+    let fed = sight.answering().filter(|(replica, _)| sight.follows_master(&replica.address));
+    holdings.extend(
+        fed.filter_map(|(replica, _)| Some((replica.address.clone(), holding(sight, &replica.address)?))),
+    );
+}
+
+fn holding(sight: &Sight, address: &Address) -> Option<Holding> {
+    let last = sight.node(address).report.as_ref().filter(|last| last.keys > 0);
+    let seen = last.map(|last| if last.persists { Holding::Saved } else { Holding::Keys });
+    seen.max(sight.standing.holdings.get(address).copied())
+}
+
+/// Why a restarted master must wait for a replica that cannot show its data, if it must.
+pub fn awaited(situation: &Situation, master: &Report) -> Option<String> {
+    let sight = &situation.sight;
+    let may_know_better = |Replica { address, .. }: &&Replica| {
+        let (node, held) = (sight.node(address), holding(sight, address));
+        let is_in_sync = sight.standing.currency(address) == Some(Currency::InSync);
+        // A dead process has only its disk, which is still better than nothing. A full sync or a
+        // shutdown leaves a snapshot there without any report showing it.
+        let may_return_with_more = master.keys == 0
+            && (held == Some(Holding::Saved)
+                || (is_in_sync && (held.is_some() || situation.is_replicated())));
+        let is_hidden = node.current().is_none_or(|report| report.loading);
+        is_hidden && (may_return_with_more || (is_in_sync && node.contact != Contact::Refused))
+    };
+    let awaited = &sight.shard.replicas.iter().find(may_know_better)?.address;
+    Some(format!("{awaited} may have data that {} has lost, and cannot show it yet", sight.shard.master))
+}

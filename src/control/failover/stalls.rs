@@ -1,0 +1,129 @@
+//! Keeps a slow command from causing one failover after another.
+//!
+//! While it runs, its master cannot be told from a frozen one, and is replaced. The application may
+//! then send it to the successor. So a successor may be silent for longer while its predecessor has
+//! not answered. If that one comes back, its slow log tells whether commands had kept it busy, and
+//! the shard's masters are then allowed twice that time.
+
+use std::time::Duration;
+
+use super::notes::Note;
+use super::step::Situation;
+use super::update::Update;
+use crate::control::context::Context;
+use crate::control::health::{Contact, SLOW};
+use crate::net::NodeError;
+use crate::resp::{Protocol, Value};
+use crate::store::failover::{Silenced, SlowCommand};
+use crate::topology::Address;
+
+/// The least silence that a successor is allowed while its predecessor has not answered.
+const UNEXPLAINED: Duration = Duration::from_secs(10);
+/// A node that stays silent for longer was not running a command.
+const LONGEST_STALL: Duration = Duration::from_secs(600);
+/// Long enough that a daily job causes no failover after its first.
+const REMEMBERED: Duration = Duration::from_secs(25 * 3600);
+
+/// How long the master may be silent before it is replaced.
+pub fn tolerance(situation: &Situation) -> Duration {
+    let (standing, down_after) = (situation.sight.standing, situation.settings.down_after);
+    let unexplained = standing.silenced.iter().filter(|(address, silenced)| {
+        **address != situation.sight.shard.master && age(situation, silenced.since_ms) < LONGEST_STALL
+    });
+    let unexplained = UNEXPLAINED.max(2 * down_after).saturating_mul(unexplained.count() as u32);
+    let known = standing.slow_command.filter(|slow| age(situation, slow.seen_ms) < REMEMBERED);
+    down_after.max(unexplained).max(2 * Duration::from_millis(known.map_or(0, |slow| slow.took_ms)))
+}
+
+/// Notes in `update` that the master is being given up, if that is for its silence.
+pub fn note_silence(situation: &Situation, update: &mut Update) {
+    let (shard, node) = (situation.sight.shard, situation.sight.master_node());
+    if let Some(run_id) = shard.master_run_id.clone().filter(|_| situation.sight.master_is_silent()) {
+        let since_ms = situation.unix_time.saturating_sub(node.silence).as_millis() as u64;
+        update.standing.silenced.insert(shard.master.clone(), Silenced { run_id, since_ms });
+    }
+}
+
+/// Forgets the former masters whose silence needs no explanation any more.
+pub fn forget_ended(situation: &Situation, update: &mut Update) {
+    let sight = &situation.sight;
+    update.standing.silenced.retain(|address, silenced| {
+        let node = sight.node(address);
+        sight.shard.nodes().any(|listed| listed == address)
+            && node.contact != Contact::Refused
+            && node.current().is_none_or(|report| report.run_id == silenced.run_id)
+            && age(situation, silenced.since_ms) < LONGEST_STALL
+    });
+}
+
+/// A question to a node that was replaced for its silence, and answers again.
+#[derive(Debug)]
+pub struct Inquiry {
+    pub address: Address,
+    /// How long ago the silence began.
+    pub period: Duration,
+}
+
+impl Inquiry {
+    pub fn due(situation: &Situation) -> Option<Inquiry> {
+        let sight = &situation.sight;
+        let (address, silenced) = sight.standing.silenced.iter().find(|(address, silenced)| {
+            let node = sight.node(address);
+            node.silence.is_zero() && node.current().is_some_and(|report| report.run_id == silenced.run_id)
+        })?;
+        Some(Inquiry { address: address.clone(), period: age(situation, silenced.since_ms) })
+    }
+
+    /// How long slow commands have run on the node within the period; `None` if it does not tell.
+    pub async fn ask(&self, context: &Context) -> Option<Duration> {
+        let asking = async {
+            let (mut link, _) =
+                context.connect_within(&self.address, "failover", Protocol::Resp2, SLOW).await?;
+            let is_off =
+                link.setting("slowlog-log-slower-than").await?.is_some_and(|limit| limit.starts_with('-'))
+                    || link.setting("slowlog-max-len").await?.is_some_and(|length| length == "0");
+            let time = link.call(&["TIME"]).await?;
+            let log = link.call(&["SLOWLOG", "GET", "128"]).await?;
+            Ok::<_, NodeError>(number(&time, 0).filter(|_| !is_off).map(|now| self.busy_time(&log, now)))
+        };
+        asking.await.ok().flatten()
+    }
+
+    /// An entry has an id, the second in which its command ended, and its microseconds.
+    fn busy_time(&self, log: &Value, now: u64) -> Duration {
+        let began = now.saturating_sub(self.period.as_secs() + 1);
+        let within = log.items().iter().filter(|entry| number(entry, 1).is_some_and(|ended| ended >= began));
+        Duration::from_micros(within.filter_map(|entry| number(entry, 2)).fold(0, u64::saturating_add))
+    }
+
+    /// Stores what the node said. One that does not tell may have been busy all the time.
+    pub fn conclude(&self, situation: &Situation, busy: Option<Duration>) -> Update {
+        let mut update = Update::of(&situation.sight);
+        update.standing.silenced.remove(&self.address);
+        let took = busy.unwrap_or(self.period).min(self.period);
+        if took < situation.settings.down_after / 2 {
+            return update;
+        }
+        let known = update.standing.slow_command.filter(|slow| age(situation, slow.seen_ms) < REMEMBERED);
+        let took_ms = (took.as_millis() as u64).max(known.map_or(0, |slow| slow.took_ms));
+        update.standing.slow_command =
+            Some(SlowCommand { took_ms, seen_ms: situation.unix_time.as_millis() as u64 });
+        let (address, allowed) = (&self.address, Duration::from_millis(2 * took_ms));
+        let cause = match busy {
+            Some(_) => format!("slow commands kept it busy for {took:.1?}, and its SLOWLOG GET names them"),
+            None => "it has no slow log to show whether a command kept it busy".to_owned(),
+        };
+        let message = format!(
+            "{address} was not down: {cause}. For a day, a silent master of this shard is replaced only after {allowed:.1?}"
+        );
+        update.noting(Note::warning("failover", message))
+    }
+}
+
+fn number(array: &Value, index: usize) -> Option<u64> {
+    array.items().get(index)?.as_integer()?.try_into().ok()
+}
+
+fn age(situation: &Situation, unix_ms: u64) -> Duration {
+    situation.unix_time.saturating_sub(Duration::from_millis(unix_ms))
+}
