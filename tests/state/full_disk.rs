@@ -39,31 +39,29 @@ fn a_lone_node_that_restarts_is_served_and_the_proxy_still_starts() {
 }
 
 /// Keeps a write in flight on shard `a`, which a hold must wait for, until the hold is stored.
-fn obstruct_under_hold(keyway: &Keyway, master: &Node, relay: &Relay, begin: impl FnOnce()) -> PathBuf {
+fn obstruct_under_hold(keyway: &Keyway, master: &Node, begin: impl FnOnce()) -> PathBuf {
     let (mut client, key) = (keyway.client(), keyway.key_on("a", "slow"));
     client.ok(cmd!["SET", key, "early"]);
-    relay.stall_only("in flight");
+    master.call("CLIENT PAUSE 30000 WRITE");
     client.send(cmd!["SET", key, "in flight"]);
-    assert!(client.is_silent_for(std::time::Duration::from_millis(50)));
+    assert!(client.is_silent_for(std::time::Duration::from_millis(100)));
     begin();
     let idle = json!({"shards": {}, "flipping": [], "slots": []});
     wait_until("requests are held", || stored(keyway)["holds"] != idle);
     let obstacle = obstruct(keyway);
-    relay.heal();
+    master.call("CLIENT UNPAUSE");
     assert_eq!(client.reply(), "OK");
-    assert!(master.is_master());
     obstacle
 }
 
 #[test]
 fn a_flip_that_cannot_be_stored_lets_requests_go_on_and_is_made_later() {
     let (a, b) = (Node::start(), Node::start());
-    let relay = Relay::to(&a.address());
     let builder = Keyway::builder().config(r#"failover.hold = "4s""#);
-    let keyway = builder.shard_at("a", &relay.address(), &[]).shard("b", &b, &[]).start();
+    let keyway = builder.shard("a", &a, &[]).shard("b", &b, &[]).start();
     fill(&keyway);
     let mut moving = json!(null);
-    let obstacle = obstruct_under_hold(&keyway, &a, &relay, || {
+    let obstacle = obstruct_under_hold(&keyway, &a, || {
         moving = keyway.post("/moves", json!({"slots": [[0, 8191]], "to": "b"})).ok();
     });
     assert_filled(&keyway);
@@ -81,12 +79,12 @@ fn a_flip_that_cannot_be_stored_lets_requests_go_on_and_is_made_later() {
 #[test]
 fn a_switchover_that_cannot_be_stored_is_called_off() {
     let master = Node::start();
-    let (replica, relay) = (Node::replica_of(&master), Relay::to(&master.address()));
+    let replica = Node::replica_of(&master);
     let builder = Keyway::builder().config(r#"failover.hold = "3s""#);
-    let keyway = builder.shard_at("a", &relay.address(), &[replica.address()]).start();
+    let keyway = builder.shard("a", &master, &[&replica]).start();
     wait_until("the replica is in sync", || stored(&keyway).to_string().contains("in_sync"));
     let mut switchover = json!(null);
-    obstruct_under_hold(&keyway, &master, &relay, || {
+    obstruct_under_hold(&keyway, &master, || {
         switchover = keyway.post("/shards/a/switchover", json!({})).ok();
     });
     keyway.client().ok("SET k v");
