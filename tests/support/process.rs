@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 pub use rustix::process::Signal;
@@ -89,11 +90,28 @@ pub(super) struct ProcessId {
     /// Its number, if it started in a [`Network`](super::Network).
     pub group: Option<u32>,
     pid: Arc<AtomicU32>,
+    latest: Arc<Mutex<Option<Listing>>>,
+}
+
+struct Listing {
+    started: Instant,
+    connections: Vec<String>,
 }
 
 impl ProcessId {
     /// Its TCP connections, each as `local->remote`.
+    ///
+    /// Callers that wait share one listing. A server that redials faster than `lsof` runs would otherwise
+    /// start ever more of them.
     pub fn connections(&self) -> Vec<String> {
+        let asked = Instant::now();
+        let mut latest = self.latest.lock();
+        latest.take_if(|listing| listing.started < asked);
+        let list = || Listing { started: Instant::now(), connections: self.list_connections() };
+        latest.get_or_insert_with(list).connections.clone()
+    }
+
+    fn list_connections(&self) -> Vec<String> {
         let pid = self.pid.load(Relaxed).to_string();
         let lsof = Command::new("lsof").args(["-bnPw", "-Fn", "-a", "-i4TCP", "-p", &pid]).output();
         let listing =
@@ -122,7 +140,11 @@ impl Process {
             command.gid(group);
         }
         let child = spawn(command.stdin(Stdio::null()).stdout(append_to(&log)).stderr(append_to(&log)));
-        let id = ProcessId { group: group.map(|(group, _)| group), pid: Arc::new(child.id().into()) };
+        let id = ProcessId {
+            group: group.map(|(group, _)| group),
+            pid: Arc::new(child.id().into()),
+            latest: Arc::default(),
+        };
         Process { command: Mutex::new(command), child: Mutex::new(child), id, logs, lines_shown: 150 }
     }
 
