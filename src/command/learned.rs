@@ -1,6 +1,7 @@
 //! Commands of modules and newer servers, read from the nodes' replies to `COMMAND`.
 
 use std::collections::HashMap;
+use std::ops::Deref;
 use std::sync::Arc;
 
 use super::keys::{Begin, Find, Key, KeyList, Keys, Spec};
@@ -11,6 +12,24 @@ use crate::resp::{Args, RequestScanner, Value, write};
 /// The commands that the nodes know and the table does not.
 #[derive(Clone, Debug, Default)]
 pub struct Learned(HashMap<Vec<u8>, Arc<Command>>);
+
+/// A command that was looked up. It stays valid while the nodes' commands change.
+pub enum Found {
+    Row(&'static Command),
+    Learned(Arc<Command>),
+}
+
+impl Deref for Found {
+    type Target = Command;
+
+    #[inline(always)]
+    fn deref(&self) -> &Command {
+        match self {
+            Found::Row(command) => command,
+            Found::Learned(command) => command,
+        }
+    }
+}
 
 impl Learned {
     /// Adds the commands of one node's reply to `COMMAND`.
@@ -23,8 +42,18 @@ impl Learned {
         }
     }
 
+    /// The request's command: the table's row, unless the nodes know one that fits more closely.
+    #[inline(always)]
+    pub fn look_up(&self, table: &'static Table, args: Args) -> Option<Found> {
+        match table.find(args) {
+            Some(command) if !command.has_subcommands() => Some(Found::Row(command)),
+            row => self.find(args).cloned().map(Found::Learned).or(row.map(Found::Row)),
+        }
+    }
+
     /// The request's subcommand if that was learned, else its command.
-    pub fn find(&self, args: Args) -> Option<&Arc<Command>> {
+    #[inline(never)]
+    fn find(&self, args: Args) -> Option<&Arc<Command>> {
         // No command has a longer name, and a client's text is not worth copying.
         let word = |index| args.get(index).get(..128).unwrap_or(args.get(index)).to_ascii_lowercase();
         self.0.get(&[word(0), word(1)].join(&b'|')).or_else(|| self.0.get(&word(0)))
@@ -35,7 +64,7 @@ impl Learned {
         let (mut frame, mut scanner, mut keys) = (Vec::new(), RequestScanner::default(), KeyList::new());
         write::command(&mut frame, words);
         let args = scanner.split(&frame);
-        let command = self.find(args).map(Arc::as_ref).or_else(|| Table::get().find(args));
+        let command = self.look_up(Table::get(), args);
         if let Some(command) = command.filter(|command| command.accepts(args.len())) {
             command.keys.find(args, db, &mut keys);
         }

@@ -9,7 +9,7 @@ mod table;
 mod tests;
 
 pub use keys::{Key, KeyList, Keys};
-pub use learned::Learned;
+pub use learned::{Found, Learned};
 pub use model::{Action, Channel, Command, Effect, Family, Local, Merge, Source, Split, Timeout};
 pub use table::Table;
 

@@ -69,7 +69,7 @@ impl Table {
 
     /// The request's subcommand if the table has it, else its command.
     #[inline(always)]
-    pub fn find(&self, args: Args) -> Option<&Command> {
+    pub(super) fn find(&self, args: Args) -> Option<&Command> {
         let command = self.named(args.get(0))?;
         Some(if command.has_subcommands() { self.subcommand(command, args) } else { command })
     }

@@ -12,6 +12,7 @@ mod view;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::Waker;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
@@ -71,7 +72,7 @@ pub struct Hub {
     settings: ArcSwap<Settings>,
     view: ArcSwap<Option<Arc<View>>>,
     serial: AtomicU64,
-    wakers: Mutex<Vec<Arc<mio::Waker>>>,
+    wakers: Mutex<Vec<Waker>>,
     /// For each worker, the serial that it has settled on.
     settled: watch::Sender<Vec<Serial>>,
     suspects: Mutex<BTreeSet<ShardId>>,
@@ -149,10 +150,7 @@ impl Hub {
 
     fn announce(&self) -> Serial {
         let serial = Serial(self.serial.fetch_add(1, Ordering::SeqCst) + 1);
-        for waker in self.wakers.lock().iter() {
-            // A failed wake-up only delays the worker until its next tick.
-            let _ = waker.wake();
-        }
+        self.wakers.lock().iter().for_each(Waker::wake_by_ref);
         serial
     }
 }
@@ -160,7 +158,7 @@ impl Hub {
 /// The workers' side.
 impl Hub {
     /// Registers a worker and returns its number.
-    pub fn enlist(&self, waker: Arc<mio::Waker>) -> usize {
+    pub fn enlist(&self, waker: Waker) -> usize {
         let mut wakers = self.wakers.lock();
         wakers.push(waker);
         self.running_scripts.lock().push(Vec::new());

@@ -1,14 +1,147 @@
-//! Commands that take more than being forwarded to the shard of their keys.
+//! What each command does, as functions over the [`Context`] of one request.
+//!
+//! [`serve`] sends a request, answers it or has it wait. One that keeps a [`Job`] is [resumed](resume)
+//! with each reply, and can then ask for another round.
 
+mod admission;
 mod blocking;
 mod broadcast;
 mod client;
 mod connection;
+mod context;
 mod exec;
 mod fanout;
+mod job;
 mod multi;
+mod parts;
 mod pubsub;
 mod scan;
 mod scripts;
+mod spares;
 mod split;
 mod wait;
+mod watch;
+
+pub use admission::unknown;
+pub use blocking::{interrupt, note_answer};
+pub use context::{Call, Context, Parts};
+pub use job::{Job, Next};
+pub use spares::Spares;
+
+use super::rules::blocking::Limit;
+use super::rules::{Attempt, Reply, Step, merge, reply};
+use crate::command::{Action, Effect};
+use crate::resp::is_error;
+use admission::Admission;
+use parts::Merging;
+
+/// Sends a request as it is to the shard of its keys.
+#[inline(always)]
+pub fn forward(cx: &mut Context, call: Call) -> Attempt<()> {
+    let shard = cx.place(call)?;
+    let link = cx.link_for(shard, call.command.effect)?;
+    cx.send_request(link);
+    Ok(())
+}
+
+/// Serves a new request whose session has a say in it: a login, rights, a transaction or subscriptions.
+#[cold]
+pub fn admit(cx: &mut Context, call: Call) -> Attempt {
+    match admission::check(cx, call)? {
+        Admission::Serve => serve(cx, call),
+        Admission::Queued => Ok(Step::Reply(reply::QUEUED)),
+    }
+}
+
+pub fn serve(cx: &mut Context, call: Call) -> Attempt {
+    match call.command.action {
+        Action::Forward => forward(cx, call).map(|()| Step::Sent),
+        Action::Split(split) => split::send(cx, call, split),
+        Action::Block(timeout) => match Limit::of(timeout, call.args) {
+            Some(limit) => blocking::send(cx, call, timeout, limit),
+            None => forward(cx, call).map(|()| Step::Sent),
+        },
+        Action::Script(source) => scripts::send(cx, call, source),
+        Action::AnyShard(merge) | Action::AllShards(merge) => broadcast::send(cx, call, merge),
+        Action::Scan => scan::send(cx, call),
+        Action::Wait => wait::send(cx, call),
+        Action::Publish(kind) => pubsub::publish(cx, call, kind),
+        Action::Subscribe(kind) => pubsub::change(cx, call, kind, true),
+        Action::Unsubscribe(kind) => pubsub::change(cx, call, kind, false),
+        Action::Multi => multi::begin(cx),
+        Action::Discard => multi::discard(cx),
+        Action::Exec => exec::send(cx, call),
+        Action::Watch => watch::send(cx, call),
+        Action::Clients => client::ask_workers(cx, call),
+        Action::Local(local) => connection::serve(cx, call, local),
+        Action::Container => Err(reply::unknown_subcommand(call.args).into()),
+        Action::Refused(reason) => Err(cx.routing.refusal(reply::not_served(call.command, reason)).into()),
+    }
+}
+
+/// Takes the reply to one part of a request that has a job.
+pub fn resume(cx: &mut Context, part: u16, reply: &[u8]) -> Next {
+    match cx.job() {
+        Some(Job::Fanout(fanout)) => {
+            fanout.answer(part, reply);
+            conclude(cx)
+        }
+        &mut Some(Job::Script(sha)) => scripts::resume(cx, sha, reply),
+        Some(Job::Watch) => watch::resume(cx, reply),
+        _ if is_error(reply) => Next::Relay,
+        &mut Some(Job::Publish { receivers }) => Next::Reply(reply::integer(receivers)),
+        Some(Job::Inspect) => scripts::resume_inspection(cx, reply),
+        Some(Job::Scan(_)) => scan::resume(cx, reply),
+        Some(Job::Inspected | Job::Block(_)) | None => Next::Relay,
+    }
+}
+
+/// Takes back a part that was not applied, before its request is served again.
+pub fn recall(job: &mut Option<Job>, part: u16) {
+    if let Some(Job::Fanout(fanout)) = job {
+        fanout.recall(part);
+    }
+}
+
+/// Ends a request with `reply` in place of sending what is left of it.
+pub fn give_up(cx: &mut Context, reply: Reply) -> Next {
+    match cx.job() {
+        Some(Job::Fanout(fanout)) if fanout.has_begun() || fanout.must_conclude() => {
+            fanout.failure = Some(reply);
+            return conclude(cx);
+        }
+        Some(Job::Watch) if is_error(&reply) => watch::void(cx),
+        _ => {}
+    }
+    Next::Reply(reply)
+}
+
+/// Makes the reply of a request that was sent in parts, once they are all answered or given up.
+pub fn conclude(cx: &mut Context) -> Next {
+    if !cx.request().is_answered() {
+        return Next::Pending;
+    }
+    let Some(Job::Fanout(mut fanout)) = cx.job().take() else {
+        unreachable!("only a request that is sent in parts can be sent without a ticket");
+    };
+    let writes = cx.request().effect == Effect::Write;
+    let next = match std::mem::take(&mut fanout.merging) {
+        Merging::Keys(split) => Next::Reply(split::merge(cx, split, &fanout, writes)),
+        Merging::Exec(transaction) => Next::Reply(exec::merge(cx, &transaction, &fanout)),
+        Merging::Nodes { merge, view } => {
+            cx.with_args(|cx, args| broadcast::conclude(cx, args, merge, &view, &fanout))
+        }
+        Merging::Subscription { kind, joins } => {
+            Next::Reply(cx.with_args(|cx, args| pubsub::conclude(cx, args, kind, joins, &fanout)))
+        }
+        Merging::Wait { .. } => Next::Reply(match merge::failure(fanout.replies(), writes) {
+            Some(failure) => failure,
+            None => cx.with_args(|cx, args| wait::merge(cx, args, &fanout)),
+        }),
+        Merging::Clients | Merging::Nothing => {
+            Next::Reply(cx.with_args(|cx, args| client::merge(cx, args, &fanout)))
+        }
+    };
+    cx.spares.keep_fanout(fanout);
+    next
+}

@@ -1,79 +1,71 @@
 //! `SCAN`, one shard after another.
 
-use std::mem;
-
+use super::context::{Call, Context};
+use super::job::{Job, Next, Scan};
 use crate::command::Effect;
-use crate::proxy::io::Frame;
-use crate::proxy::rules::{Cursor, Reply, blocking, reply};
-use crate::proxy::state::{Attempt, Call, ClientKey, Job, RequestKey, Scan, Worker};
+use crate::proxy::rules::{Attempt, Cursor, Reply, Step, blocking, reply};
 use crate::resp::{Args, bulk, elements, write};
 
 /// A request goes on to the next shard until it has this many keys, so a few keys take one request.
 const ENOUGH: usize = 10;
 
-impl Worker {
-    pub fn scan(&mut self, call: Call) -> Attempt {
-        self.take_turn(call)?;
-        let mut scan = match mem::take(&mut self.requests[call.request].job) {
-            Job::Scan(scan) => scan,
-            _ => Box::new(self.begin_scan(call.args)?),
-        };
-        scan.cursor.renew(&self.view.topology);
-        if scan.cursor.shard >= self.shards.len() {
-            return Err(self.page(&scan).into());
+pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
+    cx.take_turn()?;
+    let mut scan = match cx.job().take() {
+        Some(Job::Scan(scan)) => scan,
+        _ => Box::new(begin(cx, call.args)?),
+    };
+    scan.cursor.renew(&cx.view().topology);
+    let cursor = scan.cursor;
+    if cursor.shard >= cx.routing.shards() {
+        return Ok(Step::Reply(page(cx, &scan)));
+    }
+    *cx.job() = Some(Job::Scan(scan));
+    cx.routing.pass_gate(cx.routing.whole(cursor.shard)?, Effect::Read)?;
+    let link = cx.master_link(cursor.shard, Effect::Read)?;
+    blocking::rewrite(cx.send(link, 0).tail(), call.args, &[(1, cursor.node.to_string().into())]);
+    Ok(Step::Sent)
+}
+
+pub(super) fn resume(cx: &mut Context, reply: &[u8]) -> Next {
+    let Some(Job::Scan(mut scan)) = cx.job().take() else { return Next::Relay };
+    match add_page(cx, &mut scan, reply) {
+        Ok(()) if scan.cursor.node == 0 && scan.cursor.shard < cx.routing.shards() && scan.count < ENOUGH => {
+            *cx.job() = Some(Job::Scan(scan));
+            Next::Again
         }
-        let cursor = scan.cursor;
-        self.requests[call.request].job = Job::Scan(scan);
-        self.pass_gate(self.whole(cursor.shard)?, Effect::Read)?;
-        let link = self.master_link(call.client, cursor.shard, Effect::Read)?;
-        let purpose = self.issue(call, link, 0);
-        self.links[link].expect(purpose);
-        blocking::rewrite(self.links[link].output.tail(), call.args, &[(1, cursor.node.to_string().into())]);
-        Ok(())
+        Ok(()) => Next::Reply(page(cx, &scan)),
+        Err(error) => Next::Reply(error),
     }
+}
 
-    pub(super) fn begin_scan(&self, args: Args) -> Result<Scan, Reply> {
-        let mut cursor = Cursor::parse(args.get(1), &self.view.topology)
-            .ok_or_else(|| reply::error("ERR invalid cursor"))?;
-        cursor.renew(&self.view.topology);
-        Ok(Scan { cursor, keys: Vec::new(), count: 0 })
-    }
+pub(super) fn begin(cx: &Context, args: Args) -> Result<Scan, Reply> {
+    let topology = &cx.view().topology;
+    let mut cursor =
+        Cursor::parse(args.get(1), topology).ok_or_else(|| reply::error("ERR invalid cursor"))?;
+    cursor.renew(topology);
+    Ok(Scan { cursor, keys: Vec::new(), count: 0 })
+}
 
-    pub fn scanned(&mut self, client: ClientKey, key: RequestKey, reply: &[u8]) {
-        let Job::Scan(mut scan) = mem::take(&mut self.requests[key].job) else { return };
-        match self.add_page(client, &mut scan, reply) {
-            Ok(())
-                if scan.cursor.node == 0 && scan.cursor.shard < self.shards.len() && scan.count < ENOUGH =>
-            {
-                self.requests[key].job = Job::Scan(scan);
-                self.send_again(key);
-            }
-            Ok(()) => self.finish(key, Frame::new(&self.page(&scan))),
-            Err(error) => self.finish(key, Frame::new(&error)),
-        }
+pub(super) fn add_page(cx: &Context, scan: &mut Scan, reply: &[u8]) -> Result<(), Reply> {
+    let mut page = elements(reply).unwrap_or_default();
+    let next = page.next().and_then(bulk).and_then(|cursor| str::from_utf8(cursor).ok()?.parse().ok());
+    let (next, keys) = (next.zip(page.next().and_then(elements)))
+        .ok_or_else(|| reply::error("ERR a node answered SCAN with a cursor beyond 32 bits"))?;
+    let counts = |key: &[u8]| cx.session().lists(cx.view(), scan.cursor.shard, key);
+    for key in keys.filter(|key| bulk(key).is_some_and(counts)) {
+        scan.keys.extend_from_slice(key);
+        scan.count += 1;
     }
+    scan.cursor.advance(next);
+    Ok(())
+}
 
-    pub(super) fn add_page(&self, client: ClientKey, scan: &mut Scan, reply: &[u8]) -> Result<(), Reply> {
-        let mut page = elements(reply).unwrap_or_default();
-        let next = page.next().and_then(bulk).and_then(|cursor| str::from_utf8(cursor).ok()?.parse().ok());
-        let (next, keys) = (next.zip(page.next().and_then(elements)))
-            .ok_or_else(|| reply::error("ERR a node answered SCAN with a cursor beyond 32 bits"))?;
-        let session = &self.clients[client].session;
-        let counts = |key: &[u8]| session.lists(&self.view, scan.cursor.shard, key);
-        for key in keys.filter(|key| bulk(key).is_some_and(counts)) {
-            scan.keys.extend_from_slice(key);
-            scan.count += 1;
-        }
-        scan.cursor.advance(next);
-        Ok(())
-    }
-
-    pub(super) fn page(&self, scan: &Scan) -> Reply {
-        reply::build(|out| {
-            write::array(out, 2);
-            write::bulk(out, scan.cursor.number(self.shards.len()).to_string());
-            write::array(out, scan.count);
-            out.extend_from_slice(&scan.keys);
-        })
-    }
+pub(super) fn page(cx: &Context, scan: &Scan) -> Reply {
+    reply::build(|out| {
+        write::array(out, 2);
+        write::bulk(out, scan.cursor.number(cx.routing.shards()).to_string());
+        write::array(out, scan.count);
+        out.extend_from_slice(&scan.keys);
+    })
 }

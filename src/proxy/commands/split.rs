@@ -1,125 +1,121 @@
 //! `MGET`, `MSET`, `DEL` and their kin: one command per shard, and the replies merged.
 
-use std::mem;
-
 use smallvec::SmallVec;
 
+use super::context::{Call, Context};
+use super::fanout;
+use super::parts::{Fanout, Merging};
+use super::spares::Grouping;
 use crate::command::Split;
-use crate::proxy::io::Frame;
-use crate::proxy::rules::{merge, reply};
-use crate::proxy::state::{Attempt, Call, Fanout, Gather, LinkKey, RequestKey, Worker};
+use crate::proxy::buffer::Frame;
+use crate::proxy::rules::{Attempt, Reply, Step, Wait, merge, reply};
 use crate::resp::{Elements, elements, write};
 
-const NO_GROUP: u16 = u16::MAX;
-
-/// The keys of one request that go to one shard.
+/// The keys of one request that go to one shard, as a list through [`Grouping::next_key`].
 struct Group {
     shard: usize,
     keys: usize,
+    first: usize,
+    last: usize,
 }
 
-impl Worker {
-    pub fn split(&mut self, call: Call, split: Split) -> Attempt {
-        let (step, arguments) = (split.step(), call.args.len() - 1);
-        // The node has the right error for a key without a value.
-        if (arguments == step || arguments % step != 0 || self.shards.len() == 1)
-            && !self.requests[call.request].job.is_fanout()
-        {
-            let db = self.db(call.client);
-            let mut keys = (1..=arguments).step_by(step).map(|at| call.args.get(at));
-            let shard = keys.try_fold(0, |_, key| self.locate(db, key))?;
-            let link = self.link_for(call.client, shard, call.command.effect)?;
-            self.send_whole(call, link);
-            return Ok(());
-        }
-        self.with_fanout(call, |worker, fanout| {
-            if fanout.items() == 0 {
-                fanout.start(Gather::Keys(split), arguments / step);
-            }
-            let mut item_groups = mem::take(&mut worker.spare.item_groups);
-            let mut groups = SmallVec::new();
-            let grouped = worker.group(call, step, fanout, &mut groups, &mut item_groups);
-            groups.iter().for_each(|group: &Group| worker.spare.shard_groups[group.shard] = NO_GROUP);
-            let outcome =
-                grouped.and_then(|()| worker.send_groups(call, step, fanout, &groups, &item_groups));
-            item_groups.clear();
-            item_groups.shrink_to(4096);
-            worker.spare.item_groups = item_groups;
-            outcome
-        })
-    }
+type Groups = SmallVec<[Group; 16]>;
 
-    fn group(
-        &mut self,
-        call: Call,
-        step: usize,
-        fanout: &Fanout,
-        groups: &mut SmallVec<[Group; 16]>,
-        item_groups: &mut Vec<u16>,
-    ) -> Attempt {
-        let db = self.db(call.client);
-        for item in 0..fanout.items() {
-            if !fanout.is_unsent(item) {
-                item_groups.push(NO_GROUP);
-                continue;
-            }
-            let shard = self.locate(db, call.args.get(1 + item * step))?;
-            let group = &mut self.spare.shard_groups[shard];
-            if *group == NO_GROUP {
-                *group = groups.len() as u16;
-                groups.push(Group { shard, keys: 0 });
-            }
-            groups[usize::from(*group)].keys += 1;
-            item_groups.push(*group);
-        }
-        Ok(())
+pub(super) fn send(cx: &mut Context, call: Call, split: Split) -> Attempt {
+    let (step, arguments) = (split.step(), call.args.len() - 1);
+    // The node has the right error for a key without a value.
+    if (arguments == step || arguments % step != 0 || cx.routing.shards() == 1) && !fanout::has_one(cx) {
+        let db = cx.db();
+        let mut keys = (1..=arguments).step_by(step).map(|at| call.args.get(at));
+        let shard = keys.try_fold(0, |_, key| cx.routing.locate(db, key))?;
+        let link = cx.link_for(shard, call.command.effect)?;
+        cx.send_request(link);
+        return Ok(Step::Sent);
     }
+    fanout::with(cx, |cx, fanout| {
+        if fanout.items() == 0 {
+            fanout.start(Merging::Keys(split), arguments / step);
+        }
+        let (mut grouping, mut groups) = (std::mem::take(&mut cx.spares.grouping), Groups::new());
+        let grouped = group(cx, call, step, fanout, &mut grouping, &mut groups);
+        groups.iter().for_each(|group| grouping.group_of[group.shard] = 0);
+        let outcome = match grouped {
+            Ok(()) => send_groups(cx, call, step, fanout, &groups, &grouping.next_key),
+            Err(wait) => Err(wait.into()),
+        };
+        grouping.next_key.clear();
+        grouping.next_key.shrink_to(4096);
+        cx.spares.grouping = grouping;
+        outcome
+    })
+}
 
-    fn send_groups(
-        &mut self,
-        call: Call,
-        step: usize,
-        fanout: &mut Fanout,
-        groups: &[Group],
-        item_groups: &[u16],
-    ) -> Attempt {
-        let mut parts = SmallVec::<[(LinkKey, u16); 16]>::new();
-        for group in groups {
-            parts.push((self.link_for(call.client, group.shard, call.command.effect)?, 0));
-        }
-        for (group, (link, part)) in groups.iter().zip(&mut parts) {
-            *part = fanout.new_part();
-            let purpose = self.issue(call, *link, *part);
-            let link = &mut self.links[*link];
-            link.expect(purpose);
-            write::array(link.output.tail(), 1 + group.keys * step);
-            write::bulk(link.output.tail(), call.args.get(0));
-        }
-        for (item, &group) in item_groups.iter().enumerate() {
-            if let Some(&(link, part)) = parts.get(usize::from(group)) {
-                fanout.assign(item, part);
-                self.links[link].output.push(Frame::new(call.args.encoded(1 + item * step, step)));
+fn group(
+    cx: &mut Context,
+    call: Call,
+    step: usize,
+    fanout: &Fanout,
+    Grouping { next_key, group_of }: &mut Grouping,
+    groups: &mut Groups,
+) -> Result<(), Wait> {
+    let db = cx.db();
+    group_of.resize(cx.routing.shards(), 0);
+    next_key.resize(fanout.items(), 0);
+    for item in (0..fanout.items()).filter(|&item| fanout.is_unsent(item)) {
+        let shard = cx.routing.locate(db, call.args.get(1 + item * step))?;
+        match usize::from(group_of[shard]).checked_sub(1) {
+            Some(position) => {
+                let group = &mut groups[position];
+                next_key[group.last] = item as u32;
+                (group.keys, group.last) = (group.keys + 1, item);
+            }
+            None => {
+                groups.push(Group { shard, keys: 1, first: item, last: item });
+                group_of[shard] = groups.len() as u16;
             }
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    pub(super) fn merge_keys(&mut self, key: RequestKey, split: Split, fanout: &Fanout, writes: bool) {
-        if let Some(error) = merge::failure(fanout.replies(), writes) {
-            return self.finish(key, Frame::new(&error));
-        }
-        let mut merged = mem::take(&mut self.spare.merged);
-        match split {
-            Split::Pairs => merged.extend_from_slice(write::OK),
-            Split::Sum => write::integer(&mut merged, merge::sum(fanout.replies())),
-            Split::Values if interleave(fanout, &mut merged).is_some() => {}
-            Split::Values => merged = reply::error("ERR a node answered with too few values").into_owned(),
-        }
-        self.finish(key, Frame::new(&merged));
-        merged.clear();
-        merged.shrink_to(64 * 1024);
-        self.spare.merged = merged;
+fn send_groups(
+    cx: &mut Context,
+    call: Call,
+    step: usize,
+    fanout: &mut Fanout,
+    groups: &[Group],
+    next_key: &[u32],
+) -> Attempt {
+    let mut links = SmallVec::<[_; 16]>::new();
+    for group in groups {
+        links.push(cx.link_for(group.shard, call.command.effect)?);
     }
+    for (group, &link) in groups.iter().zip(&links) {
+        let (part, mut item) = (fanout.new_part(), group.first);
+        let output = cx.send(link, part);
+        write::array(output.tail(), 1 + group.keys * step);
+        write::bulk(output.tail(), call.args.get(0));
+        for _ in 0..group.keys {
+            fanout.assign(item, part);
+            output.push(Frame::new(call.args.encoded(1 + item * step, step)));
+            item = next_key[item] as usize;
+        }
+    }
+    Ok(Step::Sent)
+}
+
+pub(super) fn merge(cx: &mut Context, split: Split, fanout: &Fanout, writes: bool) -> Reply {
+    if let Some(error) = merge::failure(fanout.replies(), writes) {
+        return error;
+    }
+    let mut merged = cx.spares.buffer();
+    match split {
+        Split::Pairs => merged.extend_from_slice(write::OK),
+        Split::Sum => write::integer(&mut merged, merge::sum(fanout.replies())),
+        Split::Values if interleave(fanout, &mut merged).is_some() => {}
+        Split::Values => return reply::error("ERR a node answered with too few values"),
+    }
+    merged.into()
 }
 
 /// Takes each key's value from the reply of the part that carried the key.

@@ -67,14 +67,14 @@ enum Filter {
 
 /// What is done to the clients that are selected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Errand {
+pub enum ClientAction {
     List,
     Kill,
     Unblock { error: bool },
 }
 
 pub struct ClientQuery {
-    pub errand: Errand,
+    pub action: ClientAction,
     pub asker: u64,
     spares_asker: bool,
     filters: Vec<Filter>,
@@ -83,14 +83,14 @@ pub struct ClientQuery {
 impl ClientQuery {
     pub fn parse(args: Args, asker: u64) -> Result<ClientQuery, Reply> {
         let kills = args.is(1, "kill");
-        let errand = if kills { Errand::Kill } else { Errand::List };
-        let mut query = ClientQuery { errand, asker, spares_asker: kills, filters: Vec::new() };
+        let action = if kills { ClientAction::Kill } else { ClientAction::List };
+        let mut query = ClientQuery { action, asker, spares_asker: kills, filters: Vec::new() };
         let positive = |word: &[u8]| integer(word).filter(|&number| number > 0).map(|number| number as u64);
         if args.is(1, "unblock") {
             if args.len() > 3 && !args.is(3, "timeout") && !args.is(3, "error") {
                 return Err(reply::error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR"));
             }
-            query.errand = Errand::Unblock { error: args.is(3, "error") };
+            query.action = ClientAction::Unblock { error: args.is(3, "error") };
             query.filters.push(Filter::Ids(vec![integer(args.get(2)).ok_or(reply::NOT_AN_INTEGER)? as u64]));
         } else if Self::is_old_kill(args) {
             (query.spares_asker, query.filters) = (false, vec![Filter::Address(args.get(2).to_vec())]);

@@ -3,15 +3,20 @@
 mod access;
 pub mod blocking;
 mod client_query;
-pub mod crossing;
+pub mod cross_slot;
 mod cursor;
 pub mod discovery;
 pub mod info;
 pub mod merge;
+mod mode;
+mod outcome;
 pub mod reply;
 pub mod script_text;
+pub mod views;
 
 pub use access::{Account, Accounts};
-pub use client_query::{ClientFacts, ClientQuery, Errand};
+pub use client_query::{ClientAction, ClientFacts, ClientQuery};
 pub use cursor::Cursor;
+pub use mode::Mode;
+pub use outcome::{Attempt, Step, Stop, Wait};
 pub use reply::Reply;

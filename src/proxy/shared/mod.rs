@@ -1,8 +1,82 @@
-//! The little that workers have in common. None of it is touched by an ordinary request.
+//! The little that workers have in common. An ordinary request touches none of it.
 
-mod census;
-mod crew;
+mod mailbox;
 mod slowlog;
+mod subscribers;
 
-pub use crew::{Crew, Letter};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::Waker;
+use std::time::Duration;
+
+pub use mailbox::Mailbox;
 pub use slowlog::SlowEntry;
+
+use super::handle::Ticket;
+use super::rules::ClientQuery;
+use crate::topology::ShardId;
+use slowlog::SlowLog;
+use subscribers::SubscriberCounts;
+
+/// What one worker tells another.
+pub enum Message {
+    Stale(ShardId, StaleConnection),
+    Query { query: Arc<ClientQuery>, from: usize, ticket: Ticket },
+    Answer { ticket: Ticket, reply: Vec<u8> },
+}
+
+/// A master's end of a link that was closed with writes unanswered. The master may still run them,
+/// so nothing may follow them until the connection is killed.
+#[derive(Clone)]
+pub struct StaleConnection {
+    pub run_id: Option<String>,
+    pub client_id: i64,
+}
+
+pub struct Shared {
+    mailboxes: Vec<Mailbox<Message>>,
+    /// For each worker, its clients, those on their way to it included.
+    clients: Vec<AtomicUsize>,
+    pub subscribers: SubscriberCounts,
+    pub slowlog: SlowLog,
+    /// The time since 1970, for the few replies that show it.
+    pub wall_clock: fn() -> Duration,
+}
+
+impl Shared {
+    /// `wakers` has one entry for each worker.
+    pub fn new(wakers: &[Waker], wall_clock: fn() -> Duration) -> Shared {
+        Shared {
+            mailboxes: wakers.iter().cloned().map(Mailbox::new).collect(),
+            clients: wakers.iter().map(|_| AtomicUsize::new(0)).collect(),
+            subscribers: SubscriberCounts::default(),
+            slowlog: SlowLog::default(),
+            wall_clock,
+        }
+    }
+
+    pub fn workers(&self) -> usize {
+        self.mailboxes.len()
+    }
+
+    #[inline]
+    pub fn mailbox(&self, worker: usize) -> &Mailbox<Message> {
+        &self.mailboxes[worker]
+    }
+
+    /// Counts a new client toward the worker that has the fewest, and returns that worker.
+    pub fn assign_client(&self) -> usize {
+        let load = |worker: &usize| self.clients[*worker].load(Ordering::Relaxed);
+        let worker = (0..self.workers()).min_by_key(load).unwrap_or(0);
+        self.clients[worker].fetch_add(1, Ordering::Relaxed);
+        worker
+    }
+
+    pub fn client_left(&self, worker: usize) {
+        self.clients[worker].fetch_sub(1, Ordering::Relaxed);
+    }
+
+    pub fn clients(&self) -> usize {
+        self.clients.iter().map(|count| count.load(Ordering::Relaxed)).sum()
+    }
+}

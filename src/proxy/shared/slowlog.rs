@@ -1,7 +1,6 @@
 //! The latest requests that took longer than `slower_than`, as clients saw them.
 
 use std::collections::VecDeque;
-use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
@@ -18,6 +17,7 @@ const WITH_PASSWORDS: [&str; 6] = ["acl", "auth", "config", "hello", "migrate", 
 
 pub struct SlowEntry<'a> {
     pub args: Args<'a>,
+    pub unix_seconds: u64,
     pub micros: u64,
     pub address: &'a str,
     pub name: &'a str,
@@ -33,7 +33,7 @@ impl SlowLog {
         let mut out = Vec::new();
         write::array(&mut out, 6);
         write::integer(&mut out, *next_id);
-        write::integer(&mut out, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs());
+        write::integer(&mut out, entry.unix_seconds);
         write::integer(&mut out, entry.micros);
         write::command(&mut out, &abridged(entry.args));
         write::bulk(&mut out, entry.address);

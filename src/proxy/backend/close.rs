@@ -1,0 +1,106 @@
+//! Closes a link, and says what is known of each request that was on it.
+
+use super::Backend;
+use super::link::{Expect, Fault, Link, LinkKind};
+use super::retry::Fate;
+use super::shard::MASTER;
+use crate::command::Effect;
+use crate::net::NodeError;
+use crate::proxy::buffer::Frame;
+use crate::proxy::handle::{ClientHandle, LinkHandle, Scripted, Ticket};
+use crate::proxy::network::{Network, Peer};
+use crate::proxy::rules::reply;
+use crate::proxy::shared::StaleConnection;
+use crate::resp::Value;
+
+/// A link that was closed.
+pub struct Loss {
+    pub shard: usize,
+    pub fault: Fault,
+    /// Its requests, in the order in which they were queued.
+    pub fates: Vec<(Ticket, Fate)>,
+    /// Set if the master may still run some of them. The other workers must be told.
+    pub stale: Option<StaleConnection>,
+    /// The client that hung up while it was blocked on this link.
+    pub left: Option<ClientHandle>,
+}
+
+impl Backend {
+    /// Keeps a reply back. Reads behind a rejected write saw old data, but whether they can be
+    /// repeated shows only once all that was sent has been answered; the answer to `ROLE` marks that.
+    pub(super) fn doubt(&mut self, handle: LinkHandle, ticket: Ticket, reply: Frame) {
+        if self.links[handle].doubted.is_none() {
+            self.link_due(handle).ask(Expect::Role, &["ROLE"]);
+        }
+        self.links[handle].doubted.get_or_insert_default().push((ticket, reply.into()));
+    }
+
+    /// `None` if it is closed already.
+    pub fn close(&mut self, network: &mut impl Network, handle: LinkHandle, fault: Fault) -> Option<Loss> {
+        self.links.get(handle)?;
+        let mut link = self.links.remove(handle);
+        network.close(Peer::Link(handle));
+        let fault = match (fault, link.handshake.as_deref()) {
+            _ if link.is_unneeded || link.half_closed => Fault::Unneeded,
+            // A node with a full client table, or one that wants a password, says so and closes.
+            (Fault::Broken(_), Some([Value::Error(error), ..])) => Fault::broken(NodeError::refused(error)),
+            (fault, _) => fault,
+        };
+        self.detach(handle, &link);
+        let (shard, id) = (link.shard, self.shards[link.shard].id);
+        if !matches!(fault, Fault::Unneeded | Fault::Dismissed) {
+            self.hub.suspect(id);
+            if !link.is_ready() {
+                self.back_off(shard, link.node, &fault);
+            }
+        }
+        let fates = fates(&mut link, &fault);
+        let may_run_on = |(ticket, fate): &(Ticket, Fate)| {
+            matches!(fate, Fate::Unanswered) && ticket.effect != Effect::Read
+        };
+        let is_stale = link.node == MASTER && fault != Fault::Unneeded && fates.iter().any(may_run_on);
+        let stale = (link.client_id.filter(|_| is_stale))
+            .map(|client_id| StaleConnection { run_id: link.run_id.clone(), client_id });
+        if let Some(stale) = &stale {
+            self.note_stale(id, stale.clone());
+        }
+        Some(Loss {
+            shard,
+            fault,
+            fates,
+            stale,
+            left: link.owner.filter(|_| link.half_closed && link.blocks),
+        })
+    }
+
+    fn detach(&mut self, handle: LinkHandle, link: &Link) {
+        let shard = &mut self.shards[link.shard];
+        shard.nodes[link.node].links.retain(|&(_, own)| own != handle);
+        match link.kind {
+            LinkKind::Shared(_) => {}
+            LinkKind::Pooled => self.leave_pool(handle, link),
+            LinkKind::Control => shard.stale.restart(),
+            LinkKind::Confirmations => shard.unconfirmed.restart(),
+            // Messages are lost until it is back.
+            LinkKind::Subscriptions => _ = self.shard_due(link.shard),
+        }
+    }
+}
+
+fn fates(link: &mut Link, fault: &Fault) -> Vec<(Ticket, Fate)> {
+    let doubted = link.doubted.take().unwrap_or_default().into_iter().map(|(ticket, reply)| {
+        // A script can return any error that it likes, after it has written.
+        let is_believable =
+            ticket.scripted != Scripted::Alone || *fault == (Fault::Rejected { demoted: true });
+        let fate = match fault {
+            _ if is_believable && reply::turns_away(&reply.frame()) => Fate::NotRun,
+            Fault::Dismissed => Fate::Unanswered,
+            _ => Fate::Answered(reply),
+        };
+        (ticket, fate)
+    });
+    let unanswered = link.tickets().map(|(ticket, entry)| {
+        (ticket, if entry.position < link.output.written() { Fate::Unanswered } else { Fate::NotRun })
+    });
+    doubted.chain(unanswered).collect()
+}

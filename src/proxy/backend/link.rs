@@ -1,0 +1,197 @@
+//! A connection to a node. Replies come in the order of the requests, so a queue matches them.
+
+use std::collections::{HashSet, VecDeque};
+use std::fmt;
+
+use crate::hub::Sha;
+use crate::proxy::buffer::{Input, Output, Payload};
+use crate::proxy::handle::{ClientHandle, RequestHandle, Ticket};
+use crate::proxy::rules::Mode;
+use crate::proxy::time::Timestamp;
+use crate::resp::{ReplyScanner, Value, write};
+
+pub(super) struct Link {
+    pub input: Input,
+    pub scanner: ReplyScanner,
+    pub output: Output,
+    /// One for each reply that is owed.
+    pub entries: VecDeque<Entry>,
+
+    /// Positions in the view's shards and in that shard's nodes.
+    pub shard: usize,
+    pub node: usize,
+    pub kind: LinkKind,
+    pub mode: Mode,
+    /// Whether the network has been asked to connect it.
+    pub has_socket: bool,
+    /// The link takes clients' requests only while this is zero.
+    pub obstacles: u32,
+    /// The replies to the handshake so far; `None` once they have been checked.
+    pub handshake: Option<Vec<Value>>,
+    pub client_id: Option<i64>,
+    pub run_id: Option<String>,
+
+    /// The scripts loaded through it, and the count of flushes at which that was so.
+    pub scripts: (HashSet<Sha>, u64),
+    /// The first error among the requests that lead up to the next reply: a transaction's commands,
+    /// or subscriptions.
+    pub queueing_error: Option<Vec<u8>>,
+    /// The replies from the first on which the node turned a request away. See [`super::close`].
+    pub doubted: Option<Vec<(Ticket, Payload)>>,
+    /// Nobody needs it any more, so its next flush closes it.
+    pub is_unneeded: bool,
+
+    /// The client that has checked it out of the pool.
+    pub owner: Option<ClientHandle>,
+    /// Its last entry may take as long as it likes.
+    pub blocks: bool,
+    /// Its owner has hung up, so its write side is closed too, which the node takes as a hang-up.
+    pub half_closed: bool,
+    /// The entries that must be answered before the worker has settled on its view.
+    pub owed: usize,
+    /// When it last moved bytes, or began to wait for some.
+    pub progress: Timestamp,
+    /// Whether it is in the list of that name.
+    pub is_due: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkKind {
+    /// Pipelines the requests of all clients in one mode.
+    Shared(Mode),
+    /// Used by one client at a time, for `WATCH` and blocking commands.
+    Pooled,
+    /// Never queues behind clients' requests: it kills, unblocks and stops scripts.
+    Control,
+    /// Asks whether the replicas have what was written.
+    Confirmations,
+    Subscriptions,
+}
+
+impl LinkKind {
+    /// For the link's name in a node's `CLIENT LIST`.
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            LinkKind::Shared(_) => "shared",
+            LinkKind::Pooled => "pooled",
+            LinkKind::Control => "control",
+            LinkKind::Confirmations => "confirmations",
+            LinkKind::Subscriptions => "subscriptions",
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Entry {
+    pub expect: Expect,
+    /// Where its request starts in the output, which tells a sent request from an unsent one.
+    pub position: u64,
+}
+
+/// What a reply is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Expect {
+    Reply(Ticket),
+    Handshake,
+    /// Must succeed, and keeps the link from clients until it has.
+    Setup,
+    Ignore,
+    Multi,
+    /// A command that `MULTI` queues.
+    Queued,
+    Answer(RequestHandle, u16),
+    Role,
+    Kill,
+    Confirm,
+}
+
+/// Why a link is closed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// Nothing is wrong with the node: nobody needs the link any more.
+    Unneeded,
+    /// The view no longer lets the node serve.
+    Dismissed,
+    Timeout,
+    /// The node turned requests away, as a replica if `demoted`.
+    Rejected {
+        demoted: bool,
+    },
+    Broken(String),
+}
+
+impl Fault {
+    pub(super) fn broken(cause: impl fmt::Display) -> Fault {
+        Fault::Broken(cause.to_string())
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Fault::Unneeded => "the connection was closed",
+            Fault::Dismissed => "its node was taken out of service",
+            Fault::Timeout => "its node did not answer within the timeout",
+            Fault::Rejected { demoted: true } => "its master has become a replica",
+            Fault::Rejected { demoted: false } => "its node is not ready",
+            Fault::Broken(cause) => cause,
+        })
+    }
+}
+
+impl Link {
+    pub fn new(shard: usize, node: usize, kind: LinkKind, mode: Mode, now: Timestamp) -> Link {
+        Link {
+            input: Input::default(),
+            scanner: ReplyScanner::default(),
+            output: Output::for_link(),
+            entries: VecDeque::new(),
+            shard,
+            node,
+            kind,
+            mode,
+            has_socket: false,
+            obstacles: 0,
+            handshake: Some(Vec::new()),
+            client_id: None,
+            run_id: None,
+            scripts: Default::default(),
+            queueing_error: None,
+            doubted: None,
+            is_unneeded: false,
+            owner: None,
+            blocks: false,
+            half_closed: false,
+            owed: 0,
+            progress: now,
+            is_due: false,
+        }
+    }
+
+    #[inline]
+    pub fn is_ready(&self) -> bool {
+        self.obstacles == 0
+    }
+
+    /// Expects a reply to the request that is written next.
+    #[inline(always)]
+    pub fn expect(&mut self, expect: Expect) {
+        if let Expect::Handshake | Expect::Setup | Expect::Role = expect {
+            self.obstacles += 1;
+        }
+        self.entries.push_back(Entry { expect, position: self.output.position() });
+    }
+
+    pub fn ask(&mut self, expect: Expect, args: &[impl AsRef<[u8]>]) {
+        self.expect(expect);
+        write::command(self.output.tail(), args);
+    }
+
+    /// The clients' requests that it has yet to answer.
+    pub fn tickets(&self) -> impl DoubleEndedIterator<Item = (Ticket, &Entry)> {
+        self.entries.iter().filter_map(|entry| match entry.expect {
+            Expect::Reply(ticket) => Some((ticket, entry)),
+            _ => None,
+        })
+    }
+}

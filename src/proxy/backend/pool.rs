@@ -1,0 +1,153 @@
+//! Links that one client has to itself for a while, for what cannot share one: `WATCH` and blocking commands.
+
+use std::time::Duration;
+
+use foldhash::HashMap;
+use smallvec::SmallVec;
+
+use super::link::{Expect, Link, LinkKind};
+use super::shard::MASTER;
+use super::{Backend, Event};
+use crate::proxy::handle::{ClientHandle, LinkHandle};
+use crate::proxy::rules::{Mode, Wait};
+use crate::proxy::time::Timestamp;
+
+/// A `WATCH` is usually over in a millisecond, so beyond this many a newcomer waits for a link...
+const BRIEF_WATCHES: usize = 10;
+/// ...but not for those that have been held this long, which may be held for ever.
+const BRIEF: Duration = Duration::from_millis(200);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The links that are checked out.
+#[derive(Default)]
+pub(super) struct Pool {
+    /// For the client's first request, until that is answered; one for each shard that it uses.
+    for_request: HashMap<ClientHandle, SmallVec<[LinkHandle; 1]>>,
+    /// For the client's session, from the reply to `WATCH` on.
+    watching: HashMap<ClientHandle, LinkHandle>,
+}
+
+/// One shard's side of the pool.
+#[derive(Default)]
+pub(super) struct Idle {
+    /// The links that nobody holds, the longest unused first.
+    links: Vec<LinkHandle>,
+    /// Those that were recently checked out for a `WATCH`, and when.
+    brief_watches: Vec<(LinkHandle, Timestamp)>,
+}
+
+impl Backend {
+    /// A link to the shard's master for the client's first request, which runs alone.
+    pub fn checkout(
+        &mut self,
+        client: ClientHandle,
+        shard: usize,
+        mode: Mode,
+        for_watch: bool,
+    ) -> Result<LinkHandle, Wait> {
+        self.await_stale(shard)?;
+        let link = match self.checked_out(client).into_iter().find(|&link| self.links[link].shard == shard) {
+            Some(link) => link,
+            None => {
+                let link = self.vacant_link(shard, mode, for_watch).ok_or(Wait::Shard(shard))?;
+                self.links[link].owner = Some(client);
+                self.pool.for_request.entry(client).or_default().push(link);
+                link
+            }
+        };
+        self.prepare(link, mode)
+    }
+
+    pub(super) fn checked_out(&self, client: ClientHandle) -> SmallVec<[LinkHandle; 1]> {
+        self.pool.for_request.get(&client).cloned().unwrap_or_default()
+    }
+
+    fn vacant_link(&mut self, shard: usize, mode: Mode, for_watch: bool) -> Option<LinkHandle> {
+        let idle = &mut self.shards[shard].idle;
+        idle.brief_watches.retain(|&(_, since)| self.now - since < BRIEF);
+        let suits = |&link: &LinkHandle| self.links[link].is_ready() && self.links[link].mode == mode;
+        let link = match idle.links.iter().rposition(suits).or(idle.links.len().checked_sub(1)) {
+            Some(position) => idle.links.remove(position),
+            None if for_watch && idle.brief_watches.len() >= BRIEF_WATCHES => return None,
+            None => self.dial(shard, MASTER, LinkKind::Pooled, mode)?,
+        };
+        if for_watch {
+            self.shards[shard].idle.brief_watches.push((link, self.now));
+        }
+        Some(link)
+    }
+
+    /// Sets a pooled link to its owner's mode, and has the owner wait until it is.
+    pub fn prepare(&mut self, handle: LinkHandle, mode: Mode) -> Result<LinkHandle, Wait> {
+        let shard = self.links[handle].shard;
+        self.await_stale(shard)?;
+        if self.links[handle].mode != mode {
+            let link = self.link_due(handle);
+            link.ask(Expect::Setup, &["SELECT", &mode.db.to_string()]);
+            link.ask(Expect::Setup, &["HELLO", &mode.protocol.version().to_string()]);
+            link.mode = mode;
+        }
+        if self.links[handle].is_ready() { Ok(handle) } else { Err(Wait::Shard(shard)) }
+    }
+
+    /// Takes back the links of the client's first request.
+    pub fn release(&mut self, client: ClientHandle) {
+        for link in self.pool.for_request.remove(&client).unwrap_or_default() {
+            self.take_back(link);
+        }
+    }
+
+    /// Leaves the link on which the client's `WATCH` was answered with the client, if it is still open.
+    pub fn keep_watching(&mut self, client: ClientHandle) {
+        if let Some(link) = self.pool.for_request.get_mut(&client).and_then(SmallVec::pop) {
+            self.pool.watching.insert(client, link);
+        }
+    }
+
+    /// `None` once the link is lost.
+    pub fn watch_link(&self, client: ClientHandle) -> Option<LinkHandle> {
+        self.pool.watching.get(&client).copied()
+    }
+
+    /// The link's next owner waits until it is clean, and so inherits no watch.
+    pub fn unwatch(&mut self, client: ClientHandle) {
+        if let Some(link) = self.pool.watching.remove(&client) {
+            self.link_due(link).ask(Expect::Setup, &["UNWATCH"]);
+            self.take_back(link);
+        }
+    }
+
+    fn take_back(&mut self, handle: LinkHandle) {
+        let link = &mut self.links[handle];
+        (link.owner, link.progress) = (None, self.now);
+        if link.blocks || link.half_closed {
+            // Closing is what stops the command on the node.
+            let link = self.link_due(handle);
+            (link.is_unneeded, link.obstacles) = (true, link.obstacles + 1);
+            return;
+        }
+        let idle = &mut self.shards[link.shard].idle;
+        idle.links.push(handle);
+        idle.brief_watches.retain(|&(own, _)| own != handle);
+        self.events.push_back(Event::WakeWaiting);
+    }
+
+    /// Forgets a pooled link that was closed.
+    pub(super) fn leave_pool(&mut self, handle: LinkHandle, link: &Link) {
+        let idle = &mut self.shards[link.shard].idle;
+        idle.links.retain(|&own| own != handle);
+        idle.brief_watches.retain(|&(own, _)| own != handle);
+        let Some(owner) = link.owner else { return };
+        self.pool.for_request.entry(owner).and_modify(|links| links.retain(|own| *own != handle));
+        if self.watch_link(owner) == Some(handle) {
+            self.pool.watching.remove(&owner);
+        }
+        self.events.push_back(Event::Wake(owner));
+    }
+
+    /// The pooled links that nobody has needed for a while.
+    pub fn unused_links(&self) -> Vec<LinkHandle> {
+        let idle = self.shards.iter().flat_map(|shard| &shard.idle.links).copied();
+        idle.filter(|&link| self.now - self.links[link].progress >= IDLE_TIMEOUT).collect()
+    }
+}

@@ -1,0 +1,77 @@
+//! Closing a link does not cancel the writes in the node's socket, which could overwrite newer ones
+//! from any worker. So nothing goes to that master until the old connection is killed.
+
+use std::collections::VecDeque;
+
+use super::link::{Expect, LinkKind};
+use super::shard::MASTER;
+use super::{Backend, Event};
+use crate::proxy::rules::{Wait, views};
+use crate::proxy::shared::StaleConnection;
+use crate::topology::ShardId;
+
+#[derive(Default)]
+pub(super) struct StaleConnections {
+    queue: VecDeque<StaleConnection>,
+    /// How many of the first are being killed.
+    killing: usize,
+}
+
+impl StaleConnections {
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    /// The link that carried the kills is lost.
+    pub fn restart(&mut self) {
+        self.killing = 0;
+    }
+}
+
+impl Backend {
+    pub fn note_stale(&mut self, shard: ShardId, connection: StaleConnection) {
+        if let Some(shard) = views::position(&self.view, shard) {
+            self.shard_due(shard).stale.queue.push_back(connection);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn await_stale(&self, shard: usize) -> Result<(), Wait> {
+        if self.shards[shard].stale.is_empty() { Ok(()) } else { Err(Wait::Shard(shard)) }
+    }
+
+    pub(super) fn kill_stale(&mut self, shard: usize) {
+        if self.shards[shard].stale.is_empty() || self.shards[shard].stale.killing > 0 {
+            return;
+        }
+        let control = self.ready_link(shard, MASTER, LinkKind::Control);
+        let state = &mut self.shards[shard];
+        let expected = state.nodes[MASTER].endpoint.as_ref().and_then(|endpoint| endpoint.run_id.as_ref());
+        if let Some(master) = control.and_then(|link| self.links[link].run_id.as_ref()).or(expected) {
+            // Those of another process are harmless here, and their ids may belong to others.
+            state.stale.queue.retain(|stale| stale.run_id.as_ref().is_none_or(|own| own == master));
+        }
+        if state.stale.is_empty() {
+            self.events.push_back(Event::WakeWaiting);
+        } else if let Some(control) = control {
+            let ids: Vec<_> = state.stale.queue.iter().map(|stale| stale.client_id.to_string()).collect();
+            state.stale.killing = ids.len();
+            ids.iter().for_each(|id| self.link_due(control).ask(Expect::Kill, &["CLIENT", "KILL", "ID", id]));
+        }
+    }
+
+    pub(super) fn take_kill(&mut self, shard: usize, reply: &[u8]) {
+        let stale = &mut self.shards[shard].stale;
+        stale.killing -= 1;
+        let connection = stale.queue.pop_front();
+        // It is tried again at the next tick. Where killing is forbidden, waiting would not help.
+        if reply.starts_with(b"-BUSY") {
+            stale.queue.extend(connection);
+        } else if stale.is_empty() {
+            self.events.push_back(Event::WakeWaiting);
+        } else if stale.killing == 0 {
+            self.shard_due(shard);
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! Writes a link's requests, and matches each reply to the entry at the head of its queue.
+
+use std::io::{self, ErrorKind};
+
+use bytes::Bytes;
+
+use super::link::{Entry, Expect, Fault, LinkKind};
+use super::{Backend, Event};
+use crate::net::NodeError;
+use crate::proxy::buffer::{Batch, Frame};
+use crate::proxy::handle::{LinkHandle, RequestHandle, Ticket};
+use crate::proxy::network::{Network, Peer, Socket};
+use crate::proxy::rules::reply;
+use crate::resp::{Value, is_error};
+
+/// What one read has brought, and how far it has been taken.
+pub struct Intake {
+    batch: Batch,
+    used: usize,
+    result: io::Result<()>,
+}
+
+pub enum Taken<'a> {
+    /// A client's reply, and a request whose reply is likely to follow soon.
+    Reply(Ticket, Frame<'a>, Option<RequestHandle>),
+    /// A message for subscribers, from this shard.
+    Push(usize, Frame<'a>),
+    /// A reply that the backend has dealt with, which may have left events.
+    Handled,
+    End,
+}
+
+impl Backend {
+    /// Connects the link if it is new, and writes what its socket takes. After an error it must be closed.
+    #[inline]
+    pub fn flush(&mut self, network: &mut impl Network, handle: LinkHandle) -> Result<(), Fault> {
+        let Some(link) = self.links.get_mut(handle) else { return Ok(()) };
+        link.is_due = false;
+        if link.is_unneeded {
+            return Err(Fault::Unneeded);
+        }
+        if !link.has_socket
+            && let Some(endpoint) = &self.shards[link.shard].nodes[link.node].endpoint
+        {
+            network.connect(handle, endpoint, &self.settings.dialer).map_err(Fault::broken)?;
+            link.has_socket = true;
+        }
+        let socket = network.socket(Peer::Link(handle)).ok_or(Fault::Dismissed)?;
+        let (was_full, before) = (socket.awaits_room(), link.output.written());
+        link.output.flush(socket).map_err(Fault::broken)?;
+        if link.half_closed && link.output.is_empty() {
+            socket.shutdown();
+        } else if was_full && link.output.written() > before {
+            link.progress = self.now;
+        }
+        Ok(())
+    }
+
+    /// Reads once, if anything has arrived. What it returns must go to [`Backend::end_read`].
+    #[inline(always)]
+    pub fn read(&mut self, handle: LinkHandle, socket: &mut impl Socket) -> Option<Intake> {
+        if socket.awaits_room() {
+            self.link_due(handle);
+        }
+        let link = &mut self.links[handle];
+        if link.is_unneeded || !socket.is_readable() {
+            return None;
+        }
+        let known = link.input.len();
+        let (batch, result) = link.input.read(socket, &mut self.scratch, link.scanner.wanted());
+        if batch.bytes().len() > known {
+            link.progress = self.now;
+        }
+        if socket.has_backlog() {
+            self.link_due(handle);
+        }
+        Some(Intake { batch, used: 0, result })
+    }
+
+    /// After an error the link must be closed.
+    #[inline(always)]
+    pub fn end_read(
+        &mut self,
+        handle: LinkHandle,
+        Intake { batch, used, result }: Intake,
+    ) -> Result<(), Fault> {
+        self.links[handle].input.keep(batch, used, &mut self.scratch);
+        result.map_err(|error| match error.kind() {
+            ErrorKind::UnexpectedEof => Fault::broken("its node closed the connection"),
+            _ => Fault::broken(error),
+        })
+    }
+
+    /// Takes the next whole reply of `intake`. After an error the link must be closed.
+    #[inline(always)]
+    pub fn take<'a>(&mut self, handle: LinkHandle, intake: &'a mut Intake) -> Result<Taken<'a>, Fault> {
+        let (link, bytes) = (&mut self.links[handle], &intake.batch.bytes()[intake.used..]);
+        let Some(len) = link.scanner.scan(bytes).map_err(Fault::broken)? else { return Ok(Taken::End) };
+        let reply = intake.batch.frame(&bytes[..len]);
+        intake.used += len;
+        if link.kind == LinkKind::Subscriptions && link.handshake.is_none() {
+            if reply[0] == b'>' {
+                return Ok(Taken::Push(link.shard, reply));
+            } else if self.take_refused_subscription(handle, &reply) {
+                return Ok(Taken::Handled);
+            }
+        }
+        let link = &mut self.links[handle];
+        let entry = link.entries.pop_front().ok_or_else(|| Fault::broken("its node sent a reply unasked"))?;
+        link.owed = link.owed.saturating_sub(1);
+        if let Expect::Reply(ticket) = entry.expect
+            && !is_error(&reply)
+            && link.doubted.is_none()
+        {
+            link.blocks = false;
+            let later = match link.entries.get(3) {
+                Some(Entry { expect: Expect::Reply(later), .. }) => Some(later.request),
+                _ => None,
+            };
+            if !self.needs_confirmation(ticket) {
+                return Ok(Taken::Reply(ticket, reply, later));
+            }
+        }
+        self.take_other(handle, entry.expect, reply).map(|()| Taken::Handled)
+    }
+
+    /// A subscription has no entry, so its refusal becomes the reply of the `PING` behind it.
+    #[inline(never)]
+    fn take_refused_subscription(&mut self, handle: LinkHandle, frame: &[u8]) -> bool {
+        let link = &mut self.links[handle];
+        if frame.starts_with(b"-NOPERM") && memchr::memmem::find(frame, b"'ping'").is_none() {
+            link.queueing_error = Some(frame.to_vec());
+        } else if let Some(error) = link.queueing_error.take()
+            && let Some(Expect::Reply(ticket)) = link.entries.front().map(|entry| entry.expect)
+        {
+            link.entries.pop_front();
+            let shard = link.shard;
+            self.accept_reply(shard, ticket, Frame::new(&error));
+        } else {
+            return false;
+        }
+        true
+    }
+
+    #[inline(never)]
+    fn take_other(&mut self, handle: LinkHandle, expect: Expect, reply: Frame) -> Result<(), Fault> {
+        let link = &mut self.links[handle];
+        let shard = link.shard;
+        match expect {
+            Expect::Reply(ticket) => self.take_reply(handle, ticket, reply),
+            Expect::Ignore => {}
+            Expect::Multi => link.queueing_error = None,
+            Expect::Queued if is_error(&reply) => {
+                _ = link.queueing_error.get_or_insert_with(|| reply.to_vec())
+            }
+            Expect::Queued => {}
+            Expect::Answer(request, tag) => self.events.push_back(Event::Answer(request, tag, reply.into())),
+            Expect::Role => {
+                return Err(Fault::Rejected { demoted: memchr::memmem::find(&reply, b"slave").is_some() });
+            }
+            Expect::Kill => self.take_kill(shard, &reply),
+            Expect::Confirm => self.take_confirmation(shard, &reply)?,
+            Expect::Handshake => {
+                let reply = Value::parse(&Bytes::copy_from_slice(&reply)).map_err(Fault::broken)?;
+                self.take_handshake(handle, reply)?;
+                self.clear_obstacle(handle);
+            }
+            Expect::Setup if is_error(&reply) => {
+                let error = String::from_utf8_lossy(&reply[1..]);
+                return Err(Fault::broken(NodeError::refused(error.trim_end())));
+            }
+            Expect::Setup => self.clear_obstacle(handle),
+        }
+        Ok(())
+    }
+
+    /// Takes a client's reply that cannot simply be passed on.
+    fn take_reply(&mut self, handle: LinkHandle, ticket: Ticket, reply: Frame) {
+        let link = &mut self.links[handle];
+        let (shard, was_blocked) = (link.shard, std::mem::take(&mut link.blocks));
+        // The client was told QUEUED, so the cause has to come with the abort.
+        let cause = link.queueing_error.take().filter(|_| reply.starts_with(b"-EXECABORT"));
+        let abort = cause.map(|cause| [reply::ABORTED_BECAUSE, &cause[1..]].concat());
+        let reply = abort.as_deref().map_or(reply, Frame::new);
+        if reply.starts_with(b"-NOSCRIPT") {
+            // Somebody has flushed the node's scripts.
+            link.scripts.0.clear();
+        }
+        if link.doubted.is_some() || reply::turns_away(&reply) {
+            self.doubt(handle, ticket, reply);
+        } else if was_blocked && reply.starts_with(b"-UNBLOCKED client unblocked") {
+            self.events.push_back(Event::Retry(ticket));
+        } else {
+            self.accept_reply(shard, ticket, reply);
+        }
+    }
+}

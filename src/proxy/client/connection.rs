@@ -1,0 +1,108 @@
+//! What is kept for one client.
+
+use super::budget::Window;
+use super::describe::Origin;
+use super::session::Session;
+use crate::proxy::buffer::{Input, Output};
+use crate::proxy::handle::RequestHandle;
+use crate::proxy::time::Timestamp;
+use crate::resp::RequestScanner;
+
+pub(super) struct Client {
+    pub id: u64,
+    pub origin: Box<Origin>,
+    pub session: Session,
+    pub phase: Phase,
+
+    pub input: Input,
+    /// Kept only in the middle of a request.
+    pub scanner: Option<Box<RequestScanner>>,
+    pub read_closed: bool,
+    pub output: Output,
+    /// Its replies can no longer be written. What it sent before it left is still applied.
+    pub write_closed: bool,
+
+    /// Its requests form a list, in the order of their replies.
+    pub first: Option<RequestHandle>,
+    pub last: Option<RequestHandle>,
+    /// No request before this one has to be sent.
+    pub unsent: Option<RequestHandle>,
+    pub queued: u32,
+    pub queued_bytes: usize,
+    /// The bytes of replies that wait for an earlier one.
+    pub early_bytes: usize,
+    /// The size of the one reply that may pass `max_output`.
+    pub oversize: usize,
+
+    /// Its tickets that are out.
+    pub in_flight: u32,
+    pub window: Window,
+    pub lanes: Lanes,
+    /// Its first request runs alone, because it blocks or changes the session.
+    pub exclusive: bool,
+
+    /// Whether it is in the list of that name.
+    pub is_due: bool,
+    pub is_waiting: bool,
+    pub connected: Timestamp,
+    pub active: Timestamp,
+    /// When its last blocking command was answered.
+    pub unblocked: Timestamp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    Open,
+    /// No more requests are taken; those taken are answered.
+    Closing,
+    /// All is written. Closing with input unread would reset the connection and could lose replies.
+    Lingering,
+    /// To be removed before the worker sleeps.
+    Dead,
+}
+
+/// The kinds of link that a client's requests are in flight on. Only one link keeps their order.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Lanes {
+    pub masters: bool,
+    pub replicas: bool,
+    /// A write that a later `PUBLISH` must not overtake.
+    pub writes: bool,
+}
+
+impl Client {
+    pub fn new(id: u64, origin: Origin, session: Session, now: Timestamp) -> Client {
+        Client {
+            id,
+            origin: Box::new(origin),
+            session,
+            phase: Phase::Open,
+            input: Input::default(),
+            scanner: None,
+            read_closed: false,
+            output: Output::for_client(),
+            write_closed: false,
+            first: None,
+            last: None,
+            unsent: None,
+            queued: 0,
+            queued_bytes: 0,
+            early_bytes: 0,
+            oversize: 0,
+            in_flight: 0,
+            window: Window::default(),
+            lanes: Lanes::default(),
+            exclusive: false,
+            is_due: false,
+            is_waiting: false,
+            connected: now,
+            active: now,
+            unblocked: now,
+        }
+    }
+
+    pub fn close_write(&mut self) {
+        self.write_closed = true;
+        self.output = Output::for_client();
+    }
+}

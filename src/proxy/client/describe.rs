@@ -1,0 +1,67 @@
+//! A client as `CLIENT LIST` shows it.
+
+use std::net::SocketAddr;
+
+use super::Clients;
+use super::connection::Phase;
+use crate::command::Table;
+use crate::proxy::handle::ClientHandle;
+use crate::proxy::rules::ClientFacts;
+
+/// Where a client came from.
+pub enum Origin {
+    Tcp { peer: SocketAddr, local: SocketAddr, fd: i32 },
+    Unix { path: Box<str>, fd: i32 },
+}
+
+impl Origin {
+    /// As in Redis, both ends of a unix socket go by the listener's path.
+    pub fn address(&self) -> String {
+        match self {
+            Origin::Tcp { peer, .. } => peer.to_string(),
+            Origin::Unix { path, .. } => format!("{path}:0"),
+        }
+    }
+
+    /// The address that it dialled.
+    pub fn local(&self) -> Option<SocketAddr> {
+        if let Origin::Tcp { local, .. } = self { Some(*local) } else { None }
+    }
+}
+
+impl<J> Clients<J> {
+    pub fn origin(&self, client: ClientHandle) -> &Origin {
+        &self.clients[client].origin
+    }
+
+    /// Those that have not been told goodbye.
+    pub fn listed(&self) -> Vec<ClientHandle> {
+        self.clients.select(|client| matches!(client.phase, Phase::Open | Phase::Closing))
+    }
+
+    pub fn facts(&self, handle: ClientHandle, subscriptions: [usize; 3]) -> ClientFacts<'_> {
+        let client = &self.clients[handle];
+        let (session, origin) = (&client.session, &*client.origin);
+        let (Origin::Tcp { fd, .. } | Origin::Unix { fd, .. }) = *origin;
+        ClientFacts {
+            id: client.id,
+            address: origin.address(),
+            local_address: origin.local().map_or_else(|| origin.address(), |local| local.to_string()),
+            fd,
+            name: &session.name,
+            age: (self.now - client.connected).as_secs(),
+            idle: (self.now - client.active).as_secs(),
+            blocked: self.blocked(handle).is_some(),
+            db: session.mode.db,
+            subscriptions,
+            multi: session.transaction.as_ref().map(|transaction| transaction.queued.len()),
+            input: client.input.len() + client.queued_bytes,
+            output: client.output.len() + client.early_bytes,
+            command: &Table::get().families()[usize::from(session.last_command.0)],
+            user: session.account.as_ref().map_or("default", |account| &account.name),
+            protocol: session.mode.protocol,
+            library: &session.library,
+            library_version: &session.library_version,
+        }
+    }
+}

@@ -1,0 +1,242 @@
+//! A worker's clients: their connections, their sessions, and their requests in the order of the replies.
+//!
+//! `J` is what a command remembers with a request. This part only keeps it.
+
+mod budget;
+mod connection;
+mod describe;
+mod order;
+mod replies;
+mod request;
+mod session;
+mod transaction;
+mod transfer;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+pub use describe::Origin;
+pub use request::Request;
+pub use session::{Replies, Session};
+pub use transaction::{Piece, Queued, Transaction};
+pub use transfer::{Closing, Scanned};
+
+use super::buffer::Scratch;
+use super::handle::{Arena, ClientHandle, OfClient, RequestHandle};
+use super::refusals::Refusals;
+use super::rules::Accounts;
+use super::shared::Shared;
+use super::time::Timestamp;
+use crate::hub::{Hub, Settings};
+use crate::metrics::Tally;
+use crate::resp::RequestScanner;
+use connection::{Client, Phase};
+use request::Requests;
+
+/// One read of a client brings at most a few thousand requests.
+const READ_SIZE: usize = 64 * 1024;
+
+pub struct Clients<J> {
+    clients: Arena<OfClient, Client>,
+    requests: Requests<J>,
+    now: Timestamp,
+
+    settings: Arc<Settings>,
+    accounts: Accounts,
+    /// `slower_than`, in microseconds.
+    slow: u64,
+    /// The slow requests logged since the last tick.
+    slow_entries: u8,
+    shared: Arc<Shared>,
+    tally: Arc<Tally>,
+    refusals: Refusals,
+
+    /// Those that have to be looked at before the worker sleeps.
+    due: VecDeque<ClientHandle>,
+    /// Those whose next request waits for a shard.
+    waiting: Vec<ClientHandle>,
+    /// Those in [`Phase::Lingering`], with their ids and since when, oldest first.
+    lingering: VecDeque<(ClientHandle, u64, Timestamp)>,
+
+    // Buffers that are used again, so that a request allocates nothing and an idle client holds nothing.
+    scratch: Scratch,
+    spare_scanner: Option<Box<RequestScanner>>,
+    spare_outputs: Vec<Vec<u8>>,
+}
+
+impl<J> Clients<J> {
+    pub fn new(hub: &Arc<Hub>, shared: Arc<Shared>, tally: Arc<Tally>) -> Self {
+        let settings = hub.settings();
+        Clients {
+            clients: Arena::new(),
+            requests: Requests::new(),
+            now: Timestamp::START,
+            accounts: Accounts::new(&settings.config.clients),
+            slow: slow_micros(&settings),
+            settings,
+            slow_entries: 0,
+            shared,
+            tally,
+            refusals: Refusals::new(hub.clone()),
+            due: VecDeque::new(),
+            waiting: Vec::new(),
+            lingering: VecDeque::new(),
+            scratch: Scratch::new(READ_SIZE),
+            spare_scanner: None,
+            spare_outputs: Vec::new(),
+        }
+    }
+
+    #[inline]
+    pub fn set_time(&mut self, now: Timestamp) {
+        self.now = now;
+    }
+
+    /// Puts new settings in force, and disconnects the clients whose user is gone.
+    pub fn adopt(&mut self, settings: Arc<Settings>) {
+        if Arc::ptr_eq(&settings, &self.settings) {
+            return;
+        }
+        (self.accounts, self.slow) = (Accounts::new(&settings.config.clients), slow_micros(&settings));
+        self.settings = settings;
+        for client in self.select(|session| session.account.is_some()) {
+            let account = &mut self.clients[client].session.account;
+            *account = account.take().and_then(|old| self.accounts.named(old.name.as_bytes()));
+            if account.is_none() {
+                self.cut_off(client);
+            }
+        }
+    }
+
+    /// The handle that [`Clients::accept`] will give the next client.
+    pub fn next_handle(&self) -> ClientHandle {
+        self.clients.next_handle()
+    }
+
+    pub fn accept(&mut self, id: u64, origin: Origin) {
+        self.clients.insert(Client::new(id, origin, self.new_session(), self.now));
+        self.tally.clients.set(self.clients.len() as u64);
+    }
+
+    /// Forgets a client that has no request left.
+    pub fn remove(&mut self, client: ClientHandle) {
+        if self.clients.remove(client).is_waiting {
+            self.waiting.retain(|&own| own != client);
+        }
+        self.tally.clients.set(self.clients.len() as u64);
+    }
+
+    pub fn new_session(&self) -> Session {
+        Session::new(self.settings.config.backend.db, self.accounts.anonymous())
+    }
+
+    pub fn accounts(&self) -> &Accounts {
+        &self.accounts
+    }
+
+    /// Its `CLIENT ID`.
+    #[inline]
+    pub fn id(&self, client: ClientHandle) -> u64 {
+        self.clients[client].id
+    }
+
+    #[inline]
+    pub fn session(&self, client: ClientHandle) -> &Session {
+        &self.clients[client].session
+    }
+
+    #[inline]
+    pub fn session_mut(&mut self, client: ClientHandle) -> &mut Session {
+        &mut self.clients[client].session
+    }
+
+    #[inline]
+    pub fn request(&self, request: RequestHandle) -> &Request<J> {
+        &self.requests[request]
+    }
+
+    #[inline]
+    pub fn request_mut(&mut self, request: RequestHandle) -> &mut Request<J> {
+        &mut self.requests[request]
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, request: RequestHandle) {
+        self.requests.prefetch(request);
+    }
+
+    pub fn select(&self, wanted: impl Fn(&Session) -> bool) -> Vec<ClientHandle> {
+        self.clients.select(|client| wanted(&client.session))
+    }
+
+    /// Has the client looked at before the worker sleeps, if it is still there.
+    pub fn wake(&mut self, client: ClientHandle) {
+        if self.clients.get(client).is_some() {
+            self.make_due(client);
+        }
+    }
+
+    #[inline]
+    fn make_due(&mut self, handle: ClientHandle) -> &mut Client {
+        let client = &mut self.clients[handle];
+        if !client.is_due {
+            client.is_due = true;
+            self.due.push_back(handle);
+        }
+        client
+    }
+
+    #[inline]
+    pub fn has_due(&self) -> bool {
+        !self.due.is_empty()
+    }
+
+    /// The next client to look at. It stays due until it is [flushed](Clients::flush).
+    #[inline]
+    pub fn poll_due(&mut self) -> Option<ClientHandle> {
+        self.due.pop_front()
+    }
+
+    /// Notes that the client's next request waits for a shard.
+    pub fn wait_for_shard(&mut self, client: ClientHandle) {
+        if !std::mem::replace(&mut self.clients[client].is_waiting, true) {
+            self.waiting.push(client);
+        }
+    }
+
+    #[inline]
+    pub fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    /// Has all requests that wait for a shard tried again.
+    pub fn wake_waiting(&mut self) {
+        for client in std::mem::take(&mut self.waiting) {
+            self.make_due(client).is_waiting = false;
+        }
+    }
+
+    pub fn tick(&mut self) {
+        self.tally.held.set(self.waiting.iter().map(|&client| u64::from(self.clients[client].queued)).sum());
+        self.wake_waiting();
+        self.end_lingering();
+        self.slow_entries = 0;
+    }
+
+    /// Disconnects idle clients, and gives back the memory of a burst that is over.
+    pub fn sweep(&mut self) {
+        if let Some(limit) = self.settings.config.clients.idle_timeout {
+            let is_idle = |client: &Client| {
+                let busy = client.first.is_some() || client.session.subscribed || client.phase == Phase::Dead;
+                !busy && self.now - client.active >= limit
+            };
+            self.clients.select(is_idle).into_iter().for_each(|client| self.cut_off(client));
+        }
+        self.requests.shrink();
+        self.clients.shrink();
+    }
+}
+
+fn slow_micros(settings: &Settings) -> u64 {
+    settings.config.clients.slower_than.as_micros().try_into().unwrap_or(u64::MAX)
+}

@@ -1,0 +1,133 @@
+//! Puts replies into a client's output in the order of its requests, whichever shard answers first.
+
+use std::mem;
+
+use super::Clients;
+use super::request::Stage;
+use crate::proxy::buffer::Frame;
+use crate::proxy::handle::{ClientHandle, RequestHandle};
+use crate::proxy::shared::SlowEntry;
+use crate::resp::{RequestScanner, is_error};
+
+/// From this size on, a reply that nothing is queued before or behind is worth a write of its own,
+/// which saves a copy.
+const DIRECT: usize = 4096;
+/// As many as the log keeps. Under overload every request is slow, and must not get slower for it.
+const SLOW_ENTRIES_PER_TICK: u8 = 128;
+
+impl<J> Clients<J> {
+    /// Gives a request its reply. True if the request ran alone.
+    ///
+    /// `write` may be offered the reply, and returns how much of it the client's socket took.
+    #[inline(always)]
+    pub fn finish(
+        &mut self,
+        handle: ClientHandle,
+        own: RequestHandle,
+        reply: Frame,
+        write: impl FnOnce(&[u8]) -> usize,
+    ) -> bool {
+        self.count(handle, own, &reply);
+        let (client, request) = (&mut self.clients[handle], &mut self.requests[own]);
+        let reply = if request.silent || client.write_closed { Frame::new(&[]) } else { reply };
+        client.queued_bytes -= request.bytes.frame().len();
+        client.window.adjust(reply.len());
+        if client.first != Some(own) {
+            request.stage = Stage::Done;
+            request.bytes.set(reply);
+            client.early_bytes += reply.len();
+            self.limit_output(handle, reply.len());
+            return false;
+        }
+        let ran_alone = mem::take(&mut client.exclusive);
+        self.pop_first(handle, own);
+        let client = &mut self.clients[handle];
+        let mut rest = reply;
+        if reply.len() >= DIRECT && client.first.is_none() && client.output.is_empty() {
+            let written = write(&reply);
+            self.tally.bytes_out.add(written as u64);
+            (rest, client.active) = (reply.skip(written), self.now);
+        }
+        self.append(handle, rest, reply.len());
+        if self.clients[handle].first.is_some_and(|next| self.requests[next].stage == Stage::Done) {
+            self.append_early(handle);
+        }
+        ran_alone
+    }
+
+    /// Appends a message, which answers no request.
+    pub fn push(&mut self, client: ClientHandle, frame: Frame) {
+        if !self.clients[client].write_closed {
+            self.append(client, frame, frame.len());
+        }
+    }
+
+    /// `size` is that of the whole reply, of which `frame` is what is left to write.
+    #[inline(always)]
+    fn append(&mut self, handle: ClientHandle, frame: Frame, size: usize) {
+        self.make_due(handle);
+        let output = &mut self.clients[handle].output;
+        output.borrow_buffer(&mut self.spare_outputs);
+        output.push(frame);
+        self.limit_output(handle, size);
+    }
+
+    /// Appends the replies that were waiting for the one just appended.
+    fn append_early(&mut self, handle: ClientHandle) {
+        let is_done = |requests: &super::Requests<J>, own| requests[own].stage == Stage::Done;
+        while let Some(own) = self.clients[handle].first.filter(|&own| is_done(&self.requests, own)) {
+            let (client, reply) = (&mut self.clients[handle], self.requests[own].bytes.frame());
+            client.early_bytes -= reply.len();
+            if !client.write_closed {
+                client.output.push(reply);
+            }
+            self.pop_first(handle, own);
+        }
+    }
+
+    #[inline(always)]
+    fn pop_first(&mut self, handle: ClientHandle, own: RequestHandle) {
+        let (client, next) = (&mut self.clients[handle], self.requests[own].next);
+        client.first = next;
+        client.queued -= 1;
+        if next.is_none() {
+            client.last = None;
+        }
+        if client.unsent == Some(own) {
+            client.unsent = next;
+        }
+        self.requests.remove(own);
+    }
+
+    #[inline(always)]
+    fn count(&mut self, client: ClientHandle, own: RequestHandle, reply: &[u8]) {
+        let request = &self.requests[own];
+        self.tally.requests[usize::from(request.family.0)].add(1);
+        if is_error(reply) {
+            self.tally.error(reply);
+        }
+        if request.blocks {
+            // Its time is the client's choice, not a latency.
+            self.clients[client].unblocked = self.now;
+            return;
+        }
+        let micros = self.now.micros_since(request.arrived);
+        self.tally.duration(micros);
+        if micros >= self.slow && self.slow_entries < SLOW_ENTRIES_PER_TICK {
+            self.log_slow(client, own, micros);
+        }
+    }
+
+    #[cold]
+    fn log_slow(&mut self, client: ClientHandle, request: RequestHandle, micros: u64) {
+        self.slow_entries += 1;
+        let (client, frame) = (&self.clients[client], self.requests[request].bytes.frame());
+        self.shared.slowlog.record(SlowEntry {
+            args: RequestScanner::default().split(&frame),
+            unix_seconds: (self.shared.wall_clock)().as_secs(),
+            micros,
+            address: &client.origin.address(),
+            name: &client.session.name,
+        });
+    }
+}

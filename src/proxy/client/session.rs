@@ -1,0 +1,80 @@
+//! What a client has set up with its commands, as Redis would remember it for the connection.
+
+use std::rc::Rc;
+
+use super::transaction::Transaction;
+use crate::command::Family;
+use crate::hub::View;
+use crate::proxy::rules::{Account, Mode, Reply, reply};
+
+#[derive(Default)]
+pub struct Session {
+    pub mode: Mode,
+    /// `None` until the client has logged in.
+    pub account: Option<Rc<Account>>,
+    pub replies: Replies,
+    pub transaction: Option<Box<Transaction>>,
+    pub watch: Option<Box<Watch>>,
+    pub subscribed: bool,
+    pub last_command: Family,
+    /// One bit for each shard, by position modulo 64, written to since the last `WAIT` that succeeded.
+    pub written_shards: u64,
+    /// One of those shards has lost its master since, and perhaps the writes with it.
+    pub writes_in_doubt: bool,
+    pub name: Box<str>,
+    pub library: Box<str>,
+    pub library_version: Box<str>,
+}
+
+impl Session {
+    pub fn new(db: u32, account: Option<Rc<Account>>) -> Session {
+        Session { mode: Mode { db, ..Mode::default() }, account, ..Session::default() }
+    }
+
+    /// A name for `CLIENT LIST`, in which it must not be able to forge a field or a line.
+    pub fn label(what: &str, text: &[u8]) -> Result<Box<str>, Reply> {
+        let label = str::from_utf8(text).ok().filter(|_| text.iter().all(u8::is_ascii_graphic));
+        let error =
+            || reply::error(format!("ERR {what} cannot contain spaces, newlines or special characters."));
+        label.map(Into::into).ok_or_else(error)
+    }
+
+    #[inline(always)]
+    pub fn note_write(&mut self, shard: usize) {
+        self.written_shards |= 1 << (shard % 64);
+    }
+
+    pub fn may_have_written_to(&self, shard: usize) -> bool {
+        self.written_shards >> (shard % 64) & 1 == 1
+    }
+
+    pub fn sees_all(&self) -> bool {
+        self.account.as_ref().is_some_and(|account| account.sees_all())
+    }
+
+    /// Whether a key found on `shard` is listed. During a move only its owner's copy counts.
+    pub fn lists(&self, view: &View, shard: usize, key: &[u8]) -> bool {
+        view.router.shard(self.mode.db, key) == shard && self.sees(key)
+    }
+
+    /// Whether the client may know of `key`.
+    pub fn sees(&self, key: &[u8]) -> bool {
+        self.account.as_ref().is_some_and(|account| account.sees(key))
+    }
+}
+
+/// `CLIENT REPLY`
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Replies {
+    #[default]
+    On,
+    Off,
+    SkipNext,
+}
+
+/// The keys under `WATCH`. The backend has the link that watches them; without that, `EXEC` answers nil.
+#[derive(Default)]
+pub struct Watch {
+    pub keys: Vec<(u32, Box<[u8]>)>,
+    pub bytes: usize,
+}

@@ -1,0 +1,39 @@
+//! The commands between `MULTI` and `EXEC`, which no node sees until it gets them all.
+
+use std::ops::Range;
+
+#[derive(Default)]
+pub struct Transaction {
+    /// The bytes of `queued` and `pieces`.
+    pub frames: Vec<u8>,
+    pub queued: Vec<Queued>,
+    /// The database after the queued `SELECT`s.
+    pub db: u32,
+    /// A command was refused, so `EXEC` will be.
+    pub spoiled: bool,
+    /// What is sent to nodes; made at `EXEC`.
+    pub pieces: Vec<Piece>,
+    /// Whether it runs as one transaction per shard.
+    pub split: bool,
+}
+
+impl Transaction {
+    pub fn store(&mut self, frame: &[u8]) -> Range<usize> {
+        self.frames.extend_from_slice(frame);
+        self.frames.len() - frame.len()..self.frames.len()
+    }
+}
+
+pub struct Queued {
+    pub frame: Range<usize>,
+    pub db: u32,
+    /// None for a command that keyway answers; one per key for a command that is split.
+    pub pieces: Range<usize>,
+}
+
+pub struct Piece {
+    pub frame: Range<usize>,
+    pub db: u32,
+    /// Whether keyway put a `SELECT` before it, whose reply is not the client's.
+    pub after_select: bool,
+}

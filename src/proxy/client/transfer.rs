@@ -1,0 +1,185 @@
+//! Reads a client's requests, writes its replies, and brings its connection to an end.
+
+use std::time::Duration;
+
+use super::Clients;
+use super::connection::Phase;
+use crate::proxy::buffer::{Batch, Frame};
+use crate::proxy::handle::{ClientHandle, RequestHandle};
+use crate::proxy::network::Socket;
+use crate::proxy::rules::reply;
+use crate::resp::{Args, ProtocolError, RequestScanner};
+
+/// Long enough for a peer to read its last replies.
+const LINGER: Duration = Duration::from_millis(200);
+
+/// What one read has brought, and how far it has been taken.
+pub struct Intake {
+    batch: Batch,
+    used: usize,
+    scanner: Box<RequestScanner>,
+    max_request: usize,
+}
+
+pub enum Scanned<'a> {
+    /// A request that may be attempted now.
+    Ready(RequestHandle, Args<'a>),
+    /// One that waits its turn, or an empty one.
+    Deferred,
+    End,
+}
+
+/// What a connection that is on its way to its end needs next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Closing {
+    Wait,
+    /// All is written: its session is over, and its input must be read to the end.
+    Linger,
+    Remove,
+}
+
+impl<J> Clients<J> {
+    /// Reads once, unless the client has to wait. What it returns must go to [`Clients::end_read`].
+    #[inline(always)]
+    pub fn read(&mut self, handle: ClientHandle, socket: &mut impl Socket) -> Option<Intake> {
+        let client = &mut self.clients[handle];
+        if !socket.is_readable() || !client.takes_input() {
+            return None;
+        }
+        let scanner = client.scanner.take().or_else(|| self.spare_scanner.take()).unwrap_or_default();
+        let known = client.input.len();
+        let (batch, result) = client.input.read(socket, &mut self.scratch, scanner.wanted());
+        (client.read_closed, client.active) = (result.is_err(), self.now);
+        self.tally.bytes_in.add((batch.bytes().len() - known) as u64);
+        Some(Intake { batch, used: 0, scanner, max_request: self.settings.config.clients.max_request })
+    }
+
+    /// Queues the next whole request of `intake`.
+    #[inline(always)]
+    pub fn scan<'a>(&mut self, handle: ClientHandle, intake: &'a mut Intake) -> Scanned<'a> {
+        let (client, bytes) = (&self.clients[handle], intake.batch.bytes());
+        if client.phase != Phase::Open {
+            intake.used = bytes.len();
+            return Scanned::End;
+        }
+        match intake.scanner.scan(&bytes[intake.used..], client.request_limits(intake.max_request)) {
+            Ok(Some((len, args))) => {
+                intake.used += len;
+                if args.is_empty() {
+                    return Scanned::Deferred;
+                }
+                let request = self.enqueue(handle, intake.batch.frame(args.frame()));
+                if self.may_start(handle, request) {
+                    Scanned::Ready(request, args)
+                } else {
+                    Scanned::Deferred
+                }
+            }
+            Ok(None) => Scanned::End,
+            Err(error) => {
+                self.reject(handle, &error);
+                Scanned::Deferred
+            }
+        }
+    }
+
+    #[cold]
+    fn reject(&mut self, client: ClientHandle, error: &ProtocolError) {
+        let request = self.enqueue(client, Frame::new(b"*0\r\n"));
+        self.clients[client].phase = Phase::Closing;
+        self.finish(
+            client,
+            request,
+            Frame::new(&reply::error(format!("ERR Protocol error: {error}"))),
+            |_| 0,
+        );
+    }
+
+    #[inline(always)]
+    pub fn end_read(&mut self, handle: ClientHandle, Intake { batch, used, mut scanner, .. }: Intake) {
+        let client = &mut self.clients[handle];
+        client.input.keep(batch, used, &mut self.scratch);
+        if scanner.is_midway() && client.phase == Phase::Open {
+            client.scanner = Some(scanner);
+        } else {
+            scanner.reset();
+            self.spare_scanner = Some(scanner);
+        }
+        if client.read_closed {
+            self.make_due(handle);
+        }
+    }
+
+    /// Writes what the socket takes. True if the client has more to be read.
+    #[inline]
+    pub fn flush(&mut self, handle: ClientHandle, socket: &mut impl Socket) -> bool {
+        let client = &mut self.clients[handle];
+        client.is_due = false;
+        if !client.write_closed {
+            let before = client.output.written();
+            if client.output.flush(socket).is_err() {
+                client.close_write();
+            }
+            if client.output.written() > before {
+                self.tally.bytes_out.add(client.output.written() - before);
+                client.active = self.now;
+            }
+            client.output.return_buffer(&mut self.spare_outputs);
+            client.oversize = client.oversize.min(client.output.len() + client.early_bytes);
+        }
+        socket.is_readable() && client.takes_input()
+    }
+
+    #[inline]
+    pub fn is_open(&self, client: ClientHandle) -> bool {
+        self.clients[client].phase == Phase::Open
+    }
+
+    /// Whether it will send no more, though not all that it sent need have been read.
+    #[inline]
+    pub fn has_hung_up(&self, client: ClientHandle, socket: &impl Socket) -> bool {
+        self.clients[client].read_closed || socket.has_hung_up()
+    }
+
+    /// Moves the connection toward its end. With `draining` it is closed between two requests.
+    pub fn wind_down(&mut self, handle: ClientHandle, socket: &mut impl Socket, draining: bool) -> Closing {
+        let client = &mut self.clients[handle];
+        let mid_request = client.input.len() > 0 || socket.is_readable() || client.unsent.is_some();
+        let mid_transaction = client.session.transaction.is_some() || client.session.watch.is_some();
+        if client.phase == Phase::Open
+            && (client.read_closed || (draining && !mid_request && !mid_transaction))
+        {
+            client.phase = Phase::Closing;
+        }
+        let is_written = client.output.is_empty() && (client.write_closed || !socket.has_backlog());
+        let has_ended = client.phase == Phase::Closing && client.first.is_none() && is_written;
+        if has_ended {
+            socket.shutdown();
+            client.phase = Phase::Lingering;
+        }
+        if client.phase == Phase::Dead || (client.phase == Phase::Lingering && client.read_closed) {
+            Closing::Remove
+        } else if has_ended {
+            self.lingering.push_back((handle, client.id, self.now));
+            Closing::Linger
+        } else {
+            Closing::Wait
+        }
+    }
+
+    /// Drops the client before the worker sleeps, with all that it has not been sent.
+    pub fn cut_off(&mut self, client: ClientHandle) {
+        let client = self.make_due(client);
+        client.phase = Phase::Dead;
+        client.close_write();
+    }
+
+    pub(super) fn end_lingering(&mut self) {
+        let now = self.now;
+        while let Some((handle, id, _)) = self.lingering.pop_front_if(|(.., since)| now - *since >= LINGER) {
+            if self.clients.get(handle).is_some_and(|client| client.id == id) {
+                self.cut_off(handle);
+            }
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The checks that a request passes once, against its client's session.
+
+use super::context::{Call, Context};
+use super::multi;
+use crate::command::{Action, Command, Family, Local};
+use crate::proxy::client::{Replies, Session};
+use crate::proxy::rules::{Account, Reply, reply};
+use crate::resp::{Args, Protocol};
+
+pub(super) enum Admission {
+    Serve,
+    /// It has joined a transaction.
+    Queued,
+}
+
+pub(super) fn check(cx: &mut Context, call: Call) -> Result<Admission, Reply> {
+    silence(cx);
+    let permitted = permit(cx.session(), call);
+    if let (Action::Exec, Err(error)) = (call.command.action, &permitted) {
+        return Err(multi::abort(cx, error));
+    }
+    let is_immediate = matches!(
+        call.command.action,
+        Action::Multi
+            | Action::Exec
+            | Action::Discard
+            | Action::Watch
+            | Action::Local(Local::Quit | Local::Reset)
+    );
+    if cx.session().transaction.is_none() || (is_immediate && permitted.is_ok()) {
+        return permitted.map(|()| Admission::Serve);
+    }
+    permitted.and_then(|()| multi::queue(cx, call)).inspect_err(|_| multi::spoil(cx))?;
+    Ok(Admission::Queued)
+}
+
+/// The error for a command that nobody knows.
+#[cold]
+pub fn unknown(cx: &mut Context, args: Args) -> Reply {
+    // A web page can make a browser send these, with commands in the body behind them.
+    if args.is(0, "post") || args.is(0, "host:") {
+        cx.cut_off();
+    }
+    silence(cx);
+    cx.session_mut().last_command = Family::UNKNOWN;
+    multi::spoil(cx);
+    reply::unknown_command(args)
+}
+
+/// In the order in which Redis checks.
+fn permit(session: &Session, Call { command, args }: Call) -> Result<(), Reply> {
+    if !command.accepts(args.len()) {
+        return Err(reply::wrong_arity(command));
+    } else if command.action == Action::Container {
+        return Err(reply::unknown_subcommand(args));
+    }
+    match &session.account {
+        Some(account) => account.permit(command, args)?,
+        None if Account::needless_for(command) => {}
+        None => return Err(reply::error("NOAUTH Authentication required.")),
+    }
+    if session.subscribed && session.mode.protocol == Protocol::Resp2 && !suits_subscribers(command) {
+        return Err(reply::error(format!(
+            "ERR Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are \
+             allowed in this context",
+            command.name
+        )));
+    }
+    Ok(())
+}
+
+/// Applies `CLIENT REPLY`.
+fn silence(cx: &mut Context) {
+    let replies = cx.session().replies;
+    cx.request_mut().silent = replies != Replies::On;
+    if replies == Replies::SkipNext {
+        cx.session_mut().replies = Replies::On;
+    }
+}
+
+fn suits_subscribers(command: &Command) -> bool {
+    matches!(
+        command.action,
+        Action::Subscribe(_)
+            | Action::Unsubscribe(_)
+            | Action::Local(Local::Ping | Local::Quit | Local::Reset)
+    )
+}

@@ -1,0 +1,382 @@
+//! All that a command can see and do: its own request, its own client's session, routing, and links
+//! to send on. It reaches no other client, no other request and no link's queue.
+
+use super::job::Job;
+use super::spares::Spares;
+use crate::command::{Command, Effect, Key, Keys};
+use crate::config::{Config, ReadFrom};
+use crate::hub::{Hub, Sha, View};
+use crate::proxy::backend::{Backend, LinkKind, MASTER, Preface};
+use crate::proxy::buffer::Output;
+use crate::proxy::client::{Clients, Origin, Request, Session};
+use crate::proxy::handle::{ClientHandle, LinkHandle, RequestHandle, Ticket};
+use crate::proxy::pubsub::{PubSub, Subscriber};
+use crate::proxy::routing::Routing;
+use crate::proxy::rules::{Accounts, Attempt, ClientFacts, Mode, Wait};
+use crate::proxy::shared::{Message, Shared};
+use crate::proxy::time::Timestamp;
+use crate::resp::{Args, Protocol, write};
+
+/// A command with its arguments.
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub command: &'a Command,
+    pub args: Args<'a>,
+}
+
+/// What the worker lends to a [`Context`].
+pub struct Parts<'a> {
+    pub worker: usize,
+    pub hub: &'a Hub,
+    pub shared: &'a Shared,
+    pub clients: &'a mut Clients<Job>,
+    pub routing: &'a mut Routing,
+    pub backend: &'a mut Backend,
+    pub pubsub: &'a mut PubSub,
+    pub spares: &'a mut Spares,
+}
+
+pub struct Context<'a> {
+    pub(super) now: Timestamp,
+    /// A shutdown is about to cut off the clients that are left, so nothing may block.
+    pub(super) is_last_call: bool,
+    pub(super) hub: &'a Hub,
+    pub(super) shared: &'a Shared,
+    pub(super) routing: &'a mut Routing,
+    pub(super) spares: &'a mut Spares,
+
+    worker: usize,
+    client: ClientHandle,
+    request: RequestHandle,
+    clients: &'a mut Clients<Job>,
+    backend: &'a mut Backend,
+    pubsub: &'a mut PubSub,
+}
+
+/// The request and its client.
+impl<'a> Context<'a> {
+    #[inline(always)]
+    pub fn new(
+        Parts { worker, hub, shared, clients, routing, backend, pubsub, spares }: Parts<'a>,
+        client: ClientHandle,
+        request: RequestHandle,
+        now: Timestamp,
+        is_last_call: bool,
+    ) -> Self {
+        Context {
+            now,
+            is_last_call,
+            hub,
+            shared,
+            routing,
+            spares,
+            worker,
+            client,
+            request,
+            clients,
+            backend,
+            pubsub,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn config(&self) -> &Config {
+        self.routing.config()
+    }
+
+    pub(super) fn view(&self) -> &View {
+        self.routing.view()
+    }
+
+    #[inline(always)]
+    pub(super) fn request(&self) -> &Request<Job> {
+        self.clients.request(self.request)
+    }
+
+    pub(super) fn request_mut(&mut self) -> &mut Request<Job> {
+        self.clients.request_mut(self.request)
+    }
+
+    #[inline]
+    pub(super) fn job(&mut self) -> &mut Option<Job> {
+        &mut self.request_mut().job
+    }
+
+    /// Calls `work` with the request's arguments, in a round that did not come with them.
+    pub(super) fn with_args<T>(&mut self, work: impl FnOnce(&mut Self, Args) -> T) -> T {
+        let bytes = self.request().bytes().clone();
+        self.with_args_of(&bytes.frame(), work)
+    }
+
+    /// Calls `work` with a queued command, unless the nodes have ceased to know it.
+    pub(super) fn with_call_of<T>(
+        &mut self,
+        frame: &[u8],
+        work: impl FnOnce(&mut Self, Call) -> T,
+    ) -> Option<T> {
+        self.with_args_of(frame, |cx, args| {
+            let command = cx.routing.command(args)?;
+            Some(work(cx, Call { command: &command, args }))
+        })
+    }
+
+    fn with_args_of<T>(&mut self, frame: &[u8], work: impl FnOnce(&mut Self, Args) -> T) -> T {
+        let mut scanner = self.spares.scanner();
+        let result = work(self, scanner.split(frame));
+        self.spares.keep_scanner(scanner);
+        result
+    }
+
+    #[inline(always)]
+    pub(super) fn session(&self) -> &Session {
+        self.clients.session(self.client)
+    }
+
+    pub(super) fn session_mut(&mut self) -> &mut Session {
+        self.clients.session_mut(self.client)
+    }
+
+    #[inline(always)]
+    pub(super) fn mode(&self) -> Mode {
+        self.session().mode
+    }
+
+    #[inline(always)]
+    pub(super) fn db(&self) -> u32 {
+        self.mode().db
+    }
+
+    pub(super) fn protocol(&self) -> Protocol {
+        self.mode().protocol
+    }
+
+    pub(super) fn client_id(&self) -> u64 {
+        self.clients.id(self.client)
+    }
+
+    pub(super) fn origin(&self) -> &Origin {
+        self.clients.origin(self.client)
+    }
+
+    pub(super) fn facts(&self) -> ClientFacts<'_> {
+        self.clients.facts(self.client, self.pubsub.counts(self.client))
+    }
+
+    pub(super) fn accounts(&self) -> &Accounts {
+        self.clients.accounts()
+    }
+
+    pub(super) fn subscriber(&mut self) -> Subscriber<'_> {
+        self.pubsub.subscriber(self.backend, self.client)
+    }
+
+    /// Starts the session anew, and returns the old one.
+    pub(super) fn reset_session(&mut self) -> Session {
+        self.unwatch();
+        self.subscriber().leave_all();
+        let fresh = self.clients.new_session();
+        std::mem::replace(self.session_mut(), fresh)
+    }
+
+    /// Makes the request run alone: after all before it are answered, and before any behind it is sent.
+    pub(super) fn take_turn(&mut self) -> Result<(), Wait> {
+        self.clients.take_turn(self.client, self.request)
+    }
+
+    pub(super) fn has_writes_in_flight(&self) -> bool {
+        self.clients.lanes(self.client).writes
+    }
+
+    /// Whether none of the client's later requests has been attempted.
+    pub(super) fn is_last_sent(&self) -> bool {
+        self.clients.is_last_sent(self.request)
+    }
+
+    /// For a request that has taken its turn.
+    pub(super) fn close_after_reply(&mut self) {
+        self.clients.close_after_first(self.client);
+    }
+
+    pub(super) fn cut_off(&mut self) {
+        self.clients.cut_off(self.client);
+    }
+}
+
+/// Finding a shard and a link.
+impl Context<'_> {
+    /// The one shard of all a request's keys.
+    #[inline(always)]
+    pub(super) fn place(&mut self, Call { command, args }: Call) -> Attempt<usize> {
+        let db = self.db();
+        match command.keys {
+            Keys::At(position) => Ok(self.routing.locate(db, args.get(position))?),
+            _ => match self.routing.place(command, args, db)? {
+                Some(shard) => Ok(shard),
+                None => Ok(self.backend.any_shard()),
+            },
+        }
+    }
+
+    /// The shard of keys that are together.
+    pub(super) fn locate_all(&mut self, keys: &[Key]) -> Result<usize, Wait> {
+        Ok(self.routing.locate_all(keys)?.unwrap_or_else(|| self.any_shard()))
+    }
+
+    pub(super) fn any_shard(&self) -> usize {
+        self.backend.any_shard()
+    }
+
+    pub(super) fn is_reachable(&self, shard: usize) -> bool {
+        self.backend.is_reachable(shard)
+    }
+
+    /// The master and the healthy replicas.
+    pub(super) fn nodes(&self, shard: usize) -> usize {
+        self.backend.nodes(shard)
+    }
+
+    /// A shared link for a request with keys, once the shard's gate lets it pass.
+    #[inline(always)]
+    pub(super) fn link_for(&mut self, shard: usize, effect: Effect) -> Attempt<LinkHandle> {
+        if !self.routing.is_clear(shard) {
+            self.routing.pass_gate(shard, effect)?;
+            // A read behind a request to a master stays behind it, and one under `WATCH` must be current.
+            if effect == Effect::Read
+                && self.config().backend.read_from == ReadFrom::Replica
+                && !self.clients.lanes(self.client).masters
+                && self.session().watch.is_none()
+                && let Some(link) =
+                    self.backend.replica_link(shard, self.mode(), self.clients.id(self.client))
+            {
+                return Ok(link);
+            }
+        }
+        Ok(self.master_link(shard, effect)?)
+    }
+
+    #[inline(always)]
+    pub(super) fn master_link(&mut self, shard: usize, effect: Effect) -> Result<LinkHandle, Wait> {
+        // A read still on its way to a replica must not see this write.
+        if self.clients.lanes(self.client).replicas && effect != Effect::Read {
+            return Err(Wait::Turn);
+        }
+        self.backend.master_link(shard, self.mode())
+    }
+
+    /// The shared link to any one of the shard's [nodes](Context::nodes).
+    pub(super) fn node_link(&mut self, shard: usize, node: usize) -> Result<LinkHandle, Wait> {
+        self.backend.ready_link(shard, node, LinkKind::Shared(self.mode())).ok_or(Wait::Shard(shard))
+    }
+
+    /// A link to the master on which nothing waits behind clients' requests.
+    pub(super) fn control_link(&mut self, shard: usize) -> Result<LinkHandle, Wait> {
+        self.backend.ready_link(shard, MASTER, LinkKind::Control).ok_or(Wait::Shard(shard))
+    }
+
+    /// A link to the master that this request has to itself. It must have taken its turn.
+    pub(super) fn checkout(&mut self, shard: usize) -> Result<LinkHandle, Wait> {
+        self.backend.checkout(self.client, shard, self.mode(), false)
+    }
+
+    /// As [`Context::checkout`], for the first `WATCH`.
+    pub(super) fn checkout_for_watch(&mut self, shard: usize) -> Result<LinkHandle, Wait> {
+        self.backend.checkout(self.client, shard, self.mode(), true)
+    }
+
+    /// Leaves the link that this request checked out with the session.
+    pub(super) fn keep_watching(&mut self) {
+        self.backend.keep_watching(self.client);
+    }
+
+    /// Whether the session watches keys and has lost the link that did it, so that `EXEC` must answer nil.
+    pub(super) fn has_lost_watch(&self) -> bool {
+        self.session().watch.is_some() && self.backend.watch_link(self.client).is_none()
+    }
+
+    /// The link that watches for the session, if there is one.
+    pub(super) fn watch_link(&mut self) -> Result<Option<LinkHandle>, Wait> {
+        let mode = self.mode();
+        self.backend.watch_link(self.client).map(|link| self.backend.prepare(link, mode)).transpose()
+    }
+
+    pub(super) fn unwatch(&mut self) {
+        if self.session_mut().watch.take().is_some() {
+            self.backend.unwatch(self.client);
+        }
+    }
+}
+
+/// Sending. Each part of a request gets its ticket here, and is counted with that.
+impl Context<'_> {
+    #[inline(always)]
+    fn issue(&mut self, link: LinkHandle, part: u16) -> Ticket {
+        let ticket = self.clients.issue(self.client, self.request, part);
+        let (shard, is_master) = self.backend.destination(link);
+        self.clients.note_destination(self.client, ticket, shard, is_master);
+        ticket
+    }
+
+    /// Sends the one request that the caller appends to the output, as a part of this one.
+    #[inline(always)]
+    pub(super) fn send(&mut self, link: LinkHandle, part: u16) -> &mut Output {
+        let ticket = self.issue(link, part);
+        self.backend.send(link, ticket)
+    }
+
+    /// As [`Context::send`], on a link that was checked out, for what may take as long as it likes.
+    pub(super) fn send_blocking(&mut self, link: LinkHandle, part: u16) -> &mut Output {
+        let ticket = self.issue(link, part);
+        self.backend.send_blocking(link, ticket)
+    }
+
+    /// Sends the request as the client wrote it.
+    #[inline(always)]
+    pub(super) fn send_request(&mut self, link: LinkHandle) {
+        self.send_request_as(link, 0);
+    }
+
+    #[inline(always)]
+    pub(super) fn send_request_as(&mut self, link: LinkHandle, part: u16) {
+        let ticket = self.issue(link, part);
+        self.backend.send(link, ticket).push(self.clients.request(self.request).bytes().frame());
+    }
+
+    pub(super) fn send_command(&mut self, link: LinkHandle, part: u16, args: &[impl AsRef<[u8]>]) {
+        write::command(self.send(link, part).tail(), args);
+    }
+
+    /// Sends the one request that the caller appends to the output, ahead of a part of this one.
+    pub(super) fn preface(&mut self, link: LinkHandle, preface: Preface) -> &mut Output {
+        self.backend.preface(link, preface)
+    }
+
+    pub(super) fn preface_command(&mut self, link: LinkHandle, preface: Preface, args: &[impl AsRef<[u8]>]) {
+        write::command(self.preface(link, preface).tail(), args);
+    }
+
+    /// Asks something ahead of a part of this request. The reply goes to [`super::note_answer`] with `tag`.
+    pub(super) fn ask_ahead(&mut self, link: LinkHandle, tag: u16, args: &[&[u8]]) {
+        self.preface_command(link, Preface::Question(self.request, tag), args);
+    }
+
+    /// Loads a script ahead of this request, if the node may lack it.
+    pub(super) fn preload(&mut self, link: LinkHandle, sha: Sha) {
+        self.backend.preload(link, sha);
+    }
+
+    /// The database that the link is in.
+    pub(super) fn link_db(&self, link: LinkHandle) -> u32 {
+        self.backend.mode(link).db
+    }
+
+    /// Sends a part of this request to a worker. `message` gets the ticket and this worker's number.
+    pub(super) fn send_to_worker(
+        &mut self,
+        worker: usize,
+        part: u16,
+        message: impl FnOnce(Ticket, usize) -> Message,
+    ) {
+        let ticket = self.clients.issue(self.client, self.request, part);
+        self.shared.mailbox(worker).send(message(ticket, self.worker));
+    }
+}

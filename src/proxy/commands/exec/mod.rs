@@ -1,0 +1,117 @@
+//! `EXEC`: the queued commands are sent whole, as one transaction or as one per shard.
+
+mod merge;
+mod plan;
+
+use std::mem;
+
+pub(super) use merge::merge;
+
+use super::context::{Call, Context};
+use super::parts::{Fanout, Merging};
+use super::{fanout, scripts};
+use crate::command::Action;
+use crate::proxy::backend::Preface;
+use crate::proxy::buffer::Frame;
+use crate::proxy::client::Transaction;
+use crate::proxy::handle::{LinkHandle, Scripted};
+use crate::proxy::rules::{Attempt, Step, reply};
+
+pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
+    if cx.session().watch.is_some() {
+        cx.take_turn()?;
+    }
+    fanout::with(cx, |cx, fanout| {
+        let mut transaction = match mem::take(&mut fanout.merging) {
+            Merging::Exec(transaction) => transaction,
+            _ => cx.session_mut().transaction.take().ok_or_else(|| reply::error("ERR EXEC without MULTI"))?,
+        };
+        let outcome = send_transaction(cx, call, &mut transaction, fanout);
+        fanout.merging = Merging::Exec(transaction);
+        outcome
+    })
+}
+
+fn send_transaction(
+    cx: &mut Context,
+    call: Call,
+    transaction: &mut Transaction,
+    fanout: &mut Fanout,
+) -> Attempt {
+    if transaction.spoiled {
+        return Err(reply::error("EXECABORT Transaction discarded because of previous errors.").into());
+    }
+    let survey = plan::survey(cx, transaction)?;
+    if survey.runs_alone {
+        cx.take_turn()?;
+    }
+    if cx.has_lost_watch() {
+        return Ok(Step::Reply(reply::null_array(cx.protocol())));
+    }
+    let (keys, watches) = (survey.keys(), cx.session().watch.is_some());
+    if !fanout.has_begun() {
+        transaction.split = plan::must_split(cx, call, &survey, &keys, watches)?;
+        plan::cut_into_pieces(cx, transaction, watches);
+        fanout.start(Merging::Nothing, transaction.pieces.len());
+    }
+    let request = cx.request_mut();
+    request.effect = survey.effect;
+    request.scripted = if survey.reaches_any_key { Scripted::InTransaction } else { Scripted::No };
+
+    let shards = match transaction.split {
+        true => plan::shards_of_pieces(cx, transaction)?,
+        false => vec![cx.locate_all(&keys)?; fanout.items()],
+    };
+    let mut parts: Vec<(usize, LinkHandle)> = Vec::new();
+    for (_, &shard) in shards.iter().enumerate().filter(|(item, _)| fanout.is_unsent(*item)) {
+        if !parts.iter().any(|(own, _)| *own == shard) {
+            if survey.reaches_any_key {
+                cx.routing.whole(shard)?;
+            }
+            cx.routing.pass_gate(shard, survey.effect)?;
+            let link = match cx.watch_link()? {
+                Some(link) => link,
+                None => cx.master_link(shard, survey.effect)?,
+            };
+            parts.push((shard, link));
+        }
+    }
+    for (shard, link) in parts {
+        let items: Vec<_> =
+            (0..shards.len()).filter(|&item| shards[item] == shard && fanout.is_unsent(item)).collect();
+        let part = fanout.new_part();
+        items.iter().for_each(|&item| fanout.assign(item, part));
+        send_pieces(cx, link, part, transaction, &items);
+    }
+    Ok(Step::Sent)
+}
+
+fn send_pieces(
+    cx: &mut Context,
+    link: LinkHandle,
+    part: u16,
+    transaction: &mut Transaction,
+    items: &[usize],
+) {
+    for &item in items {
+        cx.with_call_of(&transaction.frames[transaction.pieces[item].frame.clone()], |cx, call| {
+            if let Action::Script(source) = call.command.action {
+                scripts::provide(cx, link, source, call.args.get(1));
+            }
+        });
+    }
+    let mut db = cx.link_db(link);
+    cx.preface_command(link, Preface::Multi, &["MULTI"]);
+    for &item in items {
+        let piece = &mut transaction.pieces[item];
+        piece.after_select = mem::replace(&mut db, piece.db) != piece.db;
+        if piece.after_select {
+            cx.preface_command(link, Preface::Queued, &["SELECT", &db.to_string()]);
+        }
+        cx.preface(link, Preface::Queued).push(Frame::new(&transaction.frames[piece.frame.clone()]));
+    }
+    if db != cx.link_db(link) {
+        cx.preface_command(link, Preface::Queued, &["SELECT", &cx.link_db(link).to_string()]);
+    }
+    cx.send_command(link, part, &["EXEC"]);
+}

@@ -1,0 +1,146 @@
+//! Works out where a transaction's commands go, and in which form.
+
+use crate::command::{Action, Effect, Key, KeyList, Local, Merge};
+use crate::hash::Glob;
+use crate::proxy::client::{Piece, Transaction};
+use crate::proxy::commands::context::{Call, Context};
+use crate::proxy::commands::{scan, scripts};
+use crate::proxy::rules::{Reply, Wait, blocking, cross_slot, reply};
+use crate::resp::write;
+
+/// What the queued commands add up to.
+#[derive(Default)]
+pub(super) struct Survey {
+    /// Owned, since the transaction's bytes grow while it is planned.
+    keys: Vec<(u32, Vec<u8>, bool)>,
+    pub effect: Effect,
+    /// It has a script, or a command that covers all keys.
+    pub reaches_any_key: bool,
+    /// It selects a database or publishes, which must not overtake the client's earlier requests.
+    pub runs_alone: bool,
+    /// No single command spans slots, but for those that can be split.
+    splittable: bool,
+}
+
+impl Survey {
+    pub fn keys(&self) -> Vec<Key<'_>> {
+        self.keys.iter().map(|(db, name, pattern)| Key { pattern: *pattern, ..Key::new(*db, name) }).collect()
+    }
+
+    fn add(&mut self, cx: &mut Context, call: Call, db: u32) -> Result<(), Reply> {
+        let (command, mut keys) = (call.command, KeyList::new());
+        match command.action {
+            Action::Script(source) => {
+                scripts::find_keys(cx, call, source, db, &mut keys)?;
+                self.reaches_any_key = true;
+            }
+            Action::AllShards(Merge::ScriptLoad | Merge::ScriptExists) => {}
+            Action::AllShards(_) | Action::Scan if cx.routing.shards() > 1 => {
+                let name = command.name.replace('|', " ").to_uppercase();
+                return Err(reply::error(format!(
+                    "CROSSSLOT {name} covers all shards; send it outside the transaction"
+                )));
+            }
+            Action::AllShards(_) | Action::Scan => self.reaches_any_key = true,
+            Action::Publish(_) | Action::Local(Local::Select) => self.runs_alone = true,
+            _ => _ = command.keys.find(call.args, db, &mut keys),
+        }
+        self.effect = self.effect.max(command.effect);
+        self.splittable &=
+            matches!(command.action, Action::Split(_)) || cross_slot::apart(cx.view(), &keys).is_none();
+        self.keys.extend(keys.iter().map(|key| (key.db, key.name.to_vec(), key.pattern)));
+        Ok(())
+    }
+}
+
+pub(super) fn survey(cx: &mut Context, transaction: &Transaction) -> Result<Survey, Reply> {
+    let mut survey = Survey { splittable: true, ..Survey::default() };
+    if let Some(watch) = &cx.session().watch {
+        survey.keys.extend(watch.keys.iter().map(|(db, name)| (*db, name.to_vec(), false)));
+    }
+    for queued in &transaction.queued {
+        let frame = &transaction.frames[queued.frame.clone()];
+        cx.with_call_of(frame, |cx, call| survey.add(cx, call, queued.db)).transpose()?;
+    }
+    Ok(survey)
+}
+
+/// Whether it runs as one transaction per shard.
+pub(super) fn must_split(
+    cx: &mut Context,
+    exec: Call,
+    survey: &Survey,
+    keys: &[Key],
+    watches: bool,
+) -> Result<bool, Reply> {
+    let Some((a, b)) = cross_slot::apart(cx.view(), keys) else { return Ok(false) };
+    let splittable = survey.splittable && !survey.reaches_any_key && !watches;
+    let is_allowed =
+        splittable && keys.iter().all(|key| Glob::any(&cx.config().clients.split_transactions, key.name));
+    if !is_allowed {
+        cx.routing.record_cross_slot(exec.command, cx.db(), keys, splittable);
+    }
+    match (cx.routing.shards(), is_allowed) {
+        (1, _) => Ok(false),
+        (_, true) => Ok(true),
+        (_, false) => Err(cx.routing.refusal(cross_slot::refusal(a, b, splittable))),
+    }
+}
+
+pub(super) fn cut_into_pieces(cx: &mut Context, transaction: &mut Transaction, watches: bool) {
+    transaction.pieces.clear();
+    transaction.frames.truncate(transaction.queued.last().map_or(0, |last| last.frame.end));
+    for index in 0..transaction.queued.len() {
+        let (frame, db) = (transaction.queued[index].frame.clone(), transaction.queued[index].db);
+        let rewritten = cx.with_call_of(&transaction.frames[frame.clone()], |cx, call| {
+            rewrite(cx, call, transaction.split)
+        });
+        let first = transaction.pieces.len();
+        let frames = match rewritten.flatten() {
+            Some(frames) => frames.iter().map(|frame| transaction.store(frame)).collect(),
+            None => vec![frame],
+        };
+        transaction.pieces.extend(frames.into_iter().map(|frame| Piece { frame, db, after_select: false }));
+        transaction.queued[index].pieces = first..transaction.pieces.len();
+    }
+    if watches && transaction.pieces.is_empty() {
+        // Only the node knows whether a watched key has changed.
+        let frame = transaction.store(b"*1\r\n$4\r\nPING\r\n");
+        transaction.pieces.push(Piece { frame, db: transaction.db, after_select: false });
+    }
+}
+
+/// The requests that the nodes get for a queued command; `None` for the command as it is.
+fn rewrite(cx: &Context, Call { command, args }: Call, is_split: bool) -> Option<Vec<Reply>> {
+    match command.action {
+        Action::Local(_) => Some(Vec::new()),
+        Action::Split(split) if is_split && (args.len() - 1) % split.step() == 0 => {
+            let one = |at| {
+                let words: Vec<_> =
+                    [args.get(0)].into_iter().chain(args.from(at).take(split.step())).collect();
+                reply::build(|out| write::command(out, &words))
+            };
+            Some((1..args.len()).step_by(split.step()).map(one).collect())
+        }
+        Action::Scan => {
+            let cursor = scan::begin(cx, args).ok()?.cursor.node.to_string();
+            Some(vec![reply::build(|out| blocking::rewrite(out, args, &[(1, cursor.into())]))])
+        }
+        _ => None,
+    }
+}
+
+/// A piece without keys goes with the one before it.
+pub(super) fn shards_of_pieces(cx: &mut Context, transaction: &Transaction) -> Result<Vec<usize>, Wait> {
+    let mut shards = Vec::new();
+    for piece in &transaction.pieces {
+        let previous = shards.last().copied();
+        let shard = cx.with_call_of(&transaction.frames[piece.frame.clone()], |cx, call| {
+            let mut keys = KeyList::new();
+            call.command.keys.find(call.args, piece.db, &mut keys);
+            previous.filter(|_| keys.is_empty()).map_or_else(|| cx.locate_all(&keys), Ok)
+        });
+        shards.push(shard.unwrap_or(Ok(0))?);
+    }
+    Ok(shards)
+}

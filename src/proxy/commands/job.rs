@@ -1,0 +1,49 @@
+//! What a request remembers between its rounds, for commands that take more than one forwarded frame.
+
+use super::parts::Fanout;
+use crate::hub::Sha;
+use crate::proxy::rules::{Cursor, Reply};
+use crate::proxy::time::Timestamp;
+
+/// A request without a job gets the node's reply as it is.
+pub enum Job {
+    Publish {
+        receivers: usize,
+    },
+    /// An `EVALSHA`, which the node may turn out not to know.
+    Script(Sha),
+    /// A script without keys, about whose text a node has been asked.
+    Inspect,
+    /// A script that was found to touch no key.
+    Inspected,
+    Watch,
+    Block(Box<Blocking>),
+    Scan(Box<Scan>),
+    Fanout(Box<Fanout>),
+}
+
+/// What follows a reply to a request that has a job.
+pub enum Next {
+    /// More replies are to come.
+    Pending,
+    /// The node's reply is the client's.
+    Relay,
+    Reply(Reply),
+    /// Another round: the command is served again, with its job.
+    Again,
+}
+
+pub struct Blocking {
+    /// The reply that `CLIENT UNBLOCK` has asked for.
+    pub interrupted: Option<Reply>,
+    pub began: Timestamp,
+    /// What `$` meant at the first sending, by position among the arguments.
+    pub last_ids: Vec<(usize, Vec<u8>)>,
+}
+
+pub struct Scan {
+    pub cursor: Cursor,
+    /// Encoded keys from the shards that this request has been through.
+    pub keys: Vec<u8>,
+    pub count: usize,
+}

@@ -1,0 +1,153 @@
+//! Which part of a request carries which of its items, and what each part was answered.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::command::{Channel, Merge, Split};
+use crate::hub::View;
+use crate::proxy::client::Transaction;
+use crate::proxy::rules::Reply;
+use crate::proxy::time::Timestamp;
+
+/// A request that is sent in parts. Its items are keys, nodes or a transaction's commands.
+#[derive(Default)]
+pub struct Fanout {
+    pub merging: Merging,
+    /// The items, where those are nodes.
+    pub targets: Vec<Target>,
+    /// For each item, the part that carries it.
+    carriers: Vec<u16>,
+    /// For each part, where its reply is.
+    parts: Vec<Option<Range<usize>>>,
+    replies: Vec<u8>,
+    /// The reply of the items that were given up before they could be sent.
+    pub failure: Option<Reply>,
+}
+
+/// How the replies of the parts become one.
+#[derive(Default)]
+pub enum Merging {
+    #[default]
+    Nothing,
+    Keys(Split),
+    Nodes {
+        merge: Merge,
+        view: Arc<View>,
+    },
+    Exec(Box<Transaction>),
+    Wait {
+        view: Arc<View>,
+        began: Timestamp,
+    },
+    Subscription {
+        kind: Channel,
+        joins: bool,
+    },
+    Clients,
+}
+
+/// Positions in the view that a fan-out began under.
+#[derive(Clone, Copy)]
+pub struct Target {
+    pub shard: usize,
+    pub node: usize,
+}
+
+impl Fanout {
+    const UNSENT: u16 = u16::MAX;
+    const SKIPPED: u16 = u16::MAX - 1;
+
+    pub fn start(&mut self, merging: Merging, items: usize) {
+        self.merging = merging;
+        self.carriers.clear();
+        self.carriers.resize(items, Self::UNSENT);
+        self.targets.clear();
+        self.parts.clear();
+        self.replies.clear();
+        self.failure = None;
+    }
+
+    pub fn aim(&mut self, merging: Merging, targets: Vec<Target>) {
+        self.start(merging, targets.len());
+        self.targets = targets;
+    }
+
+    /// Whether it has a session to put in order, or an answer to give, even if nothing could be sent.
+    pub fn must_conclude(&self) -> bool {
+        matches!(
+            self.merging,
+            Merging::Exec(_) | Merging::Subscription { .. } | Merging::Nodes { merge: Merge::Info, .. }
+        )
+    }
+
+    pub fn items(&self) -> usize {
+        self.carriers.len()
+    }
+
+    /// Whether any part is under way or answered.
+    #[inline]
+    pub fn has_begun(&self) -> bool {
+        !self.parts.is_empty() && self.carriers.iter().any(|&part| part < Self::SKIPPED)
+    }
+
+    #[inline]
+    pub fn is_unsent(&self, item: usize) -> bool {
+        self.carriers[item] == Self::UNSENT
+    }
+
+    #[inline]
+    pub fn new_part(&mut self) -> u16 {
+        self.parts.push(None);
+        (self.parts.len() - 1) as u16
+    }
+
+    #[inline]
+    pub fn assign(&mut self, item: usize, part: u16) {
+        self.carriers[item] = part;
+    }
+
+    pub fn skip(&mut self, item: usize) {
+        self.carriers[item] = Self::SKIPPED;
+    }
+
+    /// Takes back a part that was not applied. Its items may go to other shards next time.
+    pub fn recall(&mut self, part: u16) {
+        self.carriers.iter_mut().filter(|own| **own == part).for_each(|own| *own = Self::UNSENT);
+    }
+
+    #[inline]
+    pub fn answer(&mut self, part: u16, reply: &[u8]) {
+        let start = self.replies.len();
+        self.replies.extend_from_slice(reply);
+        self.parts[usize::from(part)] = Some(start..self.replies.len());
+    }
+
+    /// The part that carried `item`; past the last part if none did.
+    #[inline]
+    pub fn carrier(&self, item: usize) -> usize {
+        self.carriers[item].into()
+    }
+
+    /// Each part's reply; `None` for a part that was recalled.
+    #[inline]
+    pub fn part_replies(&self) -> impl Iterator<Item = Option<&[u8]>> + Clone {
+        self.parts.iter().map(|range| Some(&self.replies[range.clone()?]))
+    }
+
+    /// All replies in the order of their items' targets, or else of their parts; then the failure.
+    #[inline]
+    pub fn replies(&self) -> impl Iterator<Item = &[u8]> + Clone {
+        let by_target = (0..self.targets.len()).filter_map(|item| self.reply_for(item));
+        let by_part =
+            self.part_replies().flatten().take(if self.targets.is_empty() { usize::MAX } else { 0 });
+        by_target.chain(by_part).chain(self.failure.as_deref())
+    }
+
+    pub fn reply_for(&self, item: usize) -> Option<&[u8]> {
+        Some(&self.replies[self.parts.get(self.carrier(item))?.clone()?])
+    }
+
+    pub fn size(&self) -> usize {
+        self.replies.capacity() + self.carriers.capacity()
+    }
+}

@@ -1,0 +1,95 @@
+//! Which command a request is, which shard has its keys, and whether that shard takes it now.
+//!
+//! Shards are named by their position in the view.
+
+mod gates;
+mod keys;
+
+use std::sync::Arc;
+
+use super::refusals::Refusals;
+use super::rules::Reply;
+use super::time::Timestamp;
+use crate::command::{Found, Table};
+use crate::config::Config;
+use crate::hub::{Hub, Settings, View};
+use crate::resp::Args;
+use gates::ShardGate;
+
+pub struct Routing {
+    hub: Arc<Hub>,
+    table: &'static Table,
+    view: Arc<View>,
+    settings: Arc<Settings>,
+    now: Timestamp,
+    /// One for each shard of the view.
+    gates: Vec<ShardGate>,
+    /// Keys to pass before the next is reported as possibly hot.
+    until_sample: u32,
+    /// For each family of commands, the cross-slot requests recorded since the last tick.
+    recorded: Vec<u8>,
+    refusals: Refusals,
+}
+
+impl Routing {
+    pub fn new(hub: &Arc<Hub>, view: Arc<View>) -> Routing {
+        let mut routing = Routing {
+            hub: hub.clone(),
+            table: Table::get(),
+            view: view.clone(),
+            settings: hub.settings(),
+            now: Timestamp::START,
+            gates: Vec::new(),
+            until_sample: 0,
+            recorded: Vec::new(),
+            refusals: Refusals::new(hub.clone()),
+        };
+        routing.adopt(view, hub.settings());
+        routing
+    }
+
+    #[inline]
+    pub fn set_time(&mut self, now: Timestamp) {
+        self.now = now;
+    }
+
+    pub fn adopt(&mut self, view: Arc<View>, settings: Arc<Settings>) {
+        self.settings = settings;
+        self.gates = self.gates_under(&view);
+        self.view = view;
+    }
+
+    pub fn tick(&mut self) {
+        self.recorded.clear();
+    }
+
+    #[inline]
+    pub fn view(&self) -> &Arc<View> {
+        &self.view
+    }
+
+    #[inline]
+    pub fn config(&self) -> &Config {
+        &self.settings.config
+    }
+
+    #[inline]
+    pub fn shards(&self) -> usize {
+        self.gates.len()
+    }
+
+    pub fn shard_name(&self, shard: usize) -> &str {
+        &self.view.topology.shards[shard].name
+    }
+
+    #[inline(always)]
+    pub fn command(&self, args: Args) -> Option<Found> {
+        self.view.facts.commands.look_up(self.table, args)
+    }
+
+    /// Passes on an error that the operator should know of.
+    pub fn refusal(&mut self, error: Reply) -> Reply {
+        self.refusals.log(&error, self.now);
+        error
+    }
+}

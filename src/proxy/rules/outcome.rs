@@ -1,0 +1,38 @@
+//! What comes of an attempt to serve a request: it is sent, it is answered, or it waits.
+
+use super::reply::Reply;
+
+/// A request that waits is attempted again from its start, so nothing may change before it can stop.
+pub type Attempt<T = Step> = Result<T, Stop>;
+
+pub enum Step {
+    Sent,
+    /// keyway has answered it.
+    Reply(Reply),
+}
+
+pub enum Stop {
+    Error(Reply),
+    Wait(Wait),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    /// Earlier requests of its client must be answered first.
+    Turn,
+    /// The shard at this position cannot take it now. This wait ends at `hold`.
+    Shard(usize),
+}
+
+impl From<Reply> for Stop {
+    fn from(error: Reply) -> Stop {
+        Stop::Error(error)
+    }
+}
+
+impl From<Wait> for Stop {
+    #[inline]
+    fn from(wait: Wait) -> Stop {
+        Stop::Wait(wait)
+    }
+}

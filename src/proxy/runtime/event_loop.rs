@@ -1,0 +1,65 @@
+//! One worker's thread. Each pass reads all that is ready, and only then writes each socket, once.
+
+use std::time::Instant;
+
+use mio::{Events, Poll};
+use socket2::Socket;
+
+use super::sockets::Sockets;
+use crate::proxy::client::Origin;
+use crate::proxy::shared::Mailbox;
+use crate::proxy::time::Timestamp;
+use crate::proxy::worker::Worker;
+
+const EVENTS: usize = 1024;
+
+/// What the rest of the runtime tells a worker's thread.
+pub enum Order {
+    Serve { id: u64, socket: Socket, origin: Origin },
+    Drain,
+}
+
+pub struct EventLoop {
+    worker: Worker,
+    sockets: Sockets,
+    poll: Poll,
+    started: Instant,
+}
+
+impl EventLoop {
+    pub fn new(worker: Worker, sockets: Sockets, poll: Poll, started: Instant) -> EventLoop {
+        EventLoop { worker, sockets, poll, started }
+    }
+
+    pub fn run(mut self, orders: &Mailbox<Order>) {
+        let mut events = Events::with_capacity(EVENTS);
+        loop {
+            self.worker.begin_pass(&mut self.sockets, Timestamp::START + self.started.elapsed());
+            if let Some(orders) = orders.receive() {
+                orders.into_iter().for_each(|order| self.obey(order));
+            }
+            for event in &events {
+                if let Some(peer) = self.sockets.note(event) {
+                    self.worker.handle_ready(&mut self.sockets, peer);
+                }
+            }
+            self.worker.end_pass(&mut self.sockets);
+            if self.worker.has_drained() {
+                return;
+            }
+            // An interruption brings no events, and nothing else makes a poll fail.
+            let _ = self.poll.poll(&mut events, Some(self.worker.timeout()));
+        }
+    }
+
+    fn obey(&mut self, order: Order) {
+        match order {
+            Order::Serve { id, socket, origin } => {
+                self.worker.handle_client(id, origin, |client, settings| {
+                    self.sockets.accept(client, socket, settings.client_tls.clone())
+                })
+            }
+            Order::Drain => self.worker.drain(&mut self.sockets),
+        }
+    }
+}

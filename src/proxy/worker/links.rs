@@ -1,0 +1,123 @@
+//! A link's connection: read, written and closed, and what becomes of its requests.
+
+use std::io::IoSlice;
+
+use super::Worker;
+use crate::proxy::backend::retry::{History, Policy, Verdict};
+use crate::proxy::backend::{Event, Fault, Loss, Taken};
+use crate::proxy::commands;
+use crate::proxy::handle::LinkHandle;
+use crate::proxy::network::{Network, Peer, Socket};
+use crate::proxy::shared::Message;
+
+impl Worker {
+    #[inline]
+    pub(super) fn flush_link(&mut self, network: &mut impl Network, link: LinkHandle) {
+        if let Err(fault) = self.backend.flush(network, link) {
+            // What the node said before it closed may answer requests, or name the cause.
+            self.read_all(network, link);
+            self.close_link(network, link, fault);
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn read_link(&mut self, network: &mut impl Network, link: LinkHandle) {
+        let Some(socket) = network.socket(Peer::Link(link)) else { return };
+        let Some(mut intake) = self.backend.read(link, socket) else { return };
+        if socket.is_readable() {
+            self.unread.push(Peer::Link(link));
+        }
+        let taken = loop {
+            match self.backend.take(link, &mut intake) {
+                Ok(Taken::Reply(ticket, reply, later)) => {
+                    if let Some(later) = later {
+                        self.clients.prefetch(later);
+                    }
+                    // An error will show again when the rest is flushed.
+                    self.answer(ticket, reply, |client, bytes| {
+                        let socket = network.socket(Peer::Client(client));
+                        socket.and_then(|socket| socket.write(&[IoSlice::new(bytes)]).ok()).unwrap_or(0)
+                    });
+                }
+                Ok(Taken::Push(shard, push)) => {
+                    self.pubsub.deliver(&mut self.clients, self.routing.view(), shard, push)
+                }
+                Ok(Taken::Handled) => self.take_events(),
+                Ok(Taken::End) => break Ok(()),
+                Err(fault) => break Err(fault),
+            }
+        };
+        if let Err(fault) = taken.and(self.backend.end_read(link, intake)) {
+            self.close_link(network, link, fault);
+        }
+    }
+
+    /// Reads what has arrived on a link, whatever was reported so far.
+    #[cold]
+    pub(super) fn read_all(&mut self, network: &mut impl Network, link: LinkHandle) {
+        /// A node that never stops sending must not keep the worker here.
+        const READS: usize = 64;
+        if let Some(socket) = network.socket(Peer::Link(link)) {
+            socket.assume_readable();
+            (0..READS).for_each(|_| self.read_link(network, link));
+        }
+    }
+
+    #[inline]
+    pub(super) fn take_events(&mut self) {
+        while let Some(event) = self.backend.poll_event() {
+            self.take_event(event);
+        }
+    }
+
+    fn take_event(&mut self, event: Event) {
+        match event {
+            Event::Reply(ticket, reply) => self.answer(ticket, reply.frame(), |_, _| 0),
+            Event::Retry(ticket) => self.retry(ticket),
+            Event::Answer(request, tag, reply) => {
+                commands::note_answer(&mut self.clients.request_mut(request).job, tag, &reply.frame());
+            }
+            Event::Wake(client) => self.clients.wake(client),
+            Event::WakeWaiting => self.clients.wake_waiting(),
+        }
+    }
+
+    #[cold]
+    pub(super) fn close_link(&mut self, network: &mut impl Network, link: LinkHandle, fault: Fault) {
+        let Some(Loss { shard, fault, fates, stale, left }) = self.backend.close(network, link, fault) else {
+            return;
+        };
+        if let Some(client) = left {
+            self.drop_requests(client);
+        }
+        // Before any client hears of the loss, and writes again through another worker.
+        if let Some(stale) = stale {
+            let id = self.routing.view().topology.shards[shard].id;
+            for other in (0..self.shared.workers()).filter(|&other| other != self.number) {
+                self.shared.mailbox(other).send(Message::Stale(id, stale.clone()));
+            }
+        }
+        let mut policy =
+            Policy::new(self.routing.shard_name(shard), &fault, self.routing.config().backend.timeout);
+        let mut verdicts = Vec::new();
+        for (ticket, fate) in fates.into_iter().rev() {
+            let request = self.clients.request_mut(ticket.request);
+            let history = History {
+                client: request.client(),
+                age: self.now - request.arrived(),
+                blocks: request.blocks,
+                parts: request.in_flight(),
+                failures: &mut request.failures,
+            };
+            verdicts.push((ticket, policy.judge(ticket, fate, history)));
+        }
+        for (ticket, verdict) in verdicts.into_iter().rev() {
+            match verdict {
+                Verdict::Retry => self.retry(ticket),
+                Verdict::Accept(reply) => self.backend.accept_reply(shard, ticket, reply.frame()),
+                Verdict::Fail(error) => self.answer_with(ticket, &error),
+            }
+        }
+        self.take_events();
+    }
+}

@@ -1,0 +1,153 @@
+//! The core of one worker thread. It passes requests and replies between the parts, and keeps no
+//! state of theirs.
+//!
+//! It makes no system call and reads no clock. Its driver runs passes: [`Worker::begin_pass`] with the
+//! time, [`Worker::handle_ready`] for each socket with news, and [`Worker::end_pass`].
+
+mod connections;
+mod links;
+mod queries;
+mod requests;
+mod timers;
+mod views;
+
+use std::mem;
+use std::sync::Arc;
+
+use super::backend::Backend;
+use super::client::Clients;
+use super::commands::{Context, Job, Parts, Spares};
+use super::handle::{ClientHandle, RequestHandle};
+use super::network::{Network, Peer};
+use super::pubsub::PubSub;
+use super::routing::Routing;
+use super::shared::{Message, Shared};
+use super::time::Timestamp;
+use crate::hub::{Hub, Serial, View};
+use crate::metrics::Tally;
+use timers::Timers;
+
+pub struct Worker {
+    /// Its position among the workers.
+    number: usize,
+    hub: Arc<Hub>,
+    shared: Arc<Shared>,
+    tally: Arc<Tally>,
+    now: Timestamp,
+
+    clients: Clients<Job>,
+    routing: Routing,
+    backend: Backend,
+    pubsub: PubSub,
+    spares: Spares,
+
+    /// That of the view and the settings in force.
+    serial: Serial,
+    /// Whether control has yet to be told that `serial` is in force.
+    is_settling: bool,
+    timers: Timers,
+    /// Those that had more to read than one pass allows.
+    unread: Vec<Peer>,
+    /// Those of them that are read in this pass.
+    carried_over: Vec<Peer>,
+}
+
+impl Worker {
+    /// `number` is what [`Hub::enlist`] returned.
+    pub fn new(number: usize, hub: &Arc<Hub>, shared: Arc<Shared>, view: Arc<View>) -> Worker {
+        let tally = hub.metrics.traffic.tally();
+        Worker {
+            number,
+            hub: hub.clone(),
+            now: Timestamp::START,
+            clients: Clients::new(hub, shared.clone(), tally.clone()),
+            routing: Routing::new(hub, view.clone()),
+            backend: Backend::new(number, hub, view),
+            pubsub: PubSub::new(shared.clone()),
+            spares: Spares::default(),
+            shared,
+            tally,
+            serial: Serial::default(),
+            is_settling: false,
+            timers: Timers::default(),
+            unread: Vec::new(),
+            carried_over: Vec::new(),
+        }
+    }
+
+    /// Takes the time, and what control and the other workers have left since the last pass.
+    #[inline]
+    pub fn begin_pass(&mut self, network: &mut impl Network, now: Timestamp) {
+        self.now = now;
+        self.clients.set_time(now);
+        self.routing.set_time(now);
+        self.backend.set_time(now);
+        if self.hub.serial() != self.serial {
+            self.adopt(network);
+        }
+        if let Some(messages) = self.shared.mailbox(self.number).receive() {
+            messages.into_iter().for_each(|message| self.take_message(message));
+        }
+        mem::swap(&mut self.unread, &mut self.carried_over);
+    }
+
+    /// The peer's socket may have become readable or writable.
+    #[inline]
+    pub fn handle_ready(&mut self, network: &mut impl Network, peer: Peer) {
+        match peer {
+            Peer::Client(client) => self.read_client(network, client),
+            Peer::Link(link) => self.read_link(network, link),
+        }
+    }
+
+    /// Writes what the pass has queued. Nodes come first, since they have work to do.
+    #[inline]
+    pub fn end_pass(&mut self, network: &mut impl Network) {
+        while let Some(peer) = self.carried_over.pop() {
+            self.handle_ready(network, peer);
+        }
+        self.run_timers(network);
+        while self.backend.has_due() || self.clients.has_due() {
+            self.take_events();
+            while let Some(shard) = self.backend.poll_due_shard() {
+                self.pubsub.maintain(&mut self.backend, shard);
+                self.backend.maintain(shard);
+            }
+            while let Some(link) = self.backend.poll_due_link() {
+                self.flush_link(network, link);
+            }
+            while let Some(client) = self.clients.poll_due() {
+                self.flush_client(network, client);
+            }
+        }
+        if self.is_settling && self.backend.has_settled() && self.pubsub.has_settled(&self.backend) {
+            self.is_settling = false;
+            self.hub.settle(self.number, self.serial);
+        }
+    }
+
+    fn take_message(&mut self, message: Message) {
+        match message {
+            Message::Stale(shard, connection) => self.backend.note_stale(shard, connection),
+            Message::Query { query, from, ticket } => {
+                let reply = self.answer_query(&query);
+                self.shared.mailbox(from).send(Message::Answer { ticket, reply });
+            }
+            Message::Answer { ticket, reply } => self.answer_with(ticket, &reply),
+        }
+    }
+
+    #[inline(always)]
+    fn context(&mut self, client: ClientHandle, request: RequestHandle) -> Context<'_> {
+        let is_last_call = self.timers.is_last_call();
+        let Worker { number, hub, shared, clients, routing, backend, pubsub, spares, now, .. } = self;
+        let parts = Parts { worker: *number, hub, shared, clients, routing, backend, pubsub, spares };
+        Context::new(parts, client, request, *now, is_last_call)
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.hub.retire(self.number);
+    }
+}

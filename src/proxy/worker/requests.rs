@@ -1,0 +1,142 @@
+//! A request's life: attempted until it is sent, and resumed with each reply until it has its own.
+
+use std::mem;
+
+use super::Worker;
+use crate::command::{Action, Command};
+use crate::proxy::buffer::Frame;
+use crate::proxy::commands::{self, Call, Next};
+use crate::proxy::handle::{ClientHandle, RequestHandle, Ticket};
+use crate::proxy::rules::{Attempt, Reply, Step, Stop, Wait};
+use crate::resp::Args;
+
+impl Worker {
+    /// Hands a request whose turn has come to the code for its command. False if it has to wait.
+    #[inline(always)]
+    pub(super) fn attempt(&mut self, client: ClientHandle, request: RequestHandle, args: Args) -> bool {
+        let found = self.routing.command(args);
+        let Some(command) = found.as_deref() else {
+            let error = commands::unknown(&mut self.context(client, request), args);
+            return self.conclude_attempt(client, request, Err(error.into()));
+        };
+        let is_plain = !self.clients.request(request).is_new()
+            || (self.clients.admit(client, request, command) && command.accepts(args.len()));
+        if !is_plain || command.action != Action::Forward {
+            return self.attempt_special(client, request, command, args, is_plain);
+        }
+        match commands::forward(&mut self.context(client, request), Call { command, args }) {
+            Ok(()) => {
+                self.clients.mark_sent(client, request);
+                true
+            }
+            Err(stop) => self.conclude_attempt(client, request, Err(stop)),
+        }
+    }
+
+    #[inline(never)]
+    fn attempt_special(
+        &mut self,
+        client: ClientHandle,
+        request: RequestHandle,
+        command: &Command,
+        args: Args,
+        is_admitted: bool,
+    ) -> bool {
+        let (mut cx, call) = (self.context(client, request), Call { command, args });
+        let outcome =
+            if is_admitted { commands::serve(&mut cx, call) } else { commands::admit(&mut cx, call) };
+        self.conclude_attempt(client, request, outcome)
+    }
+
+    /// Attempts a request that had to wait, or that came back.
+    #[inline(never)]
+    pub(super) fn attempt_again(&mut self, client: ClientHandle, request: RequestHandle) -> bool {
+        let (bytes, mut scanner) = (self.clients.request(request).bytes().clone(), self.spares.scanner());
+        let is_sent = self.attempt(client, request, scanner.split(&bytes.frame()));
+        self.spares.keep_scanner(scanner);
+        is_sent
+    }
+
+    #[inline(never)]
+    fn conclude_attempt(&mut self, client: ClientHandle, request: RequestHandle, outcome: Attempt) -> bool {
+        let reply = match outcome {
+            Ok(Step::Sent) => None,
+            Ok(Step::Reply(reply)) | Err(Stop::Error(reply)) => Some(reply),
+            Err(Stop::Wait(wait)) => match self.hold(client, request, wait) {
+                Ok(()) => return false,
+                Err(error) => Some(error),
+            },
+        };
+        self.clients.mark_sent(client, request);
+        let mut cx = self.context(client, request);
+        let next = match reply {
+            Some(reply) => commands::give_up(&mut cx, reply),
+            None => commands::conclude(&mut cx),
+        };
+        self.proceed(client, request, next, Frame::new(&[]));
+        true
+    }
+
+    /// Has the request wait, or returns its error once it has waited for `hold`.
+    fn hold(&mut self, client: ClientHandle, request: RequestHandle, wait: Wait) -> Result<(), Reply> {
+        if let Wait::Shard(shard) = wait {
+            if !self.routing.may_wait(shard, self.clients.ready_since(client, request)) {
+                let error = self.routing.unavailable(shard, self.backend.connect_error(shard));
+                return Err(self.routing.refusal(error));
+            }
+            self.clients.wait_for_shard(client);
+        }
+        self.clients.mark_unsent(client, request);
+        Ok(())
+    }
+
+    /// Takes back a ticket with its reply. `write` may be asked to write the reply to its client at once.
+    #[inline(always)]
+    pub(super) fn answer(
+        &mut self,
+        ticket: Ticket,
+        reply: Frame,
+        write: impl FnOnce(ClientHandle, &[u8]) -> usize,
+    ) {
+        let Some(client) = self.clients.redeem(ticket) else { return };
+        if self.clients.request(ticket.request).job.is_some() {
+            self.resume(client, ticket, reply);
+        } else if self.clients.finish(client, ticket.request, reply, |bytes| write(client, bytes)) {
+            self.backend.release(client);
+        }
+    }
+
+    pub(super) fn answer_with(&mut self, ticket: Ticket, reply: &[u8]) {
+        self.answer(ticket, Frame::new(reply), |_, _| 0);
+    }
+
+    #[inline(never)]
+    fn resume(&mut self, client: ClientHandle, ticket: Ticket, reply: Frame) {
+        let next = commands::resume(&mut self.context(client, ticket.request), ticket.part, &reply);
+        self.proceed(client, ticket.request, next, reply);
+    }
+
+    /// `last` is the node's reply that led to `next`.
+    fn proceed(&mut self, client: ClientHandle, request: RequestHandle, mut next: Next, last: Frame) {
+        let reply = match &next {
+            Next::Pending => return,
+            Next::Again => return self.clients.send_again(request),
+            Next::Relay => last,
+            Next::Reply(reply) => Frame::new(reply),
+        };
+        if self.clients.finish(client, request, reply, |_| 0) {
+            self.backend.release(client);
+        }
+        if let Next::Reply(Reply::Owned(buffer)) = &mut next {
+            self.spares.keep_buffer(mem::take(buffer));
+        }
+    }
+
+    /// Takes back a ticket whose part was not applied, to be sent again.
+    pub(super) fn retry(&mut self, ticket: Ticket) {
+        if self.clients.redeem(ticket).is_some() {
+            commands::recall(&mut self.clients.request_mut(ticket.request).job, ticket.part);
+            self.clients.send_again(ticket.request);
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! Puts what control publishes in force in every part.
+
+use std::sync::Arc;
+
+use super::Worker;
+use crate::config::Durability;
+use crate::hub::{Gate, View};
+use crate::proxy::backend::{Fault, LinkKind};
+use crate::proxy::network::Network;
+use crate::proxy::rules::views;
+use crate::resp::RequestScanner;
+
+impl Worker {
+    #[cold]
+    pub(super) fn adopt(&mut self, network: &mut impl Network) {
+        (self.serial, self.is_settling) = (self.hub.serial(), true);
+        let (old, settings) = (self.routing.view().clone(), self.hub.settings());
+        let view = self.hub.view().unwrap_or_else(|| old.clone());
+        self.clients.adopt(settings.clone());
+        if !Arc::ptr_eq(&view, &old) {
+            // Keyspace events are filtered by owner, so those that have arrived are judged by the old view.
+            for link in self.backend.links_of_kind(LinkKind::Subscriptions) {
+                self.read_all(network, link);
+            }
+            for link in self.backend.dismissed_by(&view) {
+                self.close_link(network, link, Fault::Dismissed);
+            }
+            self.doubt_writes(&old, &view);
+        }
+        self.backend.adopt(view.clone(), settings.clone());
+        self.routing.adopt(view.clone(), settings);
+        self.take_events();
+        if view.topology.moved_at != old.topology.moved_at {
+            self.follow_moved_keys(&view);
+        }
+        self.backend.begin_settling(|ticket, shard, db| {
+            let frame = self.clients.request(ticket.request).bytes().frame();
+            self.routing.would_hold(shard, RequestScanner::default().split(&frame), db)
+        });
+        self.clients.wake_waiting();
+    }
+
+    /// Tells the sessions whose writes a change of master may have lost, so that `WAIT` does not vouch for them.
+    fn doubt_writes(&mut self, old: &View, new: &View) {
+        if self.routing.config().failover.durability != Durability::Async {
+            return;
+        }
+        for (position, (shard, before)) in old.topology.shards.iter().zip(&old.shards).enumerate() {
+            let is_replaced = views::position(new, shard.id).is_some_and(|at| {
+                !views::is_same_process(before.master.as_ref(), new.shards[at].master.as_ref())
+            });
+            // A planned change, which loses nothing, is the only one that passes through `Held` alone.
+            if is_replaced && before.gate != Gate::Held {
+                for client in self.clients.select(|session| session.may_have_written_to(position)) {
+                    self.clients.session_mut(client).writes_in_doubt = true;
+                }
+            }
+        }
+    }
+
+    fn follow_moved_keys(&mut self, view: &View) {
+        for client in self.clients.select(|session| session.written_shards != 0) {
+            self.clients.session_mut(client).written_shards = u64::MAX;
+        }
+        // A watch on a key's former shard would miss the writes on its new one.
+        for client in self.clients.select(|session| session.watch.is_some()) {
+            let Some(link) = self.backend.watch_link(client) else { continue };
+            let (shard, _) = self.backend.destination(link);
+            let mut keys = self.clients.session(client).watch.iter().flat_map(|watch| &watch.keys);
+            if keys.any(|(db, key)| view.router.shard(*db, key) != shard) {
+                self.backend.unwatch(client);
+            }
+        }
+    }
+}
