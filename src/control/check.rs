@@ -59,7 +59,8 @@ pub async fn examine(settings: &Settings, address: &Address) -> Result<Examined,
     }
     let report = Report::read(&greeting.info).ok_or("withholds INFO, which keyway needs")?;
     let mut abilities = Abilities::default();
-    abilities.read_settings(&mut link, &report.version).await.map_err(failed)?;
+    Abilities::request_settings(&mut link, &report.version);
+    abilities.receive_settings(&mut link, &report.version).await.map_err(failed)?;
     let inspection = Inspection::run(&mut link, &greeting.info, dialer, &address.host);
     abilities.inspection = inspection.await.map_err(failed)?;
     Ok(Examined { address: address.clone(), report, abilities, host: link.peer().ip() })

@@ -1,7 +1,7 @@
 //! Learns what holds for the masters as a whole: their databases, their version and their commands,
 //! and the limits of all the nodes.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use super::context::Context;
 use crate::command::Learned;
 use crate::hub::NodeFacts;
 use crate::net::{Connection, NodeError};
-use crate::node::Limits;
+use crate::node::{Limits, Version};
 use crate::resp::{Protocol, Value};
 use crate::topology::{Epoch, Shard, ShardId};
 
@@ -27,8 +27,17 @@ const MAX_DATABASES: u32 = 1 << 16;
 #[derive(PartialEq)]
 struct MasterFacts {
     databases: u32,
-    version: String,
-    commands: usize,
+    build: Build,
+}
+
+/// Masters that agree in this have the same commands. The reply to `COMMAND` is large, so one of them is asked.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Build {
+    redis_version: String,
+    server: String,
+    commands: Option<i64>,
+    /// Each by name and version.
+    modules: BTreeSet<(String, Option<i64>)>,
 }
 
 struct Asked {
@@ -76,7 +85,7 @@ async fn follow_masters(published: &Facts<'_>, first_round: &Notify) {
     let context = published.context;
     let mut records = context.records();
     let mut known: HashMap<ShardId, Asked> = HashMap::new();
-    let mut commands = Learned::default();
+    let (mut commands, mut builds) = (Learned::default(), HashSet::new());
     loop {
         let record = records.borrow_and_update().clone();
         let count = known.len();
@@ -96,11 +105,17 @@ async fn follow_masters(published: &Facts<'_>, first_round: &Notify) {
             answers.push(async move { (shard, ask(context, shard).await) });
         }
         while let Some((shard, answer)) = answers.next().await {
-            let Ok((facts, reply)) = answer else { continue };
-            let changed = known.get(&shard.id).is_none_or(|old| old.facts != facts);
+            let Ok((facts, mut link)) = answer else { continue };
+            let mut changed = known.get(&shard.id).is_none_or(|old| old.facts != facts);
+            if !builds.contains(&facts.build) {
+                let Ok(reply) = permitted(&mut link, &["COMMAND"]).await else { continue };
+                if let Some(reply) = reply {
+                    commands.add(&reply);
+                    changed = builds.insert(facts.build.clone());
+                }
+            }
             known.insert(shard.id, Asked { master_since: shard.master_since, at: Instant::now(), facts });
             if changed {
-                commands.add(&reply);
                 publish(published, &known, &commands);
             }
         }
@@ -113,7 +128,8 @@ fn publish(published: &Facts, known: &HashMap<ShardId, Asked>, commands: &Learne
     let (masters, default) = (known.values().map(|asked| &asked.facts), NodeFacts::default());
     let numbers =
         |version: &&String| version.split('.').map(|part| part.parse().unwrap_or(0)).collect::<Vec<u32>>();
-    let versions = masters.clone().map(|facts| &facts.version).filter(|version| !version.is_empty());
+    let versions =
+        masters.clone().map(|facts| &facts.build.redis_version).filter(|version| !version.is_empty());
     published.publish(|facts| {
         facts.databases = masters.map(|facts| facts.databases).min().unwrap_or(default.databases);
         facts.version = versions.min_by_key(numbers).cloned().unwrap_or(default.version);
@@ -121,15 +137,19 @@ fn publish(published: &Facts, known: &HashMap<ShardId, Asked>, commands: &Learne
     });
 }
 
-/// The master's facts and its reply to `COMMAND`.
-async fn ask(context: &Context, shard: &Shard) -> Result<(MasterFacts, Value), NodeError> {
+async fn ask(context: &Context, shard: &Shard) -> Result<(MasterFacts, Connection), NodeError> {
     let (mut link, greeting) = context.connect(&shard.master, "facts", Protocol::Resp2).await?;
-    let commands = permitted(&mut link, &["COMMAND"]).await?.unwrap_or(Value::Null);
-    let version = greeting.info.get("redis_version").unwrap_or_default().to_owned();
-    Ok((
-        MasterFacts { databases: databases(&mut link).await?, version, commands: commands.items().len() },
-        commands,
-    ))
+    let modules = permitted(&mut link, &["MODULE", "LIST"]).await?.unwrap_or(Value::Null);
+    let module = |module: &Value| {
+        Some((module.field("name")?.as_str()?.to_owned(), module.field("ver")?.as_integer()))
+    };
+    let build = Build {
+        redis_version: greeting.info.get("redis_version").unwrap_or_default().to_owned(),
+        server: Version::read(&greeting.info).to_string(),
+        commands: permitted(&mut link, &["COMMAND", "COUNT"]).await?.and_then(|count| count.as_integer()),
+        modules: modules.items().iter().filter_map(module).collect(),
+    };
+    Ok((MasterFacts { databases: databases(&mut link).await?, build }, link))
 }
 
 async fn databases(link: &mut Connection) -> Result<u32, NodeError> {

@@ -29,18 +29,20 @@ pub struct Abilities {
 }
 
 impl Abilities {
+    /// Queues the questions that [`Abilities::receive_settings`] sends.
+    pub fn request_settings(link: &mut Connection, version: &Version) {
+        batches(version).for_each(|names| link.queue(&[&["CONFIG", "GET"], names].concat()));
+    }
+
     /// Takes in the node's settings, in one round trip. False if it does not tell them.
-    pub async fn read_settings(
+    pub async fn receive_settings(
         &mut self,
         link: &mut Connection,
         version: &Version,
     ) -> Result<bool, NodeError> {
-        // Before Redis 7, `CONFIG GET` takes one name.
-        let requests = SETTINGS.chunks(if version.is_at_least((7, 0)) { SETTINGS.len() } else { 1 });
-        requests.clone().for_each(|names| link.queue(&[&["CONFIG", "GET"], names].concat()));
         link.flush().await?;
         let mut replies = Vec::new();
-        for _ in requests {
+        for _ in batches(version) {
             replies.push(link.reply().await?);
         }
         let pairs = replies.iter().flat_map(|reply| reply.items().chunks_exact(2));
@@ -78,6 +80,11 @@ impl Abilities {
         };
         Ok(true)
     }
+}
+
+/// Before Redis 7, `CONFIG GET` takes one name.
+fn batches(version: &Version) -> impl Iterator<Item = &'static [&'static str]> {
+    SETTINGS.chunks(if version.is_at_least((7, 0)) { SETTINGS.len() } else { 1 })
 }
 
 /// The sizes in bytes beyond which a node closes a link; `None` for no known limit.

@@ -23,6 +23,8 @@ use crate::topology::{Address, ShardId};
 
 /// A freeze is noticed this late at most, which adds to `down_after`.
 const CALM: Duration = Duration::from_millis(100);
+/// For a replica or a lone master, whose silence starts no failover. Its death closes the link at once.
+const RELAXED: Duration = Duration::from_millis(200);
 /// While a master is silent or sought.
 const ALERT: Duration = Duration::from_millis(25);
 /// Just after some news of the shard, when more is likely.
@@ -133,12 +135,20 @@ impl Probe {
             if news {
                 self.alarm.send_replace(());
             }
-            let pace = if alarmed.elapsed() < CALM { STIRRED } else { CALM };
-            let pace = pace.min(self.look(|sight| pace_of(sight, &self.address)).unwrap_or(CALM));
+            // Out of touch with the store, this proxy learns of a failover only from the replicas.
+            let is_cut_off = self.context.roster.fleet.borrow().cut_off.is_some();
+            let slowest = if alarmed.elapsed() < CALM {
+                STIRRED
+            } else if is_cut_off {
+                CALM
+            } else {
+                RELAXED
+            };
+            let pace = slowest.min(self.look(|sight| pace_of(sight, &self.address)).unwrap_or(CALM));
             let answered = tokio::time::Instant::now();
-            let due = if pace == CALM { rhythm::turn(self.shard, CALM) } else { answered + pace };
+            let due = if pace >= CALM { rhythm::turn(self.shard, pace) } else { answered + pace };
             is_calm = tokio::select! {
-                () = sleep_until(due) => pace == CALM,
+                () = sleep_until(due) => pace >= CALM,
                 _ = alarm.changed() => {
                     alarmed = Instant::now();
                     false
@@ -234,15 +244,18 @@ impl Probe {
             return Ok(());
         };
         let mut read = Abilities::clone(&node);
-        let tells = read.read_settings(link, version).await?;
+        // Each refusal shows in the node's own statistics and ACL log, so it is not provoked every second.
+        let asks_rights = !matches!(known.rights, Some(Value::Error(_)));
+        Abilities::request_settings(link, version);
+        if asks_rights {
+            link.queue(&["ACL", "GETUSER", self.context.hub.settings().dialer.user()]);
+        }
+        let tells = read.receive_settings(link, version).await?;
         if read != *node {
             self.learn(|own| (own.ports, own.limits, own.writes) = (read.ports, read.limits, read.writes));
         }
-        // Each refusal shows in the node's own statistics and ACL log, so it is not provoked every second.
         known.settings_due = Some(Instant::now() + if tells { WHOLE - CALM / 2 } else { INSPECT });
-        if !matches!(known.rights, Some(Value::Error(_))) {
-            link.queue(&["ACL", "GETUSER", self.context.hub.settings().dialer.user()]);
-            link.flush().await?;
+        if asks_rights {
             let rights = link.reply().await?;
             let is_busy = matches!(&rights, Value::Error(error) if error.starts_with("BUSY"));
             if !is_busy && known.rights.as_ref() != Some(&rights) {
@@ -361,8 +374,10 @@ fn pace_of(sight: &Sight, address: &Address) -> Duration {
         Some(Stage::Handover { to }) if to == address => URGENT,
         Some(Stage::Promoting | Stage::Promoted) if is_awaited => URGENT,
         Some(_) => ALERT,
-        None if sight.master_node().silence.is_zero() || sight.shard.replicas.is_empty() => CALM,
-        None => ALERT,
+        None if sight.shard.replicas.is_empty() => RELAXED,
+        None if !sight.master_node().silence.is_zero() => ALERT,
+        None if *address == sight.shard.master => CALM,
+        None => RELAXED,
     }
 }
 
