@@ -10,7 +10,7 @@ use super::context::Context;
 use super::operations::abandon_surveys;
 use super::resignation::{self, Resignation};
 use super::roster::Fleet;
-use super::{failover, keeper, migrate};
+use super::{failover, keeper, migrate, node_settings};
 use crate::store::Holds;
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -62,7 +62,13 @@ async fn term(context: &Arc<Context>) {
         }
         migrate::lead(context.clone()).await;
     };
-    tokio::join!(keeper::run(context), failover::lead(context.clone()), migration, context.keep_stored());
+    tokio::join!(
+        keeper::run(context),
+        failover::lead(context.clone()),
+        migration,
+        context.keep_stored(),
+        node_settings::lead(context)
+    );
 }
 
 async fn take_over(context: &Arc<Context>) -> Result<(), ApiError> {

@@ -18,6 +18,7 @@ mod keeper;
 mod leadership;
 mod membership;
 pub mod migrate;
+mod node_settings;
 mod operations;
 mod process;
 mod resignation;

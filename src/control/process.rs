@@ -13,7 +13,7 @@ use super::context::Context;
 use super::membership::Membership;
 use super::roster::{Fleet, Leader};
 use super::start::{self, Start};
-use super::{facts, failover, health, leadership, scripts};
+use super::{facts, failover, health, leadership, node_settings, scripts};
 use crate::config::State;
 use crate::hub::Hub;
 use crate::store::{Etcd, Holds, StateFile, Store};
@@ -84,6 +84,7 @@ impl Process {
         let facts_known = Arc::new(Notify::new());
         self.spawn(health::run(context.clone()));
         self.spawn(failover::guard(context.clone()));
+        self.spawn(node_settings::offer(context.clone()));
         self.spawn(facts::run(context.clone(), facts_known.clone()));
         self.spawn(leadership::run(context.clone(), self.standing.subscribe(), self.leading.clone()));
         let warm_up = async {

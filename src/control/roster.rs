@@ -54,7 +54,14 @@ pub struct Roster {
 
 impl Roster {
     pub(super) fn new(id: String, admin: Address) -> Roster {
-        let own = Member { id, admin, settled: 0, epoch: Epoch::default(), votes: Vec::new() };
+        let own = Member {
+            id,
+            admin,
+            settled: 0,
+            epoch: Epoch::default(),
+            votes: Vec::new(),
+            node_settings: Default::default(),
+        };
         Roster { own: watch::Sender::new(own), fleet: watch::Sender::default() }
     }
 

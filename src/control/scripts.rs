@@ -17,8 +17,6 @@ use crate::resp::{Protocol, Value};
 use crate::topology::{Address, Shard};
 
 const EVERY: Duration = Duration::from_millis(250);
-/// A node never evicts a loaded script, so an application that generates them must not fill it.
-const MAX_PER_NODE: usize = 1000;
 
 /// What was sent to one process of a node.
 #[derive(Default)]
@@ -38,7 +36,7 @@ pub async fn spread(context: Arc<Context>) {
         }
         let present = record.topology.shards.iter().flat_map(Shard::nodes);
         nodes = present.map(|node| (node.clone(), nodes.remove(node).unwrap_or_default())).collect();
-        let scripts = context.hub.scripts.first(MAX_PER_NODE);
+        let scripts = context.hub.scripts.shared();
         // What fails is still missing in the next round.
         join_all(nodes.iter_mut().map(|(node, sent)| supply(&context, node, sent, &scripts))).await;
         let _ = tokio::time::timeout(EVERY, records.changed()).await;
@@ -60,8 +58,7 @@ async fn supply(
     if let Some(run_id) = seen.filter(|run_id| *run_id != sent.run_id) {
         *sent = Sent { run_id, scripts: HashSet::new() };
     }
-    let room = MAX_PER_NODE - sent.scripts.len();
-    let missing: Vec<_> = scripts.iter().filter(|(sha, _)| !sent.scripts.contains(sha)).take(room).collect();
+    let missing: Vec<_> = scripts.iter().filter(|(sha, _)| !sent.scripts.contains(sha)).collect();
     if missing.is_empty() {
         return Ok(());
     }

@@ -6,6 +6,7 @@
 mod crossings;
 mod events;
 mod hot_keys;
+mod node_settings;
 mod scripts;
 mod view;
 
@@ -21,6 +22,8 @@ use tokio::sync::{Notify, watch};
 pub use crossings::{Crossing, Crossings};
 pub use events::{Event, Events};
 pub use hot_keys::{HotKey, HotKeys};
+#[allow(unused_imports)]
+pub use node_settings::{MAX_NODE_SETTINGS, NodeSetting, NodeSettings, SettingsByName, is_depended_on};
 pub use scripts::{Scripts, Sha};
 pub use view::{Endpoint, Gate, NodeFacts, ShardView, View};
 
@@ -67,6 +70,7 @@ pub struct Hub {
     pub metrics: Metrics,
     pub events: Events,
     pub scripts: Scripts,
+    pub node_settings: NodeSettings,
     pub crossings: Crossings,
     pub hot_keys: HotKeys,
     settings: ArcSwap<Settings>,
@@ -90,6 +94,7 @@ impl Hub {
             metrics: Metrics::new(Table::get().families())?,
             events: Events::default(),
             scripts: Scripts::default(),
+            node_settings: NodeSettings::default(),
             crossings: Crossings::default(),
             hot_keys: HotKeys::default(),
             view: ArcSwap::default(),

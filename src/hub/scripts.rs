@@ -11,6 +11,8 @@ use sha1::{Digest, Sha1};
 /// Applications have dozens of scripts; one that generates them must not fill the memory.
 const MAX_SCRIPTS: usize = 10_000;
 const MAX_BYTES: usize = 32 << 20;
+/// How many are loaded on nodes that have not been asked to run them. A node never evicts those.
+const MAX_SHARED: usize = 1000;
 
 /// A script's name: the SHA-1 of its body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -48,20 +50,21 @@ pub struct Scripts {
 struct Kept {
     /// Each body, and whether it was asked for since it was last up for eviction.
     bodies: HashMap<Sha, (Bytes, bool)>,
+    /// The first scripts, which every node of a fleet gets. They are never evicted.
+    shared: Vec<Sha>,
+    /// The others, next up for eviction first.
     queue: VecDeque<Sha>,
     bytes: usize,
 }
 
 impl Scripts {
-    /// Keeps `body`, and says whether it is new and displaced no other.
+    /// Keeps `body`, and says whether it is new and one of the [`Scripts::shared`].
     pub fn remember(&self, sha: Sha, body: &[u8]) -> bool {
         let kept = &mut *self.kept.lock();
         if body.len() > MAX_BYTES || kept.bodies.contains_key(&sha) {
             return false;
         }
-        let mut roomy = true;
         while kept.bodies.len() >= MAX_SCRIPTS || kept.bytes + body.len() > MAX_BYTES {
-            roomy = false;
             let Some(oldest) = kept.queue.pop_front() else { break };
             if kept.bodies.get_mut(&oldest).is_some_and(|(_, used)| std::mem::take(used)) {
                 kept.queue.push_back(oldest);
@@ -71,8 +74,13 @@ impl Scripts {
         }
         kept.bytes += body.len();
         kept.bodies.insert(sha, (Bytes::copy_from_slice(body), false));
-        kept.queue.push_back(sha);
-        roomy
+        let is_shared = kept.shared.len() < MAX_SHARED && kept.bytes <= MAX_BYTES / 2;
+        if is_shared {
+            kept.shared.push(sha)
+        } else {
+            kept.queue.push_back(sha)
+        }
+        is_shared
     }
 
     pub fn body(&self, sha: Sha) -> Option<Bytes> {
@@ -86,14 +94,10 @@ impl Scripts {
         self.kept.lock().bodies.values().map(|(body, _)| body.clone()).collect()
     }
 
-    /// Up to `count` scripts, those that have been kept longest first.
-    pub fn first(&self, count: usize) -> Vec<(Sha, Bytes)> {
+    /// The scripts that every node of a fleet is to have. The list only grows, until a flush.
+    pub fn shared(&self) -> Vec<(Sha, Bytes)> {
         let kept = self.kept.lock();
-        kept.queue
-            .iter()
-            .take(count)
-            .filter_map(|sha| Some((*sha, kept.bodies.get(sha)?.0.clone())))
-            .collect()
+        kept.shared.iter().filter_map(|sha| Some((*sha, kept.bodies.get(sha)?.0.clone()))).collect()
     }
 
     pub fn flush(&self) {

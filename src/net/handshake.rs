@@ -115,6 +115,16 @@ impl Greeting {
         self.info.get("run_id")
     }
 
+    /// Fails unless the node is the process `run_id`. `None` accepts any.
+    pub fn expect_process(&self, run_id: Option<&str>) -> Result<(), NodeError> {
+        match run_id {
+            Some(expected) if self.run_id() != Some(expected) => {
+                Err(NodeError::refused("as another process"))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// The highest epoch of `topology_id` that is marked on the node.
     pub fn fence(&self, topology_id: &str) -> Option<Epoch> {
         self.fences.iter().flatten().filter(|fence| fence.topology_id == topology_id).map(|f| f.epoch).max()

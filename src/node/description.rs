@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use super::rights::Denial;
 use super::{Abilities, Report};
-use crate::config::{Durability, Failover};
+use crate::config::{Durability, Failover, RewriteConfig};
 use crate::topology::Address;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
@@ -142,14 +142,22 @@ impl Description<'_> {
                 "has `replica-read-only no`: writes that reach it as a replica are lost",
             ));
         }
-        if !duties.changes_roles() {
+        let rewrite = duties.failover.rewrite_config;
+        if !duties.changes_roles() || rewrite == RewriteConfig::Never {
             return flaws;
         }
+        const FORGETS: &str = "failover works, but the node forgets its role at a restart";
         if let Some(lack) = inspection.unsaved {
-            let loss = "failover works, but the node forgets its role at a restart";
-            flaws.push(Flaw::warning(format!("has {lack}: {loss}")));
+            flaws.push(Flaw::warning(format!("has {lack}: {FORGETS}")));
         } else if let Some(hazard) = &inspection.rewrite_hazard {
-            let loss = "CONFIG REWRITE could keep it from starting; see rewrite_config under [failover]";
+            let loss = match rewrite {
+                RewriteConfig::Always => {
+                    "with rewrite_config = \"always\", it may not start after a change of role"
+                }
+                _ => &format!(
+                    "keyway will not run CONFIG REWRITE, which could keep it from starting, so {FORGETS}"
+                ),
+            };
             flaws.push(Flaw::warning(format!("{hazard}: {loss}")));
         }
         flaws

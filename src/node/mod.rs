@@ -16,6 +16,5 @@ pub use abilities::{Abilities, Limits};
 pub use description::{Description, Duties, Flaw};
 pub use inspection::Inspection;
 pub use report::Report;
+pub use rewrite::rewrite_hazard;
 pub use version::Version;
-#[allow(unused_imports)]
-pub use {abilities::Ports, rewrite::rewrite_hazard};

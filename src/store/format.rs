@@ -65,6 +65,19 @@ mod tests {
     }
 
     #[test]
+    fn the_settings_for_nodes_are_read_whole_from_a_record_and_from_a_member() {
+        let with_settings = |stored: &[u8]| {
+            let mut stored = json(stored);
+            stored["node_settings"] = json(include_bytes!("../../tests/fixtures/node-settings-1.json"));
+            stored.to_string().into_bytes()
+        };
+        let record = with_settings(include_bytes!("../../tests/fixtures/state-1.json"));
+        assert_eq!(json(&encode(&decode_record(&record).unwrap()).unwrap()), json(&record));
+        let member = with_settings(include_bytes!("../../tests/fixtures/member-1.json"));
+        assert_eq!(json(&encode(&decode::<Member>(&member).unwrap()).unwrap()), json(&member));
+    }
+
+    #[test]
     fn a_member_of_format_1_is_read_whole() {
         let stored = include_bytes!("../../tests/fixtures/member-1.json");
         assert_eq!(json(&encode(&decode::<Member>(stored).unwrap()).unwrap()), json(stored));

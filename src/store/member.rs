@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::hub::SettingsByName;
 use crate::topology::{Address, Epoch, ShardId};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -14,6 +15,9 @@ pub struct Member {
     pub epoch: Epoch,
     /// Only for the masters that it finds something wrong with.
     pub votes: Vec<Vote>,
+    /// What its clients have set on the nodes, until the record has it.
+    #[serde(default, skip_serializing_if = "SettingsByName::is_empty")]
+    pub node_settings: SettingsByName,
 }
 
 /// One proxy's opinion of one master.

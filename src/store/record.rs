@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::failover::FailoverState;
 use super::migration::Migration;
 use super::operation::{Operation, OperationId, Outcome};
+use crate::hub::SettingsByName;
 use crate::topology::{Epoch, ShardId, SlotSet, Topology};
 
 /// Every flip rewrites the record, so the history is kept short, and small in bytes too.
@@ -29,6 +30,9 @@ pub struct Record {
     /// The deployments that the nodes were taken from, each with its highest fence then.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub reclaimed: BTreeMap<String, Epoch>,
+    /// What clients have set with `CONFIG SET`, for the nodes that join or restart.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub node_settings: SettingsByName,
 }
 
 /// The gates that control has closed. Failover and migration each have their own, so that neither
@@ -72,6 +76,7 @@ impl Record {
             failover: FailoverState::default(),
             migration: None,
             reclaimed: BTreeMap::new(),
+            node_settings: BTreeMap::new(),
         }
     }
 

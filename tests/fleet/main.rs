@@ -8,4 +8,5 @@ mod etcd;
 mod faults;
 mod fleet;
 mod members;
+mod node_state;
 mod partitions;

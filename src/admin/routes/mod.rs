@@ -1,6 +1,7 @@
 //! The routes under `/api/v1`, and the OpenAPI document that is generated from them.
 
 mod failover;
+mod node_settings;
 mod observe;
 mod operations;
 mod reshard;
@@ -27,8 +28,14 @@ pub use observe::HotKey;
 struct Document;
 
 pub fn router() -> Router<Admin> {
-    let routes =
-        [topology::routes(), observe::routes(), failover::routes(), reshard::routes(), operations::routes()];
+    let routes = [
+        topology::routes(),
+        observe::routes(),
+        failover::routes(),
+        reshard::routes(),
+        operations::routes(),
+        node_settings::routes(),
+    ];
     let routes = routes.into_iter().fold(OpenApiRouter::new(), OpenApiRouter::merge);
     let (router, document) =
         OpenApiRouter::with_openapi(Document::openapi()).nest(API, routes).split_for_parts();

@@ -15,9 +15,7 @@ use crate::resp::{Info, Protocol, Value};
 pub async fn send(context: &Context, command: &Command) -> Result<(), NodeError> {
     let Command { address, run_id, order } = command;
     let (mut link, greeting) = context.connect_within(address, "failover", Protocol::Resp2, SLOW).await?;
-    if greeting.run_id() != Some(run_id) {
-        return Err(NodeError::refused("as another process"));
-    }
+    greeting.expect_process(Some(run_id))?;
     let follows = Report::read(&greeting.info).and_then(|report| report.link).map(|link| link.upstream);
     if matches!(order, Order::Leave(upstream) if follows.as_ref() != Some(upstream)) {
         return Err(NodeError::refused("that it has moved on"));

@@ -7,7 +7,7 @@ use crate::control::check::{self, Examined};
 use crate::control::context::Context;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::link::{READING, failure};
-use crate::control::fence;
+use crate::control::{fence, node_settings};
 use crate::net::{Connection, Greeting};
 use crate::node::{Duties, Report};
 use crate::resp::Protocol;
@@ -56,7 +56,8 @@ pub async fn vet(context: &Context, topology: &Topology, shard: &mut Shard) -> R
     Ok(())
 }
 
-/// Removes the marks of deployments that had the nodes before, which would stop the next start.
+/// Removes the marks of deployments that had the nodes before, which would stop the next start,
+/// and gives the nodes what clients have set on the others, before any key arrives.
 pub async fn claim(context: &Context, topology: &Topology, shard: &Shard) -> Result<(), Fault> {
     for address in shard.nodes() {
         let opening = context.connect(address, READING, Protocol::Resp2).await;
@@ -65,6 +66,9 @@ pub async fn claim(context: &Context, topology: &Topology, shard: &Shard) -> Res
             let removal = fence::remove(&mut connection, |fence| fence.topology_id != topology.id);
             removal.await.map_err(|error| failure(shard, error))?;
         }
+        let (record, run_id) = (context.record(), greeting.run_id().unwrap_or_default());
+        let sending = node_settings::send(context, &record, &mut connection, address, run_id);
+        sending.await.map_err(|error| failure(shard, error))?;
     }
     Ok(())
 }
