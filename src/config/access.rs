@@ -1,17 +1,28 @@
 //! Secrets, certificates, and who may connect: `[clients]` and `[admin]`.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use anyhow::Result;
+use sysinfo::{MemoryRefreshKind, RefreshKind, System};
 
 use super::document::{Field, Table};
-use super::settings::{Admin, Clients, User};
+use super::settings::{Admin, Clients, OnOutage, User};
 use super::text::read_text;
 use super::{schema, values};
 use crate::command;
 use crate::hash::Glob;
 use crate::net::{Credentials, Secret, TlsClient, TlsServer};
+
+/// The container's memory, or the machine's; unlimited where the system does not tell.
+static MEMORY: LazyLock<usize> = LazyLock::new(|| {
+    let system =
+        System::new_with_specifics(RefreshKind::nothing().with_memory(MemoryRefreshKind::everything()));
+    let total = Some(system.total_memory()).filter(|&total| total > 0);
+    let total = total.map(|total| system.cgroup_limits().map_or(total, |limits| limits.total_memory));
+    total.and_then(|total| total.try_into().ok()).unwrap_or(usize::MAX)
+});
 
 pub fn admin(table: &Table) -> Result<Admin> {
     let listen = table.get("listen", |field| field.parse(values::socket_address))?;
@@ -36,6 +47,7 @@ pub fn admin(table: &Table) -> Result<Admin> {
 pub fn clients(table: &Table, warnings: &mut Vec<String>) -> Result<Clients> {
     let duration = |key| table.get(key, |field| field.parse(values::duration));
     let size = |key| table.get(key, |field| field.parse(values::size));
+    let on_outage = [("error", OnOutage::Error), ("disconnect", OnOutage::Disconnect)];
     Ok(Clients {
         password: secret(table, "password")?,
         users: users(&table.tables("user")?, warnings)?,
@@ -47,6 +59,10 @@ pub fn clients(table: &Table, warnings: &mut Vec<String>) -> Result<Clients> {
         idle_timeout: duration("idle_timeout")?.filter(|timeout| !timeout.is_zero()),
         max_request: size("max_request")?.unwrap_or(512 << 20),
         max_output: size("max_output")?.unwrap_or(256 << 20),
+        max_memory: size("max_memory")?.unwrap_or_else(|| *MEMORY / 2),
+        login_timeout: Some(duration("login_timeout")?.unwrap_or(Duration::from_secs(10)))
+            .filter(|timeout| !timeout.is_zero()),
+        on_outage: table.get("on_outage", |field| field.one_of(&on_outage))?.unwrap_or(OnOutage::Error),
         slower_than: duration("slower_than")?.unwrap_or(Duration::from_millis(10)),
         tls: tls_server(&table.table("tls")?)?,
     })

@@ -81,9 +81,20 @@ pub struct Clients {
     pub idle_timeout: Option<Duration>,
     pub max_request: usize,
     pub max_output: usize,
+    /// For the buffers of all clients together.
+    pub max_memory: usize,
+    pub login_timeout: Option<Duration>,
+    pub on_outage: OnOutage,
     /// Requests that take longer enter `SLOWLOG`.
     pub slower_than: Duration,
     pub tls: Option<TlsServer>,
+}
+
+/// What a client gets for a request that a shard could not serve.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnOutage {
+    Error,
+    Disconnect,
 }
 
 impl Clients {
