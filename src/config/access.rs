@@ -17,10 +17,9 @@ use crate::net::{Credentials, Secret, TlsClient, TlsServer};
 
 /// The container's memory, or the machine's; unlimited where the system does not tell.
 static MEMORY: LazyLock<usize> = LazyLock::new(|| {
-    let system =
-        System::new_with_specifics(RefreshKind::nothing().with_memory(MemoryRefreshKind::everything()));
-    let total = Some(system.total_memory()).filter(|&total| total > 0);
-    let total = total.map(|total| system.cgroup_limits().map_or(total, |limits| limits.total_memory));
+    let wanted = RefreshKind::nothing().with_memory(MemoryRefreshKind::everything());
+    let total = |system: System| system.cgroup_limits().map_or(system.total_memory(), |own| own.total_memory);
+    let total = System::new_with_specifics(wanted).map(total).ok().filter(|&total| total > 0);
     total.and_then(|total| total.try_into().ok()).unwrap_or(usize::MAX)
 });
 
