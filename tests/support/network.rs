@@ -12,8 +12,8 @@
 //! back. The test's own connections are never cut.
 
 use std::cell::Cell;
-use std::env;
 use std::sync::Arc;
+use std::{env, thread};
 
 use parking_lot::Mutex;
 
@@ -153,16 +153,22 @@ impl Network {
 
     fn add(&self, added: Vec<(Host, Host)>) {
         let mut cuts = self.cuts.lock();
-        for (from, to) in added {
+        let mut drops = Vec::new();
+        for (from, to) in &added {
             assert_ne!(from.group(), to.group(), "a server cannot be cut from itself");
-            if self.namespace.is_none() {
-                assert!(from.relays.len() + to.relays.len() > 0, "relays cannot separate two proxies");
-                to.relays.iter().for_each(|relay| relay.drop_packets(&from.process, Flow::Requests));
-                from.relays.iter().for_each(|relay| relay.drop_packets(&to.process, Flow::Replies));
-                self.relays.lock().extend(from.relays.iter().chain(&to.relays).cloned());
-            }
-            cuts.push((from, to));
+            let has_relay = !from.relays.is_empty() || !to.relays.is_empty();
+            assert!(has_relay || self.namespace.is_some(), "relays cannot separate two proxies");
+            drops.extend(to.relays.iter().map(|relay| (relay, &from.process, Flow::Requests)));
+            drops.extend(from.relays.iter().map(|relay| (relay, &to.process, Flow::Replies)));
         }
+        self.relays.lock().extend(drops.iter().map(|&(relay, ..)| relay.clone()));
+        // Side by side, since each waits for a listing of its client's connections.
+        thread::scope(|scope| {
+            for (relay, client, flow) in drops {
+                scope.spawn(move || relay.drop_packets(client, flow));
+            }
+        });
+        cuts.extend(added);
         self.filter(&cuts);
     }
 

@@ -186,7 +186,8 @@ impl Relay {
         }
         let connections = client.connections();
         let State { links, partitions, .. } = &mut *self.shared.state.lock();
-        let cut = partitions.last_mut().expect("a network changes one cut at a time");
+        let cut = partitions.iter_mut().find(|cut| (cut.client.group, cut.flow) == (client.group, flow));
+        let cut = cut.expect("a network does not heal while it cuts");
         for (link, sockets) in links.iter().enumerate() {
             if sockets.as_ref().is_some_and(|sockets| is_among(&sockets[0], &connections)) {
                 cut.links.entry(link).or_insert(flow);
