@@ -66,9 +66,12 @@ async fn store(context: &Arc<Context>) {
     loop {
         let mut offers = vec![unstored.borrow_and_update().clone()];
         offers.extend(fleet.borrow_and_update().peers.iter().map(|peer| peer.node_settings.clone()));
-        if offers.iter().any(|offer| !offer.is_empty())
-            && context.commit(|record| Ok(merge(&mut record.node_settings, offers))).await.is_err()
-        {
+        let is_offered = offers.iter().any(|offer| !offer.is_empty());
+        let take = |record: &mut Record| {
+            merge(&mut record.node_settings, offers);
+            Ok(())
+        };
+        if is_offered && context.commit(take).await.is_err() {
             sleep(RETRY).await;
             continue;
         }

@@ -52,6 +52,11 @@ impl Abilities {
         {
             return Ok(false);
         }
+        self.take_settings(&pairs, link.is_tls());
+        Ok(true)
+    }
+
+    fn take_settings(&mut self, pairs: &[(&str, &str)], reached_over_tls: bool) {
         let text = |name: &str| pairs.iter().find(|(key, _)| *key == name).map(|&(_, value)| value);
         let number = |name| text(name)?.parse::<u64>().ok().filter(|&number| number != 0);
         let port = |name| number(name)?.try_into().ok();
@@ -64,7 +69,7 @@ impl Abilities {
             plain: port("port"),
             tls: port("tls-port"),
             replicates_over_tls: text("tls-replication").map(|value| value == "yes"),
-            reached_over_tls: link.is_tls(),
+            reached_over_tls,
         };
         self.limits = Limits {
             max_bulk: number("proto-max-bulk-len"),
@@ -78,7 +83,6 @@ impl Abilities {
             min_replicas: number("min-replicas-to-write").unwrap_or(0),
             writable_replica: text("replica-read-only") == Some("no"),
         };
-        Ok(true)
     }
 }
 
@@ -146,5 +150,33 @@ impl Ports {
     /// The port that keyway does not use, by which a follower may know the node.
     pub fn other(&self) -> Option<u16> {
         if self.reached_over_tls { self.plain } else { self.tls }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tightest_limits_ignore_what_is_unlimited_or_withheld() {
+        let limits = |pairs: &[(&str, &str)]| {
+            let mut abilities = Abilities::default();
+            abilities.take_settings(pairs, false);
+            abilities.limits
+        };
+        let output = |value| ("client-output-buffer-limit", value);
+        let one =
+            limits(&[("proto-max-bulk-len", "100"), output("normal 0 5 5 slave 1 1 1 pubsub 300 8 60")]);
+        let other =
+            limits(&[("proto-max-bulk-len", "200"), output("normal 400 0 0 slave 1 1 1 pubsub 0 0 0")]);
+        assert_eq!(
+            one.tightest(other).tightest(limits(&[])),
+            Limits {
+                max_bulk: Some(100),
+                max_request: None,
+                max_output: Some(400),
+                max_pubsub_output: Some(300)
+            }
+        );
     }
 }

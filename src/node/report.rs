@@ -105,6 +105,7 @@ impl Report {
         let is_same = info.get("master_replid")? == self.replid
             && Link::of(info)? == self.link
             && Followers::read(info) == self.followers
+            && info.get("loading").is_some()
             && is_loading(info) == self.loading
             && persists(info, self.keys) == self.persists
             && (info.get("repl_backlog_active")? == "1") == self.has_backlog;
@@ -239,6 +240,32 @@ mod tests {
     fn followers_that_sync_or_have_fallen_silent_do_not_acknowledge() {
         let text = "slave0:state=online,lag=1 slave1:state=online,lag=7 slave2:state=wait_bgsave,lag=0";
         assert_eq!(Followers::read(&info(text)), Followers { connected: 3, online: 2, acknowledging: 1 });
+    }
+
+    #[test]
+    fn a_node_past_its_memory_is_full_only_with_nothing_to_evict() {
+        let full = |policy: &str, rest: &str| {
+            is_full(&info(&format!("used_memory:200 maxmemory:100 maxmemory_policy:{policy} {rest}")))
+        };
+        assert!(full("noeviction", "db0:keys=5,expires=5") && full("volatile-lru", "db0:keys=5,expires=0"));
+        assert!(
+            !full("allkeys-lru", "db0:keys=5,expires=0") && !full("volatile-ttl", "db3:keys=5,expires=1")
+        );
+        assert!(!full("noeviction", "mem_not_counted_for_evict:150"));
+    }
+
+    #[test]
+    fn a_brief_reply_advances_the_figures_and_nothing_else() {
+        let brief = "role:master master_replid:a repl_backlog_active:1 loading:0 rdb_saves:0";
+        let report = Report::read(&info(&format!("run_id:r {brief} master_repl_offset:1"))).unwrap();
+        let advanced =
+            |text: &str| report.advanced(&info(&format!("{text} master_repl_offset:9 db0:keys=2")));
+        assert_eq!(advanced(brief), Some(Report { offset: 9, keys: 2, ..report.clone() }));
+        for (old, new) in
+            [("replid:a", "replid:b"), ("loading:0", "loading:1"), ("loading:0", ""), ("saves:0", "saves:1")]
+        {
+            assert_eq!(advanced(&brief.replace(old, new)), None, "{new}");
+        }
     }
 
     #[test]

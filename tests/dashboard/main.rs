@@ -169,3 +169,13 @@ fn the_page_asks_for_the_token_shows_keys_as_text_and_says_when_it_is_stale() {
     assert_eq!(page.problems, [""; 0]);
     assert!(page.requests.iter().all(|url| !url.contains("s3cret")));
 }
+
+#[test]
+fn a_master_that_refuses_writes_is_shown_with_the_reason_and_its_other_flaws() {
+    let node = Node::builder().config("maxmemory 1\nrename-command MONITOR \"\"").start();
+    let keyway = Keyway::builder().shard("a", &node, &[]).start();
+    let mut page = Browser::open(&keyway.admin_url());
+    page.wait_for_text("#verdict", "Shard a refuses writes");
+    page.wait_for_text("#verdict", "at its maxmemory");
+    page.wait_for_text("#shards", "missing the command MONITOR");
+}

@@ -5,12 +5,14 @@
 
 mod board;
 mod flaws;
+mod heartbeat;
 mod observation;
 mod probe;
-mod rhythm;
+pub(super) mod rhythm;
 mod serving;
 mod sight;
 mod status;
+mod survey;
 mod watch;
 
 use crate::node::report;

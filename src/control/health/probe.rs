@@ -1,6 +1,5 @@
 //! Asks one node how it is, over and over.
 
-use std::collections::HashSet;
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,13 +10,12 @@ use tokio::time::{sleep, sleep_until};
 
 use super::observation::{Contact, SLOW};
 use super::report::Report;
-use super::rhythm;
 use super::sight::{Master, Sight};
+use super::survey::{self, Survey};
+use super::{heartbeat, rhythm};
 use crate::control::context::Context;
-use crate::hub::HEARTBEAT_CHANNEL;
 use crate::net::{self, Connection, Mode, NodeError};
-use crate::node::{Abilities, Inspection, Version};
-use crate::resp::{Info, Protocol, Value};
+use crate::resp::{Info, Protocol};
 use crate::store::failover::Stage;
 use crate::topology::{Address, ShardId};
 
@@ -31,17 +29,9 @@ const ALERT: Duration = Duration::from_millis(25);
 const STIRRED: Duration = Duration::from_millis(8);
 /// While clients wait for the very next observation.
 const URGENT: Duration = Duration::from_millis(2);
-const HEARTBEAT: Duration = Duration::from_millis(200);
 const RESOLVE: Duration = Duration::from_secs(1);
-/// How often a calm node is asked for the whole of `INFO`, and for its settings.
+/// How often a calm node is asked for the whole of `INFO`.
 const WHOLE: Duration = Duration::from_secs(1);
-/// How often a node is inspected while its rights stay the same,
-const INSPECT: Duration = Duration::from_secs(30);
-/// and how soon after an inspection that failed.
-const INSPECT_AGAIN: Duration = Duration::from_secs(2);
-const SAMPLED_KEYS: usize = 16;
-/// Fewer could all belong to one other shard by chance.
-const TELLING_KEYS: usize = 5;
 
 pub struct Probe {
     pub context: Arc<Context>,
@@ -61,10 +51,9 @@ struct Acquaintance {
     mode: Mode,
     /// The last whole report that came over `link`, and when.
     whole: Option<(Report, Instant)>,
-    /// When to ask for its settings next.
-    settings_due: Option<Instant>,
-    /// What it last said of keyway's ACL user.
-    rights: Option<Value>,
+    /// It takes only one section of `INFO` at a time, as some hosted nodes do.
+    refuses_brief: bool,
+    survey: Survey,
 }
 
 enum Answer {
@@ -75,7 +64,12 @@ enum Answer {
 impl Probe {
     pub async fn run(self) {
         let sockets = watch::Sender::new(Vec::new());
-        tokio::join!(self.resolve(&sockets), self.ask(&sockets), self.beat(), self.inspect(&sockets));
+        tokio::join!(
+            self.resolve(&sockets),
+            self.ask(&sockets),
+            heartbeat::run(&self),
+            survey::inspect(&self, &sockets)
+        );
     }
 
     /// Apart from the questions, so that a resolver that hangs or fails leaves the last answer in use.
@@ -200,9 +194,9 @@ impl Probe {
         known.mode = Mode::read(&info);
         let report = Report::read(&info).ok_or_else(|| NodeError::refused("INFO with no role or run_id"))?;
         if known.run_id.as_ref() != Some(&report.run_id) {
-            self.introduce(&mut link, &report).await?;
-            known.rights = None;
-            self.read_settings(&mut link, &report.version, known).await?;
+            (known.survey, known.refuses_brief) = (Survey::default(), false);
+            survey::introduce(self, &mut link, &report).await?;
+            known.survey.refresh(self, &mut link, &report.version).await?;
             known.run_id = (!report.loading).then(|| report.run_id.clone());
         }
         known.link = Some(link);
@@ -219,82 +213,28 @@ impl Probe {
         let Some((whole, at)) = known.whole.as_ref().filter(|_| known.run_id.is_some()) else {
             return Ok(None);
         };
-        if known.settings_due.is_none_or(|due| due <= Instant::now()) {
-            self.read_settings(link, &whole.version.clone(), known).await?;
+        if known.survey.is_due() {
+            known.survey.refresh(self, link, &whole.version).await?;
             return Ok(None);
         }
-        if at.elapsed() >= WHOLE || !whole.version.is_at_least((7, 0)) {
+        if at.elapsed() >= WHOLE || known.refuses_brief || !whole.version.is_at_least((7, 0)) {
             return Ok(None);
         }
         match link.call(&Report::BRIEF).await {
-            // A hosted node may take only one section. The whole tells whether it is in trouble.
-            Err(NodeError::Refused(_)) => Ok(None),
+            // The whole tells whether it is in trouble.
+            Err(NodeError::Refused(reply)) => {
+                known.refuses_brief = reply.starts_with("ERR");
+                Ok(None)
+            }
             reply => Ok(whole.advanced(&Info::parse(&reply?))),
         }
     }
 
-    /// Brings the settings on the board up to date, and calls for an inspection if the rights have changed.
-    async fn read_settings(
+    pub(super) async fn open(
         &self,
-        link: &mut Connection,
-        version: &Version,
-        known: &mut Acquaintance,
-    ) -> Result<(), NodeError> {
-        let Some(node) = self.look(|sight| sight.node(&self.address).abilities.clone()) else {
-            return Ok(());
-        };
-        let mut read = Abilities::clone(&node);
-        // Each refusal shows in the node's own statistics and ACL log, so it is not provoked every second.
-        let asks_rights = !matches!(known.rights, Some(Value::Error(_)));
-        Abilities::request_settings(link, version);
-        if asks_rights {
-            link.queue(&["ACL", "GETUSER", self.context.hub.settings().dialer.user()]);
-        }
-        let tells = read.receive_settings(link, version).await?;
-        if read != *node {
-            self.learn(|own| (own.ports, own.limits, own.writes) = (read.ports, read.limits, read.writes));
-        }
-        known.settings_due = Some(Instant::now() + if tells { WHOLE - CALM / 2 } else { INSPECT });
-        if asks_rights {
-            let rights = link.reply().await?;
-            let is_busy = matches!(&rights, Value::Error(error) if error.starts_with("BUSY"));
-            if !is_busy && known.rights.as_ref() != Some(&rights) {
-                known.rights = Some(rights);
-                self.changed.notify_one();
-            }
-        }
-        Ok(())
-    }
-
-    /// On a link of its own, since a pause can block it.
-    async fn inspect(&self, sockets: &watch::Sender<Vec<SocketAddr>>) {
-        let mut pause = INSPECT;
-        loop {
-            let _ = tokio::time::timeout(pause, self.changed.notified()).await;
-            let (sockets, dialer) = (sockets.borrow().clone(), &self.context.hub.settings().dialer);
-            let inspecting = async {
-                let (mut link, info) = self.open(&sockets, "check").await?;
-                Inspection::run(&mut link, &info, dialer, &self.address.host).await
-            };
-            pause = match inspecting.await {
-                Ok(inspection) => {
-                    self.learn(|abilities| abilities.inspection = inspection);
-                    INSPECT
-                }
-                Err(_) => INSPECT_AGAIN,
-            };
-        }
-    }
-
-    fn learn(&self, edit: impl FnOnce(&mut Abilities)) {
-        self.context.health.update(&self.address, |node| {
-            let before = node.abilities.clone();
-            edit(Arc::make_mut(&mut node.abilities));
-            node.abilities != before
-        });
-    }
-
-    async fn open(&self, sockets: &[SocketAddr], purpose: &str) -> Result<(Connection, Info), NodeError> {
+        sockets: &[SocketAddr],
+        purpose: &str,
+    ) -> Result<(Connection, Info), NodeError> {
         if sockets.is_empty() {
             return Err(NodeError::Resolve(ErrorKind::NotFound.into()));
         }
@@ -305,63 +245,7 @@ impl Probe {
         Ok((link, greeting.info))
     }
 
-    /// Learns what `INFO` does not tell of a new process.
-    async fn introduce(&self, link: &mut Connection, report: &Report) -> Result<(), NodeError> {
-        let samples = if report.keys > 0 && !report.loading { SAMPLED_KEYS } else { 0 };
-        link.queue(&["CONFIG", "GET", "lua-time-limit"]);
-        (0..samples).for_each(|_| link.queue(&["RANDOMKEY"]));
-        link.flush().await?;
-        let limit = link.reply().await?.field("lua-time-limit").and_then(Value::as_integer);
-        let mut keys = HashSet::new();
-        for _ in 0..samples {
-            keys.extend(link.reply().await?.as_bytes().cloned());
-        }
-        // During a move, nodes hold each other's keys.
-        let view = self.context.hub.view().filter(|view| view.topology.transition.is_none());
-        let keys_of = view.filter(|_| keys.len() >= TELLING_KEYS).and_then(|view| {
-            let mut owners = keys.iter().map(|key| view.router.shard(0, key));
-            let first = owners.next()?;
-            owners.all(|owner| owner == first).then(|| view.topology.shards[first].id)
-        });
-        self.context.health.update(&self.address, |node| {
-            // A longer limit would leave a frozen master in office for as long.
-            node.busy_after = limit.map(|limit| Duration::from_millis(limit.clamp(0, 60_000) as u64));
-            node.keys_of = keys_of;
-            false
-        });
-        Ok(())
-    }
-
-    /// Keeps the replicas' offsets moving while the master lives, which shows who is behind.
-    /// It has a link of its own, since `CLIENT PAUSE WRITE` blocks it.
-    async fn beat(&self) {
-        let mut kept = None;
-        loop {
-            sleep_until(rhythm::turn(self.shard, HEARTBEAT)).await;
-            let target = self.look(|sight| match sight.master() {
-                Master::Serving(master) if sight.shard.master == self.address && master.has_backlog => {
-                    sight.master_node().socket.filter(|_| !sight.shard.replicas.is_empty())
-                }
-                _ => None,
-            });
-            let Some(socket) = target.flatten() else {
-                kept = None;
-                continue;
-            };
-            let link = match kept.take().filter(|link: &Connection| link.peer() == socket) {
-                Some(link) => Ok(link),
-                None => self.open(&[socket], "heartbeat").await.map(|(link, _)| link),
-            };
-            if let Ok(mut link) = link
-                && let Ok(_) | Err(NodeError::Refused(_)) =
-                    link.call(&["PUBLISH", HEARTBEAT_CHANNEL, ""]).await
-            {
-                kept = Some(link);
-            }
-        }
-    }
-
-    fn look<T>(&self, look: impl FnOnce(&Sight) -> T) -> Option<T> {
+    pub(super) fn look<T>(&self, look: impl FnOnce(&Sight) -> T) -> Option<T> {
         let record = self.context.record();
         Some(self.context.health.look(&record, record.topology.shard(self.shard)?, look))
     }
