@@ -10,7 +10,7 @@ use super::context::Context;
 use super::operations::abandon_surveys;
 use super::resignation::{self, Resignation};
 use super::roster::Fleet;
-use super::{failover, keeper, migrate, node_settings};
+use super::{failover, fence_refresher, migrate, node_settings};
 use crate::store::Holds;
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -63,7 +63,7 @@ async fn term(context: &Arc<Context>) {
         migrate::lead(context.clone()).await;
     };
     tokio::join!(
-        keeper::run(context),
+        fence_refresher::run(context),
         failover::lead(context.clone()),
         migration,
         context.keep_stored(),

@@ -17,8 +17,8 @@ use crate::store::{Hold, Member, Record};
 use crate::topology::{Address, Shard, ShardId};
 
 /// As long as a lease lasts, so that a stuck proxy holds a change up no longer than a dead one.
-const PATIENCE: Duration = Duration::from_secs(3);
-/// For a master that the change does not depend on. Its keeper sweeps it when it answers again.
+const PEER_TIMEOUT: Duration = Duration::from_secs(3);
+/// For a master that the change does not depend on. The fence refresher sweeps it when it answers again.
 const BYSTANDER_TIMEOUT: Duration = Duration::from_millis(250);
 
 impl Context {
@@ -76,7 +76,7 @@ impl Context {
                 && fleet.peers.iter().filter(is_behind).all(|peer| self.sweeps.is_stuck(peer))
         };
         let mut fleet = self.roster.changes();
-        if tokio::time::timeout(PATIENCE, fleet.wait_for(decided)).await.is_err() {
+        if tokio::time::timeout(PEER_TIMEOUT, fleet.wait_for(decided)).await.is_err() {
             self.sweeps.give_up_on(fleet.borrow().peers.iter().filter(is_behind));
         }
     }

@@ -48,7 +48,7 @@ pub struct Standing {
     /// The replication ids that the shard's data has had, oldest first.
     pub lineage: Vec<String>,
     /// A replica that was never seen following has no entry.
-    pub replicas: BTreeMap<Address, Currency>,
+    pub replicas: BTreeMap<Address, SyncState>,
     /// Only the replicas whose part is not the usual one; see [`Standing::witness`].
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub witnesses: BTreeMap<Address, Witness>,
@@ -86,14 +86,14 @@ impl Standing {
         self.lineage.drain(..self.lineage.len().saturating_sub(LINEAGE_KEPT));
     }
 
-    pub fn currency(&self, replica: &Address) -> Option<Currency> {
+    pub fn sync_state(&self, replica: &Address) -> Option<SyncState> {
         self.replicas.get(replica).copied()
     }
 
     /// The replica's part in confirming writes. Usually those count that are in sync and are fed by
     /// the master itself.
     pub fn witness(&self, replica: &Replica) -> Witness {
-        let is_in_sync = self.currency(&replica.address) == Some(Currency::InSync);
+        let is_in_sync = self.sync_state(&replica.address) == Some(SyncState::InSync);
         let unusual = self.witnesses.get(&replica.address).filter(|_| is_in_sync);
         unusual.copied().unwrap_or(match replica.upstream {
             None if is_in_sync => Witness::Counted,
@@ -104,7 +104,7 @@ impl Standing {
     /// Has no effect on a replica that is not in sync, which is always exempt.
     pub fn set_witness(&mut self, replica: &Replica, witness: Witness) {
         self.witnesses.remove(&replica.address);
-        if self.currency(&replica.address) == Some(Currency::InSync) && self.witness(replica) != witness {
+        if self.sync_state(&replica.address) == Some(SyncState::InSync) && self.witness(replica) != witness {
             self.witnesses.insert(replica.address.clone(), witness);
         }
     }
@@ -134,10 +134,11 @@ pub enum Witness {
 /// Whether a replica kept up for as long as its master was watched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Currency {
+pub enum SyncState {
     InSync,
     /// It is promoted only if it proves to have caught up, and no acknowledgement counts it.
-    Lapsed,
+    #[serde(rename = "lapsed")]
+    OutOfSync,
 }
 
 /// The most that a node was seen to have of the shard's data.
@@ -170,7 +171,7 @@ pub struct Change {
     pub stage: Stage,
     /// Why it began, for the events.
     pub reason: String,
-    /// The last offset that the master was seen at, which clears a lapsed replica that has it.
+    /// The last offset that the master was seen at, which clears a replica that is out of sync and has it.
     pub reached: Option<u64>,
     /// The run id of the master that is being replaced. It may stand again if its successor dies.
     pub deposed: Option<String>,

@@ -103,7 +103,7 @@ fn a_replica_that_has_long_been_away_stops_neither_writes_nor_a_failover() {
     let writers = Writers::start(&site.keyway.address(), 1);
     writers.wait_for_more(10);
     replicas[0].freeze();
-    wait_until("it has lapsed", || has_lapsed(&site.keyway));
+    wait_until("it is out of sync", || is_any_out_of_sync(&site.keyway));
     writers.wait_for_more(10);
     master.kill();
     wait_for_master(&site.keyway, &replicas[1]);

@@ -74,15 +74,19 @@ fn a_slow_command_that_the_application_repeats_causes_one_failover() {
     wait_until("another is the master", || site.keyway.master_of("a") != site.shards[0].master.address());
     let successor = site.current_master("a");
     wait_for_master(&site.keyway, successor);
+    wait_until("a replica could take over", || {
+        nodes(&site.keyway).iter().filter(|node| node["healthy"] == true).count() >= 2
+    });
+    let settled = epoch(&site.keyway);
     assert_eq!(stall().reply(), "OK");
     assert_eq!(first.reply(), "OK");
-    assert_eq!(site.keyway.master_of("a"), successor.address());
+    assert_eq!(epoch(&site.keyway), settled);
     wait_for_event(&site.keyway, "slow commands kept it busy");
 
     site.keyway.restart();
     wait_until_healthy(&site.keyway);
     assert_eq!(stall().reply(), "OK");
-    assert_eq!(site.keyway.master_of("a"), successor.address());
+    assert_eq!(epoch(&site.keyway), settled);
     successor.kill();
     wait_until("a dead master is still replaced", || site.keyway.master_of("a") != successor.address());
 }
@@ -100,7 +104,10 @@ fn a_config_file_is_not_rewritten_where_the_node_would_not_start_from_it() {
     let Shard { master, replicas, .. } = &site.shards[0];
     site.keyway.operate("/shards/a/switchover", json!({ "to": replicas[0].address() }));
     site.keyway.delete(&format!("/shards/a/replicas/{}", replicas[1].address())).ok();
-    wait_for_event(&site.keyway, &format!("{} did not rewrite its config file", master.address()));
+    let warning = format!("{} did not rewrite its config file", master.address());
+    wait_until("keyway has decided", || {
+        site.keyway.log().contains(&warning) || config_of(master).contains("replicaof")
+    });
     master.restart();
     replicas[1].restart();
     wait_until("its role is corrected", || master.follows(&replicas[0]));

@@ -91,6 +91,6 @@ pub fn relayed_replica(master: &Node, config: &str) -> (Node, Relay) {
 }
 
 /// Whether the state file says of any replica that it has fallen behind.
-pub fn has_lapsed(keyway: &Keyway) -> bool {
+pub fn is_any_out_of_sync(keyway: &Keyway) -> bool {
     std::fs::read_to_string(keyway.dir().join("keyway.state.json")).unwrap().contains("lapsed")
 }

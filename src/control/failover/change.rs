@@ -13,7 +13,7 @@ use super::update::Update;
 use super::{others, repair};
 use crate::control::health::{Contact, Master, Report};
 use crate::store::Outcome;
-use crate::store::failover::{Change, Currency, Stage};
+use crate::store::failover::{Change, Stage, SyncState};
 use crate::topology::Address;
 
 /// The longest that a handover holds requests before it gives up.
@@ -70,7 +70,7 @@ impl Turn<'_> {
             && (!successor.follows(master) || self.age() >= FORCED.min(limit));
         if is_paused && (is_level || is_forced) {
             match self.age() < limit + STORING {
-                true => self.crown((to, successor)),
+                true => self.store_successor((to, successor)),
                 false => fail(format!("the new master could not be stored within {limit:?}")),
             }
         } else if self.age() >= limit {
@@ -86,7 +86,7 @@ impl Turn<'_> {
         }
     }
 
-    /// Leaves the master in office.
+    /// Calls the switchover off, and keeps the master.
     fn abort(&self, outcome: Outcome) -> Step {
         let sight = &self.situation.sight;
         let old = &sight.shard.master;
@@ -139,13 +139,13 @@ impl Turn<'_> {
         let why = match election::choose(situation, self.change, &seen) {
             // A freeze stops changes of master, and going on with a restarted one is none.
             Ok(successor) if may_detach && *successor.0 == sight.shard.master && !is_back && !is_waiting => {
-                return self.crown(successor);
+                return self.store_successor(successor);
             }
             Err(why) if !may_promote && !is_waiting => format!("automatic changes are off, and {why}"),
             _ if !may_promote => "automatic changes are off".to_owned(),
             _ if is_waiting => return Step::Wait,
             Ok((address, _)) if *address == sight.shard.master && is_back => return self.resume(),
-            Ok(successor) => return self.crown(successor),
+            Ok(successor) => return self.store_successor(successor),
             Err(why) => why,
         };
         if is_back {
@@ -157,8 +157,9 @@ impl Turn<'_> {
         if !sight.master_node().current().is_some_and(|master| master.loading) {
             let name = &sight.shard.name;
             let master = &sight.shard.master;
-            let keeper = sight.member(master).and_then(|report| election::keeper(sight, (master, report)));
-            let to = keeper.map(|keeper| format!(" --to {keeper}")).unwrap_or_default();
+            let better_copy =
+                sight.member(master).and_then(|report| election::better_copy(sight, (master, report)));
+            let to = better_copy.map(|better_copy| format!(" --to {better_copy}")).unwrap_or_default();
             let advice = match may_promote {
                 true => format!("`keyway switchover {name}{to} --force` accepts the loss of writes"),
                 false => format!("`keyway unfreeze` or `keyway switchover {name}` lets the failover go on"),
@@ -180,7 +181,7 @@ impl Turn<'_> {
         for &(address, report) in attached.iter().filter(|(address, _)| *address != master) {
             let is_tied = report.link.as_ref().is_some_and(|link| sight.is_at(&link.upstream, master));
             if is_tied && repair::holds_foreign_keys(sight, address, report) {
-                update.standing.replicas.insert(address.clone(), Currency::Lapsed);
+                update.standing.replicas.insert(address.clone(), SyncState::OutOfSync);
             }
         }
         (!update.is_empty()).then_some(update)
@@ -223,13 +224,13 @@ impl Turn<'_> {
         update.into()
     }
 
-    fn crown(&self, (address, successor): Candidate) -> Step {
+    fn store_successor(&self, (address, successor): Candidate) -> Step {
         let sight = &self.situation.sight;
         let mut update = Update::of(sight);
-        update.crown(address, successor);
-        // A witness must have every acknowledged write, or the next election would have to see the dead.
+        update.set_master(address, successor);
+        // The old witnesses may be gone, so each new one must have every acknowledged write.
         let is_level = |report: &Report| !self.situation.is_replicated() || report.offset == successor.offset;
-        update.lapse_unless(|replica| {
+        update.mark_out_of_sync_unless(|replica| {
             sight.member(replica).is_some_and(|report| report.replid == successor.replid && is_level(report))
         });
         let reached = Some(successor.offset);

@@ -15,7 +15,7 @@ use super::sentinels::{self, Answers};
 use super::step::{Situation, Step, unix_time};
 use super::update::Update;
 use crate::control::context::Context;
-use crate::store::failover::Currency;
+use crate::store::failover::SyncState;
 use crate::store::{Hold, Outcome, Record};
 use crate::topology::{Replica, ShardId};
 
@@ -125,7 +125,7 @@ impl Driver {
         let record = self.context.record();
         let standing = record.failover.standing(self.shard);
         let replicas = record.topology.shard(self.shard).map_or(&[][..], |shard| &shard.replicas);
-        let is_in_sync = |replica: &Replica| standing.currency(&replica.address) == Some(Currency::InSync);
+        let is_in_sync = |replica: &Replica| standing.sync_state(&replica.address) == Some(SyncState::InSync);
         match record.holds.shards.get(&self.shard) {
             Some(Hold::Held) => URGENT,
             None if replicas.is_empty() => IDLE,

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::step::Situation;
 use super::{holdings, repair};
 use crate::control::health::{Report, Sight};
-use crate::store::failover::{Change, Currency};
+use crate::store::failover::{Change, SyncState};
 use crate::topology::{Address, Replica};
 
 pub type Candidate<'a> = (&'a Address, &'a Report);
@@ -27,10 +27,10 @@ pub fn choose<'a>(
         let best = replicas().filter(named).max_by_key(|&candidate| rank(sight, candidate, true));
         let chosen = best.or(recorded.filter(named)).ok_or("no such node answers")?;
         // Force accepts the loss of writes. The loss of a better copy must be asked for by name.
-        return match keeper(sight, chosen).filter(|_| to.is_none()) {
-            Some(keeper) => Err(format!(
-                "{}. Name the one to go on with: `--to {keeper}` keeps that data",
-                would_wipe(chosen, keeper)
+        return match better_copy(sight, chosen).filter(|_| to.is_none()) {
+            Some(better_copy) => Err(format!(
+                "{}. Name the one to go on with: `--to {better_copy}` keeps that data",
+                would_wipe(chosen, better_copy)
             )),
             None => Ok(chosen),
         };
@@ -98,20 +98,22 @@ pub fn must_not_feed(situation: &Situation, master: &Report) -> bool {
 
 /// The best of the replicas that are known to have data which `successor` lacks altogether, or
 /// has lost in a restart.
-pub fn keeper<'a>(sight: &Sight<'a>, (address, successor): Candidate) -> Option<&'a Address> {
+pub fn better_copy<'a>(sight: &Sight<'a>, (address, successor): Candidate) -> Option<&'a Address> {
     let has_restarted = *address == sight.shard.master && !sight.is_recorded(successor);
     let is_ahead = |report: &Report| {
         has_restarted && report.replid == successor.former_replid && report.offset > successor.offset
     };
     let replicas = sight.answering().map(|(replica, report)| (&replica.address, report));
-    let keepers = replicas.filter(|(_, report)| would_empty(successor, report) || is_ahead(report));
-    keepers.max_by_key(|&candidate| rank(sight, candidate, true)).map(|(address, _)| address)
+    let better_copies = replicas.filter(|(_, report)| would_empty(successor, report) || is_ahead(report));
+    better_copies.max_by_key(|&candidate| rank(sight, candidate, true)).map(|(address, _)| address)
 }
 
-fn would_wipe((address, successor): Candidate, keeper: &Address) -> String {
+fn would_wipe((address, successor): Candidate, better_copy: &Address) -> String {
     match successor.keys {
-        0 => format!("{address} is empty and would wipe {keeper}, which has data but may be stale"),
-        _ => format!("{address} has loaded an old snapshot and would wipe {keeper}, which has later writes"),
+        0 => format!("{address} is empty and would wipe {better_copy}, which has data but may be stale"),
+        _ => format!(
+            "{address} has loaded an old snapshot and would wipe {better_copy}, which has later writes"
+        ),
     }
 }
 
@@ -149,16 +151,16 @@ fn is_intact(sight: &Sight, change: Option<&Change>, report: &Report) -> bool {
 fn flaw(situation: &Situation, change: &Change, address: &Address, report: &Report) -> Option<&'static str> {
     let sight = &situation.sight;
     let has_caught_up = |reached| generation(sight, report) >= Generation::Head && report.offset >= reached;
-    let is_current = match sight.standing.currency(address) {
-        Some(Currency::InSync) => true,
-        Some(Currency::Lapsed) => change.reached.is_some_and(has_caught_up),
+    let is_in_sync = match sight.standing.sync_state(address) {
+        Some(SyncState::InSync) => true,
+        Some(SyncState::OutOfSync) => change.reached.is_some_and(has_caught_up),
         None => has_caught_up(change.reached.unwrap_or(0)),
     };
     if report.priority_is_zero() {
         Some("has replica-priority 0")
     } else if !is_intact(sight, Some(change), report) {
         Some("is stale: it has not synced with this master since it started")
-    } else if !is_current {
+    } else if !is_in_sync {
         Some("is stale: it fell behind while the master took writes")
     } else if change.request.is_some() && !situation.is_replicated() && is_behind(sight, change, report) {
         Some("is stale: it lacks writes that the master was seen to have")
@@ -210,6 +212,8 @@ fn witness_ahead_of<'a>(
 
 /// Why the recorded master may not go on with the data that it has, though no replica qualifies.
 fn objection(situation: &Situation, master: Candidate) -> Option<String> {
-    let keeper = keeper(&situation.sight, master);
-    keeper.map(|keeper| would_wipe(master, keeper)).or_else(|| holdings::awaited(situation, master.1))
+    let better_copy = better_copy(&situation.sight, master);
+    better_copy
+        .map(|better_copy| would_wipe(master, better_copy))
+        .or_else(|| holdings::awaited(situation, master.1))
 }

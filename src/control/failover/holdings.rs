@@ -4,7 +4,7 @@
 use super::step::Situation;
 use super::update::Update;
 use crate::control::health::{Contact, Report, Sight};
-use crate::store::failover::{Currency, Holding};
+use crate::store::failover::{Holding, SyncState};
 use crate::topology::{Address, Replica};
 
 /// Notes what the nodes hold now. A note is not taken back when the last key goes, or a shard that
@@ -29,7 +29,7 @@ pub fn awaited(situation: &Situation, master: &Report) -> Option<String> {
     let sight = &situation.sight;
     let may_know_better = |Replica { address, .. }: &&Replica| {
         let (node, held) = (sight.node(address), holding(sight, address));
-        let is_in_sync = sight.standing.currency(address) == Some(Currency::InSync);
+        let is_in_sync = sight.standing.sync_state(address) == Some(SyncState::InSync);
         // A dead process has only its disk, which is still better than nothing. A full sync or a
         // shutdown leaves a snapshot there without any report showing it.
         let may_return_with_more = master.keys == 0

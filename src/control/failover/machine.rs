@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::attempts::Attempts;
 use super::change::Turn;
-use super::currency::Ledger;
+use super::lag::LagTracker;
 use super::notes::{Note, Notes};
 use super::stalls::{self, Inquiry};
 use super::step::{Command, Order, Situation, Step};
@@ -18,7 +18,7 @@ use super::update::Update;
 use super::{election, holdings, others, repair};
 use crate::control::health::{Master, Report};
 use crate::store::Outcome;
-use crate::store::failover::{Currency, Stage};
+use crate::store::failover::{Stage, SyncState};
 use crate::topology::{Address, Epoch};
 
 /// A new replica that shows no sign of syncing for this long never will.
@@ -53,7 +53,7 @@ pub struct Machine {
     /// The last report of the recorded master, which outlives a restart of the node.
     last: Option<(Report, Instant)>,
     suspicion: Suspicion,
-    ledger: Ledger,
+    lag: LagTracker,
     attempts: Attempts,
     /// An inquiry with its answer, for the next step to store.
     answered: Option<(Inquiry, Option<Duration>)>,
@@ -117,7 +117,7 @@ impl Machine {
             Some((known, _)) if known.stage == phase.stage => {}
             _ => {
                 self.last.take_if(|_| known.is_none());
-                (self.suspicion, self.ledger) = Default::default();
+                (self.suspicion, self.lag) = Default::default();
                 self.attempts.forget();
             }
         }
@@ -155,7 +155,7 @@ impl Machine {
         let inquiry = self.inquire(situation).filter(|_| reason.is_none() || sight.master_is_silent());
         match (inquiry, reason.filter(|_| situation.is_automatic()), sight.master()) {
             (Some(step), ..) => step,
-            (None, Some(reason), _) => self.depose(situation, &reason),
+            (None, Some(reason), _) => self.mark_down(situation, &reason),
             (None, None, Master::Serving(master)) => self.tend(situation, master),
             (None, None, _) => Step::Wait,
         }
@@ -193,12 +193,12 @@ impl Machine {
             || holdings::awaited(situation, report).is_some()
             || sight.is_detached(&sight.shard.master, report);
         if has_choice || (situation.manages() && is_unsafe) {
-            return self.depose(situation, &sight.trouble(&sight.shard.master).unwrap_or_default());
+            return self.mark_down(situation, &sight.trouble(&sight.shard.master).unwrap_or_default());
         }
         others::accept_restart(situation, report).map_or(Step::Wait, Step::from)
     }
 
-    fn depose(&self, situation: &Situation, what: &str) -> Step {
+    fn mark_down(&self, situation: &Situation, what: &str) -> Step {
         let Situation { sight, settings, now, .. } = situation;
         let reason = format!("the master {} {what}", sight.shard.master);
         let mut update = Update::of(sight).noting(Note::warning("failover", reason.clone()));
@@ -206,7 +206,7 @@ impl Machine {
         if let Some(last) = last.filter(|last| !sight.standing.descends_from(&last.replid)) {
             update.standing.continue_as(&last.replid);
         }
-        // The master took its replication id unseen, when its first replica came.
+        // A master takes a new replication id when its first replica connects, and no probe may have seen that.
         if last.map_or(sight.standing.lineage.is_empty(), |last| !last.has_backlog) {
             let restarted = sight.master_node().current().filter(|report| !sight.is_recorded(report));
             let synced = sight.answering().map(|(_, report)| report).find(|report| {
@@ -217,12 +217,12 @@ impl Machine {
             synced.inspect(|report| update.standing.continue_as(&report.replid));
         }
         if !situation.is_replicated() {
-            update.lapse_unless(|replica| !self.ledger.is_behind(replica));
+            update.mark_out_of_sync_unless(|replica| !self.lag.is_behind(replica));
         }
         stalls::forget_ended(situation, &mut update);
         stalls::note_silence(situation, &mut update);
         let recent = self.last.as_ref().filter(|(_, as_of)| *now < *as_of + settings.down_after + RECENT);
-        update.depose(reason, recent.map(|(last, _)| last));
+        update.mark_down(reason, recent.map(|(last, _)| last));
         update.into()
     }
 
@@ -232,7 +232,7 @@ impl Machine {
         let Some(as_of) = sight.master_node().as_of.filter(|_| !master.loading) else { return Step::Wait };
         let mut update = Update::of(sight);
         update.shard.master_run_id = Some(master.run_id.clone());
-        // A master with no replica has an id all the same, and it tells whose data a stranger holds.
+        // Stored even with no replica: the id shows whose data a node holds if it turns up in another shard.
         update.standing.continue_as(&master.replid);
         update
             .standing
@@ -241,7 +241,7 @@ impl Machine {
         if self.settled.is_some_and(|settled| as_of > settled) {
             self.bound.get_or_insert(master.offset);
         }
-        self.ledger.review(situation, master, as_of, self.bound, &mut update);
+        self.lag.review(situation, master, as_of, self.bound, &mut update);
         holdings::review(sight, &mut update);
         stalls::forget_ended(situation, &mut update);
         let orders = repair::orders(situation, master, false, &mut self.notes);
@@ -262,7 +262,7 @@ impl Machine {
             let is_stuck = !is_syncing
                 && !sight.follows_master(address)
                 && self.notes.troubled_for(address, situation.now) > JOINING;
-            let note = if sight.standing.currency(address) == Some(Currency::InSync) {
+            let note = if sight.standing.sync_state(address) == Some(SyncState::InSync) {
                 update.end_joining(address, Outcome::Done(json!({ "address": address })));
                 Note::info("replica", format!("{address} has joined, and is in sync"))
             } else if is_stuck {

@@ -2,16 +2,17 @@
 //!
 //! A [`machine::Machine`] for each shard decides and [`driver`] acts. A master that is down goes
 //! through [`suspicion`], then the stages in [`change`], of which [`election`] is the heart.
-//! Meanwhile [`currency`] notes who keeps up, [`witnesses`] who confirms writes, [`repair`] points
-//! replicas where they belong, and [`others`] follows changes that keyway did not make.
+//! Meanwhile [`lag`] notes who keeps up, [`witnesses`] who confirms writes, [`repair`] points
+//! replicas where they belong, and [`others`] follows changes that keyway did not make. [`holdings`]
+//! and [`stalls`] remember what must keep a later failover from doing harm.
 
 mod attempts;
 mod change;
-mod currency;
 mod driver;
 mod election;
 mod guard;
 mod holdings;
+mod lag;
 mod machine;
 mod notes;
 mod orders;

@@ -82,8 +82,8 @@ pub fn accept_restart(situation: &Situation, report: &Report) -> Option<Update> 
         return None;
     }
     let mut update = Update::of(sight);
-    update.crown(address, report);
-    update.lapse_unless(|_| false);
+    update.set_master(address, report);
+    update.mark_out_of_sync_unless(|_| false);
     let message = format!("{address} has restarted, and is served with the {} keys that it has", report.keys);
     (!election::is_emptied(sight, report)).then(|| update.noting(Note::warning("node", message)))
 }
@@ -91,8 +91,10 @@ pub fn accept_restart(situation: &Situation, report: &Report) -> Option<Update> 
 fn adopt(situation: &Situation, address: &Address, report: &Report, why: &str) -> Update {
     let sight = &situation.sight;
     let mut update = Update::of(sight);
-    update.crown(address, report);
-    update.lapse_unless(|replica| sight.member(replica).is_some_and(|replica| replica.follows(report)));
+    update.set_master(address, report);
+    update.mark_out_of_sync_unless(|replica| {
+        sight.member(replica).is_some_and(|replica| replica.follows(report))
+    });
     update.end_change(Outcome::Done(json!({ "master": address })));
     let message = format!("{address} is the master in place of {}: {why}", sight.shard.master);
     update.noting(Note::warning("failover", message))

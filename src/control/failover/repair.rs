@@ -26,7 +26,7 @@ pub fn orders(situation: &Situation, master: &Report, asked: bool, notes: &mut N
     let is_allowed = |(replica, report): &(&Replica, &Report)| {
         let address = &replica.address;
         let is_new =
-            sight.standing.joining.contains_key(address) || sight.standing.currency(address).is_none();
+            sight.standing.joining.contains_key(address) || sight.standing.sync_state(address).is_none();
         asked || situation.is_automatic() || is_new || sight.is_detached(address, report)
     };
     let replicas = sight.answering().filter(|(_, report)| !report.loading).filter(is_allowed);
@@ -103,7 +103,7 @@ fn upstream<'a>(sight: &Sight<'a>, replica: &'a Replica) -> Option<(&'a Address,
 pub fn holds_foreign_keys(sight: &Sight, address: &Address, report: &Report) -> bool {
     let standing = sight.standing;
     report.keys > 0
-        && standing.currency(address).is_none()
+        && standing.sync_state(address).is_none()
         && !standing.descends_from(&report.replid)
         && !standing.descends_from(&report.former_replid)
 }

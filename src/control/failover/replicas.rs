@@ -16,7 +16,7 @@ use crate::control::{check, fence};
 use crate::net::NodeError;
 use crate::node::Duties;
 use crate::resp::Protocol;
-use crate::store::failover::{Currency, Witness};
+use crate::store::failover::{SyncState, Witness};
 use crate::store::{OperationId, Outcome, Record};
 use crate::topology::{Address, Replica};
 
@@ -53,7 +53,7 @@ pub async fn add(
                 .map_or(Ok(()), Err)?;
             let mut update = Update::of(sight);
             update.shard.replicas.push(replica.clone());
-            update.standing.replicas.insert(address.clone(), Currency::Lapsed);
+            update.standing.replicas.insert(address.clone(), SyncState::OutOfSync);
             update.standing.joining.insert(address.clone(), id);
             Ok(update)
         })?;

@@ -23,6 +23,10 @@ const UNEXPLAINED: Duration = Duration::from_secs(10);
 const LONGEST_STALL: Duration = Duration::from_secs(600);
 /// Long enough that a daily job causes no failover after its first.
 const REMEMBERED: Duration = Duration::from_secs(25 * 3600);
+/// The slow log charges a freeze to whichever command it interrupted. These are the likeliest, and
+/// never take seconds by themselves.
+const QUICK: [&str; 12] =
+    ["GET", "SET", "INCR", "HGET", "HSET", "LPUSH", "RPUSH", "EXPIRE", "PING", "INFO", "PUBLISH", "REPLCONF"];
 
 /// How long the master may be silent before it is replaced.
 pub fn tolerance(situation: &Situation) -> Duration {
@@ -89,11 +93,16 @@ impl Inquiry {
         asking.await.ok().flatten()
     }
 
-    /// An entry has an id, the second in which its command ended, and its microseconds.
+    /// An entry has an id, the second in which its command ended, its microseconds and its words.
     fn busy_time(&self, log: &Value, now: u64) -> Duration {
         let began = now.saturating_sub(self.period.as_secs() + 1);
-        let within = log.items().iter().filter(|entry| number(entry, 1).is_some_and(|ended| ended >= began));
-        Duration::from_micros(within.filter_map(|entry| number(entry, 2)).fold(0, u64::saturating_add))
+        let counts = |entry: &&Value| {
+            let name = entry.items().get(3).and_then(|words| words.items().first()?.as_str());
+            number(entry, 1).is_some_and(|ended| ended >= began)
+                && !name.is_some_and(|name| QUICK.iter().any(|quick| quick.eq_ignore_ascii_case(name)))
+        };
+        let micros = log.items().iter().filter(counts).filter_map(|entry| number(entry, 2));
+        Duration::from_micros(micros.fold(0, u64::saturating_add))
     }
 
     /// Stores what the node said. One that does not tell may have been busy all the time.
@@ -126,4 +135,30 @@ fn number(array: &Value, index: usize) -> Option<u64> {
 
 fn age(situation: &Situation, unix_ms: u64) -> Duration {
     situation.unix_time.saturating_sub(Duration::from_millis(unix_ms))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_commands_that_can_be_slow_and_ended_within_the_period_count() {
+        let entry = |ended, seconds: i64, name: &'static str| {
+            let words = Value::Array(vec![Value::String(name.into())]);
+            Value::Array(vec![
+                Value::Integer(0),
+                Value::Integer(ended),
+                Value::Integer(seconds * 1_000_000),
+                words,
+            ])
+        };
+        let log = Value::Array(vec![
+            entry(999, 1, "KEYS"),
+            entry(998, 2, "sort"),
+            entry(997, 4, "set"),
+            entry(900, 8, "KEYS"),
+        ]);
+        let inquiry = Inquiry { address: "127.0.0.1:1".parse().unwrap(), period: Duration::from_secs(10) };
+        assert_eq!(inquiry.busy_time(&log, 1000), Duration::from_secs(3));
+    }
 }

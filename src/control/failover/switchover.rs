@@ -36,7 +36,7 @@ pub fn begin(sight: &Sight, settings: &config::Failover, request: Request) -> Re
             return conflict(&format!("{master} is its master already"));
         }
         (None, Master::Serving(_)) => {
-            update.depose(reason, None);
+            update.mark_down(reason, None);
             update.enter(Stage::Handover { to: successor(sight, &request)?.clone() });
         }
         (None, Master::Unreachable) if !request.force && !sight.is_down(settings.down_after) => {
@@ -45,7 +45,7 @@ pub fn begin(sight: &Sight, settings: &config::Failover, request: Request) -> Re
                 "{master} {trouble}, so it cannot hand over; force replaces it anyway"
             ));
         }
-        (None, _) => update.depose(reason, sight.master_report()),
+        (None, _) => update.mark_down(reason, sight.master_report()),
     }
     if let Some(change) = &mut update.standing.change {
         // Under "replicated" the writes that a replica lacks may never have been acknowledged.

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::notes::Note;
 use crate::control::health::{Report, Sight};
-use crate::store::failover::{Change, Currency, Stage, Standing, Witness};
+use crate::store::failover::{Change, Stage, Standing, SyncState, Witness};
 use crate::store::migration::Custody;
 use crate::store::{Hold, OperationId, Outcome, Record};
 use crate::topology::{Address, Replica, Shard};
@@ -16,7 +16,7 @@ pub struct Update {
     pub ended: Vec<(OperationId, Outcome)>,
     /// Told once the update is stored.
     pub note: Option<Note>,
-    /// It crowns a process that may lack what the last master had replicated.
+    /// It promotes a process that may lack what the last master had replicated.
     breaks_custody: bool,
     /// What it was decided on.
     before: (Shard, Standing),
@@ -68,7 +68,7 @@ impl Update {
     }
 
     /// Gives the master up. `last` is its last report, if that is recent.
-    pub fn depose(&mut self, reason: String, last: Option<&Report>) {
+    pub fn mark_down(&mut self, reason: String, last: Option<&Report>) {
         self.standing.change = Some(Change {
             stage: Stage::Electing,
             reason,
@@ -85,7 +85,7 @@ impl Update {
     }
 
     /// Records the process at `address` as the master, and the last master as a replica.
-    pub fn crown(&mut self, address: &Address, report: &Report) {
+    pub fn set_master(&mut self, address: &Address, report: &Report) {
         let is_other = self.shard.master_run_id.as_ref().is_some_and(|last| *last != report.run_id);
         self.breaks_custody |= is_other && !self.is_heir(address, report);
         self.shard.master_run_id = Some(report.run_id.clone());
@@ -106,7 +106,7 @@ impl Update {
         }
         self.standing.replicas.remove(address);
         self.standing.witnesses.remove(address);
-        self.standing.replicas.insert(former, Currency::Lapsed);
+        self.standing.replicas.insert(former, SyncState::OutOfSync);
         self.standing.failovers += 1;
         self.end_joining(address, Outcome::Done(json!({ "address": address })));
     }
@@ -117,9 +117,9 @@ impl Update {
         let change = standing.change.as_ref();
         let is_forced =
             change.and_then(|change| change.request.as_ref()).is_some_and(|request| request.force);
-        let has_kept_up = match standing.currency(address) {
-            Some(Currency::InSync) => true,
-            Some(Currency::Lapsed) => {
+        let has_kept_up = match standing.sync_state(address) {
+            Some(SyncState::InSync) => true,
+            Some(SyncState::OutOfSync) => {
                 !is_forced && change.is_some_and(|change| matches!(change.stage, Stage::Handover { .. }))
             }
             None => !is_forced,
@@ -131,10 +131,10 @@ impl Update {
         *address != self.shard.master && has_kept_up && has_the_data
     }
 
-    /// Lapses each replica that is in sync, unless `keeps_up` holds for it.
-    pub fn lapse_unless(&mut self, keeps_up: impl Fn(&Address) -> bool) {
-        for (_, currency) in self.standing.replicas.iter_mut().filter(|(address, _)| !keeps_up(address)) {
-            *currency = Currency::Lapsed;
+    /// Marks each replica as out of sync, unless `keeps_up` holds for it.
+    pub fn mark_out_of_sync_unless(&mut self, keeps_up: impl Fn(&Address) -> bool) {
+        for (_, sync_state) in self.standing.replicas.iter_mut().filter(|(address, _)| !keeps_up(address)) {
+            *sync_state = SyncState::OutOfSync;
         }
         self.standing.witnesses.retain(|address, _| keeps_up(address));
     }
@@ -150,7 +150,10 @@ impl Update {
             follower.upstream = dropped.upstream.clone();
             if witness == Witness::Exempt {
                 // It may lack writes that the dropped one has confirmed.
-                self.standing.replicas.entry(follower.address.clone()).and_modify(|c| *c = Currency::Lapsed);
+                self.standing
+                    .replicas
+                    .entry(follower.address.clone())
+                    .and_modify(|c| *c = SyncState::OutOfSync);
             }
             self.standing.set_witness(follower, witness);
         }

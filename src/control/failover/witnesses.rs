@@ -10,10 +10,10 @@
 
 use std::collections::HashMap;
 
-use super::currency::Pace;
+use super::lag::Pace;
 use super::update::Update;
 use crate::control::health::{Report, Sight};
-use crate::store::failover::{Currency, Witness};
+use crate::store::failover::{SyncState, Witness};
 use crate::topology::{Address, Replica};
 
 /// Takes each replica one step toward the part that it should have.
@@ -38,7 +38,7 @@ pub fn review(sight: &Sight, paces: &HashMap<&Address, Pace>, bound: Option<u64>
             Witness::Leaving if is_eligible && (keeps_up || !has_relief) => Witness::Counted,
             Witness::Leaving if is_covered => {
                 if is_eligible {
-                    update.standing.replicas.insert(address.clone(), Currency::Lapsed);
+                    update.standing.replicas.insert(address.clone(), SyncState::OutOfSync);
                 }
                 Witness::Exempt
             }

@@ -45,12 +45,12 @@ fn gate(sight: &Sight, terms: Terms) -> Gate {
         return Gate::Down;
     }
     // Closing the gate on a slow master would turn replies that may yet come into errors.
-    let patience = if terms.failover.require_full_coverage { SLOW } else { terms.timeout };
+    let timeout = if terms.failover.require_full_coverage { SLOW } else { terms.timeout };
     let node = sight.master_node();
     match sight.master() {
         Master::Replaced(_) => Gate::Down,
         Master::Unreachable if matches!(node.contact, Contact::Refused | Contact::Unresolved) => Gate::Down,
-        Master::Unreachable if node.is_silent_for(patience.max(terms.failover.down_after)) => Gate::Down,
+        Master::Unreachable if node.is_silent_for(timeout.max(terms.failover.down_after)) => Gate::Down,
         Master::Demoted(_) => Gate::Held,
         Master::Serving(report) if report.loading => Gate::Held,
         Master::Serving(_) | Master::Unreachable => Gate::Open,

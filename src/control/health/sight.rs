@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::observation::{Contact, NOTICED, Observation, Observations};
 use super::report::Report;
-use crate::store::failover::{Currency, Standing, Witness};
+use crate::store::failover::{Standing, SyncState, Witness};
 use crate::store::{Record, Verdict};
 use crate::topology::{Address, Replica, Shard};
 
@@ -76,12 +76,12 @@ impl<'a> Sight<'a> {
         self.member(address).zip(self.master_report()).is_some_and(|(node, master)| node.follows(master))
     }
 
-    pub fn is_lapsed(&self, address: &Address) -> bool {
-        self.standing.currency(address) == Some(Currency::Lapsed)
+    pub fn is_out_of_sync(&self, address: &Address) -> bool {
+        self.standing.sync_state(address) == Some(SyncState::OutOfSync)
     }
 
     pub fn is_healthy(&self, replica: &Address) -> bool {
-        self.follows_master(replica) && !self.is_lapsed(replica)
+        self.follows_master(replica) && !self.is_out_of_sync(replica)
     }
 
     /// Whether workers may take this replica's word for a "replicated" write, once it follows the master.
@@ -208,7 +208,7 @@ impl<'a> Sight<'a> {
             Some(link) if !self.follows_master(address) => {
                 format!("follows {}, which does not carry the master's data", link.upstream)
             }
-            Some(_) if self.is_lapsed(address) => "is behind".to_owned(),
+            Some(_) if self.is_out_of_sync(address) => "is behind".to_owned(),
             Some(_) => return None,
         })
     }

@@ -18,9 +18,9 @@ use crate::store::{Record, Store, StoreError};
 use crate::topology::{Address, Epoch, Layout, Replica, Shard, ShardId, Share, SlotSet, Topology};
 
 /// For etcd, which may be starting too.
-const STORE_PATIENCE: Duration = Duration::from_secs(5);
+const STORE_TIMEOUT: Duration = Duration::from_secs(5);
 /// For the links of a dead machine to fall idle.
-const RIVAL_PATIENCE: Duration = Duration::from_millis(2500);
+const RIVAL_TIMEOUT: Duration = Duration::from_millis(2500);
 const RETRY: Duration = Duration::from_millis(250);
 
 /// How this process starts.
@@ -50,7 +50,7 @@ pub async fn open(hub: &Hub, store: &dyn Store, start: &Start) -> Result<(Record
             None => seeded(&settings.config),
         },
     };
-    let deadline = Instant::now() + RIVAL_PATIENCE;
+    let deadline = Instant::now() + RIVAL_TIMEOUT;
     let (mut nodes, stored) = loop {
         let mut nodes = Nodes::visit(&settings.dialer, &proposed).await;
         // Read again: a fence is set after its record is stored, so this one is at least as new.
@@ -115,7 +115,7 @@ async fn seed(
 }
 
 async fn load(store: &dyn Store) -> Result<Option<Record>, StoreError> {
-    let deadline = Instant::now() + STORE_PATIENCE;
+    let deadline = Instant::now() + STORE_TIMEOUT;
     loop {
         match store.load().await {
             Err(StoreError::Unavailable(_)) if Instant::now() < deadline => sleep(RETRY).await,

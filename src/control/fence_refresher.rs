@@ -22,15 +22,15 @@ const PING_EVERY: Duration = Duration::from_secs(1);
 
 pub async fn run(context: &Arc<Context>) {
     let mut records = context.records();
-    let mut keepers = HashMap::new();
+    let mut refreshers = HashMap::new();
     loop {
         let record = records.borrow_and_update().clone();
         let nodes = record.topology.shards.iter().flat_map(Shard::nodes);
         // A node that has left keeps its last fence, against a proxy that still takes it for an owner.
-        keepers = nodes
+        refreshers = nodes
             .map(|node| {
                 let spawn = || AbortOnDropHandle::new(tokio::spawn(keep(context.clone(), node.clone())));
-                (node.clone(), keepers.remove(node).unwrap_or_else(spawn))
+                (node.clone(), refreshers.remove(node).unwrap_or_else(spawn))
             })
             .collect();
         // The sender lives as long as the context, so this cannot fail.
