@@ -12,9 +12,10 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::context::Context;
 use super::fence;
+use super::health::rhythm;
 use crate::net::{Fence, NodeError};
 use crate::resp::Protocol;
-use crate::topology::{Address, Shard};
+use crate::topology::{Address, Shard, ShardId};
 
 const RETRY: Duration = Duration::from_millis(250);
 /// A machine that restarts closes nothing; it resets the link when that is next used.
@@ -76,7 +77,7 @@ async fn attend(context: &Context, node: &Address) -> Result<Infallible, NodeErr
             _ = records.changed() => {}
             // The node sends nothing unasked, so this is the end of the link.
             unasked = link.listen() => return Err(unasked.err().unwrap_or(NodeError::Closed)),
-            () = tokio::time::sleep(PING_EVERY) => drop(link.call(&["PING"]).await?),
+            () = tokio::time::sleep_until(rhythm::turn(ShardId(node.port.into()), PING_EVERY)) => drop(link.call(&["PING"]).await?),
         }
     }
 }

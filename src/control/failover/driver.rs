@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::{OptionFuture, join_all};
 use tokio::sync::watch;
-use tokio::time::sleep;
+use tokio::time::{sleep, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::machine::{Machine, Phase};
@@ -15,14 +15,15 @@ use super::sentinels::{self, Answers};
 use super::step::{Situation, Step, unix_time};
 use super::update::Update;
 use crate::control::context::Context;
+use crate::control::health::rhythm;
 use crate::store::failover::SyncState;
 use crate::store::{Hold, Outcome, Record};
 use crate::topology::{Replica, ShardId};
 
 /// Offsets and the time change without notice. They are looked at this often for a lone node,
-const IDLE: Duration = Duration::from_millis(500);
+const IDLE: Duration = Duration::from_millis(400);
 /// this often while every replica is in sync,
-const CALM: Duration = Duration::from_millis(100);
+const CALM: Duration = Duration::from_millis(200);
 /// this often while one is not or the master is sought,
 const ALERT: Duration = Duration::from_millis(25);
 /// and this often while requests are held for a planned change.
@@ -114,23 +115,23 @@ impl Driver {
                         _ = nodes.changed() => {}
                         _ = fleet.changed() => {}
                         Ok(()) = answers.changed() => {}
-                        () = sleep(self.pause()) => {}
+                        () = sleep_until(self.next_look()) => {}
                     }
                 }
             }
         }
     }
 
-    fn pause(&self) -> Duration {
+    fn next_look(&self) -> tokio::time::Instant {
         let record = self.context.record();
         let standing = record.failover.standing(self.shard);
         let replicas = record.topology.shard(self.shard).map_or(&[][..], |shard| &shard.replicas);
         let is_in_sync = |replica: &Replica| standing.sync_state(&replica.address) == Some(SyncState::InSync);
         match record.holds.shards.get(&self.shard) {
-            Some(Hold::Held) => URGENT,
-            None if replicas.is_empty() => IDLE,
-            None if replicas.iter().all(is_in_sync) => CALM,
-            _ => ALERT,
+            Some(Hold::Held) => tokio::time::Instant::now() + URGENT,
+            None if replicas.is_empty() => rhythm::turn(self.shard, IDLE),
+            None if replicas.iter().all(is_in_sync) => rhythm::turn(self.shard, CALM),
+            _ => tokio::time::Instant::now() + ALERT,
         }
     }
 

@@ -13,9 +13,11 @@ pub fn review(sight: &Sight, update: &mut Update) {
     let holdings = &mut update.standing.holdings;
     holdings.retain(|address, _| sight.shard.nodes().any(|node| node == address));
     let fed = sight.answering().filter(|(replica, _)| sight.follows_master(&replica.address));
-    holdings.extend(
-        fed.filter_map(|(replica, _)| Some((replica.address.clone(), holding(sight, &replica.address)?))),
-    );
+    // The master is probed more often, and its keys are on their way to its replicas.
+    let coming = sight.master_report().filter(|master| master.keys > 0).map(|_| Holding::Keys);
+    for (Replica { address, .. }, _) in fed {
+        holdings.extend(holding(sight, address).max(coming).map(|held| (address.clone(), held)));
+    }
 }
 
 fn holding(sight: &Sight, address: &Address) -> Option<Holding> {
