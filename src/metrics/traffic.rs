@@ -13,7 +13,7 @@ const BOUNDS: [u64; 17] = [
 ];
 
 /// Each kind of error, and how its replies start. The last takes all others.
-const ERRORS: [(&str, &[&str]); 13] = [
+const ERRORS: [(&str, &[&str]); 15] = [
     ("auth", &["-NOAUTH", "-WRONGPASS"]),
     ("denied", &["-NOPERM"]),
     ("crossslot", &["-CROSSSLOT"]),
@@ -25,6 +25,8 @@ const ERRORS: [(&str, &[&str]); 13] = [
     ("unsupported", &["-ERR unknown command", "-ERR unknown subcommand", "-ERR keyway does not serve"]),
     ("max_clients", &["-ERR max number of clients"]),
     ("max_output", &["-ERR max_output"]),
+    ("max_memory", &["-ERR max_memory"]),
+    ("login_timeout", &["-ERR login_timeout"]),
     ("oom", &["-OOM"]),
     ("command", &[""]),
 ];

@@ -88,6 +88,10 @@ impl<Of, T> Arena<Of, T> {
         self.0.len()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (Handle<Of>, &T)> {
+        self.0.iter().map(|(index, value)| (Handle::new(index), value))
+    }
+
     pub fn values(&self) -> impl Iterator<Item = &T> {
         self.0.iter().map(|(_, value)| value)
     }
@@ -98,7 +102,7 @@ impl<Of, T> Arena<Of, T> {
 
     /// Collected, so that the caller is free to change the arena.
     pub fn select(&self, wanted: impl Fn(&T) -> bool) -> Vec<Handle<Of>> {
-        self.0.iter().filter(|(_, value)| wanted(value)).map(|(index, _)| Handle::new(index)).collect()
+        self.iter().filter(|(_, value)| wanted(value)).map(|(handle, _)| handle).collect()
     }
 
     pub fn shrink(&mut self) {

@@ -55,6 +55,9 @@ pub trait Socket {
     /// Whether it holds bytes of its own that a flush must send, as TLS does.
     fn has_backlog(&self) -> bool;
 
+    /// Whether TLS is still being set up.
+    fn is_handshaking(&self) -> bool;
+
     /// Whether the last flush left bytes unwritten.
     fn awaits_room(&self) -> bool;
 }

@@ -7,6 +7,7 @@
 mod support;
 
 mod blocking;
+mod budgets;
 mod connection;
 mod discovery;
 mod framing;

@@ -30,6 +30,7 @@ pub use transfer::Taken;
 use super::buffer::{Payload, Scratch};
 use super::handle::{Arena, ClientHandle, LinkHandle, OfLink, RequestHandle, Ticket};
 use super::rules::Mode;
+use super::shared::Descriptors;
 use super::time::Timestamp;
 use crate::config::Config;
 use crate::hub::{Gate, Hub, Settings, View};
@@ -73,7 +74,7 @@ pub enum Event {
 }
 
 impl Backend {
-    pub fn new(worker: usize, hub: &Arc<Hub>, view: Arc<View>) -> Backend {
+    pub fn new(worker: usize, hub: &Arc<Hub>, view: Arc<View>, descriptors: Arc<Descriptors>) -> Backend {
         let mut backend = Backend {
             worker,
             hub: hub.clone(),
@@ -82,7 +83,7 @@ impl Backend {
             now: Timestamp::START,
             links: Arena::new(),
             shards: Vec::new(),
-            pool: Pool::default(),
+            pool: Pool::new(descriptors),
             due_links: Vec::new(),
             due_shards: Vec::new(),
             events: VecDeque::new(),

@@ -1,5 +1,6 @@
 //! Links that one client has to itself for a while, for what cannot share one: `WATCH` and blocking commands.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -9,7 +10,8 @@ use super::link::{Expect, Link, LinkKind};
 use super::shard::MASTER;
 use super::{Backend, Event};
 use crate::proxy::handle::{ClientHandle, LinkHandle};
-use crate::proxy::rules::{Mode, Wait};
+use crate::proxy::rules::{Attempt, Mode, Wait, reply};
+use crate::proxy::shared::{Descriptors, Permit};
 use crate::proxy::time::Timestamp;
 
 /// A `WATCH` is usually over in a millisecond, so beyond this many a newcomer waits for a link...
@@ -17,14 +19,29 @@ const BRIEF_WATCHES: usize = 10;
 /// ...but not for those that have been held this long, which may be held for ever.
 const BRIEF: Duration = Duration::from_millis(200);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
+const NO_DESCRIPTOR: &str = "ERR max number of clients reached: this command needs a connection of its own to a node, \
+                             and keyway is at its limit on open files";
 
 /// The links that are checked out.
-#[derive(Default)]
 pub(super) struct Pool {
+    descriptors: Arc<Descriptors>,
+    /// One for each pooled link, checked out or not.
+    permits: Vec<Permit>,
     /// For the client's first request, until that is answered; one for each shard that it uses.
     for_request: HashMap<ClientHandle, SmallVec<[LinkHandle; 1]>>,
     /// For the client's session, from the reply to `WATCH` on.
     watching: HashMap<ClientHandle, LinkHandle>,
+}
+
+impl Pool {
+    pub fn new(descriptors: Arc<Descriptors>) -> Pool {
+        Pool {
+            descriptors,
+            permits: Vec::new(),
+            for_request: HashMap::default(),
+            watching: HashMap::default(),
+        }
+    }
 }
 
 /// One shard's side of the pool.
@@ -44,37 +61,44 @@ impl Backend {
         shard: usize,
         mode: Mode,
         for_watch: bool,
-    ) -> Result<LinkHandle, Wait> {
+    ) -> Attempt<LinkHandle> {
         self.await_stale(shard)?;
         let link = match self.checked_out(client).into_iter().find(|&link| self.links[link].shard == shard) {
             Some(link) => link,
             None => {
-                let link = self.vacant_link(shard, mode, for_watch).ok_or(Wait::Shard(shard))?;
+                let link = self.vacant_link(shard, mode, for_watch)?;
                 self.links[link].owner = Some(client);
                 self.pool.for_request.entry(client).or_default().push(link);
                 link
             }
         };
-        self.prepare(link, mode)
+        Ok(self.prepare(link, mode)?)
     }
 
     pub(super) fn checked_out(&self, client: ClientHandle) -> SmallVec<[LinkHandle; 1]> {
         self.pool.for_request.get(&client).cloned().unwrap_or_default()
     }
 
-    fn vacant_link(&mut self, shard: usize, mode: Mode, for_watch: bool) -> Option<LinkHandle> {
+    fn vacant_link(&mut self, shard: usize, mode: Mode, for_watch: bool) -> Attempt<LinkHandle> {
         let idle = &mut self.shards[shard].idle;
         idle.brief_watches.retain(|&(_, since)| self.now - since < BRIEF);
         let suits = |&link: &LinkHandle| self.links[link].is_ready() && self.links[link].mode == mode;
         let link = match idle.links.iter().rposition(suits).or(idle.links.len().checked_sub(1)) {
             Some(position) => idle.links.remove(position),
-            None if for_watch && idle.brief_watches.len() >= BRIEF_WATCHES => return None,
-            None => self.dial(shard, MASTER, LinkKind::Pooled, mode)?,
+            None if for_watch && idle.brief_watches.len() >= BRIEF_WATCHES => {
+                return Err(Wait::Shard(shard).into());
+            }
+            None => {
+                let permit = self.pool.descriptors.take().ok_or_else(|| reply::error(NO_DESCRIPTOR))?;
+                let link = self.dial(shard, MASTER, LinkKind::Pooled, mode).ok_or(Wait::Shard(shard))?;
+                self.pool.permits.push(permit);
+                link
+            }
         };
         if for_watch {
             self.shards[shard].idle.brief_watches.push((link, self.now));
         }
-        Some(link)
+        Ok(link)
     }
 
     /// Sets a pooled link to its owner's mode, and has the owner wait until it is.
@@ -134,6 +158,7 @@ impl Backend {
 
     /// Forgets a pooled link that was closed.
     pub(super) fn leave_pool(&mut self, handle: LinkHandle, link: &Link) {
+        self.pool.permits.pop();
         let idle = &mut self.shards[link.shard].idle;
         idle.links.retain(|&own| own != handle);
         idle.brief_watches.retain(|&(own, _)| own != handle);

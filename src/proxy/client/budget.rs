@@ -1,8 +1,14 @@
-//! Bounds the memory that one client can take, and how much of the shared links.
+//! One byte budget for each client's replies, wherever they wait: for an earlier reply, for the
+//! other parts of their request, or for the client to read them.
+//!
+//! A client over its budget is paused: none of its requests is sent. A reply's size is not known
+//! beforehand, so the replies to those in flight come on top, and a window keeps them few.
+
+use std::time::Duration;
 
 use super::Clients;
 use super::connection::{Client, Phase};
-use crate::proxy::handle::ClientHandle;
+use crate::proxy::handle::{ClientHandle, RequestHandle};
 use crate::proxy::rules::reply;
 use crate::resp::Limits;
 
@@ -13,35 +19,60 @@ const MAX_QUEUED_BYTES: usize = 4 << 20;
 const MAX_REQUEST_BEFORE_LOGIN: usize = 16 * 1024;
 /// All that a client can be told before it logs in is short.
 const MAX_OUTPUT_BEFORE_LOGIN: usize = 64 * 1024;
+/// A client that is over its budget and reads nothing for this long may be waiting to write more
+/// first. Pausing it would hang both sides.
+const STALLED: Duration = Duration::from_secs(1);
 
-/// How many requests a client may have in flight.
+/// The limits that follow from `max_output`.
 #[derive(Clone, Copy)]
-pub(super) struct Window(u32);
-
-impl Window {
-    /// Before the size of its replies is known.
-    const FIRST: u32 = 256;
-    const BYTES: usize = 8 << 20;
-
-    #[inline]
-    pub fn is_full(self, in_flight: u32) -> bool {
-        in_flight >= self.0
-    }
-
-    /// Narrows when replies are large, since other clients wait behind them on the links.
-    #[inline]
-    pub fn adjust(&mut self, reply_bytes: usize) {
-        self.0 = if reply_bytes > Self::BYTES / Self::FIRST as usize {
-            (Self::BYTES / reply_bytes).max(2) as u32
-        } else {
-            self.0.saturating_add(1)
-        };
-    }
+pub(super) struct Budget {
+    max_output: usize,
+    /// No client with fewer bytes waiting needs a closer look.
+    harmless: usize,
+    widest_window: u32,
+    /// A larger reply narrows the window.
+    small_reply: usize,
 }
 
-impl Default for Window {
-    fn default() -> Window {
-        Window(Window::FIRST)
+impl Budget {
+    /// The window before the size of a client's replies is known.
+    const FIRST_WINDOW: u32 = 256;
+    /// The replies that a client may have on their way, since other clients wait behind them on the links.
+    const IN_FLIGHT_BYTES: usize = 8 << 20;
+    /// What each request in flight is reckoned at, against a small `max_output`.
+    const RESERVED_BYTES: usize = 16 * 1024;
+
+    pub fn new(max_output: usize) -> Budget {
+        let widest_window = (max_output / Self::RESERVED_BYTES).clamp(16, u16::MAX.into()) as u32;
+        Budget {
+            max_output,
+            harmless: max_output.min(MAX_OUTPUT_BEFORE_LOGIN),
+            widest_window,
+            small_reply: max_output.min(Self::IN_FLIGHT_BYTES)
+                / widest_window.min(Self::FIRST_WINDOW) as usize,
+        }
+    }
+
+    pub fn first_window(&self) -> u32 {
+        self.widest_window.min(Self::FIRST_WINDOW)
+    }
+
+    /// The window after a reply of this size.
+    #[inline(always)]
+    pub fn next_window(&self, window: u32, reply_bytes: usize) -> u32 {
+        if reply_bytes <= self.small_reply {
+            return (window + 1).min(self.widest_window);
+        }
+        (self.max_output.min(Self::IN_FLIGHT_BYTES) / reply_bytes).max(2) as u32
+    }
+
+    fn limit(&self, client: &Client) -> usize {
+        if client.session.account.is_some() { self.max_output } else { self.harmless }
+    }
+
+    /// Whether the client's unread replies alone take its budget, so that even its first request waits.
+    pub fn is_spent(&self, client: &Client) -> bool {
+        client.output.len() > self.limit(client).saturating_add(client.oversize)
     }
 }
 
@@ -61,36 +92,81 @@ impl Client {
         let is_known = self.session.account.is_some();
         Limits { bytes: if is_known { max_request } else { max_request.min(MAX_REQUEST_BEFORE_LOGIN) } }
     }
+
+    /// What counts toward its budget.
+    #[inline(always)]
+    pub fn reply_bytes(&self) -> usize {
+        self.output.len() + self.held_bytes
+    }
 }
 
 impl<J> Clients<J> {
-    /// Disconnects the client if its replies, of which the last had `added` bytes, pass `max_output`.
+    /// Counts a reply that the request's command keeps until it has the others.
+    pub fn hold_part(&mut self, handle: ClientHandle, request: RequestHandle, bytes: usize) {
+        let client = &mut self.clients[handle];
+        self.requests[request].part_bytes += bytes;
+        client.held_bytes += bytes;
+        client.window = self.budget.next_window(client.window, bytes);
+        self.charge(handle, bytes);
+    }
+
+    /// The command has let go of the replies that it kept.
+    pub fn release_parts(&mut self, client: ClientHandle, request: RequestHandle) {
+        self.clients[client].held_bytes -= std::mem::take(&mut self.requests[request].part_bytes);
+    }
+
+    /// Pauses the client if its replies, which have just grown by one of `added` bytes, pass its budget.
     #[inline(always)]
-    pub(super) fn limit_output(&mut self, handle: ClientHandle, added: usize) {
-        let client = &self.clients[handle];
-        let buffered = client.output.len() + client.early_bytes;
-        if buffered > self.settings.config.clients.max_output.min(MAX_OUTPUT_BEFORE_LOGIN) {
-            self.check_output(handle, buffered, added);
+    pub(super) fn charge(&mut self, client: ClientHandle, added: usize) {
+        if self.clients[client].reply_bytes() > self.budget.harmless {
+            self.charge_much(client, added);
         }
     }
 
     #[cold]
-    fn check_output(&mut self, handle: ClientHandle, buffered: usize, added: usize) {
-        let max_output = self.settings.config.clients.max_output;
+    fn charge_much(&mut self, handle: ClientHandle, added: usize) {
+        self.memory.note_growth(added);
         let client = &mut self.clients[handle];
-        let is_known = client.session.account.is_some();
-        let limit = if is_known { max_output } else { max_output.min(MAX_OUTPUT_BEFORE_LOGIN) };
+        let limit = self.budget.limit(client);
         if added > limit && client.oversize == 0 {
             client.oversize = added;
         }
-        if buffered > limit.saturating_add(client.oversize) && !client.write_closed {
-            let address = client.origin.address();
-            let error = reply::error(format!(
-                "ERR max_output: the client {address} left {buffered} bytes unread and was disconnected"
-            ));
-            self.tally.error(&error);
-            self.refusals.log(&error, self.now);
-            self.cut_off(handle);
+        if client.reply_bytes() > limit.saturating_add(client.oversize) {
+            // It opens again as a new connection's does: by one for each small reply.
+            client.window = 0;
         }
+    }
+
+    /// Messages come whether or not the client is paused, so one that does not keep up is disconnected.
+    /// `true` if there is room for another.
+    pub(super) fn admit_message(&mut self, handle: ClientHandle, bytes: usize) -> bool {
+        let client = &mut self.clients[handle];
+        client.message_bytes += bytes;
+        let (limit, oversize) = (self.budget.limit(client), client.oversize.max(bytes));
+        let has_room = client.message_bytes <= limit.saturating_add(oversize);
+        if !has_room {
+            self.cut_off_unread(handle);
+        }
+        has_room
+    }
+
+    pub(super) fn cut_off_stalled(&mut self) {
+        let is_stalled =
+            |client: &Client| self.budget.is_spent(client) && self.now - client.drained >= STALLED;
+        self.clients.select(is_stalled).into_iter().for_each(|client| self.cut_off_unread(client));
+    }
+
+    fn cut_off_unread(&mut self, handle: ClientHandle) {
+        let client = &self.clients[handle];
+        let (address, unread) = (client.origin.address(), client.reply_bytes());
+        self.cut_off_for(handle, format!("max_output: the client {address} left {unread} bytes unread"));
+    }
+
+    /// Disconnects a client that has passed a limit, and tells the operator. `cause` starts with the setting.
+    pub(super) fn cut_off_for(&mut self, client: ClientHandle, cause: String) {
+        let error = reply::error(format!("ERR {cause} and was disconnected"));
+        self.tally.error(&error);
+        self.refusals.log(&error, self.now);
+        self.cut_off(client);
     }
 }

@@ -1,6 +1,5 @@
 //! What is kept for one client.
 
-use super::budget::Window;
 use super::describe::Origin;
 use super::session::Session;
 use crate::proxy::buffer::{Input, Output};
@@ -29,14 +28,17 @@ pub(super) struct Client {
     pub unsent: Option<RequestHandle>,
     pub queued: u32,
     pub queued_bytes: usize,
-    /// The bytes of replies that wait for an earlier one.
-    pub early_bytes: usize,
+    /// The bytes of replies that wait for an earlier one, or for the other parts of their request.
+    pub held_bytes: usize,
     /// The size of the one reply that may pass `max_output`.
     pub oversize: usize,
+    /// At most this much of its output is messages.
+    pub message_bytes: usize,
 
     /// Its tickets that are out.
     pub in_flight: u32,
-    pub window: Window,
+    /// How many may be; zero while it is paused.
+    pub window: u32,
     pub lanes: Lanes,
     /// Its first request runs alone, because it blocks or changes the session.
     pub exclusive: bool,
@@ -46,6 +48,10 @@ pub(super) struct Client {
     pub is_waiting: bool,
     pub connected: Timestamp,
     pub active: Timestamp,
+    /// When its socket last took bytes, or first refused some.
+    pub drained: Timestamp,
+    /// When it was first seen without a login or before the end of its TLS handshake.
+    pub stranger_since: Option<Timestamp>,
     /// When its last blocking command was answered.
     pub unblocked: Timestamp,
 }
@@ -71,7 +77,7 @@ pub struct Lanes {
 }
 
 impl Client {
-    pub fn new(id: u64, origin: Origin, session: Session, now: Timestamp) -> Client {
+    pub fn new(id: u64, origin: Origin, session: Session, window: u32, now: Timestamp) -> Client {
         Client {
             id,
             origin: Box::new(origin),
@@ -87,16 +93,19 @@ impl Client {
             unsent: None,
             queued: 0,
             queued_bytes: 0,
-            early_bytes: 0,
+            held_bytes: 0,
             oversize: 0,
+            message_bytes: 0,
             in_flight: 0,
-            window: Window::default(),
+            window,
             lanes: Lanes::default(),
             exclusive: false,
             is_due: false,
             is_waiting: false,
             connected: now,
             active: now,
+            drained: now,
+            stranger_since: Some(now),
             unblocked: now,
         }
     }

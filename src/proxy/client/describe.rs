@@ -56,7 +56,7 @@ impl<J> Clients<J> {
             subscriptions,
             multi: session.transaction.as_ref().map(|transaction| transaction.queued.len()),
             input: client.input.len() + client.queued_bytes,
-            output: client.output.len() + client.early_bytes,
+            output: client.reply_bytes(),
             command: &Table::get().families()[usize::from(session.last_command.0)],
             user: session.account.as_ref().map_or("default", |account| &account.name),
             protocol: session.mode.protocol,

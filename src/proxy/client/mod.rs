@@ -5,10 +5,12 @@
 mod budget;
 mod connection;
 mod describe;
+mod memory;
 mod order;
 mod replies;
 mod request;
 mod session;
+mod timeouts;
 mod transaction;
 mod transfer;
 
@@ -23,6 +25,7 @@ pub use transfer::{Closing, Scanned};
 
 use super::buffer::Scratch;
 use super::handle::{Arena, ClientHandle, OfClient, RequestHandle};
+use super::network::Network;
 use super::refusals::Refusals;
 use super::rules::Accounts;
 use super::shared::Shared;
@@ -30,19 +33,25 @@ use super::time::Timestamp;
 use crate::hub::{Hub, Settings};
 use crate::metrics::Tally;
 use crate::resp::RequestScanner;
-use connection::{Client, Phase};
+use budget::Budget;
+use connection::Client;
+use memory::Memory;
 use request::Requests;
 
 /// One read of a client brings at most a few thousand requests.
 const READ_SIZE: usize = 64 * 1024;
 
 pub struct Clients<J> {
+    /// The worker's position among all.
+    worker: usize,
     clients: Arena<OfClient, Client>,
     requests: Requests<J>,
     now: Timestamp,
 
     settings: Arc<Settings>,
     accounts: Accounts,
+    budget: Budget,
+    memory: Memory,
     /// `slower_than`, in microseconds.
     slow: u64,
     /// The slow requests logged since the last tick.
@@ -55,7 +64,7 @@ pub struct Clients<J> {
     due: VecDeque<ClientHandle>,
     /// Those whose next request waits for a shard.
     waiting: Vec<ClientHandle>,
-    /// Those in [`Phase::Lingering`], with their ids and since when, oldest first.
+    /// Those in [`connection::Phase::Lingering`], with their ids and since when, oldest first.
     lingering: VecDeque<(ClientHandle, u64, Timestamp)>,
 
     // Buffers that are used again, so that a request allocates nothing and an idle client holds nothing.
@@ -65,9 +74,12 @@ pub struct Clients<J> {
 }
 
 impl<J> Clients<J> {
-    pub fn new(hub: &Arc<Hub>, shared: Arc<Shared>, tally: Arc<Tally>) -> Self {
+    pub fn new(worker: usize, hub: &Arc<Hub>, shared: Arc<Shared>, tally: Arc<Tally>) -> Self {
         let settings = hub.settings();
         Clients {
+            worker,
+            budget: Budget::new(settings.config.clients.max_output),
+            memory: Memory::new(settings.config.clients.max_memory, shared.workers()),
             clients: Arena::new(),
             requests: Requests::new(),
             now: Timestamp::START,
@@ -98,6 +110,8 @@ impl<J> Clients<J> {
             return;
         }
         (self.accounts, self.slow) = (Accounts::new(&settings.config.clients), slow_micros(&settings));
+        self.budget = Budget::new(settings.config.clients.max_output);
+        self.memory = Memory::new(settings.config.clients.max_memory, self.shared.workers());
         self.settings = settings;
         for client in self.select(|session| session.account.is_some()) {
             let account = &mut self.clients[client].session.account;
@@ -114,7 +128,13 @@ impl<J> Clients<J> {
     }
 
     pub fn accept(&mut self, id: u64, origin: Origin) {
-        self.clients.insert(Client::new(id, origin, self.new_session(), self.now));
+        self.clients.insert(Client::new(
+            id,
+            origin,
+            self.new_session(),
+            self.budget.first_window(),
+            self.now,
+        ));
         self.tally.clients.set(self.clients.len() as u64);
     }
 
@@ -220,18 +240,16 @@ impl<J> Clients<J> {
         self.tally.held.set(self.waiting.iter().map(|&client| u64::from(self.clients[client].queued)).sum());
         self.wake_waiting();
         self.end_lingering();
+        self.memory.tick();
         self.slow_entries = 0;
     }
 
-    /// Disconnects idle clients, and gives back the memory of a burst that is over.
-    pub fn sweep(&mut self) {
-        if let Some(limit) = self.settings.config.clients.idle_timeout {
-            let is_idle = |client: &Client| {
-                let busy = client.first.is_some() || client.session.subscribed || client.phase == Phase::Dead;
-                !busy && self.now - client.active >= limit
-            };
-            self.clients.select(is_idle).into_iter().for_each(|client| self.cut_off(client));
-        }
+    /// Disconnects those that have taken too long, and gives back the memory of a burst that is over.
+    pub fn sweep(&mut self, network: &mut impl Network) {
+        self.cut_off_idle();
+        self.cut_off_strangers(network);
+        self.cut_off_stalled();
+        self.count_memory();
         self.requests.shrink();
         self.clients.shrink();
     }

@@ -58,7 +58,8 @@ impl<J> Clients<J> {
     #[inline(always)]
     fn is_out_of_turn(&self, client: ClientHandle, request: RequestHandle) -> bool {
         let client = &self.clients[client];
-        (client.exclusive || client.window.is_full(client.in_flight)) && client.first != Some(request)
+        (client.exclusive || client.in_flight >= client.window)
+            && (client.first != Some(request) || self.budget.is_spent(client))
     }
 
     /// Notes a new request's command. True if the session has no state that bears on it.
@@ -199,8 +200,9 @@ impl<J> Clients<J> {
             let request = &mut self.requests[own];
             (next, request.client) = (mem::take(&mut request.next), None);
             client.queued -= 1;
+            client.held_bytes -= mem::take(&mut request.part_bytes);
             let held =
-                if request.stage == Stage::Done { &mut client.early_bytes } else { &mut client.queued_bytes };
+                if request.stage == Stage::Done { &mut client.held_bytes } else { &mut client.queued_bytes };
             *held -= request.bytes.frame().len();
             if request.in_flight == 0 {
                 self.requests.remove(own);

@@ -31,12 +31,12 @@ impl<J> Clients<J> {
         let (client, request) = (&mut self.clients[handle], &mut self.requests[own]);
         let reply = if request.silent || client.write_closed { Frame::new(&[]) } else { reply };
         client.queued_bytes -= request.bytes.frame().len();
-        client.window.adjust(reply.len());
+        client.window = self.budget.next_window(client.window, reply.len());
         if client.first != Some(own) {
             request.stage = Stage::Done;
             request.bytes.set(reply);
-            client.early_bytes += reply.len();
-            self.limit_output(handle, reply.len());
+            client.held_bytes += reply.len();
+            self.charge(handle, reply.len());
             return false;
         }
         let ran_alone = mem::take(&mut client.exclusive);
@@ -57,7 +57,7 @@ impl<J> Clients<J> {
 
     /// Appends a message, which answers no request.
     pub fn push(&mut self, client: ClientHandle, frame: Frame) {
-        if !self.clients[client].write_closed {
+        if !self.clients[client].write_closed && self.admit_message(client, frame.len()) {
             self.append(client, frame, frame.len());
         }
     }
@@ -69,7 +69,7 @@ impl<J> Clients<J> {
         let output = &mut self.clients[handle].output;
         output.borrow_buffer(&mut self.spare_outputs);
         output.push(frame);
-        self.limit_output(handle, size);
+        self.charge(handle, size);
     }
 
     /// Appends the replies that were waiting for the one just appended.
@@ -77,7 +77,7 @@ impl<J> Clients<J> {
         let is_done = |requests: &super::Requests<J>, own| requests[own].stage == Stage::Done;
         while let Some(own) = self.clients[handle].first.filter(|&own| is_done(&self.requests, own)) {
             let (client, reply) = (&mut self.clients[handle], self.requests[own].bytes.frame());
-            client.early_bytes -= reply.len();
+            client.held_bytes -= reply.len();
             if !client.write_closed {
                 client.output.push(reply);
             }

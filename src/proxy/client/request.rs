@@ -20,6 +20,8 @@ pub struct Request<J> {
     pub(super) arrived: Timestamp,
     /// The request, so that it can be sent again; in [`Stage::Done`] the reply.
     pub(super) bytes: Payload,
+    /// The size of the replies that its job keeps.
+    pub(super) part_bytes: usize,
 
     /// How often it had to be sent again.
     pub failures: u8,
@@ -53,6 +55,7 @@ impl<J> Request<J> {
             family: Family::UNKNOWN,
             arrived: Timestamp::START,
             bytes: Payload::default(),
+            part_bytes: 0,
             failures: 0,
             effect: Effect::Read,
             scripted: Scripted::No,

@@ -39,6 +39,13 @@ impl Session {
         label.map(Into::into).ok_or_else(error)
     }
 
+    /// What it holds that a client can make large.
+    pub fn memory(&self) -> usize {
+        let names = self.name.len() + self.library.len() + self.library_version.len();
+        let watched = self.watch.as_ref().map_or(0, |watch| watch.bytes);
+        names + watched + self.transaction.as_ref().map_or(0, |transaction| transaction.memory())
+    }
+
     #[inline(always)]
     pub fn note_write(&mut self, shard: usize) {
         self.written_shards |= 1 << (shard % 64);

@@ -18,6 +18,10 @@ pub struct Transaction {
 }
 
 impl Transaction {
+    pub fn memory(&self) -> usize {
+        self.frames.len() + size_of_val(&self.queued[..])
+    }
+
     pub fn store(&mut self, frame: &[u8]) -> Range<usize> {
         self.frames.extend_from_slice(frame);
         self.frames.len() - frame.len()..self.frames.len()

@@ -50,7 +50,9 @@ impl<J> Clients<J> {
         let known = client.input.len();
         let (batch, result) = client.input.read(socket, &mut self.scratch, scanner.wanted());
         (client.read_closed, client.active) = (result.is_err(), self.now);
-        self.tally.bytes_in.add((batch.bytes().len() - known) as u64);
+        let added = batch.bytes().len() - known;
+        self.tally.bytes_in.add(added as u64);
+        self.memory.note_growth(added);
         Some(Intake { batch, used: 0, scanner, max_request: self.settings.config.clients.max_request })
     }
 
@@ -116,7 +118,7 @@ impl<J> Clients<J> {
         let client = &mut self.clients[handle];
         client.is_due = false;
         if !client.write_closed {
-            let before = client.output.written();
+            let (before, was_full) = (client.output.written(), socket.awaits_room());
             if client.output.flush(socket).is_err() {
                 client.close_write();
             }
@@ -125,8 +127,17 @@ impl<J> Clients<J> {
                 client.active = self.now;
             }
             client.output.return_buffer(&mut self.spare_outputs);
-            client.oversize = client.oversize.min(client.output.len() + client.early_bytes);
+            client.oversize = client.oversize.min(client.reply_bytes());
+            client.message_bytes = client.message_bytes.min(client.output.len());
+            if !was_full || client.output.written() > before {
+                client.drained = self.now;
+            }
+            // Its first request may have waited for this room.
+            if client.window == 0 && (client.output.written() > before || client.write_closed) {
+                self.make_due(handle);
+            }
         }
+        let client = &self.clients[handle];
         socket.is_readable() && client.takes_input()
     }
 

@@ -274,12 +274,12 @@ impl Context<'_> {
     }
 
     /// A link to the master that this request has to itself. It must have taken its turn.
-    pub(super) fn checkout(&mut self, shard: usize) -> Result<LinkHandle, Wait> {
+    pub(super) fn checkout(&mut self, shard: usize) -> Attempt<LinkHandle> {
         self.backend.checkout(self.client, shard, self.mode(), false)
     }
 
     /// As [`Context::checkout`], for the first `WATCH`.
-    pub(super) fn checkout_for_watch(&mut self, shard: usize) -> Result<LinkHandle, Wait> {
+    pub(super) fn checkout_for_watch(&mut self, shard: usize) -> Attempt<LinkHandle> {
         self.backend.checkout(self.client, shard, self.mode(), true)
     }
 

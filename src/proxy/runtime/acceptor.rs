@@ -18,6 +18,7 @@ use crate::metrics::Tally;
 use crate::net::{self, Listener};
 use crate::proxy::client::Origin;
 use crate::proxy::shared::{Mailbox, Shared};
+use crate::topology::Shard;
 
 const STOP: Token = Token(usize::MAX);
 const TOO_MANY: &[u8] = b"-ERR max number of clients reached\r\n";
@@ -105,18 +106,30 @@ impl AcceptLoop {
     }
 
     fn admit(&self, socket: Socket, peer: &SockAddr) {
-        // A new descriptor is the lowest that is free. The highest are kept for nodes, admin and state.
-        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let crowded = socket.as_raw_fd() as u64 >= limit - (limit / 4).min(512);
-        if crowded || self.shared.clients() >= self.hub.settings().config.clients.max_clients {
+        let settings = self.hub.settings();
+        self.shared.descriptors.set_limit(self.descriptors_for_clients());
+        let has_room = self.shared.clients() < settings.config.clients.max_clients;
+        let Some(permit) = self.shared.descriptors.take().filter(|_| has_room) else {
             return self.refuse(&socket);
-        }
+        };
         // Options fail only on a connection that is already gone.
         if let Ok(origin) = prepare(&socket, peer) {
             self.tally.connections.add(1);
             let id = self.tally.connections.get();
-            self.workers[self.shared.assign_client()].send(Order::Serve { id, socket, origin });
+            self.workers[self.shared.assign_client()].send(Order::Serve { id, socket, origin, permit });
         }
+    }
+
+    /// The limit on open files, less what the rest of the process may need in a failover or a move.
+    fn descriptors_for_clients(&self) -> usize {
+        /// Admin's connections, the store's, and files.
+        const OTHER: usize = 384;
+        /// For each node, on control's side and on each worker's.
+        const LINKS: usize = 8;
+        let limit = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
+        let nodes =
+            self.hub.view().map_or(0, |view| view.topology.shards.iter().flat_map(Shard::nodes).count());
+        limit - (OTHER + nodes * LINKS * (1 + self.shared.workers())).min(limit / 2)
     }
 
     fn refuse(&self, socket: &Socket) {

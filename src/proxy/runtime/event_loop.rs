@@ -7,7 +7,7 @@ use socket2::Socket;
 
 use super::sockets::Sockets;
 use crate::proxy::client::Origin;
-use crate::proxy::shared::Mailbox;
+use crate::proxy::shared::{Mailbox, Permit};
 use crate::proxy::time::Timestamp;
 use crate::proxy::worker::Worker;
 
@@ -15,7 +15,7 @@ const EVENTS: usize = 1024;
 
 /// What the rest of the runtime tells a worker's thread.
 pub enum Order {
-    Serve { id: u64, socket: Socket, origin: Origin },
+    Serve { id: u64, socket: Socket, origin: Origin, permit: Permit },
     Drain,
 }
 
@@ -54,9 +54,9 @@ impl EventLoop {
 
     fn obey(&mut self, order: Order) {
         match order {
-            Order::Serve { id, socket, origin } => {
+            Order::Serve { id, socket, origin, permit } => {
                 self.worker.handle_client(id, origin, |client, settings| {
-                    self.sockets.accept(client, socket, settings.client_tls.clone())
+                    self.sockets.accept(client, socket, permit, settings.client_tls.clone())
                 })
             }
             Order::Drain => self.worker.drain(&mut self.sockets),

@@ -8,11 +8,13 @@ use mio::event::Event;
 use mio::{Registry, Token};
 use socket2::{Domain, Socket, Type};
 
+use super::allocator;
 use super::stream::Stream;
 use crate::hub::Endpoint;
 use crate::net::{self, Dialer};
 use crate::proxy::handle::{ClientHandle, Handle, LinkHandle};
 use crate::proxy::network::{Network, Peer};
+use crate::proxy::shared::Permit;
 
 pub const WAKER: Token = Token(usize::MAX);
 
@@ -20,21 +22,26 @@ pub struct Sockets {
     registry: Rc<Registry>,
     clients: Vec<Option<Stream>>,
     links: Vec<Option<Stream>>,
+    /// One for each client.
+    permits: Vec<Permit>,
 }
 
 impl Sockets {
     pub fn new(registry: Registry) -> Sockets {
-        Sockets { registry: Rc::new(registry), clients: Vec::new(), links: Vec::new() }
+        Sockets { registry: Rc::new(registry), clients: Vec::new(), links: Vec::new(), permits: Vec::new() }
     }
 
     pub fn accept(
         &mut self,
         client: ClientHandle,
         socket: Socket,
+        permit: Permit,
         tls: Option<Arc<rustls::ServerConfig>>,
     ) -> io::Result<()> {
         let tls = tls.map(rustls::ServerConnection::new).transpose().map_err(io::Error::other)?;
-        self.insert(Peer::Client(client), socket, tls.map(Into::into))
+        self.insert(Peer::Client(client), socket, tls.map(Into::into))?;
+        self.permits.push(permit);
+        Ok(())
     }
 
     /// Notes what the poller has said, and of whom. An event can outlive its socket, so it is only a hint.
@@ -98,17 +105,14 @@ impl Network for Sockets {
 
     fn close(&mut self, peer: Peer) {
         let (streams, index) = self.place(peer);
-        streams.get_mut(index).map(Option::take);
+        if streams.get_mut(index).and_then(Option::take).is_some() && matches!(peer, Peer::Client(_)) {
+            self.permits.pop();
+        }
     }
 
-    /// glibc keeps freed memory that lies below anything still in use, unless it is asked.
     fn trim_memory(&mut self) {
         while self.clients.pop_if(|last| last.is_none()).is_some() {}
         self.clients.shrink_to(2 * self.clients.len());
-        #[cfg(all(target_os = "linux", target_env = "gnu"))]
-        // SAFETY: the call takes no pointer and may be made from any thread at any time.
-        unsafe {
-            libc::malloc_trim(1 << 20);
-        }
+        allocator::trim();
     }
 }

@@ -158,6 +158,10 @@ impl Socket for Stream {
         self.tls.as_ref().is_some_and(|tls| tls.wants_write())
     }
 
+    fn is_handshaking(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
+    }
+
     #[inline]
     fn awaits_room(&self) -> bool {
         self.awaits_room

@@ -1,6 +1,8 @@
 //! The little that workers have in common. An ordinary request touches none of it.
 
+mod descriptors;
 mod mailbox;
+mod memory;
 mod slowlog;
 mod subscribers;
 
@@ -9,20 +11,32 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::Waker;
 use std::time::Duration;
 
+pub use descriptors::{Descriptors, Permit};
 pub use mailbox::Mailbox;
+pub use memory::Usage;
 pub use slowlog::SlowEntry;
 
 use super::handle::Ticket;
 use super::rules::ClientQuery;
 use crate::topology::ShardId;
+use memory::ClientMemory;
 use slowlog::SlowLog;
 use subscribers::SubscriberCounts;
 
 /// What one worker tells another.
 pub enum Message {
+    /// `max_memory` is passed, and the receiver has the largest client.
+    CountMemory,
     Stale(ShardId, StaleConnection),
-    Query { query: Arc<ClientQuery>, from: usize, ticket: Ticket },
-    Answer { ticket: Ticket, reply: Vec<u8> },
+    Query {
+        query: Arc<ClientQuery>,
+        from: usize,
+        ticket: Ticket,
+    },
+    Answer {
+        ticket: Ticket,
+        reply: Vec<u8>,
+    },
 }
 
 /// A master's end of a link that was closed with writes unanswered. The master may still run them,
@@ -37,6 +51,8 @@ pub struct Shared {
     mailboxes: Vec<Mailbox<Message>>,
     /// For each worker, its clients, those on their way to it included.
     clients: Vec<AtomicUsize>,
+    pub descriptors: Arc<Descriptors>,
+    pub memory: ClientMemory,
     pub subscribers: SubscriberCounts,
     pub slowlog: SlowLog,
     /// The time since 1970, for the few replies that show it.
@@ -49,6 +65,8 @@ impl Shared {
         Shared {
             mailboxes: wakers.iter().cloned().map(Mailbox::new).collect(),
             clients: wakers.iter().map(|_| AtomicUsize::new(0)).collect(),
+            descriptors: Descriptors::unlimited(),
+            memory: ClientMemory::new(wakers.len()),
             subscribers: SubscriberCounts::default(),
             slowlog: SlowLog::default(),
             wall_clock,

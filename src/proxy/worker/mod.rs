@@ -60,9 +60,9 @@ impl Worker {
             number,
             hub: hub.clone(),
             now: Timestamp::START,
-            clients: Clients::new(hub, shared.clone(), tally.clone()),
+            clients: Clients::new(number, hub, shared.clone(), tally.clone()),
             routing: Routing::new(hub, view.clone()),
-            backend: Backend::new(number, hub, view),
+            backend: Backend::new(number, hub, view, shared.descriptors.clone()),
             pubsub: PubSub::new(shared.clone()),
             spares: Spares::default(),
             shared,
@@ -107,6 +107,7 @@ impl Worker {
             self.handle_ready(network, peer);
         }
         self.run_timers(network);
+        self.clients.limit_memory();
         while self.backend.has_due() || self.clients.has_due() {
             self.take_events();
             while let Some(shard) = self.backend.poll_due_shard() {
@@ -128,6 +129,7 @@ impl Worker {
 
     fn take_message(&mut self, message: Message) {
         match message {
+            Message::CountMemory => self.clients.count_memory(),
             Message::Stale(shard, connection) => self.backend.note_stale(shard, connection),
             Message::Query { query, from, ticket } => {
                 let reply = self.answer_query(&query);

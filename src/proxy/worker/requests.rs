@@ -113,6 +113,9 @@ impl Worker {
     #[inline(never)]
     fn resume(&mut self, client: ClientHandle, ticket: Ticket, reply: Frame) {
         let next = commands::resume(&mut self.context(client, ticket.request), ticket.part, &reply);
+        if let Next::Pending = next {
+            self.clients.hold_part(client, ticket.request, reply.len());
+        }
         self.proceed(client, ticket.request, next, reply);
     }
 
@@ -124,6 +127,7 @@ impl Worker {
             Next::Relay => last,
             Next::Reply(reply) => Frame::new(reply),
         };
+        self.clients.release_parts(client, request);
         if self.clients.finish(client, request, reply, |_| 0) {
             self.backend.release(client);
         }

@@ -108,7 +108,7 @@ impl Worker {
             self.close_link(network, link, Fault::Unneeded);
         }
         self.backend.sweep();
-        self.clients.sweep();
+        self.clients.sweep(network);
         // Once more after the last activity, for what was freed behind it.
         let activity =
             self.tally.bytes_in.get() ^ self.tally.bytes_out.get() ^ self.tally.clients.get() << 40;
