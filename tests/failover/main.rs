@@ -17,4 +17,5 @@ mod nodes;
 mod operator;
 mod others;
 mod partitions;
+mod resending;
 mod site;

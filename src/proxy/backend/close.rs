@@ -1,5 +1,7 @@
 //! Closes a link, and says what is known of each request that was on it.
 
+use std::time::Duration;
+
 use super::Backend;
 use super::link::{Expect, Fault, Link, LinkKind};
 use super::retry::Fate;
@@ -13,10 +15,16 @@ use crate::proxy::rules::reply;
 use crate::proxy::shared::StaleConnection;
 use crate::resp::Value;
 
+/// Control takes a replica out of service after this much silence.
+const SLOW_REPLICA: Duration = Duration::from_millis(500);
+
 /// A link that was closed.
 pub struct Loss {
     pub shard: usize,
     pub fault: Fault,
+    /// As [`super::retry::Policy`] has them.
+    pub silence: Duration,
+    pub stall: Duration,
     /// Its requests, in the order in which they were queued.
     pub fates: Vec<(Ticket, Fate)>,
     /// Set if the master may still run some of them. The other workers must be told.
@@ -67,10 +75,18 @@ impl Backend {
         Some(Loss {
             shard,
             fault,
+            silence: self.now - link.progress,
+            stall: self.least_stall(link.node),
             fates,
             stale,
             left: link.owner.filter(|_| link.half_closed && link.blocks),
         })
+    }
+
+    /// A little less than the silence after which the node is given up, since control has its own clock.
+    fn least_stall(&self, node: usize) -> Duration {
+        let limit = if node == MASTER { self.config().failover.down_after } else { SLOW_REPLICA };
+        limit.min(self.config().backend.timeout).mul_f64(0.8)
     }
 
     fn detach(&mut self, handle: LinkHandle, link: &Link) {

@@ -3,10 +3,10 @@
 use std::io::IoSlice;
 
 use super::Worker;
-use crate::proxy::backend::retry::{History, Policy, Verdict};
+use crate::proxy::backend::retry::{Case, Fate, Kind, Policy, Verdict};
 use crate::proxy::backend::{Event, Fault, Loss, Taken};
 use crate::proxy::commands;
-use crate::proxy::handle::LinkHandle;
+use crate::proxy::handle::{LinkHandle, RequestHandle, Ticket};
 use crate::proxy::network::{Network, Peer, Socket};
 use crate::proxy::shared::Message;
 
@@ -84,9 +84,8 @@ impl Worker {
 
     #[cold]
     pub(super) fn close_link(&mut self, network: &mut impl Network, link: LinkHandle, fault: Fault) {
-        let Some(Loss { shard, fault, fates, stale, left }) = self.backend.close(network, link, fault) else {
-            return;
-        };
+        let Some(loss) = self.backend.close(network, link, fault) else { return };
+        let Loss { shard, fault, silence, stall, fates, stale, left } = loss;
         if let Some(client) = left {
             self.drop_requests(client);
         }
@@ -97,21 +96,12 @@ impl Worker {
                 self.shared.mailbox(other).send(Message::Stale(id, stale.clone()));
             }
         }
-        let mut policy =
-            Policy::new(self.routing.shard_name(shard), &fault, self.routing.config().backend.timeout);
-        let mut verdicts = Vec::new();
-        for (ticket, fate) in fates.into_iter().rev() {
-            let request = self.clients.request_mut(ticket.request);
-            let history = History {
-                client: request.client(),
-                age: self.now - request.arrived(),
-                blocks: request.blocks,
-                parts: request.in_flight(),
-                failures: &mut request.failures,
-            };
-            verdicts.push((ticket, policy.judge(ticket, fate, history)));
-        }
-        for (ticket, verdict) in verdicts.into_iter().rev() {
+        let mut cases: Vec<_> = fates.into_iter().map(|(ticket, fate)| self.case(ticket, fate)).collect();
+        let timeout = self.routing.config().backend.timeout;
+        let policy = Policy { shard: self.routing.shard_name(shard), fault: &fault, silence, stall, timeout };
+        let verdicts = policy.judge(&mut cases);
+        for (Case { ticket, failures, .. }, verdict) in cases.into_iter().zip(verdicts) {
+            self.clients.request_mut(ticket.request).failures = failures;
             match verdict {
                 Verdict::Retry => self.retry(ticket),
                 Verdict::Accept(reply) => self.backend.accept_reply(shard, ticket, reply.frame()),
@@ -119,5 +109,27 @@ impl Worker {
             }
         }
         self.take_events();
+    }
+
+    fn case(&mut self, ticket: Ticket, fate: Fate) -> Case {
+        let kind = self.kind_of(ticket.request);
+        let request = self.clients.request(ticket.request);
+        Case {
+            ticket,
+            fate,
+            client: request.client(),
+            kind,
+            age: self.now - request.arrived(),
+            parts: request.in_flight(),
+            failures: request.failures,
+        }
+    }
+
+    fn kind_of(&mut self, request: RequestHandle) -> Kind {
+        let (request, mut scanner) = (self.clients.request(request), self.spares.scanner());
+        let frame = request.bytes().frame();
+        let command = self.routing.command(scanner.split(&frame));
+        self.spares.keep_scanner(scanner);
+        command.map_or(Kind::Slow, |command| Kind::of(&command, frame.len(), request.blocks))
     }
 }

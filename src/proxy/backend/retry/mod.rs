@@ -1,0 +1,154 @@
+//! What becomes of the requests on a link that is lost, or whose node turns requests away.
+//!
+//! A request is sent again only if it cannot have been applied, or is a read, and no later write of
+//! its client can have been applied either. So nothing runs twice and nothing runs out of order.
+//! A read that may be what stalled its node is not sent again, since it would stall the next one.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use super::link::Fault;
+use crate::command::{Command, Effect};
+use crate::proxy::buffer::Payload;
+use crate::proxy::handle::{ClientHandle, Ticket};
+use crate::proxy::rules::{Reply, reply};
+
+/// A request that has been on this many lost links may be what breaks them.
+const MAX_FAILURES: u16 = 4;
+/// One that had been blocked this long on a link did not break it.
+const LONG_BLOCKED: Duration = Duration::from_millis(500);
+/// A node runs all that one read brings before it answers any of it. So a stall may be the work of any
+/// request that came this soon after the first unanswered one.
+const SAME_BATCH: Duration = Duration::from_millis(200);
+
+/// The reads whose time does not grow with the number of a key's elements, or of the node's keys.
+const QUICK_READS: &str = "get mget getrange substr strlen getbit bitfield_ro exists touch type ttl pttl \
+    expiretime pexpiretime hget hmget hexists hlen hstrlen llen scard sismember smismember zcard zcount \
+    zlexcount zscore zmscore zrank zrevrank geodist geohash geopos xlen dbsize time info watch";
+/// Up to this size, a request has too few arguments to make one of those slow.
+const QUICK_SIZE: usize = 64 * 1024;
+
+pub enum Fate {
+    /// Never written, or turned away by the node.
+    NotRun,
+    Unanswered,
+    Answered(Payload),
+}
+
+#[derive(Debug)]
+pub enum Verdict {
+    Retry,
+    Accept(Payload),
+    Fail(Reply),
+}
+
+/// How a request takes its time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Quick,
+    /// It may keep its node from answering anyone.
+    Slow,
+    /// It waits while its node serves others.
+    Blocking,
+}
+
+impl Kind {
+    pub fn of(command: &Command, size: usize, blocks: bool) -> Kind {
+        if blocks {
+            Kind::Blocking
+        } else if size <= QUICK_SIZE && QUICK_READS.split(' ').any(|name| name == command.name) {
+            Kind::Quick
+        } else {
+            Kind::Slow
+        }
+    }
+}
+
+/// A request on a lost link.
+pub struct Case {
+    pub ticket: Ticket,
+    pub fate: Fate,
+    pub client: Option<ClientHandle>,
+    pub kind: Kind,
+    pub age: Duration,
+    /// Its parts in flight, on all links.
+    pub parts: u16,
+    /// The links that were lost under it. The policy adds this one.
+    pub failures: u8,
+}
+
+/// The circumstances in which a link was lost.
+pub struct Policy<'a> {
+    pub shard: &'a str,
+    pub fault: &'a Fault,
+    /// For how long the link had owed a reply and moved no byte.
+    pub silence: Duration,
+    /// The least silence for which its node can have been given up.
+    pub stall: Duration,
+    pub timeout: Duration,
+}
+
+impl Policy<'_> {
+    /// Takes the link's requests in their order, and gives a verdict for each.
+    pub fn judge(&self, cases: &mut [Case]) -> Vec<Verdict> {
+        let suspect_age = self.suspect_age(cases);
+        // The clients with a later request that may have written.
+        let mut wrote_later = HashSet::new();
+        let mut verdicts = Vec::new();
+        for case in cases.iter_mut().rev() {
+            self.count_failure(case);
+            let may_have_written = case.ticket.effect != Effect::Read && !matches!(case.fate, Fate::NotRun);
+            let is_suspect = case.may_stall() && suspect_age.is_some_and(|age| case.age >= age);
+            let is_repeatable = !(is_suspect || self.is_hopeless(case) || wrote_later.contains(&case.client));
+            if may_have_written {
+                wrote_later.insert(case.client);
+            }
+            verdicts.push(match &mut case.fate {
+                _ if is_repeatable && !may_have_written => Verdict::Retry,
+                Fate::Answered(reply) => Verdict::Accept(std::mem::take(reply)),
+                Fate::NotRun => Verdict::Fail(reply::not_applied(self.shard, self.fault)),
+                _ if may_have_written => Verdict::Fail(reply::outcome_unknown(self.shard, self.fault)),
+                _ if is_suspect => Verdict::Fail(reply::no_reply(
+                    self.shard,
+                    format!("{}; the request may be what stalled it, and was not sent again", self.fault),
+                )),
+                _ => Verdict::Fail(reply::no_reply(self.shard, self.fault)),
+            });
+        }
+        verdicts.reverse();
+        verdicts
+    }
+
+    /// The age from which a slow request may be the cause of the silence. One that came later only
+    /// queued behind the cause, on this link or on another.
+    fn suspect_age(&self, cases: &[Case]) -> Option<Duration> {
+        let first = cases.iter().find(|case| case.may_stall()).filter(|_| self.silence >= self.stall)?;
+        Some(first.age.min(self.silence).saturating_sub(SAME_BATCH).max(self.stall))
+    }
+
+    fn count_failure(&self, case: &mut Case) {
+        if case.blocks() && case.age > LONG_BLOCKED {
+            case.failures = 0;
+        }
+        case.failures = case.failures.saturating_add((*self.fault != Fault::Dismissed).into());
+    }
+
+    fn is_hopeless(&self, case: &Case) -> bool {
+        let is_overdue = *self.fault == Fault::Timeout && !case.blocks() && case.age >= self.timeout;
+        // A split request is on many links, which may all be lost at once.
+        is_overdue || u16::from(case.failures) > MAX_FAILURES + case.parts
+    }
+}
+
+impl Case {
+    fn blocks(&self) -> bool {
+        self.kind == Kind::Blocking
+    }
+
+    fn may_stall(&self) -> bool {
+        self.kind == Kind::Slow && matches!(self.fate, Fate::Unanswered)
+    }
+}
+
+#[cfg(test)]
+mod tests;
