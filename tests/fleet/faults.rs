@@ -76,3 +76,26 @@ fn a_leader_that_sleeps_through_its_own_move_does_no_harm_when_it_wakes() {
     assert_eq!(leader.operate("/audit", json!({}))["result"]["misplaced"], 0);
     writers.audit(&mut third.client()).assert_nothing_lost();
 }
+
+#[test]
+fn a_witness_leaves_only_after_a_member_that_sleeps_is_fenced() {
+    let shards = Shard::start_many(1, 2, &Node::builder());
+    let fleet = Fleet::start(2, Keyway::builder().shards(&shards).config(REPLICATED));
+    let [leader, sleeper] = fleet.by_rank();
+    let Shard { master, replicas, .. } = &shards[0];
+    let (id, mut client) = (id_of(&sleeper.keyway), sleeper.keyway.client());
+    wait_until("both replicas are witnesses", || {
+        fleet.etcd.ctl(&["get", "--prefix", ""]).matches("in_sync").count() == 2
+    });
+    client.ok("SET k early");
+    let before = leader.keyway.metric("keyway_topology_epoch", &[]);
+
+    sleeper.uplink.stall(Flow::Both);
+    sleeper.keyway.freeze();
+    replicas[0].call("CONFIG SET replica-priority 0");
+    wait_until("it has left", || fleet.etcd.ctl(&["get", "--prefix", ""]).contains("exempt"));
+    assert!(!master.call("CLIENT LIST").text().contains(&id));
+    let fence = format!("-{}", before + 1.0);
+    assert!(master.call("ACL USERS").texts().iter().any(|user| user.ends_with(&fence)));
+    leader.keyway.client().ok("SET k later");
+}
