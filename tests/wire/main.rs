@@ -20,6 +20,7 @@ mod pubsub;
 mod routing;
 mod scripts;
 mod server;
+mod subscriptions;
 mod transactions;
 
 use std::time::Duration;

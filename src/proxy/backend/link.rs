@@ -33,8 +33,7 @@ pub(super) struct Link {
 
     /// The scripts loaded through it, and the count of flushes at which that was so.
     pub scripts: (HashSet<Sha>, u64),
-    /// The first error among the requests that lead up to the next reply: a transaction's commands,
-    /// or subscriptions.
+    /// The first error among the requests that lead up to the next reply: a transaction's commands.
     pub queueing_error: Option<Vec<u8>>,
     /// The replies from the first on which the node turned a request away. See [`super::close`].
     pub doubted: Option<Vec<(Ticket, Payload)>>,

@@ -7,6 +7,7 @@ use crate::hub::Sha;
 use crate::proxy::buffer::Output;
 use crate::proxy::handle::{LinkHandle, RequestHandle, Ticket};
 use crate::proxy::rules::Mode;
+use crate::proxy::time::Timestamp;
 use crate::resp::write;
 
 /// What becomes of the reply to a request that keyway sends ahead of a client's.
@@ -58,9 +59,18 @@ impl Backend {
         &mut link.output
     }
 
-    /// Sends a command that is answered by pushes alone, as `SUBSCRIBE` is.
+    /// Sends a command on a link for subscriptions. Its answer comes as a [`super::Taken::Push`].
     pub fn notify(&mut self, link: LinkHandle, args: &[&[u8]]) {
-        write::command(self.link_due(link).output.tail(), args);
+        let progress = self.progress(link);
+        let link = self.link_due(link);
+        // Queueing is no sign of life.
+        link.progress = progress;
+        write::command(link.output.tail(), args);
+    }
+
+    /// When a link for subscriptions last moved bytes.
+    pub fn progress(&self, link: LinkHandle) -> Timestamp {
+        self.links[link].progress
     }
 
     /// Queues `SCRIPT LOAD` unless that was done on this link before, or the body is unknown.

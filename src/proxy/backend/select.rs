@@ -39,14 +39,6 @@ impl Backend {
         self.shards[shard].nodes[MASTER].link(kind)
     }
 
-    pub fn is_ready(&self, link: LinkHandle) -> bool {
-        self.links[link].is_ready()
-    }
-
-    pub fn shards(&self) -> usize {
-        self.shards.len()
-    }
-
     /// The master and the healthy replicas.
     pub fn nodes(&self, shard: usize) -> usize {
         self.shards[shard].nodes.len()

@@ -23,7 +23,7 @@ pub struct Intake {
 pub enum Taken<'a> {
     /// A client's reply, and a request whose reply is likely to follow soon.
     Reply(Ticket, Frame<'a>, Option<RequestHandle>),
-    /// A message for subscribers, from this shard.
+    /// Whatever this shard's link for subscriptions brings: a message, a confirmation or an error.
     Push(usize, Frame<'a>),
     /// A reply that the backend has dealt with, which may have left events.
     Handled,
@@ -99,13 +99,8 @@ impl Backend {
         let reply = intake.batch.frame(&bytes[..len]);
         intake.used += len;
         if link.kind == LinkKind::Subscriptions && link.handshake.is_none() {
-            if reply[0] == b'>' {
-                return Ok(Taken::Push(link.shard, reply));
-            } else if self.take_refused_subscription(handle, &reply) {
-                return Ok(Taken::Handled);
-            }
+            return Ok(Taken::Push(link.shard, reply));
         }
-        let link = &mut self.links[handle];
         let entry = link.entries.pop_front().ok_or_else(|| Fault::broken("its node sent a reply unasked"))?;
         link.owed = link.owed.saturating_sub(1);
         if let Expect::Reply(ticket) = entry.expect
@@ -122,24 +117,6 @@ impl Backend {
             }
         }
         self.take_other(handle, entry.expect, reply).map(|()| Taken::Handled)
-    }
-
-    /// A subscription has no entry, so its refusal becomes the reply of the `PING` behind it.
-    #[inline(never)]
-    fn take_refused_subscription(&mut self, handle: LinkHandle, frame: &[u8]) -> bool {
-        let link = &mut self.links[handle];
-        if frame.starts_with(b"-NOPERM") && memchr::memmem::find(frame, b"'ping'").is_none() {
-            link.queueing_error = Some(frame.to_vec());
-        } else if let Some(error) = link.queueing_error.take()
-            && let Some(Expect::Reply(ticket)) = link.entries.front().map(|entry| entry.expect)
-        {
-            link.entries.pop_front();
-            let shard = link.shard;
-            self.accept_reply(shard, ticket, Frame::new(&error));
-        } else {
-            return false;
-        }
-        true
     }
 
     #[inline(never)]

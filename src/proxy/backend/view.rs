@@ -55,7 +55,9 @@ impl Backend {
     fn place_in(&self, view: &View, link: &Link) -> Option<(usize, usize)> {
         let state = &self.shards[link.shard];
         let shard = views::position(view, state.id)?;
-        let next = Some(&view.shards[shard]).filter(|next| next.gate != Gate::Down)?;
+        // A master that is down may only be slow, and its subscribers would miss what it publishes next.
+        let outlasts_down = link.kind == LinkKind::Subscriptions;
+        let next = Some(&view.shards[shard]).filter(|next| next.gate != Gate::Down || outlasts_down)?;
         let old = state.nodes[link.node].endpoint.as_ref();
         let fits = |new: &Endpoint| {
             is_same_process(old, Some(new))

@@ -75,6 +75,16 @@ impl<J> Clients<J> {
             && !session.subscribed
     }
 
+    /// Takes back [`Clients::admit`], for a request that must be checked against a later state of the session.
+    pub fn admit_later(&mut self, request: RequestHandle) {
+        self.requests[request].stage = Stage::New;
+    }
+
+    /// Whether all the client's earlier requests are answered.
+    pub fn is_first(&self, client: ClientHandle, request: RequestHandle) -> bool {
+        self.clients[client].first == Some(request)
+    }
+
     /// Makes the request run alone: after all before it are answered, and before any behind it is sent.
     pub fn take_turn(&mut self, client: ClientHandle, request: RequestHandle) -> Result<(), Wait> {
         let client = &mut self.clients[client];

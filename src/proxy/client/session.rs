@@ -15,7 +15,9 @@ pub struct Session {
     pub replies: Replies,
     pub transaction: Option<Box<Transaction>>,
     pub watch: Option<Box<Watch>>,
+    /// It has subscriptions, or has asked for some.
     pub subscribed: bool,
+    pub subscription_bytes: usize,
     pub last_command: Family,
     /// One bit for each shard, by position modulo 64, written to since the last `WAIT` that succeeded.
     pub written_shards: u64,
@@ -43,7 +45,8 @@ impl Session {
     pub fn memory(&self) -> usize {
         let names = self.name.len() + self.library.len() + self.library_version.len();
         let watched = self.watch.as_ref().map_or(0, |watch| watch.bytes);
-        names + watched + self.transaction.as_ref().map_or(0, |transaction| transaction.memory())
+        let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.memory());
+        names + watched + queued + self.subscription_bytes
     }
 
     #[inline(always)]

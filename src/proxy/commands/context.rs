@@ -183,6 +183,16 @@ impl<'a> Context<'a> {
         self.clients.take_turn(self.client, self.request)
     }
 
+    /// Whether all the client's earlier requests are answered.
+    pub(super) fn is_first(&self) -> bool {
+        self.clients.is_first(self.client, self.request)
+    }
+
+    /// Has a new request checked against the session again, when it is next attempted.
+    pub(super) fn admit_later(&mut self) {
+        self.clients.admit_later(self.request);
+    }
+
     pub(super) fn has_writes_in_flight(&self) -> bool {
         self.clients.lanes(self.client).writes
     }
@@ -240,6 +250,7 @@ impl Context<'_> {
     pub(super) fn link_for(&mut self, shard: usize, effect: Effect) -> Attempt<LinkHandle> {
         if !self.routing.is_clear(shard) {
             self.routing.pass_gate(shard, effect)?;
+            self.await_subscriptions(shard)?;
             // A read behind a request to a master stays behind it, and one under `WATCH` must be current.
             if effect == Effect::Read
                 && self.config().backend.read_from == ReadFrom::Replica
@@ -275,6 +286,7 @@ impl Context<'_> {
 
     /// A link to the master that this request has to itself. It must have taken its turn.
     pub(super) fn checkout(&mut self, shard: usize) -> Attempt<LinkHandle> {
+        self.await_subscriptions(shard)?;
         self.backend.checkout(self.client, shard, self.mode(), false)
     }
 
@@ -303,6 +315,27 @@ impl Context<'_> {
         if self.session_mut().watch.take().is_some() {
             self.backend.unwatch(self.client);
         }
+    }
+}
+
+/// Staying behind other clients' subscriptions.
+impl Context<'_> {
+    /// Waits until the shard has confirmed the subscriptions that were received before this request.
+    #[inline(never)]
+    pub(super) fn await_subscriptions(&mut self, shard: usize) -> Result<(), Wait> {
+        let (arrived, id) = (self.request().arrived(), self.view().topology.shards[shard].id);
+        self.pubsub.barrier.pass_shard(self.client, arrived, self.now, id)
+    }
+
+    /// For a request that publishes: waits until all workers have received what was sent before it.
+    pub(super) fn await_poll(&mut self) -> Result<(), Wait> {
+        let arrived = self.request().arrived();
+        self.pubsub.barrier.pass_poll(self.client, arrived)
+    }
+
+    /// Has even the next request of this pass wait for a subscription that was just sent.
+    pub(super) fn divert_requests(&mut self) {
+        self.routing.divert(self.pubsub.barrier.is_raised());
     }
 }
 
@@ -367,6 +400,11 @@ impl Context<'_> {
     /// The database that the link is in.
     pub(super) fn link_db(&self, link: LinkHandle) -> u32 {
         self.backend.mode(link).db
+    }
+
+    /// The ticket for a request that no one link answers.
+    pub(super) fn ticket(&mut self) -> Ticket {
+        self.clients.issue(self.client, self.request, 0)
     }
 
     /// Sends a part of this request to a worker. `message` gets the ticket and this worker's number.

@@ -47,6 +47,7 @@ pub fn forward(cx: &mut Context, call: Call) -> Attempt<()> {
 /// Serves a new request whose session has a say in it: a login, rights, a transaction or subscriptions.
 #[cold]
 pub fn admit(cx: &mut Context, call: Call) -> Attempt {
+    pubsub::await_changes(cx, call)?;
     match admission::check(cx, call)? {
         Admission::Serve => serve(cx, call),
         Admission::Queued => Ok(Step::Reply(reply::QUEUED)),
@@ -130,9 +131,6 @@ pub fn conclude(cx: &mut Context) -> Next {
         Merging::Exec(transaction) => Next::Reply(exec::merge(cx, &transaction, &fanout)),
         Merging::Nodes { merge, view } => {
             cx.with_args(|cx, args| broadcast::conclude(cx, args, merge, &view, &fanout))
-        }
-        Merging::Subscription { kind, joins } => {
-            Next::Reply(cx.with_args(|cx, args| pubsub::conclude(cx, args, kind, joins, &fanout)))
         }
         Merging::Wait { .. } => Next::Reply(match merge::failure(fanout.replies(), writes) {
             Some(failure) => failure,

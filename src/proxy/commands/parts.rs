@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::command::{Channel, Merge, Split};
+use crate::command::{Merge, Split};
 use crate::hub::View;
 use crate::proxy::client::Transaction;
 use crate::proxy::rules::Reply;
@@ -39,10 +39,6 @@ pub enum Merging {
         view: Arc<View>,
         began: Timestamp,
     },
-    Subscription {
-        kind: Channel,
-        joins: bool,
-    },
     Clients,
 }
 
@@ -74,10 +70,7 @@ impl Fanout {
 
     /// Whether it has a session to put in order, or an answer to give, even if nothing could be sent.
     pub fn must_conclude(&self) -> bool {
-        matches!(
-            self.merging,
-            Merging::Exec(_) | Merging::Subscription { .. } | Merging::Nodes { merge: Merge::Info, .. }
-        )
+        matches!(self.merging, Merging::Exec(_) | Merging::Nodes { merge: Merge::Info, .. })
     }
 
     pub fn items(&self) -> usize {

@@ -1,16 +1,24 @@
 //! `PUBLISH`, `SUBSCRIBE`, `PUBSUB` and their kin.
 
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use bytes::Bytes;
+use memchr::memmem::Finder;
+
 use super::context::{Call, Context};
-use super::fanout;
 use super::job::Job;
-use super::parts::{Fanout, Merging, Target};
-use crate::command::{Channel, Effect};
-use crate::proxy::backend::MASTER;
-use crate::proxy::pubsub::{keyspace_event, verb};
+use crate::command::{Action, Channel, Effect, Source};
+use crate::hub::Sha;
+use crate::proxy::pubsub::{keyspace_event, write_confirmation};
 use crate::proxy::rules::{Attempt, Reply, Step, Wait, merge, reply};
 use crate::resp::{Args, write};
 
+/// Even with no `hold`, a worker's first subscription has to wait for its links to open.
+const LEAST_HOLD: Duration = Duration::from_secs(1);
+
 pub(super) fn publish(cx: &mut Context, call: Call, kind: Channel) -> Attempt {
+    cx.await_poll()?;
     // Whoever hears the message must find the writes that came before it.
     if cx.has_writes_in_flight() && cx.routing.shards() > 1 {
         return Err(Wait::Turn.into());
@@ -21,85 +29,68 @@ pub(super) fn publish(cx: &mut Context, call: Call, kind: Channel) -> Attempt {
         None => cx.any_shard(),
     };
     cx.routing.pass_master(shard)?;
+    cx.await_subscriptions(shard)?;
     let link = cx.master_link(shard, Effect::Publish)?;
     *cx.job() = Some(Job::Publish { receivers: cx.shared.subscribers.receivers(kind, channel) });
     cx.send_request(link);
     Ok(Step::Sent)
 }
 
-/// Subscribes or unsubscribes. It is answered once every master has passed a `PING`: by then a new
-/// subscription stands, and the messages published before the request have been delivered.
-pub(super) fn change(cx: &mut Context, call: Call, kind: Channel, joins: bool) -> Attempt {
-    cx.take_turn()?;
-    if joins && !fanout::has_one(cx) {
-        let limit = cx.config().clients.max_request;
-        let mut subscriber = cx.subscriber();
-        if subscriber.cost(call.args.from(1)) > limit {
-            return Err(reply::error(format!(
-                "ERR the subscriptions are larger than max_request, {limit} bytes"
-            ))
-            .into());
-        }
-        call.args.from(1).for_each(|name| subscriber.join(kind, name));
+/// Whether a script may publish, and so has to wait as `PUBLISH` does. Most do not, and must not pay for it.
+pub(super) fn script_publishes(cx: &mut Context, call: Call, source: Source) -> bool {
+    if cx.shared.workers() == 1 {
+        return false;
     }
-    let is_needed = cx.subscriber().worker_subscribes();
-    fanout::with(cx, |cx, fanout| {
-        if cx.request().in_flight() > 0 {
-            return Err(Wait::Turn.into());
+    let script = call.args.get(1);
+    let by_text = match source {
+        Source::Body => Some(mentions_publish(script)),
+        Source::Sha => {
+            Sha::from_hex(script).and_then(|sha| cx.hub.scripts.body(sha)).map(|body| mentions_publish(&body))
         }
-        let targets = (0..cx.routing.shards()).map(|shard| Target { shard, node: MASTER }).collect();
-        fanout.aim(Merging::Subscription { kind, joins }, targets);
-        let link = |cx: &mut Context, Target { shard, .. }| match is_needed && cx.is_reachable(shard) {
-            true => Ok(Some(cx.subscriber().link(shard).ok_or(Wait::Shard(shard))?)),
-            false => Ok(None),
-        };
-        fanout::send_to_each(cx, fanout, link, |cx, link, part| {
-            if joins {
-                cx.subscriber().repeat(link, &call.args.from(0).collect::<Vec<_>>());
-            }
-            cx.send_command(link, part, &["PING"]);
-        })
-    })
-}
-
-pub(super) fn conclude(cx: &mut Context, args: Args, kind: Channel, joins: bool, fanout: &Fanout) -> Reply {
-    let Some(error) = fanout.replies().find(|reply| joins && reply.starts_with(b"-NOPERM")) else {
-        return confirm(cx, args, kind, joins);
+        Source::Function => None,
     };
-    // A node's access rules have refused some name.
-    let mut subscriber = cx.subscriber();
-    for name in args.from(1) {
-        if !subscriber.is_confirmed(kind, name) {
-            subscriber.leave(kind, name);
-        }
-    }
-    error.to_vec().into()
+    let names_it = |arg: &[u8]| arg.eq_ignore_ascii_case(b"publish") || arg.eq_ignore_ascii_case(b"spublish");
+    by_text.unwrap_or_else(|| !cx.shared.subscribers.is_empty()) || call.args.from(3).any(names_it)
 }
 
-fn confirm(cx: &mut Context, args: Args, kind: Channel, joins: bool) -> Reply {
-    let (protocol, verb) = (cx.protocol(), verb(kind, joins));
-    let mut subscriber = cx.subscriber();
-    let all = if args.len() == 1 { subscriber.names(kind) } else { Vec::new() };
-    let names: Vec<_> = args.from(1).chain(all.iter().map(|name| &name[..])).map(Some).collect();
-    let mut out = Vec::new();
-    for name in if names.is_empty() { vec![None] } else { names } {
-        write::push(&mut out, protocol, 3);
-        write::bulk(&mut out, &verb);
-        match name {
-            Some(name) if joins => subscriber.confirm(kind, name),
-            Some(name) => subscriber.leave(kind, name),
-            None => {}
-        }
-        match name {
-            Some(name) => write::bulk(&mut out, name),
-            None => write::null(&mut out, protocol),
-        }
-        // Redis counts channels and patterns together, and sharded channels apart.
-        let [channels, patterns, sharded] = subscriber.counts();
-        write::integer(&mut out, if kind == Channel::Sharded { sharded } else { channels + patterns });
+fn mentions_publish(text: &[u8]) -> bool {
+    static WORDS: LazyLock<[Finder; 2]> = LazyLock::new(|| ["ublish", "UBLISH"].map(Finder::new));
+    WORDS.iter().any(|word| word.find(text).is_some())
+}
+
+/// Holds a new request behind its client's subscriptions, since those decide which commands it may send.
+pub(super) fn await_changes(cx: &mut Context, call: Call) -> Result<(), Wait> {
+    let is_change = matches!(call.command.action, Action::Subscribe(_) | Action::Unsubscribe(_));
+    if cx.session().subscribed && !is_change && cx.subscriber().is_changing() {
+        cx.admit_later();
+        return Err(Wait::Turn);
     }
-    cx.session_mut().subscribed = subscriber.counts() != [0; 3];
-    out.into()
+    Ok(())
+}
+
+/// Subscribes or unsubscribes. Several of these can be under way at once, but no other request with them.
+pub(super) fn change(cx: &mut Context, call: Call, kind: Channel, joins: bool) -> Attempt {
+    if !cx.is_first() && !cx.subscriber().is_changing() {
+        return Err(Wait::Turn.into());
+    }
+    let (limit, hold) = (cx.config().clients.max_request, cx.config().failover.hold.max(LEAST_HOLD));
+    if joins && cx.subscriber().cost(call.args.from(1)) > limit {
+        let error = format!("ERR the subscriptions are larger than max_request, {limit} bytes");
+        return Err(reply::error(error).into());
+    }
+    if !joins && !cx.session().subscribed {
+        // `CLIENT REPLY` silences no confirmation.
+        cx.request_mut().silent = false;
+        let names = call.args.from(1).map(Some).chain((call.args.len() == 1).then_some(None));
+        return Ok(Step::Reply(reply::build(|out| {
+            names.for_each(|name| write_confirmation(out, cx.protocol(), (kind, joins), name, [0; 3]));
+        })));
+    }
+    cx.session_mut().subscribed = true;
+    let (ticket, names) = (cx.ticket(), call.args.from(1).map(Bytes::copy_from_slice).collect());
+    cx.subscriber().change(ticket, kind, joins, names, hold);
+    cx.divert_requests();
+    Ok(Step::Sent)
 }
 
 /// `PUBSUB`

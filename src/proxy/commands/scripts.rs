@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::context::{Call, Context};
 use super::job::{Job, Next};
+use super::pubsub;
 use crate::command::{Action, Effect, Key, KeyList, Source};
 use crate::config::State;
 use crate::hub::Sha;
@@ -32,6 +33,9 @@ pub(super) fn send(cx: &mut Context, call: Call, source: Source) -> Attempt {
     }
     cx.routing.keep_together(call.command, db, &keys)?;
     let shard = cx.locate_all(&keys)?;
+    if pubsub::script_publishes(cx, call, source) {
+        cx.await_poll()?;
+    }
     // Only the read-only forms may run on a replica: any other may write.
     let link = cx.link_for(cx.routing.whole(shard)?, call.command.effect)?;
     let request = cx.request_mut();

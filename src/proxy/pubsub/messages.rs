@@ -5,6 +5,7 @@ use crate::command::Channel;
 use crate::hub::{HEARTBEAT_CHANNEL, View};
 use crate::proxy::buffer::Frame;
 use crate::proxy::client::Clients;
+use crate::proxy::handle::ClientHandle;
 use crate::resp::{Protocol, bulk, elements};
 
 /// The database and the key that a message is about, if it is a keyspace event.
@@ -18,42 +19,86 @@ pub fn keyspace_event<'a>(channel: &'a [u8], message: &'a [u8]) -> Option<(u32, 
     Some((str::from_utf8(db).ok()?.parse().ok()?, if of_key { name } else { message }))
 }
 
+struct Message<'a> {
+    kind: Channel,
+    /// The channel or pattern that was subscribed to.
+    topic: &'a [u8],
+    channel: &'a [u8],
+    /// The database and the key, if it is a keyspace event.
+    event: Option<(u32, &'a [u8])>,
+    frame: Frame<'a>,
+}
+
+impl<'a> Message<'a> {
+    fn parse(frame: &'a Frame<'a>) -> Option<Message<'a>> {
+        let mut words = elements(frame)?.map_while(bulk);
+        let (kind, topic, channel, text) = match [(); 4].map(|()| words.next()) {
+            [Some(b"message"), Some(channel), Some(text), _] => (Channel::Plain, channel, channel, text),
+            [Some(b"smessage"), Some(channel), Some(text), _] => (Channel::Sharded, channel, channel, text),
+            [Some(b"pmessage"), Some(pattern), Some(channel), Some(text)] => {
+                (Channel::Pattern, pattern, channel, text)
+            }
+            _ => return None,
+        };
+        Some(Message { kind, topic, channel, event: keyspace_event(channel, text), frame: *frame })
+    }
+
+    fn send<J>(&self, clients: &mut Clients<J>, client: ClientHandle) {
+        let session = clients.session(client);
+        let may_hear = match self.event {
+            Some((_, key)) => session.sees(key),
+            // Redis 8's events about hash fields name keys too, in several formats.
+            None => !self.channel.starts_with(b"__subkey") || session.sees_all(),
+        };
+        if may_hear {
+            let marker = if session.mode.protocol == Protocol::Resp3 { b">" } else { b"*" };
+            clients.push(client, Frame::new(marker));
+            clients.push(client, self.frame.skip(1));
+        }
+    }
+}
+
 impl PubSub {
-    /// Takes a push from the master of `shard`.
+    /// Takes whatever the master of `shard` has sent.
     #[inline(never)]
-    pub fn deliver<J>(&self, clients: &mut Clients<J>, view: &View, shard: usize, push: Frame) {
-        let mut words = elements(&push).unwrap_or_default().map_while(bulk);
-        let (kind, topic, channel, message) = match [(); 4].map(|()| words.next()) {
-            [Some(b"message"), Some(channel), Some(message), _] => {
-                (Channel::Plain, channel, channel, message)
-            }
-            [Some(b"smessage"), Some(channel), Some(message), _] => {
-                (Channel::Sharded, channel, channel, message)
-            }
-            [Some(b"pmessage"), Some(pattern), Some(channel), Some(message)] => {
-                (Channel::Pattern, pattern, channel, message)
-            }
-            _ => return,
+    pub fn deliver<J>(&mut self, clients: &mut Clients<J>, view: &View, shard: usize, push: Frame) {
+        let Some(message) = Message::parse(&push) else {
+            return self.take_answer(clients, shard, &push);
         };
         // Events on a shard that does not own the key are the copier's doing.
-        let event = keyspace_event(channel, message);
-        if channel == HEARTBEAT_CHANNEL.as_bytes()
-            || event.is_some_and(|(db, key)| view.router.shard(db, key) != shard)
+        if message.channel == HEARTBEAT_CHANNEL.as_bytes()
+            || message.event.is_some_and(|(db, key)| view.router.shard(db, key) != shard)
         {
             return;
         }
-        for client in self.topics.audience(kind, topic) {
-            let session = clients.session(client);
-            let may_hear = match event {
-                Some((_, key)) => session.sees(key),
-                // Redis 8's events about hash fields name keys too, in several formats.
-                None => !channel.starts_with(b"__subkey") || session.sees_all(),
-            };
-            if may_hear {
-                let marker = if session.mode.protocol == Protocol::Resp3 { b">" } else { b"*" };
-                clients.push(client, Frame::new(marker));
-                clients.push(client, push.skip(1));
+        let position = self.feeds[shard].position().unwrap_or_else(|| self.next_position());
+        for (client, listener) in self.topics.listeners(message.kind, message.topic) {
+            // This master may have confirmed a change that another has not. What it sends from then
+            // on belongs behind the reply.
+            let must_wait = self.changes.is_behind(client, position)
+                && (!listener.is_steady() || self.changes.holds_messages(client));
+            if must_wait {
+                let held = self.changes.hold(client, position, push.into());
+                if held - push.len() > self.max_output {
+                    clients.cut_off(client);
+                }
+            } else if listener.is_confirmed {
+                message.send(clients, client);
             }
         }
+    }
+
+    /// Sends the messages that were waiting for the reply that the client has just got.
+    pub fn release<J>(&mut self, clients: &mut Clients<J>, client: ClientHandle) {
+        for held in self.changes.release(client) {
+            let frame = held.frame();
+            let is_wanted = |own: &Message| self.topics.is_confirmed(client, own.kind, own.topic);
+            if let Some(message) = Message::parse(&frame).filter(is_wanted) {
+                message.send(clients, client);
+            }
+        }
+        let session = clients.session_mut(client);
+        session.subscribed = self.counts(client) != [0; 3] || self.changes.has_any(client);
+        session.subscription_bytes = self.topics.bytes(client);
     }
 }

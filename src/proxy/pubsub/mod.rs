@@ -1,33 +1,59 @@
 //! Subscriptions. A script publishes on whichever shard it runs, so a worker subscribes on every
 //! master, once for all its clients, and a `PUBLISH` goes to one master only.
+//!
+//! A subscriber hears what it would on a connection of its own to one Redis, or is disconnected.
 
+mod barrier;
+mod changes;
+mod feed;
+mod links;
 mod messages;
+mod replies;
 mod topics;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
 pub use messages::keyspace_event;
+pub use replies::write_confirmation;
 
-use super::backend::{Backend, LinkKind, MASTER, Preface};
-use super::handle::{ClientHandle, LinkHandle};
+use super::backend::Backend;
+use super::handle::{ClientHandle, Ticket};
 use super::shared::Shared;
+use super::time::Timestamp;
 use crate::command::Channel;
-use crate::resp::write;
-use topics::Topics;
+use crate::config::Config;
+use crate::hub::View;
+use barrier::Barrier;
+use changes::{Change, Changes};
+use feed::{Feed, Purpose, mark};
+use topics::{Topic, Topics};
 
-pub const KINDS: [Channel; 3] = [Channel::Plain, Channel::Pattern, Channel::Sharded];
+const KINDS: [Channel; 3] = [Channel::Plain, Channel::Pattern, Channel::Sharded];
 
 /// The command that begins or ends a subscription, and the word that confirms it.
-pub fn verb(kind: Channel, joins: bool) -> String {
-    let prefix = ["", "p", "s"][kind as usize];
-    format!("{prefix}{}subscribe", if joins { "" } else { "un" })
+fn verb(kind: Channel, joins: bool) -> &'static str {
+    let verbs =
+        [["unsubscribe", "subscribe"], ["punsubscribe", "psubscribe"], ["sunsubscribe", "ssubscribe"]];
+    verbs[kind as usize][usize::from(joins)]
 }
 
 pub struct PubSub {
-    topics: Topics,
+    pub barrier: Barrier,
     shared: Arc<Shared>,
+    view: Arc<View>,
+    now: Timestamp,
+    /// Also bounds the messages that are kept back for a client.
+    max_output: usize,
+
+    topics: Topics,
+    changes: Changes,
+    /// One for each shard of the view.
+    feeds: Vec<Feed>,
+    /// Whether a change may be over, or the barrier out of date.
+    is_due: bool,
 }
 
 /// One client's subscriptions, for changing them.
@@ -38,60 +64,67 @@ pub struct Subscriber<'a> {
 }
 
 impl PubSub {
-    pub fn new(shared: Arc<Shared>) -> PubSub {
-        PubSub { topics: Topics::default(), shared }
+    pub fn new(worker: usize, shared: Arc<Shared>, view: Arc<View>, config: &Config) -> PubSub {
+        PubSub {
+            barrier: Barrier::new(worker, shared.clone()),
+            now: Timestamp::START,
+            max_output: config.clients.max_output,
+            topics: Topics::new(shared.clone()),
+            changes: Changes::default(),
+            feeds: view.topology.shards.iter().map(|shard| Feed::new(shard.id)).collect(),
+            is_due: false,
+            shared,
+            view,
+        }
+    }
+
+    #[inline]
+    pub fn set_time(&mut self, now: Timestamp) {
+        self.now = now;
+    }
+
+    #[inline]
+    pub fn is_due(&self) -> bool {
+        self.is_due
+    }
+
+    /// Lets requests pass the subscriptions that have been confirmed.
+    pub fn lower_barrier(&mut self) {
+        self.announce();
     }
 
     pub fn subscriber<'a>(&'a mut self, backend: &'a mut Backend, client: ClientHandle) -> Subscriber<'a> {
         Subscriber { pubsub: self, backend, client }
     }
 
-    /// The client's confirmed subscriptions of each of the [`KINDS`].
+    /// The client's confirmed channels, patterns and sharded channels.
     pub fn counts(&self, client: ClientHandle) -> [usize; 3] {
-        KINDS.map(|kind| self.topics.count(client, kind))
+        self.topics.counts(client)
     }
 
-    /// Opens the master's link for subscriptions, if there are any and it has none.
-    pub fn maintain(&self, backend: &mut Backend, shard: usize) {
-        if self.topics.is_empty() || backend.existing_link(shard, LinkKind::Subscriptions).is_some() {
-            return;
-        }
-        let Some(link) = backend.open_link(shard, MASTER, LinkKind::Subscriptions) else { return };
-        for kind in KINDS {
-            let verb = verb(kind, true);
-            self.topics.names(kind).for_each(|name| backend.notify(link, &[verb.as_bytes(), name]));
-        }
-        write::command(backend.preface(link, Preface::Setup).tail(), &["PING"]);
+    /// The position of a master that has answered all changes so far.
+    fn next_position(&self) -> u64 {
+        self.shared.in_flight.serial() + 1
     }
 
-    /// Whether the subscriptions stand on every master that can be reached.
-    pub fn has_settled(&self, backend: &Backend) -> bool {
-        let stands = |shard| {
-            let link = backend.existing_link(shard, LinkKind::Subscriptions);
-            backend.connect_error(shard).is_some() || link.is_none_or(|link| backend.is_ready(link))
-        };
-        self.topics.is_empty() || (0..backend.shards()).all(stands)
+    fn tell_masters(&mut self, backend: &mut Backend, purpose: Purpose, topic: &Topic, serial: u64) {
+        for (shard, feed) in self.feeds.iter_mut().enumerate() {
+            // A link that has just been closed is noticed when its shard is maintained.
+            if feed.is_attached(backend, shard) {
+                feed.send(backend, purpose, topic.clone(), serial, self.now);
+            }
+        }
+    }
+
+    fn drop_topic(&mut self, backend: &mut Backend, topic: &Topic) {
+        self.tell_masters(backend, Purpose::Drop, topic, self.next_position());
     }
 }
 
 impl Subscriber<'_> {
-    /// Whether any client of the worker subscribes.
-    pub fn worker_subscribes(&self) -> bool {
-        !self.pubsub.topics.is_empty()
-    }
-
-    /// The link that carries the subscriptions on the shard's master, once they all stand there.
-    pub fn link(&mut self, shard: usize) -> Option<LinkHandle> {
-        self.pubsub.maintain(self.backend, shard);
-        self.backend.existing_link(shard, LinkKind::Subscriptions).filter(|&link| self.backend.is_ready(link))
-    }
-
-    pub fn counts(&self) -> [usize; 3] {
-        self.pubsub.counts(self.client)
-    }
-
-    pub fn names(&self, kind: Channel) -> Vec<Bytes> {
-        self.pubsub.topics.names_of(self.client, kind)
+    /// Whether it has a request to subscribe or unsubscribe under way.
+    pub fn is_changing(&self) -> bool {
+        self.pubsub.changes.has_any(self.client)
     }
 
     /// The memory that its subscriptions would take with `more`.
@@ -99,50 +132,41 @@ impl Subscriber<'_> {
         self.pubsub.topics.cost(self.client, more)
     }
 
-    /// Begins a subscription. The client hears nothing of it until it is confirmed.
-    pub fn join(&mut self, kind: Channel, name: &[u8]) {
-        if self.pubsub.topics.join(self.client, kind, name) {
-            self.tell_masters(&verb(kind, true), name);
+    /// Subscribes or unsubscribes; no names mean all. The ticket comes back from [`PubSub::poll_reply`].
+    /// A master that has no link is waited for as long as `hold`.
+    pub fn change(&mut self, ticket: Ticket, kind: Channel, joins: bool, names: Vec<Bytes>, hold: Duration) {
+        let Subscriber { pubsub, backend, client } = self;
+        let (client, serial) = (*client, pubsub.shared.in_flight.next_serial());
+        let affected = if names.is_empty() { pubsub.topics.names_of(client, kind) } else { names.clone() };
+        for topic in affected.into_iter().map(|name| (kind, name)) {
+            if joins {
+                pubsub.topics.begin_join(client, &topic);
+                // Even a topic that the worker has already, so that the nodes' access rules apply.
+                pubsub.tell_masters(backend, Purpose::Join, &topic, serial);
+            } else {
+                pubsub.topics.begin_leave(client, &topic);
+            }
         }
-    }
-
-    /// Subscribes once more on one link, so that a node that refuses says so before the next reply.
-    pub fn repeat(&mut self, link: LinkHandle, request: &[&[u8]]) {
-        self.backend.notify(link, request);
-    }
-
-    pub fn confirm(&mut self, kind: Channel, name: &[u8]) {
-        if self.pubsub.topics.confirm(self.client, kind, name) {
-            self.pubsub.shared.subscribers.add(kind, name);
+        if !joins {
+            pubsub.tell_masters(backend, Purpose::Mark, &mark(), serial);
         }
-    }
-
-    pub fn is_confirmed(&self, kind: Channel, name: &[u8]) -> bool {
-        self.pubsub.topics.audience(kind, name).any(|own| own == self.client)
-    }
-
-    pub fn leave(&mut self, kind: Channel, name: &[u8]) {
-        let Some((was_confirmed, was_last)) = self.pubsub.topics.leave(self.client, kind, name) else {
-            return;
-        };
-        if was_confirmed {
-            self.pubsub.shared.subscribers.remove(kind, name);
-        }
-        if was_last {
-            self.tell_masters(&verb(kind, false), name);
-        }
+        let (client, deadline) = (Some(client), pubsub.now + hold);
+        pubsub.changes.push(Change { serial, client, ticket, kind, joins, names, deadline, refusal: None });
+        pubsub.maintain_all(backend);
+        pubsub.announce();
+        pubsub.is_due = true;
     }
 
     pub fn leave_all(&mut self) {
+        let Subscriber { pubsub, backend, client } = self;
+        pubsub.is_due |= pubsub.changes.has_any(*client);
+        pubsub.changes.forget(*client);
+        pubsub.barrier.forget(*client);
         for kind in KINDS {
-            self.names(kind).iter().for_each(|name| self.leave(kind, name));
-        }
-    }
-
-    fn tell_masters(&mut self, verb: &str, name: &[u8]) {
-        for shard in 0..self.backend.shards() {
-            if let Some(link) = self.backend.existing_link(shard, LinkKind::Subscriptions) {
-                self.backend.notify(link, &[verb.as_bytes(), name]);
+            for topic in pubsub.topics.names_of(*client, kind).into_iter().map(|name| (kind, name)) {
+                if pubsub.topics.remove(*client, &topic) {
+                    pubsub.drop_topic(backend, &topic);
+                }
             }
         }
     }

@@ -48,9 +48,19 @@ impl Routing {
         gates.collect()
     }
 
+    /// Sends all requests through the full checks, or ends that.
+    pub fn divert(&mut self, is_diverted: bool) {
+        if std::mem::replace(&mut self.is_diverted, is_diverted) != is_diverted {
+            for shard in 0..self.gates.len() {
+                self.gates[shard].clear = self.needs_no_check(&self.view.shards[shard]);
+            }
+        }
+    }
+
     fn needs_no_check(&self, shard: &ShardView) -> bool {
         let failover = &self.config().failover;
-        self.config().backend.read_from == ReadFrom::Master
+        !self.is_diverted
+            && self.config().backend.read_from == ReadFrom::Master
             && !failover.require_full_coverage
             && matches!(shard.gate, Gate::Open | Gate::Flipping)
             && shard.replicas.len() >= failover.min_replicas

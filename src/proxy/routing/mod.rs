@@ -24,6 +24,8 @@ pub struct Routing {
     now: Timestamp,
     /// One for each shard of the view.
     gates: Vec<ShardGate>,
+    /// No shard is clear, because some subscription is in flight.
+    is_diverted: bool,
     /// Keys to pass before the next is reported as possibly hot.
     until_sample: u32,
     /// For each family of commands, the cross-slot requests recorded since the last tick.
@@ -40,6 +42,7 @@ impl Routing {
             settings: hub.settings(),
             now: Timestamp::START,
             gates: Vec::new(),
+            is_diverted: false,
             until_sample: 0,
             recorded: Vec::new(),
             refusals: Refusals::new(hub.clone()),

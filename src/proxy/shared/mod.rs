@@ -1,6 +1,7 @@
 //! The little that workers have in common. An ordinary request touches none of it.
 
 mod descriptors;
+mod in_flight;
 mod mailbox;
 mod memory;
 mod slowlog;
@@ -12,6 +13,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 pub use descriptors::{Descriptors, Permit};
+pub use in_flight::{PollRound, Unconfirmed};
 pub use mailbox::Mailbox;
 pub use memory::Usage;
 pub use slowlog::SlowEntry;
@@ -19,6 +21,7 @@ pub use slowlog::SlowEntry;
 use super::handle::Ticket;
 use super::rules::ClientQuery;
 use crate::topology::ShardId;
+use in_flight::InFlight;
 use memory::ClientMemory;
 use slowlog::SlowLog;
 use subscribers::SubscriberCounts;
@@ -28,6 +31,12 @@ pub enum Message {
     /// `max_memory` is passed, and the receiver has the largest client.
     CountMemory,
     Stale(ShardId, StaleConnection),
+    /// Asks the receiver to read what its clients have sent so far.
+    Poll(Arc<PollRound>),
+    /// All workers have done so, for the receiver's round.
+    Polled,
+    /// The subscriptions in flight have changed.
+    Wake,
     Query {
         query: Arc<ClientQuery>,
         from: usize,
@@ -54,6 +63,7 @@ pub struct Shared {
     pub descriptors: Arc<Descriptors>,
     pub memory: ClientMemory,
     pub subscribers: SubscriberCounts,
+    pub in_flight: InFlight,
     pub slowlog: SlowLog,
     /// The time since 1970, for the few replies that show it.
     pub wall_clock: fn() -> Duration,
@@ -68,6 +78,7 @@ impl Shared {
             descriptors: Descriptors::unlimited(),
             memory: ClientMemory::new(wakers.len()),
             subscribers: SubscriberCounts::default(),
+            in_flight: InFlight::new(wakers.len()),
             slowlog: SlowLog::default(),
             wall_clock,
         }
@@ -92,6 +103,10 @@ impl Shared {
 
     pub fn client_left(&self, worker: usize) {
         self.clients[worker].fetch_sub(1, Ordering::Relaxed);
+    }
+
+    pub fn has_clients(&self, worker: usize) -> bool {
+        self.clients[worker].load(Ordering::Relaxed) > 0
     }
 
     pub fn clients(&self) -> usize {

@@ -36,6 +36,10 @@ impl SubscriberCounts {
         by_pattern.chain(counts[kind as usize].get(channel)).sum()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.lock().iter().all(HashMap::is_empty)
+    }
+
     pub fn count(&self, kind: Channel) -> usize {
         self.0.lock()[kind as usize].len()
     }

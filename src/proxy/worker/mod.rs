@@ -8,6 +8,7 @@ mod connections;
 mod links;
 mod queries;
 mod requests;
+mod subscriptions;
 mod timers;
 mod views;
 
@@ -62,8 +63,8 @@ impl Worker {
             now: Timestamp::START,
             clients: Clients::new(number, hub, shared.clone(), tally.clone()),
             routing: Routing::new(hub, view.clone()),
-            backend: Backend::new(number, hub, view, shared.descriptors.clone()),
-            pubsub: PubSub::new(shared.clone()),
+            backend: Backend::new(number, hub, view.clone(), shared.descriptors.clone()),
+            pubsub: PubSub::new(number, shared.clone(), view, &hub.settings().config),
             spares: Spares::default(),
             shared,
             tally,
@@ -82,11 +83,15 @@ impl Worker {
         self.clients.set_time(now);
         self.routing.set_time(now);
         self.backend.set_time(now);
+        self.pubsub.set_time(now);
         if self.hub.serial() != self.serial {
             self.adopt(network);
         }
         if let Some(messages) = self.shared.mailbox(self.number).receive() {
             messages.into_iter().for_each(|message| self.take_message(message));
+        }
+        if self.pubsub.barrier.has_news() {
+            self.follow_barrier();
         }
         mem::swap(&mut self.unread, &mut self.carried_over);
     }
@@ -108,11 +113,14 @@ impl Worker {
         }
         self.run_timers(network);
         self.clients.limit_memory();
-        while self.backend.has_due() || self.clients.has_due() {
+        while self.backend.has_due() || self.clients.has_due() || self.subscriptions_are_due() {
             self.take_events();
             while let Some(shard) = self.backend.poll_due_shard() {
                 self.pubsub.maintain(&mut self.backend, shard);
                 self.backend.maintain(shard);
+            }
+            if self.subscriptions_are_due() {
+                self.advance_subscriptions(network);
             }
             while let Some(link) = self.backend.poll_due_link() {
                 self.flush_link(network, link);
@@ -121,6 +129,7 @@ impl Worker {
                 self.flush_client(network, client);
             }
         }
+        self.pubsub.barrier.end_pass(self.now);
         if self.is_settling && self.backend.has_settled() && self.pubsub.has_settled(&self.backend) {
             self.is_settling = false;
             self.hub.settle(self.number, self.serial);
@@ -131,6 +140,9 @@ impl Worker {
         match message {
             Message::CountMemory => self.clients.count_memory(),
             Message::Stale(shard, connection) => self.backend.note_stale(shard, connection),
+            Message::Poll(round) => self.pubsub.barrier.join_round(round),
+            Message::Polled => self.end_round(),
+            Message::Wake => {}
             Message::Query { query, from, ticket } => {
                 let reply = self.answer_query(&query);
                 self.shared.mailbox(from).send(Message::Answer { ticket, reply });

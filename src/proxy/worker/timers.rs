@@ -44,7 +44,8 @@ impl Worker {
     /// How long the driver may sleep if no socket has news.
     #[inline]
     pub fn timeout(&self) -> Duration {
-        if self.unread.is_empty() { self.next_tick() - self.now } else { Duration::ZERO }
+        let has_work = !self.unread.is_empty() || self.pubsub.barrier.owes_poll();
+        if has_work { Duration::ZERO } else { self.next_tick() - self.now }
     }
 
     /// Begins a shutdown: each connection is closed between two requests.
@@ -90,6 +91,7 @@ impl Worker {
         self.backend.tick(self.timers.is_last_call);
         self.clients.tick();
         self.routing.tick();
+        self.tick_subscriptions(network);
         self.tally.blocked.set(self.backend.blocked_links() as u64);
 
         // Control must not take a node for dead while it runs a script.

@@ -29,6 +29,7 @@ impl Worker {
         }
         self.backend.adopt(view.clone(), settings.clone());
         self.routing.adopt(view.clone(), settings);
+        self.pubsub.adopt(&mut self.backend, view.clone(), self.routing.config());
         self.take_events();
         if view.topology.moved_at != old.topology.moved_at {
             self.follow_moved_keys(&view);

@@ -42,6 +42,9 @@ fn send_transaction(
         return Err(reply::error("EXECABORT Transaction discarded because of previous errors.").into());
     }
     let survey = plan::survey(cx, transaction)?;
+    if survey.publishes {
+        cx.await_poll()?;
+    }
     if survey.runs_alone {
         cx.take_turn()?;
     }
@@ -69,6 +72,7 @@ fn send_transaction(
                 cx.routing.whole(shard)?;
             }
             cx.routing.pass_gate(shard, survey.effect)?;
+            cx.await_subscriptions(shard)?;
             let link = match cx.watch_link()? {
                 Some(link) => link,
                 None => cx.master_link(shard, survey.effect)?,

@@ -4,7 +4,7 @@ use crate::command::{Action, Effect, Key, KeyList, Local, Merge};
 use crate::hash::Glob;
 use crate::proxy::client::{Piece, Transaction};
 use crate::proxy::commands::context::{Call, Context};
-use crate::proxy::commands::{scan, scripts};
+use crate::proxy::commands::{pubsub, scan, scripts};
 use crate::proxy::rules::{Reply, Wait, blocking, cross_slot, reply};
 use crate::resp::write;
 
@@ -18,6 +18,8 @@ pub(super) struct Survey {
     pub reaches_any_key: bool,
     /// It selects a database or publishes, which must not overtake the client's earlier requests.
     pub runs_alone: bool,
+    /// It may publish, if only from a script.
+    pub publishes: bool,
     /// No single command spans slots, but for those that can be split.
     splittable: bool,
 }
@@ -33,6 +35,7 @@ impl Survey {
             Action::Script(source) => {
                 scripts::find_keys(cx, call, source, db, &mut keys)?;
                 self.reaches_any_key = true;
+                self.publishes |= pubsub::script_publishes(cx, call, source);
             }
             Action::AllShards(Merge::ScriptLoad | Merge::ScriptExists) => {}
             Action::AllShards(_) | Action::Scan if cx.routing.shards() > 1 => {
@@ -42,7 +45,8 @@ impl Survey {
                 )));
             }
             Action::AllShards(_) | Action::Scan => self.reaches_any_key = true,
-            Action::Publish(_) | Action::Local(Local::Select) => self.runs_alone = true,
+            Action::Publish(_) => (self.runs_alone, self.publishes) = (true, true),
+            Action::Local(Local::Select) => self.runs_alone = true,
             _ => _ = command.keys.find(call.args, db, &mut keys),
         }
         self.effect = self.effect.max(command.effect);
