@@ -1,5 +1,8 @@
 //! Data to move, and ways to start a move and to catch it halfway.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+
 use serde_json::{Value as Json, json};
 
 use crate::support::*;
@@ -95,6 +98,44 @@ pub fn shard_names(keyway: &Keyway) -> Vec<String> {
 pub fn assert_nothing_misplaced(keyway: &Keyway) {
     let findings = &keyway.operate("/audit", json!({}))["result"];
     assert_eq!(findings["misplaced"], 0, "{findings:#}");
+}
+
+/// Two shards, of which `a` has all slots.
+pub fn all_on_a(a: &NodeBuilder, b: &NodeBuilder, config: &str) -> Deployment {
+    let site = Deployment::over(vec![Shard::start("a", 0, a), Shard::start("b", 0, b)], config);
+    site.keyway.operate("/moves", everything_to("a"));
+    site
+}
+
+/// Both a move of everything to `b` and its dry run fail with all of `words`, and leave nothing there.
+#[track_caller]
+pub fn assert_cannot_move(site: &Deployment, words: &[&str]) {
+    let error = failure(&site.keyway, &site.keyway.post("/moves", everything_to("b")).ok());
+    assert!(words.iter().all(|word| error.contains(word)) && !error.contains("gave up"), "{error}");
+    let dry_run = site.keyway.post("/moves", with(everything_to("b"), "dry_run", true));
+    let has = |word: &&str| dry_run.body.contains(&word.replace('"', "\\\""));
+    assert!(dry_run.status == 422 && words.iter().all(has), "{}", dry_run.body);
+    assert_eq!((slot_count(&site.keyway, "b"), size(&site.shard("b").master)), (0, 0));
+}
+
+/// Runs `work` while another thread runs `step` again and again.
+pub fn while_repeating(mut step: impl FnMut() + Send, work: impl FnOnce()) {
+    struct Stop<'a>(&'a AtomicBool);
+    impl Drop for Stop<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Ordering::Relaxed);
+        }
+    }
+    let stop = &AtomicBool::new(false);
+    thread::scope(|scope| {
+        scope.spawn(move || {
+            while !stop.load(Ordering::Relaxed) {
+                step();
+            }
+        });
+        let _guard = Stop(stop);
+        work();
+    });
 }
 
 /// A move that has copied the keys of its source and cannot flip until it is let go.

@@ -1,8 +1,5 @@
 //! Keys that would stall their node if they were moved or deleted in one piece.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
-
 use crate::fixtures::*;
 use crate::snapshot::*;
 use crate::support::*;
@@ -15,27 +12,13 @@ fn build_hash(node: &Node, key: &str, fields: usize) {
 
 /// Runs `work` while a client counts up in a field of `key`. Returns the last count.
 fn while_changing(site: &Deployment, key: &str, work: impl FnOnce()) -> i64 {
-    struct Stop<'a>(&'a AtomicBool);
-    impl Drop for Stop<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Ordering::Relaxed);
-        }
-    }
-    let (stop, mut client) = (&AtomicBool::new(false), site.client());
-    thread::scope(|scope| {
-        let counter = scope.spawn(move || {
-            let mut count = 0;
-            while !stop.load(Ordering::Relaxed) {
-                count += 1;
-                assert_eq!(client.call(cmd!["HINCRBY", key, "count", 1]), count);
-            }
-            count
-        });
-        let guard = Stop(stop);
-        work();
-        drop(guard);
-        counter.join().unwrap()
-    })
+    let (mut client, mut count) = (site.client(), 0);
+    let increment = || {
+        count += 1;
+        assert_eq!(client.call(cmd!["HINCRBY", key, "count", 1]), count);
+    };
+    while_repeating(increment, work);
+    count
 }
 
 #[test]

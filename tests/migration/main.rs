@@ -4,12 +4,16 @@
 mod support;
 
 mod clients;
+mod expiry;
 mod faults;
 mod fixtures;
 mod growth;
 mod large_keys;
+mod limits;
 mod mixed_servers;
 mod placement;
+mod pressure;
 mod refusals;
+mod relations;
 mod snapshot;
 mod values;

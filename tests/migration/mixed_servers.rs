@@ -1,4 +1,4 @@
-//! Moves between Redis 7, Redis 8 and Valkey, few of which read each other's payloads.
+//! Moves between Redis 6.2, Redis 7, Redis 8 and Valkey, few of which read each other's payloads.
 
 use crate::fixtures::*;
 use crate::snapshot::*;
@@ -6,10 +6,7 @@ use crate::support::*;
 
 /// Shard `a` runs `from` and has all slots; `b` runs `to`.
 fn pair(from: Server, to: Server) -> Deployment {
-    let shard = |name, server| Shard::start(name, 0, &Node::builder().server(server));
-    let site = Deployment::over(vec![shard("a", from), shard("b", to)], "");
-    site.keyway.operate("/moves", everything_to("a"));
-    site
+    all_on_a(&Node::builder().server(from), &Node::builder().server(to), "")
 }
 
 fn there_and_back(from: Server, to: Server) {
@@ -46,12 +43,10 @@ fn everything_moves_between_redis_8_and_valkey() {
 }
 
 fn assert_stays(site: &Deployment, reason: &str) {
-    let (a, b) = (&site.shard("a").master, &site.shard("b").master);
+    let a = &site.shard("a").master;
     fill(&mut site.client(), 100);
     let before = snapshot([a]);
-    let error = failure(&site.keyway, &site.keyway.post("/moves", everything_to("b")).ok());
-    assert!(error.contains(r#""special""#) && error.contains(reason), "{error}");
-    assert_eq!((slot_count(&site.keyway, "b"), size(b)), (0, 0));
+    assert_cannot_move(site, &[r#""special""#, reason]);
     assert_same(&snapshot([a]), &before);
 }
 
@@ -115,4 +110,62 @@ fn fields_that_expire_while_their_hash_is_copied_do_not_stay() {
     site.keyway.operate("/moves", everything_to("b"));
     wait_until("only the field without a TTL is left", || b.call("HLEN fading") == 1);
     assert_eq!(b.call("HKEYS fading"), ["lasting"]);
+}
+
+#[test]
+fn thousands_of_streams_in_one_slot_are_compared_under_the_hold_and_not_rebuilt() {
+    const STREAMS: usize = 1000;
+    let site = pair(Server::Redis8, Server::Valkey);
+    let (a, b) = (&site.shard("a").master, &site.shard("b").master);
+    a.client()
+        .pipeline((0..STREAMS).map(|number| cmd!["XADD", format!("{{s}}{number}"), "1-1", "n", number]));
+    site.keyway.operate("/moves", everything_to("b"));
+    assert_eq!((size(b), b.calls_of("xadd")), (STREAMS, STREAMS as u64));
+}
+
+#[test]
+fn streams_that_no_hold_has_time_for_fail_the_move_once_and_before_any_flip() {
+    let [a, b] = [Server::Redis8, Server::Valkey].map(|server| Node::builder().server(server));
+    let site = all_on_a(&a, &b, "");
+    site.keyway.reload(r#"failover.hold = "60ms""#);
+    let mut client = site.shard("a").master.client();
+    client.pipeline((0..700).map(|number| cmd!["XADD", format!("{{s}}{number}"), "1-1", "n", number]));
+    let error = failure(&site.keyway, &site.keyway.post("/moves", everything_to("b")).ok());
+    assert!(
+        error.contains("such as \"{s}") && error.contains("(30ms)") && !error.contains("gave up"),
+        "{error}"
+    );
+    assert_eq!(slot_count(&site.keyway, "b"), 0);
+}
+
+/// What Redis 6.2 holds is compared with what the same requests make of a node of the `target`'s kind.
+fn from_redis_6(target: Server) {
+    let (site, control) = (pair(Server::Redis6, target), Node::builder().server(target).start());
+    let (a, b) = (&site.shard("a").master, &site.shard("b").master);
+    for node in [a, &control] {
+        populate(&mut node.client());
+        populate_large(&mut node.client());
+    }
+    site.keyway.post("/moves", with(everything_to("b"), "dry_run", true)).ok();
+    site.keyway.operate("/moves", everything_to("b"));
+    assert_same_as_redis_6_tells(&snapshot([b]), &snapshot([&control]));
+    assert_eq!(size(a), 0);
+    site.keyway.operate("/moves", everything_to("a"));
+    site.keyway.operate("/moves", everything_to("b"));
+    assert_same_as_redis_6_tells(&snapshot([b]), &snapshot([&control]));
+}
+
+#[test]
+fn everything_moves_between_redis_6_and_the_system_server() {
+    from_redis_6(Server::System);
+}
+
+#[test]
+fn everything_moves_between_redis_6_and_valkey() {
+    from_redis_6(Server::Valkey);
+}
+
+#[test]
+fn each_key_that_expires_while_it_leaves_or_reaches_redis_6_is_announced_once() {
+    crate::expiry::assert_each_expires_once(Server::Redis6, &crate::expiry::in_one_slot(), 4000);
 }

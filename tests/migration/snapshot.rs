@@ -7,6 +7,9 @@ use crate::support::*;
 /// Far enough away never to come, and within what every server takes for a field.
 const LATER: u64 = 4_000_000_000_000;
 
+/// In the description of a stream, what follows this is unknown to Redis 6.2.
+const SINCE_REDIS_7: &str = " and since Redis 7 ";
+
 pub type Snapshot = BTreeMap<(u32, String), Vec<String>>;
 
 /// Fills databases 0 and 5 with every type: small and in pieces, with and without a TTL.
@@ -113,6 +116,20 @@ pub fn assert_same(found: &Snapshot, expected: &Snapshot) {
     }
 }
 
+/// As [`assert_same`], but for the counters of streams, which Redis 6.2 lacks, and for expiry times,
+/// which it tells only relative to its clock.
+#[track_caller]
+pub fn assert_same_as_redis_6_tells(found: &Snapshot, expected: &Snapshot) {
+    let coarse = |snapshot: &Snapshot| -> Snapshot {
+        let line = |line: &String| match line.split_once(" until ") {
+            Some((kind, time)) => format!("{kind} until {}", (time.parse::<i64>().unwrap() + 500) / 1000),
+            None => line.split(SINCE_REDIS_7).next().unwrap().to_owned(),
+        };
+        snapshot.iter().map(|(key, lines)| (key.clone(), lines.iter().map(line).collect())).collect()
+    };
+    assert_same(&coarse(found), &coarse(expected));
+}
+
 fn show(reply: &Reply) -> String {
     reply.bytes().escape_ascii().to_string()
 }
@@ -161,10 +178,17 @@ fn describe_stream(client: &mut Client, key: &[u8]) -> Vec<String> {
     let fields =
         |of: &Reply, names: &[&str]| format!("{:?}", Vec::from_iter(names.iter().map(|name| of.field(name))));
     let info = client.ok(cmd!["XINFO", "STREAM", key]);
-    let mut lines =
-        vec![fields(&info, &["length", "last-generated-id", "max-deleted-entry-id", "entries-added"])];
+    let mut lines = vec![
+        fields(&info, &["length", "last-generated-id"])
+            + SINCE_REDIS_7
+            + &fields(&info, &["max-deleted-entry-id", "entries-added"]),
+    ];
     for group in client.ok(cmd!["XINFO", "GROUPS", key]).items() {
-        lines.push(fields(group, &["name", "consumers", "pending", "last-delivered-id", "entries-read"]));
+        lines.push(
+            fields(group, &["name", "consumers", "pending", "last-delivered-id"])
+                + SINCE_REDIS_7
+                + &fields(group, &["entries-read"]),
+        );
         let name = group.field("name").bytes();
         let consumers = client.ok(cmd!["XINFO", "CONSUMERS", key, name]);
         lines.extend(consumers.items().iter().map(|consumer| fields(consumer, &["name", "pending"])));

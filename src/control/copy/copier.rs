@@ -1,27 +1,31 @@
-//! Carries keys from one source to their targets, by the cheapest means that each allows.
+//! Copies keys from one source to their targets, by the cheapest means that each allows.
 //!
 //! Strings go by `MGET` and `MSET`, other small keys by `DUMP` and `RESTORE`, and the rest in pieces.
 
+use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, HashSet};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::backlog::Stream;
+use super::deadlines::Deadlines;
+use super::expiry::{self, Expiry};
 use super::fault::Fault;
 use super::link::{Link, Masters};
-use super::pair::{Expiry, Pair, measure_skew};
+use super::pair::{Learned, Pair, measure_skew};
 use super::pieces::{self, Kind, Reader};
+use super::relations;
 use super::stream;
 use crate::resp::{self, Value};
 use crate::topology::ShardId;
 
 /// `DUMP` and `RESTORE` take up to 35 ms for each MiB, during which their node serves nobody.
-const LARGE: u64 = 256 * 1024;
-/// The most that one round trip carries, by `MEMORY USAGE`.
+pub(super) const LARGE: u64 = 256 * 1024;
+/// The most that one round trip takes, by `MEMORY USAGE`.
 const LOAD: u64 = 512 * 1024;
 
-/// What is known of the keys to be carried.
+/// What is known of the keys to be copied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pass {
     /// They are new to the target, and none has a TTL.
@@ -33,11 +37,10 @@ pub enum Pass {
     Again { deadline: Option<Instant> },
 }
 
-/// What a trip found out.
+/// What a call to [`Copier::copy`] found out.
 #[derive(Debug, Default)]
 pub struct Report {
-    /// Each with its size.
-    pub streams: Vec<(Bytes, u64)>,
+    pub streams: Vec<(Bytes, Stream)>,
     /// There was no time for these, and the target has no copy of them now.
     pub late: Vec<Bytes>,
     /// These were left alone, for [`Copier::copy_large`].
@@ -47,19 +50,23 @@ pub struct Report {
 pub struct Copier {
     masters: Masters,
     pub source: Link,
+    pub(super) deadlines: Deadlines,
     targets: HashMap<ShardId, Target>,
 }
 
 struct Target {
     link: Link,
-    skew: i64,
-    /// True until it has rejected one of the source's payloads for its version.
-    reads_payloads: bool,
+    learned: Learned,
 }
 
 impl Copier {
     pub async fn open(masters: &Masters, source: ShardId) -> Result<Copier, Fault> {
-        Ok(Copier { masters: masters.clone(), source: masters.link(source).await?, targets: HashMap::new() })
+        Ok(Copier {
+            masters: masters.clone(),
+            source: masters.link(source).await?,
+            deadlines: Deadlines::default(),
+            targets: HashMap::new(),
+        })
     }
 
     pub fn has_written_to(&self, target: ShardId) -> bool {
@@ -74,7 +81,7 @@ impl Copier {
         keys: Vec<Bytes>,
         pass: Pass,
     ) -> Result<Report, Fault> {
-        let (mut pair, reads_payloads) = self.pair(to, db).await?;
+        let mut pair = self.pair(to, db).await?;
         let sizes = pair.source.sizes(&keys).await?;
         let mut report = Report::default();
         let (mut loads, mut loaded, mut outdated) = (Vec::<Vec<(Bytes, u64)>>::new(), LOAD, Vec::new());
@@ -105,8 +112,10 @@ impl Copier {
                 continue;
             }
             let others = copy_strings(&mut pair, &keys, pass).await?;
-            let streams = copy_others(&mut pair, others, reads_payloads).await?;
-            report.streams.extend(load.into_iter().filter(|(key, _)| streams.contains(key)));
+            let streams = copy_others(&mut pair, others).await?;
+            for (key, size) in load {
+                report.streams.extend(streams.get(&key).map(|&rebuild| (key, Stream { size, rebuild })));
+            }
         }
         pair.target.confirm().await?;
         Ok(report)
@@ -114,25 +123,34 @@ impl Copier {
 
     /// Copies one key without stalling either node. Returns whether it is a stream.
     pub async fn copy_large(&mut self, to: ShardId, db: u32, key: &Bytes) -> Result<bool, Fault> {
-        let (mut pair, _) = self.pair(to, db).await?;
+        let mut pair = self.pair(to, db).await?;
         let kind = pair.source.call(&[b"TYPE", key]).await?;
         let kind = kind.as_str().unwrap_or_default();
         let keys = std::slice::from_ref(key);
+        relations::check(&mut pair, &[(key, kind)]).await?;
+        if kind == "string" {
+            pieces::check_string_length(&mut pair, key).await?;
+        }
         if let Some(kind) = Kind::named(kind) {
             pieces::copy(&mut pair, vec![Reader::large(key.clone(), kind)]).await?;
         } else if kind != "stream" || stream::copy(&mut pair, key).await?.is_some() {
             // No command takes it apart, so it has to go whole.
             pair.target.call(&[b"UNLINK", key]).await?;
             if let Some(rejected) = restore(&mut pair, keys).await?.first() {
-                return Err(pair.refused(key, &rejected.error));
+                return Err(rejected.fault(&pair, key));
             }
         }
         Ok(kind == "stream")
     }
 
-    /// Whether the copy of a stream has all that the change feed would not report.
-    pub async fn has_same_state(&mut self, to: ShardId, db: u32, key: &[u8]) -> Result<bool, Fault> {
-        stream::has_same_state(&mut self.pair(to, db).await?.0, key).await
+    /// Those of the streams `keys` that differ from their copies in what the change feed would not report.
+    pub async fn of_other_state(
+        &mut self,
+        to: ShardId,
+        db: u32,
+        keys: Vec<Bytes>,
+    ) -> Result<Vec<Bytes>, Fault> {
+        stream::differing(&mut self.pair(to, db).await?, keys).await
     }
 
     /// Those of `keys` that are strings whose copy is shorter or longer.
@@ -142,7 +160,7 @@ impl Copier {
         db: u32,
         keys: Vec<Bytes>,
     ) -> Result<Vec<Bytes>, Fault> {
-        let (pair, _) = self.pair(to, db).await?;
+        let pair = self.pair(to, db).await?;
         for key in &keys {
             pair.source.queue(&[b"STRLEN", key]);
             pair.target.queue(&[b"STRLEN", key]);
@@ -152,19 +170,23 @@ impl Copier {
         Ok(keys.into_iter().zip(lengths).filter(|(_, (a, b))| a != b).map(|(key, _)| key).collect())
     }
 
-    async fn pair(&mut self, to: ShardId, db: u32) -> Result<(Pair<'_>, &mut bool), Fault> {
+    pub async fn pair(&mut self, to: ShardId, db: u32) -> Result<Pair<'_>, Fault> {
         let target = match self.targets.entry(to) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
                 let mut link = self.masters.link(to).await?;
                 let skew = measure_skew(&mut self.source, &mut link).await?;
-                entry.insert(Target { link, skew, reads_payloads: true })
+                link.learn_size_limit().await?;
+                entry.insert(Target {
+                    link,
+                    learned: Learned { skew, reads_payloads: true, missing_indexes: HashMap::new() },
+                })
             }
         };
         self.source.select(db).await?;
         target.link.select(db).await?;
-        let pair = Pair { source: &mut self.source, target: &mut target.link, skew: target.skew };
-        Ok((pair, &mut target.reads_payloads))
+        let Target { link, learned } = target;
+        Ok(Pair { source: &mut self.source, target: link, learned, deadlines: &mut self.deadlines })
     }
 }
 
@@ -172,22 +194,23 @@ impl Copier {
 async fn copy_strings(pair: &mut Pair<'_>, keys: &[Bytes], pass: Pass) -> Result<Vec<Bytes>, Fault> {
     pair.source.queue_keys("MGET", keys);
     if pass != Pass::FirstWithoutTtls {
-        keys.iter().for_each(|key| pair.source.queue(&[b"PEXPIRETIME", key]));
+        expiry::queue(pair.source, keys);
     }
     let replies = pair.source.exchange().await?;
     let Some((values, expiries)) = replies.split_first() else { return Ok(Vec::new()) };
     let values = resp::elements(values).ok_or_else(|| pair.source.unexpected(values))?;
 
+    let expiries = expiry::read(pair.source, expiries)?;
     let mut lasting: Vec<&[u8]> = vec![b"MSET"];
     let mut others = Vec::new();
     for (index, (key, value)) in keys.iter().zip(values).enumerate() {
-        let expiry = expiries.get(index).map_or(Ok(Expiry::Never), |reply| pair.expiry(reply))?;
+        let expiry = expiries.get(index).copied().unwrap_or(Expiry::Never);
         match (resp::bulk(value), expiry) {
             (_, Expiry::Gone) => {}
             (None, _) => others.push(key.clone()),
             (Some(value), Expiry::Never) => lasting.extend([key, value]),
             (Some(value), Expiry::At(time)) => {
-                let time = pair.on_target_clock(time);
+                let time = pair.deadline(key, time);
                 pair.target.queue(&[b"SET", key, value, b"PXAT", time.as_bytes()]);
             }
         }
@@ -199,79 +222,97 @@ async fn copy_strings(pair: &mut Pair<'_>, keys: &[Bytes], pass: Pass) -> Result
     Ok(others)
 }
 
-/// Copies small keys of any type, and returns those that are streams.
+/// Copies small keys of any type. Returns the streams among them, each with how long it took if it
+/// had to be rebuilt with commands.
 async fn copy_others(
     pair: &mut Pair<'_>,
     keys: Vec<Bytes>,
-    reads_payloads: &mut bool,
-) -> Result<HashSet<Bytes>, Fault> {
+) -> Result<HashMap<Bytes, Option<Duration>>, Fault> {
     keys.iter().for_each(|key| pair.source.queue(&[b"TYPE", key]));
     let kinds = pair.source.values().await?;
-    let kind_of = |index: usize| kinds.get(index).and_then(Value::as_str).unwrap_or("none");
+    let typed: Vec<_> = keys.iter().zip(kinds.iter().map(|kind| kind.as_str().unwrap_or("none"))).collect();
+    relations::check(pair, &typed).await?;
+    let streams = typed.iter().filter(|(_, kind)| *kind == "stream");
+    let mut streams: HashMap<_, _> = streams.map(|&(key, _)| (key.clone(), None)).collect();
 
-    let mut by_type: Vec<usize> = (0..keys.len()).collect();
-    if *reads_payloads {
-        let rejected = restore(pair, &keys).await?;
-        *reads_payloads = !rejected.iter().any(|rejected| rejected.error.contains("payload version"));
-        by_type = rejected.iter().map(|rejected| rejected.index).collect();
-    }
+    let by_type = match pair.learned.reads_payloads {
+        true => restore(pair, &keys).await?,
+        false => (0..keys.len()).map(|index| Rejected { index, why: Why::Version }).collect(),
+    };
+    pair.learned.reads_payloads &= !by_type.iter().any(|rejected| rejected.why == Why::Version);
     let mut readers = Vec::new();
-    for index in by_type {
-        let (key, name) = (&keys[index], kind_of(index));
-        let obstacle = match Kind::named(name) {
-            Some(kind) => {
-                readers.push(Reader::small(key.clone(), kind));
-                None
+    for rejected in by_type {
+        let (key, name) = typed[rejected.index];
+        match Kind::named(name) {
+            Some(kind) => readers.push(Reader::small(key.clone(), kind)),
+            None if name == "none" => {}
+            None if name == "stream" => {
+                let started = Instant::now();
+                if let Some(obstacle) = stream::copy(pair, key).await? {
+                    return Err(pair.cannot_represent(key, obstacle));
+                }
+                streams.insert(key.clone(), Some(started.elapsed()));
             }
-            None if name == "none" => None,
-            None if name == "stream" => stream::copy(pair, key).await?.map(str::to_owned),
-            None => Some(format!("its server cannot read the type {name}")),
-        };
-        if let Some(reason) = obstacle {
-            return Err(pair.cannot_represent(key, &reason));
+            None if matches!(rejected.why, Why::Size(_)) => return Err(rejected.fault(pair, key)),
+            None => return Err(pair.cannot_read_type(key, name)),
         }
     }
     pieces::copy(pair, readers).await?;
-    Ok(keys
-        .into_iter()
-        .enumerate()
-        .filter(|(index, _)| kind_of(*index) == "stream")
-        .map(|(_, key)| key)
-        .collect())
+    Ok(streams)
 }
 
-/// A key whose payload the target could not read.
+/// A key whose payload the target could not load.
 struct Rejected {
     index: usize,
-    error: String,
+    why: Why,
+}
+
+#[derive(PartialEq, Eq)]
+enum Why {
+    Version,
+    /// `MEMORY USAGE` looks at only a few elements, so a key that it calls small can be of any size.
+    Size(usize),
+    Error(String),
+}
+
+impl Rejected {
+    fn fault(&self, pair: &Pair, key: &[u8]) -> Fault {
+        match &self.why {
+            Why::Version => pair.cannot_represent(key, "its server cannot read the source's payloads"),
+            Why::Size(bytes) => Fault::Fatal(pair.target.too_large(key, *bytes)),
+            Why::Error(error) => pair.refused(key, error),
+        }
+    }
 }
 
 async fn restore(pair: &mut Pair<'_>, keys: &[Bytes]) -> Result<Vec<Rejected>, Fault> {
-    for key in keys {
-        pair.source.queue(&[b"DUMP", key]);
-        pair.source.queue(&[b"PEXPIRETIME", key]);
-    }
+    keys.iter().for_each(|key| pair.source.queue(&[b"DUMP", key]));
+    expiry::queue(pair.source, keys);
     let replies = pair.source.exchange().await?;
-    let mut sent = Vec::new();
-    for (index, (key, [payload, expiry])) in keys.iter().zip(replies.as_chunks().0).enumerate() {
-        if resp::is_error(payload) {
-            return Err(pair.source.unexpected(payload));
-        }
-        let (payload, time) = match (resp::bulk(payload), pair.expiry(expiry)?) {
+    let (payloads, expiries) = replies.split_at(keys.len());
+    let expiries = expiry::read(pair.source, expiries)?;
+    let (mut sent, mut rejected) = (Vec::new(), Vec::new());
+    for (index, (key, (payload, expiry))) in keys.iter().zip(payloads.iter().zip(expiries)).enumerate() {
+        let (payload, time) = match (pair.payload(key, payload)?, expiry) {
             (None, _) | (_, Expiry::Gone) => continue,
+            (Some(payload), _) if !pair.target.accepts(payload.len()) => {
+                rejected.push(Rejected { index, why: Why::Size(payload.len()) });
+                continue;
+            }
             (Some(payload), Expiry::Never) => (payload, "0".to_owned()),
-            (Some(payload), Expiry::At(time)) => (payload, pair.on_target_clock(time)),
+            (Some(payload), Expiry::At(time)) => (payload, pair.deadline(key, time)),
         };
         pair.target.queue(&[b"RESTORE", key, time.as_bytes(), payload, b"REPLACE", b"ABSTTL"]);
         sent.push(index);
     }
-    let mut rejected = Vec::new();
     for (index, reply) in sent.into_iter().zip(pair.target.exchange().await?) {
-        match pair.target.parse(&reply)? {
-            Value::Error(error) if error.starts_with("ERR") => rejected.push(Rejected { index, error }),
+        let why = match pair.target.parse(&reply)? {
+            Value::Error(error) if error.contains("payload version") => Why::Version,
+            Value::Error(error) if error.starts_with("ERR") => Why::Error(error),
             Value::Error(error) => return Err(pair.target.refusal(&error)),
-            _ => {}
-        }
+            _ => continue,
+        };
+        rejected.push(Rejected { index, why });
     }
     Ok(rejected)
 }

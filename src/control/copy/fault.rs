@@ -7,6 +7,9 @@ pub enum Fault {
     /// The slots that have not flipped start over.
     #[error("{0}")]
     Transient(String),
+    /// It may have been chance, so the first counts as transient and the second as fatal.
+    #[error("{0}")]
+    Suspect(String),
     /// The operation fails.
     #[error("{0}")]
     Fatal(String),
@@ -21,7 +24,7 @@ impl From<ApiError> for Fault {
     }
 }
 
-/// Before an operation exists, either kind is the answer to its request.
+/// Before an operation exists, any kind is the answer to its request.
 impl From<Fault> for ApiError {
     fn from(fault: Fault) -> ApiError {
         ApiError::Unqualified(fault.to_string())

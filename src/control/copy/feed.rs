@@ -2,25 +2,25 @@
 //!
 //! The link is read by a task of its own, since a node keeps what is not read in its own memory.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use foldhash::HashSet;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::fault::Fault;
+use super::fault::{Fault, quote};
 use super::link::{Masters, about, failure};
 use super::selection::Selection;
 use crate::net::{Connection, NodeError};
 use crate::resp::{Protocol, Value};
 use crate::topology::Shard;
 
-/// The names of changed keys may take this much. A source that fills it outruns the copy.
-const MAX_BYTES: usize = 64 << 20;
+/// The names of changed keys may take this much. A source that fills it changes keys too fast for a copy.
+pub(super) const MAX_BYTES: usize = 64 << 20;
 /// What a name costs beyond its bytes.
-const OVERHEAD: usize = 64;
+pub(super) const OVERHEAD: usize = 64;
 /// Keeps a node's `timeout` from closing the link.
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 
@@ -40,7 +40,7 @@ impl ChangeFeed {
         let mut connection = masters.connect(source, Protocol::Resp3).await?;
         connection.call(&["CLIENT", "TRACKING", "ON", "BCAST"]).await.map_err(|e| failure(source, e))?;
         let listener =
-            Listener { connection, source: source.clone(), selection, names: Names::new(), bytes: 0 };
+            Listener { connection, source: source.clone(), selection, names: Names::default(), bytes: 0 };
         let (requests, inbox) = mpsc::channel(1);
         Ok(ChangeFeed { requests, task: AbortOnDropHandle::new(tokio::spawn(listener.run(inbox))) })
     }
@@ -56,6 +56,16 @@ impl ChangeFeed {
         }
         Err((&mut self.task).await.unwrap_or_else(|error| Fault::Transient(error.to_string())))
     }
+}
+
+pub(super) fn outrun(source: &Shard, example: Option<&Bytes>) -> Fault {
+    let what = format!(
+        "changes keys such as {} faster than they can be copied, and their names take over {} MiB; \
+         slow their writers, or move fewer slots at a time",
+        quote(example.map_or(&[], |name| name)),
+        MAX_BYTES >> 20,
+    );
+    Fault::Fatal(about(source, &what))
 }
 
 struct Listener {
@@ -119,8 +129,7 @@ impl Listener {
             }
         }
         if self.bytes > MAX_BYTES {
-            let advice = "changes keys faster than they can be copied; move fewer slots at a time";
-            return Err(Fault::Fatal(about(&self.source, advice)));
+            return Err(outrun(&self.source, self.names.iter().next()));
         }
         Ok(false)
     }

@@ -7,10 +7,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use bytesize::ByteSize;
 
-use super::fault::{Fault, printable};
+use super::fault::{Fault, printable, quote};
 use crate::control::context::Context;
 use crate::net::{Connection, NodeError};
+use crate::node::Version;
 use crate::resp::{self, Info, Protocol, Value, write};
 use crate::topology::{Shard, ShardId, Topology};
 
@@ -21,6 +23,9 @@ pub const READING: &str = "survey";
 
 /// A node's `timeout` may have closed a link that was idle for longer, so it is opened anew.
 const MAX_IDLE: Duration = Duration::from_secs(4);
+
+/// No node can be set to refuse an argument of this size.
+const ALWAYS_ACCEPTED: usize = 1_000_000;
 
 /// The masters as they were at one moment. A link to any other process is refused.
 #[derive(Clone)]
@@ -46,8 +51,13 @@ impl Masters {
 
     pub async fn link(&self, id: ShardId) -> Result<Link, Fault> {
         let shard = self.shard(id)?.clone();
+        let (connection, version) = self.connect_with_version(&shard, Protocol::Resp2).await?;
         Ok(Link {
-            connection: self.connect(&shard, Protocol::Resp2).await?,
+            connection,
+            version,
+            size_limit: None,
+            longest_string: usize::MAX,
+            largest: None,
             masters: self.clone(),
             shard,
             db: 0,
@@ -60,16 +70,24 @@ impl Masters {
     }
 
     pub async fn connect(&self, shard: &Shard, protocol: Protocol) -> Result<Connection, Fault> {
+        Ok(self.connect_with_version(shard, protocol).await?.0)
+    }
+
+    pub async fn connect_with_version(
+        &self,
+        shard: &Shard,
+        protocol: Protocol,
+    ) -> Result<(Connection, Version), Fault> {
         let opening = self.context.connect(&shard.master, self.purpose, protocol);
         let (mut connection, greeting) = opening.await.map_err(|error| lost(shard, error))?;
-        if shard.master_run_id.as_deref().is_some_and(|expected| greeting.run_id() != Some(expected)) {
+        if greeting.expect_process(shard.master_run_id.as_deref()).is_err() {
             return Err(Fault::Transient(about(shard, "has restarted")));
         }
         if greeting.info.get("role") == Some("slave") {
             return Err(Fault::Transient(about(shard, "is not a master")));
         }
         connection.set_timeout(self.context.hub.settings().config.backend.timeout);
-        Ok(connection)
+        Ok((connection, Version::read(&greeting.info)))
     }
 }
 
@@ -78,6 +96,13 @@ pub struct Link {
     masters: Masters,
     shard: Shard,
     connection: Connection,
+    version: Version,
+    /// The longest argument that the node takes, and the setting that says so.
+    size_limit: Option<(usize, &'static str)>,
+    /// Its `proto-max-bulk-len`, which also bounds a string that is built in pieces.
+    longest_string: usize,
+    /// The longest argument that is queued or unanswered, if a node might refuse it, and its key.
+    largest: Option<(usize, Vec<u8>)>,
     db: u32,
     queued: Vec<u8>,
     unsent: usize,
@@ -96,16 +121,70 @@ impl Link {
         self.db
     }
 
+    pub fn has_redis_7_commands(&self) -> bool {
+        self.version.is_at_least((7, 0))
+    }
+
+    /// `None` if the node withholds it.
+    pub async fn setting(&mut self, name: &str) -> Result<Option<String>, Fault> {
+        self.queue(&[b"CONFIG", b"GET", name.as_bytes()]);
+        let reply = self.exchange().await?.pop().unwrap_or_default();
+        Ok(self.parse(&reply)?.field(name).and_then(Value::as_str).map(str::to_owned))
+    }
+
+    /// From now on a request that the node would hang up on is not sent.
+    pub async fn learn_size_limit(&mut self) -> Result<(), Fault> {
+        const BULK: &str = "proto-max-bulk-len";
+        const BUFFER: &str = "client-query-buffer-limit";
+        let number = |text: Option<String>| text?.parse::<usize>().ok();
+        let (bulk, buffer) = (number(self.setting(BULK).await?), number(self.setting(BUFFER).await?));
+        // The buffer must hold an argument and its line end.
+        let limits = [bulk.zip(Some(BULK)), buffer.map(|bytes| (bytes.saturating_sub(2), BUFFER))];
+        self.size_limit = limits.into_iter().flatten().min();
+        self.longest_string = bulk.unwrap_or(usize::MAX);
+        Ok(())
+    }
+
+    /// Whether the node takes a value of this length, as far as is known.
+    pub fn accepts(&self, bytes: usize) -> bool {
+        self.size_limit.is_none_or(|(limit, _)| bytes <= limit)
+    }
+
+    pub fn accepts_string(&self, bytes: usize) -> bool {
+        bytes <= self.longest_string
+    }
+
+    pub fn too_large(&self, key: &[u8], bytes: usize) -> String {
+        let limit = match self.size_limit.filter(|_| !self.accepts(bytes)) {
+            _ if !self.accepts_string(bytes) => {
+                format!("its proto-max-bulk-len is {}; raise that", ByteSize(self.longest_string as u64))
+            }
+            Some((limit, name)) => format!("its {name} is {}; raise that", ByteSize(limit as u64)),
+            None => "it hung up; raise its proto-max-bulk-len and client-query-buffer-limit".to_owned(),
+        };
+        let (key, bytes) = (quote(key), ByteSize(bytes as u64));
+        about(
+            &self.shard,
+            &format!("cannot take a value of {bytes} for the key {key} of database {}: {limit}", self.db),
+        )
+    }
+
     pub fn queue(&mut self, args: &[&[u8]]) {
         self.queue_encoded(args, &[]);
     }
 
-    /// Queues `args` followed by bulk strings that are already `encoded`.
+    /// Queues `args` followed by bulk strings that are already `encoded`. Errors name `args[1]` as the key.
     pub fn queue_encoded(&mut self, args: &[&[u8]], encoded: &[&[u8]]) {
+        let start = self.queued.len();
         write::array(&mut self.queued, args.len() + encoded.len());
         args.iter().for_each(|arg| write::bulk(&mut self.queued, arg));
         encoded.iter().for_each(|bulk| self.queued.extend_from_slice(bulk));
         self.unsent += 1;
+        if self.queued.len() - start > ALWAYS_ACCEPTED {
+            let values = args.iter().copied().chain(encoded.iter().copied().filter_map(resp::bulk));
+            let longest = values.map(<[u8]>::len).max().filter(|&bytes| bytes > ALWAYS_ACCEPTED);
+            self.largest = self.largest.take().max(longest.zip(args.get(1).map(|key| key.to_vec())));
+        }
     }
 
     /// Queues `command` with all of `keys`, if there are any.
@@ -122,6 +201,9 @@ impl Link {
         if self.unsent == 0 {
             return Ok(());
         }
+        if let Some((bytes, key)) = self.largest.as_ref().filter(|(bytes, _)| !self.accepts(*bytes)) {
+            return Err(Fault::Fatal(self.too_large(key, *bytes)));
+        }
         if self.unanswered == 0 && self.last_sent.elapsed() > MAX_IDLE {
             self.connection = self.masters.connect(&self.shard, Protocol::Resp2).await?;
             if self.db != 0 {
@@ -132,7 +214,17 @@ impl Link {
         self.queued.clear();
         self.unanswered += std::mem::take(&mut self.unsent);
         self.last_sent = Instant::now();
-        self.connection.flush().await.map_err(|error| lost(&self.shard, error))
+        self.connection.flush().await.map_err(|error| self.broken(error))
+    }
+
+    /// A node hangs up on an argument beyond its limits, which it may not have told.
+    fn broken(&self, error: NodeError) -> Fault {
+        match (&self.largest, error) {
+            (Some((bytes, key)), NodeError::Closed | NodeError::Io(_)) => {
+                Fault::Suspect(self.too_large(key, *bytes))
+            }
+            (_, error) => lost(&self.shard, error),
+        }
     }
 
     /// Sends what is queued, and returns every reply that is owed, error replies included.
@@ -140,9 +232,14 @@ impl Link {
         self.send().await?;
         let mut replies = Vec::with_capacity(self.unanswered);
         while self.unanswered > 0 {
-            replies.push(self.connection.encoded_reply().await.map_err(|error| lost(&self.shard, error))?);
+            let reply = self.connection.encoded_reply().await.map_err(|error| self.broken(error))?;
+            if reply.starts_with(b"-ERR Protocol error") {
+                return Err(self.broken(NodeError::Closed));
+            }
+            replies.push(reply);
             self.unanswered -= 1;
         }
+        self.largest = None;
         Ok(replies)
     }
 
@@ -231,18 +328,15 @@ fn lost(shard: &Shard, error: NodeError) -> Fault {
     Fault::Transient(format!("shard {:?}: {}: {error}", shard.name, shard.master))
 }
 
-/// Sorts the error of a request by whether time can mend it.
+/// Sorts the error of a request by whether a retry may succeed.
 pub fn failure(shard: &Shard, error: NodeError) -> Fault {
     let NodeError::Refused(reply) = &error else { return lost(shard, error) };
     match reply.split(' ').next() {
         Some("OOM") => {
             Fault::Fatal(about(shard, "has no room left; raise its maxmemory, or move less to it"))
         }
+        Some("MISCONF") => Fault::Fatal(about(shard, "refuses writes because it cannot save; see its log")),
         Some("ERR" | "NOPERM") => Fault::Fatal(lost(shard, error).to_string()),
         _ => lost(shard, error),
     }
-}
-
-pub fn is_unknown_command(reply: &[u8]) -> bool {
-    reply.starts_with(b"-ERR unknown command")
 }

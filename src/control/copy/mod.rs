@@ -6,14 +6,19 @@
 
 pub mod backlog;
 pub mod copier;
+mod deadlines;
+pub mod expiring;
+mod expiry;
 pub mod fault;
 pub mod feed;
 pub mod functions;
 pub mod key_log;
 pub mod link;
-mod pair;
+pub mod pair;
 mod pieces;
 pub mod rate_limit;
+pub mod rehearsal;
+mod relations;
 pub mod scan;
 pub mod selection;
 pub mod source;

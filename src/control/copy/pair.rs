@@ -1,54 +1,66 @@
-//! The two ends of a copy, and the difference between their clocks.
+//! The two ends of a copy, and what has been learned about them.
+
+use std::collections::HashMap;
 
 use bytes::Bytes;
 
+use super::deadlines::Deadlines;
+use super::expiry::{self, Expiry, now};
 use super::fault::{Fault, quote};
 use super::link::Link;
-use crate::resp::{self, Value};
+use super::relations::Index;
+use crate::resp;
 
 /// Both links are in the same database.
 pub struct Pair<'a> {
     pub source: &'a mut Link,
     pub target: &'a mut Link,
-    /// Milliseconds by which the target's clock is ahead.
-    pub skew: i64,
+    pub(super) learned: &'a mut Learned,
+    pub(super) deadlines: &'a mut Deadlines,
 }
 
-/// An answer to `PEXPIRETIME`, or to `HPEXPIRETIME` for one field.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Expiry {
-    Never,
-    At(i64),
-    Gone,
+/// What holds between one source and one target.
+pub(super) struct Learned {
+    /// Milliseconds by which the target's clock is ahead.
+    pub skew: i64,
+    /// True until the target has rejected one of the source's payloads for its version.
+    pub reads_payloads: bool,
+    /// By database.
+    pub missing_indexes: HashMap<u32, Vec<Index>>,
 }
 
 impl Pair<'_> {
     /// A time of the source's, as an argument for the target.
-    ///
-    /// Expiry times are absolute, since a relative one would grow by the copy's delay.
     pub fn on_target_clock(&self, millis: i64) -> String {
-        millis.saturating_add(self.skew).max(1).to_string()
+        millis.saturating_add(self.learned.skew).max(1).to_string()
     }
 
-    pub fn expiry(&self, reply: &[u8]) -> Result<Expiry, Fault> {
-        match resp::number(reply) {
-            Some(-1) => Ok(Expiry::Never),
-            Some(-2) => Ok(Expiry::Gone),
-            Some(time) => Ok(Expiry::At(time)),
-            None => Err(self.source.unexpected(reply)),
+    /// Notes that `key` expires at the source's `time`, and returns that as an argument for the target.
+    pub fn deadline(&mut self, key: &[u8], time: i64) -> String {
+        self.deadlines.note(self.source.db(), key, time);
+        self.on_target_clock(time)
+    }
+
+    /// Reads an answer to `DUMP`; `None` for a key that is gone.
+    pub fn payload<'r>(&self, key: &[u8], reply: &'r [u8]) -> Result<Option<&'r [u8]>, Fault> {
+        if !resp::is_error(reply) {
+            return Ok(resp::bulk(reply));
         }
+        Err(match self.source.unexpected(reply) {
+            Fault::Fatal(reason) => Fault::Fatal(format!("cannot DUMP the key {}: {reason}", quote(key))),
+            fault => fault,
+        })
     }
 
     /// The last step of a copy in pieces: with a TTL any earlier, the key could expire half built
     /// and be created anew by the next piece.
     pub async fn copy_ttls(&mut self, keys: &[Bytes]) -> Result<(), Fault> {
-        keys.iter().for_each(|key| self.source.queue(&[b"PEXPIRETIME", key]));
-        for (key, reply) in keys.iter().zip(self.source.exchange().await?) {
-            match self.expiry(&reply)? {
+        for (key, expiry) in keys.iter().zip(expiry::fetch(self.source, keys).await?) {
+            match expiry {
                 Expiry::Never => {}
                 Expiry::Gone => self.target.queue(&[b"UNLINK", key]),
                 Expiry::At(time) => {
-                    let time = self.on_target_clock(time);
+                    let time = self.deadline(key, time);
                     self.target.queue(&[b"PEXPIREAT", key, time.as_bytes()]);
                 }
             }
@@ -67,6 +79,10 @@ impl Pair<'_> {
         ))
     }
 
+    pub fn cannot_read_type(&self, key: &[u8], kind: &str) -> Fault {
+        self.cannot_represent(key, &format!("its server cannot read the type {kind}"))
+    }
+
     /// The target's error reply to a write of `key`.
     pub fn refused(&self, key: &[u8], error: &str) -> Fault {
         if error.starts_with("ERR") {
@@ -77,22 +93,12 @@ impl Pair<'_> {
     }
 }
 
-/// An answer to `TIME`, in milliseconds.
-pub fn millis(time: &Value) -> Option<i64> {
-    let [seconds, micros] = time.items() else { return None };
-    seconds.as_integer()?.checked_mul(1000)?.checked_add(micros.as_integer()? / 1000)
-}
-
 /// Milliseconds by which the target's clock is ahead; 0 unless the clocks provably differ.
 pub async fn measure_skew(source: &mut Link, target: &mut Link) -> Result<i64, Fault> {
     let before = now(source).await?;
     let there = now(target).await?;
     let after = now(source).await?;
     Ok(skew(before, there, after))
-}
-
-async fn now(link: &mut Link) -> Result<i64, Fault> {
-    millis(&link.call(&[b"TIME"]).await?).ok_or_else(|| link.unexpected(b"a malformed TIME"))
 }
 
 fn skew(before: i64, there: i64, after: i64) -> i64 {

@@ -6,15 +6,17 @@
 
 use bytes::Bytes;
 
+use super::expiry::Expiry;
 use super::fault::Fault;
-use super::link::{Link, is_unknown_command};
-use super::pair::{Expiry, Pair};
+use super::link::Link;
+use super::pair::Pair;
 use super::scan;
 use crate::resp::{self, Value};
 
 /// A piece of this size takes a node a millisecond or two.
 const PIECE_BYTES: usize = 128 * 1024;
 const PIECE_ELEMENTS: usize = 1000;
+const NO_FIELD_TTLS: &str = "its server has no TTLs on hash fields";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -125,10 +127,11 @@ pub fn next_count(count: usize, bytes: usize) -> usize {
 pub async fn copy(pair: &mut Pair<'_>, mut readers: Vec<Reader>) -> Result<(), Fault> {
     let keys: Vec<Bytes> = readers.iter().map(|reader| reader.key.clone()).collect();
     pair.target.queue_keys("UNLINK", &keys);
+    pair.target.confirm().await?;
     while !readers.is_empty() {
         readers.iter().for_each(|reader| reader.ask(pair.source));
         let replies = pair.source.exchange().await?;
-        let mut hashes = Vec::new();
+        let (mut hashes, mut written) = (Vec::new(), Vec::new());
         for (reader, reply) in readers.iter_mut().zip(&replies) {
             if reply.starts_with(b"-WRONGTYPE") {
                 reader.position = None;
@@ -139,49 +142,107 @@ pub async fn copy(pair: &mut Pair<'_>, mut readers: Vec<Reader>) -> Result<(), F
                 continue;
             }
             pair.target.queue_encoded(&[reader.write_command(), &reader.key], &elements);
+            written.push(reader.key.clone());
             if reader.kind == Kind::Hash {
                 hashes.push((reader.key.clone(), elements.into_iter().step_by(2).collect()));
             }
         }
-        pair.target.confirm().await?;
+        for (key, reply) in written.iter().zip(pair.target.exchange().await?) {
+            if let Value::Error(error) = pair.target.parse(&reply)? {
+                return Err(pair.refused(key, &error));
+            }
+        }
         copy_field_ttls(pair, &hashes).await?;
         readers.retain(|reader| reader.position.is_some());
     }
     pair.copy_ttls(&keys).await
 }
 
-/// `hashes` has each key with some of its fields, still encoded.
-async fn copy_field_ttls(pair: &mut Pair<'_>, hashes: &[(Bytes, Vec<&[u8]>)]) -> Result<(), Fault> {
-    if hashes.is_empty() || !pair.source.has_command("HPEXPIRETIME").await? {
-        return Ok(());
+/// Reads the keys as [`copy`] would, up to `budget` bytes, and fails where the target could not take them.
+pub async fn inspect(pair: &mut Pair<'_>, mut readers: Vec<Reader>, budget: &mut usize) -> Result<(), Fault> {
+    while !readers.is_empty() && *budget > 0 {
+        readers.iter().for_each(|reader| reader.ask(pair.source));
+        let replies = pair.source.exchange().await?;
+        let mut hashes = Vec::new();
+        for (reader, reply) in readers.iter_mut().zip(&replies) {
+            *budget = budget.saturating_sub(reply.len());
+            let Some(elements) = reader.advance(reply) else {
+                reader.position = None;
+                continue;
+            };
+            let longest = elements.iter().copied().filter_map(resp::bulk).map(<[u8]>::len).max();
+            if let Some(bytes) = longest.filter(|&bytes| !pair.target.accepts(bytes)) {
+                return Err(Fault::Fatal(pair.target.too_large(&reader.key, bytes)));
+            }
+            if reader.kind == Kind::Hash && !elements.is_empty() {
+                hashes.push((reader.key.clone(), elements.into_iter().step_by(2).collect()));
+            }
+        }
+        if !pair.target.has_command("HPEXPIREAT").await?
+            && let Some((key, ..)) = field_ttls(pair.source, &hashes).await?.first()
+        {
+            return Err(pair.cannot_represent(key, NO_FIELD_TTLS));
+        }
+        readers.retain(|reader| reader.position.is_some());
+    }
+    Ok(())
+}
+
+/// `APPEND` stops at the size limit too, so a string cannot pass it even in pieces.
+pub async fn check_string_length(pair: &mut Pair<'_>, key: &[u8]) -> Result<(), Fault> {
+    pair.source.queue(&[b"STRLEN", key]);
+    let reply = pair.source.exchange().await?.pop().unwrap_or_default();
+    match resp::number(&reply).map(|bytes| bytes as usize) {
+        Some(bytes) if !pair.target.accepts_string(bytes) => {
+            Err(Fault::Fatal(pair.target.too_large(key, bytes)))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Keys, each with some of its fields, still encoded.
+type Hashes<'a> = [(Bytes, Vec<&'a [u8]>)];
+
+/// The fields that expire or have expired, each with its key.
+async fn field_ttls<'a>(
+    source: &mut Link,
+    hashes: &'a Hashes<'a>,
+) -> Result<Vec<(&'a Bytes, &'a [u8], Expiry)>, Fault> {
+    let mut expiring = Vec::new();
+    if hashes.is_empty() || !source.has_command("HPEXPIRETIME").await? {
+        return Ok(expiring);
     }
     for (key, fields) in hashes {
         let count = fields.len().to_string();
-        pair.source.queue_encoded(&[b"HPEXPIRETIME", key, b"FIELDS", count.as_bytes()], fields);
+        source.queue_encoded(&[b"HPEXPIRETIME", key, b"FIELDS", count.as_bytes()], fields);
     }
-    let mut expiring = Vec::new();
-    for ((key, fields), reply) in hashes.iter().zip(pair.source.exchange().await?) {
+    for ((key, fields), reply) in hashes.iter().zip(source.exchange().await?) {
         if reply.starts_with(b"-WRONGTYPE") {
             continue;
         }
-        let times = resp::elements(&reply).ok_or_else(|| pair.source.unexpected(&reply))?;
+        let times = resp::elements(&reply).ok_or_else(|| source.unexpected(&reply))?;
         for (field, time) in fields.iter().zip(times) {
-            match pair.expiry(time)? {
-                Expiry::Never => continue,
-                // It has expired since it was read, and its copy has no TTL.
-                Expiry::Gone => pair.target.queue_encoded(&[b"HDEL", key], &[field]),
-                Expiry::At(time) => {
-                    let time = pair.on_target_clock(time);
-                    pair.target
-                        .queue_encoded(&[b"HPEXPIREAT", key, time.as_bytes(), b"FIELDS", b"1"], &[field]);
-                }
-            }
-            expiring.push(key);
+            let expiry = Expiry::parse(source, time)?;
+            expiring.extend((expiry != Expiry::Never).then_some((key, *field, expiry)));
         }
     }
-    for (key, reply) in expiring.into_iter().zip(pair.target.exchange().await?) {
-        if is_unknown_command(&reply) {
-            return Err(pair.cannot_represent(key, "its server has no TTLs on hash fields"));
+    Ok(expiring)
+}
+
+async fn copy_field_ttls<'a>(pair: &mut Pair<'_>, hashes: &'a Hashes<'a>) -> Result<(), Fault> {
+    let expiring = field_ttls(pair.source, hashes).await?;
+    for &(key, field, expiry) in &expiring {
+        if let Expiry::At(time) = expiry {
+            let time = pair.on_target_clock(time);
+            pair.target.queue_encoded(&[b"HPEXPIREAT", key, time.as_bytes(), b"FIELDS", b"1"], &[field]);
+        } else {
+            // It has expired since it was read, and its copy has no TTL.
+            pair.target.queue_encoded(&[b"HDEL", key], &[field]);
+        }
+    }
+    for ((key, ..), reply) in expiring.into_iter().zip(pair.target.exchange().await?) {
+        if reply.starts_with(b"-ERR unknown command") {
+            return Err(pair.cannot_represent(key, NO_FIELD_TTLS));
         }
         if let Value::Error(error) = pair.target.parse(&reply)? {
             return Err(pair.refused(key, &error));

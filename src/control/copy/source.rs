@@ -1,6 +1,6 @@
 //! The work on one source: a scan that copies every leaving key, then copies of those that changed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,8 +10,9 @@ use super::backlog::{Backlog, Key};
 use super::copier::{Copier, Pass};
 use super::key_log::KeyLog;
 
+use super::expiring::{self, Groups, HANDOVER, Postponed};
 use super::fault::Fault;
-use super::feed::ChangeFeed;
+use super::feed::{self, ChangeFeed};
 use super::link::Masters;
 use super::rate_limit::{FULL_BATCH, RateLimit};
 use super::scan::Scan;
@@ -25,22 +26,38 @@ pub const COLLECT_EVERY: Duration = Duration::from_millis(100);
 const MAX_DIRTY: usize = 20_000;
 /// Keys that a hold takes on at a time.
 const HOLD_BATCH: usize = 128;
+/// Streams that a hold compares at a time.
+const COMPARE_BATCH: usize = 64;
 
-/// Keys by target and database.
-type Groups = BTreeMap<(ShardId, u32), Vec<Bytes>>;
+/// What a hold may spend on one source.
+#[derive(Clone, Copy)]
+pub struct Hold {
+    /// No more copies start after this.
+    pub deadline: Option<Instant>,
+    /// For so long, and for the handover after it, no key of the held slots may expire.
+    pub postpone: Option<Duration>,
+}
 
 pub struct Source {
     pub id: ShardId,
     pub backlog: Backlog,
     /// Every key that was copied; `None` if that could not be written down.
     pub key_log: Option<KeyLog>,
+    /// Slots whose changes took too much memory. Their copies are void, and they need another pass.
+    pub abandoned: SlotSet,
+    /// Whether a client may be listening for the source's `expired` events.
+    pub has_listeners: bool,
     masters: Masters,
     selection: Arc<dyn Selection>,
-    /// The slots that have yet to flip. No key of another is ever written.
+    /// Its slots that have yet to flip. No key of another is ever written.
     open: SlotSet,
     feed: ChangeFeed,
     copier: Copier,
     collected: Instant,
+    /// When the work that [`Source::keep_up`] interrupts last went on.
+    resumed: Instant,
+    /// How long it took to mark the last changes.
+    marking: Duration,
     /// Every database in which a key was seen. The change feed names none.
     databases: BTreeSet<u32>,
     has_recopied: bool,
@@ -65,12 +82,23 @@ impl Source {
             feed,
             copier: Copier::open(masters, id).await?,
             collected: Instant::now(),
+            resumed: Instant::now(),
+            marking: Duration::ZERO,
+            abandoned: SlotSet::default(),
+            has_listeners: false,
             databases: BTreeSet::new(),
             has_recopied: false,
             bitfield_calls: None,
         };
         source.bitfield_calls = source.count_bitfield_calls().await?;
+        source.review().await?;
         Ok(source)
+    }
+
+    /// Reads anew what may change on the node during a long copy.
+    pub async fn review(&mut self) -> Result<(), Fault> {
+        self.has_listeners = expiring::review(&mut self.copier).await?;
+        Ok(())
     }
 
     pub async fn copy_all(
@@ -127,58 +155,117 @@ impl Source {
         Ok(())
     }
 
-    /// Keeps the backlog within bounds while other work goes on.
+    /// Keeps the backlog small while other work goes on. It takes no more time than that work has had,
+    /// which would otherwise never end under heavy writes.
     pub async fn keep_up(&mut self) -> Result<(), Fault> {
-        if self.collected.elapsed() >= COLLECT_EVERY {
+        let share = self.resumed.elapsed();
+        // The feed has each name once however often it changes, so fewer collections are less work.
+        if share >= COLLECT_EVERY.max(4 * self.marking) {
+            let deadline = Instant::now() + share;
             self.collect().await?;
-            if self.backlog.dirty() > MAX_DIRTY {
-                self.copy_dirty().await?;
+            if self.backlog.dirty() > MAX_DIRTY || self.backlog.bytes() > feed::MAX_BYTES / 4 {
+                self.copy_dirty(&self.open.clone(), Some(deadline)).await?;
             }
+            self.resumed = Instant::now();
         }
         Ok(())
     }
 
-    /// Marks every key that has changed up to now.
+    /// Marks every key that has changed or expired up to now.
     pub async fn collect(&mut self) -> Result<(), Fault> {
+        let overdue = self.copier.deadlines.take_before(self.copier.deadlines.time_in(Duration::ZERO));
+        if self.has_listeners {
+            let overdue = self.grouped(overdue);
+            expiring::touch(&mut self.copier, overdue).await?;
+        }
         let names = self.feed.take().await?;
         self.collected = Instant::now();
+        self.marking = Duration::ZERO;
         if names.is_empty() {
             return Ok(());
         }
         let keyspace = self.copier.source.info("keyspace").await?.keyspace();
         self.databases.extend(keyspace.into_iter().map(|(db, _)| db));
+        let started = Instant::now();
         for db in self.databases.clone() {
             names.iter().for_each(|name| self.mark(Key { db, name: name.clone() }));
         }
-        Ok(())
-    }
-
-    pub async fn copy_dirty(&mut self) -> Result<(), Fault> {
-        while self.backlog.dirty() > 0 {
-            let keys = self.backlog.take(&self.open, FULL_BATCH);
-            self.copy_again(keys, None).await?;
+        self.marking = started.elapsed();
+        if self.backlog.bytes() > feed::MAX_BYTES {
+            let excess = self.backlog.excess(&self.open, feed::MAX_BYTES / 2);
+            self.abandoned.insert_all(&excess);
+            self.forget(&excess);
+        }
+        // Only one slot is left then.
+        if self.backlog.bytes() > 2 * feed::MAX_BYTES {
+            let example = self.backlog.heaviest(&self.open).map(|(key, _)| key.name);
+            return Err(feed::outrun(self.copier.source.shard(), example.as_ref()));
         }
         Ok(())
     }
 
-    /// Under the hold: brings `slots` up to date, as far as `deadline` allows.
-    pub async fn finish(&mut self, slots: &SlotSet, deadline: Option<Instant>) -> Result<(), Fault> {
-        let fits = |cost: Duration| deadline.is_none_or(|deadline| Instant::now() + cost <= deadline);
+    /// Copies as many keys of `slots` as have changed by now, or one batch past `deadline`.
+    pub async fn copy_dirty(&mut self, slots: &SlotSet, deadline: Option<Instant>) -> Result<(), Fault> {
+        let dirty: usize = self.backlog.dirty_in(slots).map(|(_, keys)| keys.len()).sum();
+        for _ in 0..dirty.div_ceil(FULL_BATCH) {
+            let keys = self.backlog.take(slots, FULL_BATCH);
+            self.copy_again(keys, None).await?;
+            if deadline.is_some_and(|deadline| Instant::now() > deadline) {
+                break;
+            }
+            if self.collected.elapsed() >= 10 * COLLECT_EVERY {
+                self.collect().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The slot of each copied key that may expire within `period`.
+    pub fn expiring(&self, period: Duration) -> impl Iterator<Item = Slot> {
+        let keys = self.copier.deadlines.before(self.copier.deadlines.time_in(period));
+        keys.filter_map(|key| Some(self.destination(key)?.slot))
+    }
+
+    /// False if [`Source::expiring`] may miss keys, because too many were to be noted or too long ago.
+    pub fn knows_expiring(&self, period: Duration) -> bool {
+        self.copier.deadlines.is_complete_until(self.copier.deadlines.time_in(period))
+    }
+
+    /// Scans the source for the keys that expire soonest now.
+    pub async fn read_expiry_times(&mut self) -> Result<(), Fault> {
+        self.copier.deadlines.clear();
+        let mut scan = Scan::open(&self.masters, self.id).await?;
+        while let Some(page) = scan.page().await? {
+            let keys = self.grouped(page.keys.into_iter().map(|name| Key { db: page.db, name }));
+            expiring::touch(&mut self.copier, keys).await?;
+            self.keep_up().await?;
+        }
+        Ok(())
+    }
+
+    /// Under the hold: brings `slots` up to date, as far as `hold` allows.
+    pub async fn finish(&mut self, slots: &SlotSet, hold: Hold) -> Result<(), Fault> {
+        let fits = |cost: Duration| hold.deadline.is_none_or(|deadline| Instant::now() + cost <= deadline);
         self.collect().await?;
+        let postponed = match hold.postpone {
+            Some(period) => self.postpone(slots, period).await?,
+            None => Postponed::default(),
+        };
         self.backlog.mark_streams(slots);
-        while fits(Duration::ZERO)
-            && let Some(key) = self.backlog.next_to_compare(slots)
-        {
-            if let Some(to) = self.destination(&key)
-                && !self.copier.has_same_state(to.shard, key.db, &key.name).await?
-            {
-                self.backlog.mark(to.slot, key);
+        while fits(Duration::ZERO) {
+            let streams = self.backlog.next_to_compare(slots, COMPARE_BATCH);
+            if streams.is_empty() {
+                break;
+            }
+            for ((to, db), keys) in self.grouped(streams) {
+                let differing = self.copier.of_other_state(to, db, keys).await?;
+                differing.into_iter().for_each(|name| self.mark(Key { db, name }));
             }
         }
         loop {
             let keys = self.backlog.take(slots, HOLD_BATCH);
             let is_last = keys.len() < HOLD_BATCH;
-            self.copy_again(keys, deadline).await?;
+            self.copy_again(keys, hold.deadline).await?;
             if is_last || !fits(Duration::ZERO) {
                 break;
             }
@@ -188,14 +275,27 @@ impl Source {
                 self.copy_large(key).await?;
             }
         }
+        postponed.end(&mut self.copier).await?.into_iter().for_each(|key| self.mark(key));
         Ok(())
+    }
+
+    async fn postpone(&mut self, slots: &SlotSet, period: Duration) -> Result<Postponed, Fault> {
+        let until = self.copier.deadlines.time_in(period + HANDOVER);
+        let is_held = |key: &&Key| self.destination(key).is_some_and(|to| slots.contains(to.slot));
+        let mut keys: BTreeSet<Key> = self.copier.deadlines.before(until).filter(is_held).cloned().collect();
+        // The expiry time of a key that has changed is not known yet.
+        keys.extend(self.backlog.dirty_in(slots).flat_map(|(_, keys)| keys).cloned());
+        keys.extend(self.backlog.outdated(slots).into_iter().map(|(key, _)| key));
+        let keys = self.grouped(keys);
+        Postponed::begin(&mut self.copier, keys, until).await
     }
 
     pub fn has_sent_to(&self, target: ShardId) -> bool {
         self.copier.has_written_to(target)
     }
 
-    pub fn flipped(&mut self, slots: &SlotSet) {
+    /// No key of `slots` is copied any more.
+    pub fn forget(&mut self, slots: &SlotSet) {
         self.open.remove_all(slots);
         self.backlog.forget(slots);
     }
@@ -218,9 +318,8 @@ impl Source {
         let mut scan = Scan::open(&self.masters, self.id).await?;
         while let Some(page) = scan.page().await? {
             self.databases.insert(page.db);
-            let mut groups = Groups::new();
-            self.sort(page.keys.into_iter().map(|name| Key { db: page.db, name }), &mut groups);
-            for ((to, db), keys) in groups {
+            for ((to, db), keys) in self.grouped(page.keys.into_iter().map(|name| Key { db: page.db, name }))
+            {
                 for name in self.copier.of_other_length(to, db, keys).await? {
                     self.mark(Key { db, name: Bytes::copy_from_slice(&name) });
                 }
@@ -242,9 +341,7 @@ impl Source {
 
     async fn copy_again(&mut self, keys: Vec<Key>, deadline: Option<Instant>) -> Result<(), Fault> {
         self.has_recopied = true;
-        let mut groups = Groups::new();
-        self.sort(keys, &mut groups);
-        for ((to, db), keys) in groups {
+        for ((to, db), keys) in self.grouped(keys) {
             self.copy(to, db, keys, Pass::Again { deadline }).await?;
         }
         Ok(())
@@ -265,8 +362,8 @@ impl Source {
                 Key { db, name: Bytes::copy_from_slice(name) },
             ))
         };
-        let streams = report.streams.iter().filter_map(|(name, size)| Some((keep(name)?, *size)));
-        streams.for_each(|((slot, key), size)| self.backlog.note_stream(slot, key, size));
+        let streams = report.streams.iter().filter_map(|(name, stream)| Some((keep(name)?, *stream)));
+        streams.for_each(|((slot, key), stream)| self.backlog.note_stream(slot, key, stream));
         report.late.iter().filter_map(keep).for_each(|(slot, key)| self.backlog.mark(slot, key));
         let large: Vec<_> = report.large.iter().filter_map(keep).collect();
         large.iter().for_each(|(slot, key)| self.backlog.note_large(*slot, key.clone()));
@@ -277,6 +374,12 @@ impl Source {
         if let Some(to) = self.destination(&key) {
             self.backlog.mark(to.slot, key);
         }
+    }
+
+    fn grouped(&self, keys: impl IntoIterator<Item = Key>) -> Groups {
+        let mut groups = Groups::new();
+        self.sort(keys, &mut groups);
+        groups
     }
 
     /// Adds those of `keys` that are still to leave this source.

@@ -41,24 +41,51 @@ pub async fn copy(pair: &mut Pair<'_>, key: &Bytes) -> Result<Option<&'static st
     pair.copy_ttls(std::slice::from_ref(key)).await.map(|()| None)
 }
 
-/// Whether both ends have the same counters, groups, consumers and pending entries.
-pub async fn has_same_state(pair: &mut Pair<'_>, key: &[u8]) -> Result<bool, Fault> {
-    let states = tokio::try_join!(StreamState::read(pair.source, key), StreamState::read(pair.target, key))?;
-    let (Some(mut original), Some(mut copy)) = states else { return Ok(false) };
+/// Fails if one of the streams `keys` could not be rebuilt on the target.
+pub async fn inspect(pair: &mut Pair<'_>, keys: &[Bytes]) -> Result<(), Fault> {
+    for (key, state) in keys.iter().zip(StreamState::read_all(pair.source, keys).await?) {
+        if let Some(state) = state
+            && let Some(obstacle) = obstacle(pair.target, &state).await?
+        {
+            return Err(pair.cannot_represent(key, obstacle));
+        }
+    }
+    Ok(())
+}
+
+/// Those of `keys` whose two ends differ in their counters, groups, consumers or pending entries.
+pub async fn differing(pair: &mut Pair<'_>, keys: Vec<Bytes>) -> Result<Vec<Bytes>, Fault> {
+    let (originals, copies) = tokio::try_join!(
+        StreamState::read_all(pair.source, &keys),
+        StreamState::read_all(pair.target, &keys)
+    )?;
+    let is_equal = |(original, copy): (Option<_>, Option<_>)| {
+        original.zip(copy).is_some_and(|(original, copy)| has_same_state(original, copy, pair.learned.skew))
+    };
+    let equal = originals.into_iter().zip(copies).map(is_equal);
+    Ok(keys.into_iter().zip(equal).filter(|(_, is_equal)| !is_equal).map(|(key, _)| key).collect())
+}
+
+fn has_same_state(mut original: StreamState, mut copy: StreamState, skew: i64) -> bool {
+    let have_history = original.counters.history.is_some() && copy.counters.history.is_some();
     for state in [&mut original, &mut copy] {
         state.counters.idempotence.get_or_insert(DEFAULT_IDEMPOTENCE);
+        if !have_history {
+            state.counters.history = None;
+            state.groups.values_mut().for_each(|group| group.entries_read = -1);
+        }
     }
     let is_same_group = |(copy, original): (&Group, &Group)| {
         (copy.last_delivered, copy.entries_read) == (original.last_delivered, original.entries_read)
             && copy.consumers == original.consumers
             && copy.pending.keys().eq(original.pending.keys())
-            && copy.pending.values().zip(original.pending.values()).all(|(a, b)| is_same(a, b, pair.skew))
+            && copy.pending.values().zip(original.pending.values()).all(|(a, b)| is_same(a, b, skew))
     };
     // No command shows which ids of producers a stream remembers.
-    Ok(!original.counters.tracks_producers
+    !original.counters.tracks_producers
         && copy.counters == original.counters
         && copy.groups.keys().eq(original.groups.keys())
-        && copy.groups.values().zip(original.groups.values()).all(is_same_group))
+        && copy.groups.values().zip(original.groups.values()).all(is_same_group)
 }
 
 async fn obstacle(target: &mut Link, wanted: &StreamState) -> Result<Option<&'static str>, Fault> {
@@ -85,7 +112,9 @@ impl Stream<'_, '_> {
     /// Whether the source is the stream that was copied earlier, and not another of the same name.
     async fn continues(&mut self, present: &Counters) -> Result<bool, Fault> {
         let wanted = &self.wanted.counters;
-        if present.last_generated > wanted.last_generated || present.entries_added > wanted.entries_added {
+        let has_added_more =
+            present.history.zip(wanted.history).is_some_and(|(present, wanted)| present.0 > wanted.0);
+        if present.last_generated > wanted.last_generated || has_added_more {
             return Ok(false);
         }
         let first = wanted.first_entry.filter(|&first| first <= present.last_generated);
@@ -165,8 +194,11 @@ impl Stream<'_, '_> {
     }
 
     async fn set_counters(&mut self, present: &Counters) -> Result<(), Fault> {
-        let Counters { last_generated, entries_added, max_deleted, idempotence, .. } = &self.wanted.counters;
-        let settings = format!("{last_generated} ENTRIESADDED {entries_added} MAXDELETEDID {max_deleted}");
+        let Counters { last_generated, history, idempotence, .. } = &self.wanted.counters;
+        let settings = match history.filter(|_| self.pair.target.has_redis_7_commands()) {
+            Some((added, deleted)) => format!("{last_generated} ENTRIESADDED {added} MAXDELETEDID {deleted}"),
+            None => last_generated.to_string(),
+        };
         queue(self.pair.target, &[b"XSETID", self.key], &settings);
         if let Some((duration, size)) = idempotence
             && present.idempotence.is_some_and(|present| present != (*duration, *size))
@@ -189,7 +221,10 @@ impl Stream<'_, '_> {
         for (name, wanted) in &self.wanted.groups {
             let present = present.groups.get(name);
             let verb: &[u8] = if present.is_some() { b"SETID" } else { b"CREATE" };
-            let position = format!("{} ENTRIESREAD {}", wanted.last_delivered, wanted.entries_read);
+            let position = match self.pair.target.has_redis_7_commands() {
+                true => format!("{} ENTRIESREAD {}", wanted.last_delivered, wanted.entries_read),
+                false => wanted.last_delivered.to_string(),
+            };
             queue(self.pair.target, &[b"XGROUP", verb, self.key, name], &position);
             complete &= self.set_members(name, present.unwrap_or(&none), wanted).await?;
         }
@@ -197,7 +232,7 @@ impl Stream<'_, '_> {
     }
 
     async fn set_members(&mut self, group: &[u8], present: &Group, wanted: &Group) -> Result<bool, Fault> {
-        let (key, skew) = (self.key, self.pair.skew);
+        let (key, skew) = (self.key, self.pair.learned.skew);
         for consumer in wanted.consumers.difference(&present.consumers) {
             self.pair.target.queue(&[b"XGROUP", b"CREATECONSUMER", key, group, consumer]);
         }

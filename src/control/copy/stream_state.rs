@@ -5,9 +5,9 @@ use std::fmt;
 
 use bytes::Bytes;
 
+use super::expiry::millis;
 use super::fault::Fault;
 use super::link::Link;
-use super::pair::millis;
 use crate::resp::Value;
 
 const PENDING_PAGE: usize = 1000;
@@ -45,8 +45,8 @@ pub struct Counters {
     pub first_entry: Option<Id>,
     pub last_entry: Option<Id>,
     pub last_generated: Id,
-    pub max_deleted: Id,
-    pub entries_added: i64,
+    /// How many entries were ever added, and the highest deleted id. Redis 6.2 keeps neither.
+    pub history: Option<(i64, Id)>,
     /// `IDMP-DURATION` and `IDMP-MAXSIZE`, on servers that have them.
     pub idempotence: Option<(i64, i64)>,
     pub tracks_producers: bool,
@@ -71,17 +71,38 @@ pub struct Delivery {
 
 impl StreamState {
     /// `None` unless `key` is a stream. Groups that vanish meanwhile are left out.
-    pub async fn read(link: &mut Link, key: &[u8]) -> Result<Option<StreamState>, Fault> {
-        let Some(listed) = ask(link, &[b"XINFO", b"GROUPS", key]).await? else { return Ok(None) };
-        let mut groups = BTreeMap::new();
-        for listed in listed.items() {
-            let (name, mut group) = Group::parse(listed).ok_or_else(|| malformed(link))?;
-            if group.read_members(link, key, &name).await?.is_some() {
-                groups.insert(name, group);
+    pub async fn read(link: &mut Link, key: &Bytes) -> Result<Option<StreamState>, Fault> {
+        Ok(StreamState::read_all(link, std::slice::from_ref(key)).await?.pop().flatten())
+    }
+
+    /// As [`StreamState::read`] for each of `keys`, in three round trips unless a pending list is long.
+    pub async fn read_all(link: &mut Link, keys: &[Bytes]) -> Result<Vec<Option<StreamState>>, Fault> {
+        keys.iter().for_each(|key| link.queue(&[b"XINFO", b"GROUPS", key]));
+        let mut listed = Vec::new();
+        for (index, reply) in link.exchange().await?.iter().enumerate() {
+            for group in unless_gone(link, reply)?.iter().flat_map(Value::items) {
+                listed.push((index, Group::parse(group).ok_or_else(|| malformed(link))?));
+            }
+        }
+        for (index, (name, _)) in &listed {
+            link.queue(&[b"XINFO", b"CONSUMERS", &keys[*index], name]);
+            ask_for_pending(link, &keys[*index], name, "-");
+        }
+        let replies = link.exchange().await?;
+        let mut groups: Vec<_> = keys.iter().map(|_| BTreeMap::new()).collect();
+        for ((index, (name, mut group)), replies) in listed.into_iter().zip(replies.as_chunks().0) {
+            if group.read_members(link, &keys[index], &name, replies).await?.is_some() {
+                groups[index].insert(name, group);
             }
         }
         // Read last, so that no pending entry lies beyond the last id.
-        Ok(Counters::read(link, key).await?.map(|counters| StreamState { counters, groups }))
+        keys.iter().for_each(|key| link.queue(&[b"XINFO", b"STREAM", key]));
+        let replies = link.exchange().await?;
+        let state = |(reply, groups)| {
+            let Some(info) = unless_gone(link, reply)? else { return Ok(None) };
+            Ok(Some(StreamState { counters: Counters::parse(&info).ok_or_else(|| malformed(link))?, groups }))
+        };
+        replies.iter().zip(groups).map(state).collect()
     }
 
     pub fn deliveries(&self) -> impl Iterator<Item = (&Id, &Delivery)> {
@@ -102,8 +123,7 @@ impl Counters {
             first_entry: Id::of(info.field("first-entry")?),
             last_entry: Id::of(info.field("last-entry")?),
             last_generated: Id::read(info.field("last-generated-id")?)?,
-            max_deleted: Id::read(info.field("max-deleted-entry-id")?)?,
-            entries_added: number("entries-added")?,
+            history: number("entries-added").zip(info.field("max-deleted-entry-id").and_then(Id::read)),
             idempotence: number("idmp-duration").zip(number("idmp-maxsize")),
             tracks_producers: number("iids-tracked").is_some_and(|count| count > 0),
         })
@@ -114,33 +134,46 @@ impl Group {
     fn parse(listed: &Value) -> Option<(Bytes, Group)> {
         let group = Group {
             last_delivered: Id::read(listed.field("last-delivered-id")?)?,
-            entries_read: listed.field("entries-read")?.as_integer().unwrap_or(-1),
+            entries_read: listed.field("entries-read").and_then(Value::as_integer).unwrap_or(-1),
             ..Group::default()
         };
         Some((listed.field("name")?.as_bytes()?.clone(), group))
     }
 
-    async fn read_members(&mut self, link: &mut Link, key: &[u8], name: &[u8]) -> Result<Option<()>, Fault> {
-        let Some(consumers) = ask(link, &[b"XINFO", b"CONSUMERS", key, name]).await? else { return Ok(None) };
+    /// `replies` answer `XINFO CONSUMERS` and [`ask_for_pending`]. `None` if the group has vanished.
+    async fn read_members(
+        &mut self,
+        link: &mut Link,
+        key: &[u8],
+        name: &[u8],
+        replies: &[Bytes; 3],
+    ) -> Result<Option<()>, Fault> {
+        let [consumers, mut time, mut page] = replies.clone();
+        let Some(consumers) = unless_gone(link, &consumers)? else { return Ok(None) };
         let names = consumers.items().iter().filter_map(|consumer| consumer.field("name")?.as_bytes());
         self.consumers = names.cloned().collect();
-        let (mut start, count) = ("-".to_owned(), PENDING_PAGE.to_string());
         loop {
-            link.queue(&[b"TIME"]);
-            link.queue(&[b"XPENDING", key, name, start.as_bytes(), b"+", count.as_bytes()]);
-            let [time, page] = &link.exchange().await?[..] else { return Err(malformed(link)) };
-            let Some(page) = unless_gone(link, page)? else { return Ok(None) };
-            let now = millis(&link.parse(time)?).ok_or_else(|| link.unexpected(time))?;
-            for item in page.items() {
+            let Some(items) = unless_gone(link, &page)? else { return Ok(None) };
+            let now = millis(&link.parse(&time)?).ok_or_else(|| link.unexpected(&time))?;
+            for item in items.items() {
                 let (id, delivery) = Delivery::parse(item, now).ok_or_else(|| malformed(link))?;
                 self.pending.insert(id, delivery);
             }
             match self.pending.last_key_value() {
-                Some((last, _)) if page.items().len() == PENDING_PAGE => start = format!("({last}"),
+                Some((last, _)) if items.items().len() == PENDING_PAGE => {
+                    ask_for_pending(link, key, name, &format!("({last}"))
+                }
                 _ => return Ok(Some(())),
             }
+            [time, page] = link.exchange().await?.try_into().map_err(|_| malformed(link))?;
         }
     }
+}
+
+/// Queues `TIME`, from which the idle times count back, and a page of a pending list.
+fn ask_for_pending(link: &mut Link, key: &[u8], group: &[u8], start: &str) {
+    link.queue(&[b"TIME"]);
+    link.queue(&[b"XPENDING", key, group, start.as_bytes(), b"+", PENDING_PAGE.to_string().as_bytes()]);
 }
 
 impl Delivery {

@@ -1,4 +1,4 @@
-//! One uninterrupted try at the slots that have yet to flip, with all their sources side by side.
+//! One uninterrupted attempt to move the slots that have yet to flip, with all their sources side by side.
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU64;
@@ -8,24 +8,36 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 
-use super::batch::choose;
+use super::batch::{choose, lowest};
 use super::diff::LayoutDiff;
 use super::machine::steps::{Batch, Output};
 use super::meter::Meter;
 use super::target::Target;
 use crate::control::context::Context;
+use crate::control::copy::backlog::{BUDGET, KEY_COST};
+use crate::control::copy::expiring::HANDOVER;
 use crate::control::copy::fault::{Fault, quote};
 use crate::control::copy::key_log::KeyLog;
 use crate::control::copy::link::Masters;
 use crate::control::copy::rate_limit::RateLimit;
-use crate::control::copy::source::{COLLECT_EVERY, Source};
+use crate::control::copy::source::{COLLECT_EVERY, Hold, Source};
 use crate::hash::Slot;
 use crate::topology::{ShardId, SlotSet};
 
 /// With so few changed keys left, another round of catching up gains nothing.
 const FEW: usize = 100;
-/// A hold that is not until_ready starts no more copies after this.
+/// So many changed keys fit into one short hold.
+const ONE_HOLD: usize = (BUDGET.as_micros() / KEY_COST.as_micros()) as usize;
+/// Once the writers have been faster than the copier, no round takes on more changed keys than this.
+const MAX_ROUND: usize = 20_000;
+/// A hold that may leave slots for later starts no more copies after this.
 const SHORT_HOLD: Duration = Duration::from_millis(15);
+/// From this expected length on, a hold keeps its keys from expiring.
+const LONG_HOLD: Duration = Duration::from_millis(50);
+/// How long the last slots wait for a moment at which none of their keys is about to expire.
+const WAIT_FOR_GAP: Duration = Duration::from_secs(2);
+/// How often the sources are scanned again for expiry times that were not noted.
+const MAX_RESCANS: u8 = 2;
 
 pub struct Attempt {
     masters: Masters,
@@ -37,6 +49,15 @@ pub struct Attempt {
     meter: Meter,
     /// No slot had flipped before it.
     is_first: bool,
+    /// The most changed keys that are caught up on at once. `None` while the copier keeps up with all.
+    round: Option<usize>,
+    /// What the hold of the last batch is expected to take.
+    expected: Duration,
+    /// Since when every slot that is left has had keys that are about to expire.
+    waiting_for_gap: Option<Instant>,
+    /// That has gone on for too long, so holds put such keys off.
+    postpones: bool,
+    rescans: u8,
     /// Of the sources whose slots have all flipped.
     key_logs: BTreeMap<ShardId, KeyLog>,
 }
@@ -51,10 +72,25 @@ impl Attempt {
     ) -> Result<Attempt, Fault> {
         let (ends, diff) = (diff.ends(&open), Arc::new(diff));
         let targets = try_join_all(ends.targets.iter().map(|&id| Target::open(&masters, id))).await?;
-        let sources = ends.sources.iter().map(|&id| Source::open(&masters, id, diff.clone(), open.clone()));
+        let sources =
+            ends.sources.iter().map(|&id| Source::open(&masters, id, diff.clone(), diff.leaving(id, &open)));
         let sources = try_join_all(sources).await?;
         let is_first = open == diff.remaining(&SlotSet::default());
-        Ok(Attempt { masters, diff, open, sources, targets, meter, is_first, key_logs: BTreeMap::new() })
+        Ok(Attempt {
+            masters,
+            diff,
+            open,
+            sources,
+            targets,
+            meter,
+            is_first,
+            round: None,
+            expected: Duration::ZERO,
+            waiting_for_gap: None,
+            postpones: false,
+            rescans: 0,
+            key_logs: BTreeMap::new(),
+        })
     }
 
     pub async fn copy(&mut self, keys_per_second: Option<NonZeroU64>) -> Result<(), Fault> {
@@ -75,48 +111,122 @@ impl Attempt {
     pub async fn catch_up(&mut self, stalled: bool) -> Result<Batch, Fault> {
         loop {
             self.meter.phase("catching up");
-            self.converge().await?;
-            let level = try_join_all(self.targets.iter_mut().map(Target::replicas_are_in_sync)).await?;
-            if level.contains(&false) {
+            try_join_all(self.sources.iter_mut().map(Source::review)).await?;
+            self.refresh_expiry_times().await?;
+            let mut slots = self.converge(self.candidates()?).await?;
+            let in_sync = try_join_all(self.targets.iter_mut().map(Target::replicas_are_in_sync)).await?;
+            if in_sync.contains(&false) {
                 self.meter.phase("waiting for replicas");
                 tokio::time::sleep(COLLECT_EVERY).await;
                 continue;
             }
-            let mut costs = BTreeMap::new();
-            self.sources.iter().for_each(|source| source.backlog.add_costs(&mut costs));
-            let batch = self.next_batch(&costs, stalled);
+            slots = slots.intersection(&self.candidates()?);
+            if slots.is_empty() {
+                self.postpones =
+                    self.waiting_for_gap.get_or_insert_with(Instant::now).elapsed() > WAIT_FOR_GAP;
+                tokio::time::sleep(COLLECT_EVERY).await;
+                continue;
+            }
+            let costs = self.costs(&slots);
+            // A move that must fail had better do so before any slot has flipped.
+            let batch = match costs.iter().find(|(_, cost)| **cost > self.longest_hold()) {
+                Some((&slot, _)) => Batch { slots: [slot].into_iter().collect(), until_ready: true },
+                None => choose(&slots, &costs, stalled),
+            };
+            self.expected = batch.slots.iter().filter_map(|slot| costs.get(&slot)).sum();
             let Some(slot) = batch.slots.iter().next().filter(|_| batch.until_ready) else {
                 return Ok(batch);
             };
             if self.retry_large_keys(slot).await? {
                 continue;
             }
-            let is_too_slow = costs.get(&slot).is_some_and(|&cost| cost > self.longest_hold());
-            return if is_too_slow { Err(self.restless(&batch.slots)) } else { Ok(batch) };
+            let is_too_slow = self.expected > self.longest_hold();
+            return if is_too_slow { Err(Fault::Fatal(self.outlasts_hold(&batch.slots))) } else { Ok(batch) };
         }
     }
 
-    fn next_batch(&self, costs: &BTreeMap<Slot, Duration>, stalled: bool) -> Batch {
-        // A change of hashes or pins that fails halfway stays half done, so it had better fail first.
-        match costs.iter().find(|(_, cost)| **cost > self.longest_hold()) {
-            Some((&slot, _)) if !self.diff.moves_whole_slots() => {
-                Batch { slots: [slot].into_iter().collect(), until_ready: true }
+    /// The slots that may be held next. There are none while each has a key that is about to expire.
+    fn candidates(&self) -> Result<SlotSet, Fault> {
+        let mut slots = self.open.clone();
+        self.sources.iter().for_each(|source| slots.remove_all(&source.abandoned));
+        if slots.is_empty() {
+            let what = "keys changed faster than they could be copied, so the slots that are left get a pass of their own";
+            return Err(Fault::Transient(what.to_owned()));
+        }
+        if !self.postpones {
+            self.expiring(HANDOVER + LONG_HOLD).for_each(|slot| slots.remove(slot));
+        }
+        Ok(slots)
+    }
+
+    /// The slot of each key that expires within `period`, where a client may be listening for that.
+    fn expiring(&self, period: Duration) -> impl Iterator<Item = Slot> {
+        self.sources
+            .iter()
+            .filter(|source| source.has_listeners)
+            .flat_map(move |source| source.expiring(period))
+    }
+
+    async fn refresh_expiry_times(&mut self) -> Result<(), Fault> {
+        let is_stale = |source: &Source| source.has_listeners && !source.knows_expiring(2 * HANDOVER);
+        if self.rescans > MAX_RESCANS || !self.sources.iter().any(is_stale) {
+            return Ok(());
+        }
+        self.rescans += 1;
+        if self.rescans > MAX_RESCANS {
+            let message = "too many moving keys expire to follow them all, so some `expired` events may be lost or doubled";
+            self.masters.context.hub.events.warn("move", None, message);
+            return Ok(());
+        }
+        let scanning = &AtomicUsize::new(self.sources.len());
+        let scans = self.sources.iter_mut().map(|source| async move {
+            if is_stale(source) {
+                source.read_expiry_times().await?;
             }
-            _ => choose(&self.open, costs, stalled),
-        }
+            wait_for_others(source, scanning).await
+        });
+        try_join_all(scans).await.map(drop)
     }
 
-    /// Copies changed keys for as long as each round leaves clearly fewer.
-    async fn converge(&mut self) -> Result<(), Fault> {
-        let mut before = usize::MAX;
+    /// How long the hold of each of `slots` would take.
+    fn costs(&self, slots: &SlotSet) -> BTreeMap<Slot, Duration> {
+        let mut costs = BTreeMap::new();
+        self.sources.iter().for_each(|source| source.backlog.add_costs(slots, &mut costs));
+        for slot in self.expiring(HANDOVER).filter(|&slot| slots.contains(slot)) {
+            *costs.entry(slot).or_default() += KEY_COST;
+        }
+        costs
+    }
+
+    /// Copies changed keys until few are left in some of `slots`, and returns those.
+    ///
+    /// Whenever a round gains too little, it goes on with fewer slots, whose keys change more slowly.
+    async fn converge(&mut self, mut slots: SlotSet) -> Result<SlotSet, Fault> {
+        // The writers may have slowed down.
+        self.round = self.round.map(|keys| MAX_ROUND.min(keys + keys / 4));
+        let mut before: Option<usize> = None;
         loop {
             try_join_all(self.sources.iter_mut().map(Source::collect)).await?;
-            let dirty: usize = self.sources.iter().map(|source| source.backlog.dirty()).sum();
-            if dirty == 0 || (before < usize::MAX && (dirty <= FEW || dirty > before / 4 * 3)) {
-                return Ok(());
+            let mut dirty: BTreeMap<Slot, usize> = BTreeMap::new();
+            for (slot, keys) in self.sources.iter().flat_map(|source| source.backlog.dirty_in(&slots)) {
+                *dirty.entry(slot).or_default() += keys.len();
             }
-            before = dirty;
-            try_join_all(self.sources.iter_mut().map(Source::copy_dirty)).await?;
+            let total: usize = dirty.values().sum();
+            let is_stuck = before.is_some_and(|before| total > before / 4 * 3);
+            if total == 0
+                || (before.is_some() && total <= FEW)
+                || (is_stuck && (total <= ONE_HOLD || slots.len() == 1))
+            {
+                return Ok(slots);
+            }
+            if is_stuck {
+                self.round = Some(MAX_ROUND.min(total / 2));
+            }
+            if let Some(limit) = self.round {
+                slots = lowest(&slots, &dirty, limit);
+            }
+            before = Some(slots.iter().filter_map(|slot| dirty.get(&slot)).sum::<usize>());
+            try_join_all(self.sources.iter_mut().map(|source| source.copy_dirty(&slots, None))).await?;
         }
     }
 
@@ -135,21 +245,32 @@ impl Attempt {
 
     /// The work under the hold. Returns the slots that may flip.
     pub async fn finish(&mut self, batch: &Batch, limit: tokio::time::Instant) -> Result<Output, Fault> {
-        let slots = match tokio::time::timeout_at(limit, self.copy_rest(batch)).await {
+        // Worded now, since the copy takes keys off the backlog.
+        let outlasts_hold = if batch.until_ready { self.outlasts_hold(&batch.slots) } else { String::new() };
+        let is_long = batch.until_ready && self.expected > LONG_HOLD;
+        let hold = Hold {
+            deadline: (!batch.until_ready).then(|| Instant::now() + SHORT_HOLD),
+            postpone: is_long.then(|| limit.saturating_duration_since(tokio::time::Instant::now())),
+        };
+        let slots = match tokio::time::timeout_at(limit, self.copy_rest(batch, hold)).await {
             Ok(slots) => slots?,
-            Err(_) if batch.until_ready && self.has_outdated(&batch.slots) => {
-                return Err(self.restless(&batch.slots));
-            }
+            Err(_) if is_long => return Err(Fault::Fatal(outlasts_hold)),
+            // Either the estimate was far off, or a node stalled.
+            Err(_) if batch.until_ready => return Err(Fault::Suspect(outlasts_hold)),
             Err(_) => return Err(overran_hold("the last copies")),
         };
         Ok(Output::Ready { keys: self.meter.keys_of(&slots), slots })
     }
 
-    async fn copy_rest(&mut self, batch: &Batch) -> Result<SlotSet, Fault> {
+    async fn copy_rest(&mut self, batch: &Batch, hold: Hold) -> Result<SlotSet, Fault> {
         let ends = self.diff.ends(&batch.slots);
-        let deadline = (!batch.until_ready).then(|| Instant::now() + SHORT_HOLD);
+        let postpones = self.postpones || hold.postpone.is_some();
         let sources = self.sources.iter_mut().filter(|source| ends.sources.contains(&source.id));
-        try_join_all(sources.map(|source| source.finish(&batch.slots, deadline))).await?;
+        let finishing = sources.map(|source| {
+            let for_listeners = (postpones && source.has_listeners).then_some(LONG_HOLD);
+            source.finish(&batch.slots, Hold { postpone: hold.postpone.or(for_listeners), ..hold })
+        });
+        try_join_all(finishing).await?;
 
         let has_copies = |id| self.sources.iter().any(|source| source.has_sent_to(id));
         let targets = self.targets.iter_mut().filter(|target| ends.targets.contains(&target.id()));
@@ -159,6 +280,15 @@ impl Attempt {
         }
         let mut ready = batch.slots.clone();
         self.sources.iter().flat_map(|source| source.backlog.unready()).for_each(|slot| ready.remove(slot));
+        self.sources.iter().for_each(|source| ready.remove_all(&source.abandoned));
+        if !postpones {
+            self.expiring(HANDOVER).for_each(|slot| ready.remove(slot));
+            // Keys with short lives may be written all the time, and show only under the hold.
+            let is_overdue = |since: &mut Instant| since.elapsed() > WAIT_FOR_GAP;
+            self.postpones = ready.is_empty()
+                && self.expiring(HANDOVER).any(|slot| batch.slots.contains(slot))
+                && is_overdue(self.waiting_for_gap.get_or_insert_with(Instant::now));
+        }
         Ok(ready)
     }
 
@@ -170,7 +300,7 @@ impl Attempt {
         let finished = self.sources.extract_if(.., |source| !ends.sources.contains(&source.id));
         self.key_logs.extend(finished.filter_map(|source| Some((source.id, source.key_log?))));
         self.targets.retain(|target| ends.targets.contains(&target.id()));
-        self.sources.iter_mut().for_each(|source| source.flipped(slots));
+        self.sources.iter_mut().for_each(|source| source.forget(slots));
     }
 
     /// What the sources have to delete, if this attempt has flipped every slot of the move.
@@ -182,24 +312,25 @@ impl Attempt {
         longest_hold(&self.masters.context)
     }
 
-    fn has_outdated(&self, slots: &SlotSet) -> bool {
-        self.sources.iter().any(|source| !source.backlog.outdated(slots).is_empty())
-    }
-
-    fn restless(&self, slots: &SlotSet) -> Fault {
-        let outdated = self.sources.iter().flat_map(|source| source.backlog.outdated(slots));
-        let what = match outdated.max_by_key(|(_, cost)| *cost) {
-            Some((key, _)) => {
+    fn outlasts_hold(&self, slots: &SlotSet) -> String {
+        let heaviest = self.sources.iter().filter_map(|source| source.backlog.heaviest(slots));
+        let what = match heaviest.max_by_key(|(_, is_large)| *is_large) {
+            Some((key, true)) => {
                 format!("the large key {} of database {} keeps changing", quote(&key.name), key.db)
             }
-            None => "it has too many streams or changing keys".to_owned(),
+            Some((key, false)) => format!(
+                "it has too many streams or changing keys, such as {} of database {}",
+                quote(&key.name),
+                key.db
+            ),
+            None => "its nodes are slow".to_owned(),
         };
         let slot: String = slots.iter().take(1).map(|slot| slot.to_string()).collect();
-        Fault::Fatal(format!(
+        format!(
             "slot {slot} cannot move: {what}, and a copy takes longer than its requests may be held ({}); \
              pause its writers or raise `hold` under [failover], and try again",
             humantime::format_duration(self.longest_hold()),
-        ))
+        )
     }
 }
 

@@ -22,10 +22,20 @@ pub fn choose(open: &SlotSet, costs: &BTreeMap<Slot, Duration>, stalled: bool) -
     Batch { slots, until_ready: false }
 }
 
+/// The lowest of `slots` that have at most `limit` changed keys together, and at least one slot.
+pub fn lowest(slots: &SlotSet, dirty: &BTreeMap<Slot, usize>, limit: usize) -> SlotSet {
+    let mut sum = 0;
+    let fits = |(index, slot): &(usize, Slot)| {
+        sum += dirty.get(slot).copied().unwrap_or(0);
+        *index == 0 || sum <= limit
+    };
+    slots.iter().enumerate().take_while(fits).map(|(_, slot)| slot).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::control::copy::backlog::{Backlog, Key};
+    use crate::control::copy::backlog::{Backlog, Key, Stream};
 
     fn slot(number: u16) -> Slot {
         Slot::try_from(number).unwrap()
@@ -37,7 +47,7 @@ mod tests {
 
     fn next_batch(backlog: &Backlog, open: &[u16]) -> (Vec<usize>, bool) {
         let mut costs = BTreeMap::new();
-        backlog.add_costs(&mut costs);
+        backlog.add_costs(&SlotSet::all(), &mut costs);
         let batch = choose(&open.iter().copied().map(slot).collect(), &costs, false);
         (batch.slots.iter().map(Slot::index).collect(), batch.until_ready)
     }
@@ -58,7 +68,9 @@ mod tests {
     #[test]
     fn a_long_stream_costs_its_bytes_once_it_has_changed_and_a_comparison_until_then() {
         let mut backlog = Backlog::default();
-        (0..3).for_each(|number| backlog.note_stream(slot(number as u16), key(number), 200_000));
+        (0..3).for_each(|number| {
+            backlog.note_stream(slot(number as u16), key(number), Stream { size: 200_000, rebuild: None })
+        });
         assert_eq!(next_batch(&backlog, &[0, 1, 2]), (vec![0, 1, 2], false));
         (0..2).for_each(|number| backlog.mark(slot(number as u16), key(number)));
         assert_eq!(next_batch(&backlog, &[0, 1, 2]), (vec![0, 2], false));
@@ -67,14 +79,27 @@ mod tests {
         backlog.mark_streams(&held);
         assert_eq!(backlog.take(&held, 10), [key(0)]);
         assert_eq!(backlog.unready().collect::<Vec<_>>(), [slot(1), slot(2)]);
-        assert_eq!(backlog.next_to_compare(&held), Some(key(2)));
+        assert_eq!(backlog.next_to_compare(&held, 10), [key(2)]);
         assert_eq!(backlog.unready().collect::<Vec<_>>(), [slot(1)]);
+    }
+
+    #[test]
+    fn the_highest_slots_are_given_up_until_the_changed_keys_fit_but_never_the_last() {
+        let mut backlog = Backlog::default();
+        (0..4).for_each(|number| backlog.mark(slot(number as u16), key(number)));
+        let (open, one) = ((0..6).map(slot).collect(), key(0).bytes());
+        assert_eq!(backlog.excess(&open, 2 * one), (2..6).map(slot).collect());
+        assert_eq!(backlog.excess(&open, 0), (1..6).map(slot).collect());
+        backlog.forget(&(2..6).map(slot).collect());
+        assert_eq!((backlog.dirty(), backlog.bytes()), (2, 2 * one));
     }
 
     #[test]
     fn many_streams_are_spread_over_holds_and_each_is_copied_in_its_own() {
         let mut backlog = Backlog::default();
-        (0..300).for_each(|number| backlog.note_stream(slot(number as u16 / 100), key(number), 600));
+        (0..300).for_each(|number| {
+            backlog.note_stream(slot(number as u16 / 100), key(number), Stream { size: 600, rebuild: None })
+        });
         assert_eq!(next_batch(&backlog, &[0, 1, 2]), (vec![0, 1], false));
 
         let held = [slot(0), slot(1)].into_iter().collect();

@@ -61,10 +61,6 @@ impl LayoutDiff {
         (from != to.shard).then(|| KeyMove { from: self.ids[from], to: self.ids[to.shard], slot: to.slot })
     }
 
-    pub fn moves_whole_slots(&self) -> bool {
-        self.slot_moves.is_some()
-    }
-
     /// Whether a key found on `shard` is the unowned one of the two that a move makes.
     /// A stray that belongs to neither end is not.
     pub fn is_spare_copy(&self, shard: ShardId, db: u32, key: &[u8], flipped: &SlotSet) -> bool {
@@ -82,6 +78,13 @@ impl LayoutDiff {
         }
         slots.remove_all(flipped);
         slots
+    }
+
+    /// Those of `slots` in which keys may leave `source`.
+    pub fn leaving(&self, source: ShardId, slots: &SlotSet) -> SlotSet {
+        let Some(moves) = &self.slot_moves else { return slots.clone() };
+        let own = moves.iter().filter(|(from, ..)| *from == source);
+        own.flat_map(|(.., moving)| moving.iter()).filter(|&slot| slots.contains(slot)).collect()
     }
 
     pub fn ends(&self, slots: &SlotSet) -> Ends {

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::{join_all, try_join_all};
 
 use super::attempt::{Attempt, longest_hold, overran_hold};
-use super::check::{newcomer, targets};
+use super::check::{keys, newcomer, targets};
 use super::diff::{Ends, KeyMove, LayoutDiff};
 use super::machine::change::Change;
 use super::machine::steps::{Batch, Machine, Output, Step, Task};
@@ -47,6 +47,8 @@ struct Driver {
     /// Lives from the copy until the last flip, or the first fault.
     attempt: Option<Attempt>,
     last_fault: Option<Fault>,
+    /// Whether a [`Fault::Suspect`] has been retried since the last flip.
+    has_retried: bool,
 }
 
 /// What a task works from.
@@ -62,7 +64,7 @@ struct Situation {
 
 impl Driver {
     fn new(context: &Arc<Context>, operation: OperationId) -> Driver {
-        Driver { context: context.clone(), operation, attempt: None, last_fault: None }
+        Driver { context: context.clone(), operation, attempt: None, last_fault: None, has_retried: false }
     }
 
     async fn run(mut self) {
@@ -82,6 +84,12 @@ impl Driver {
                     }
                 }
             };
+            let result = result.map_err(|fault| match fault {
+                Fault::Suspect(reason) if !std::mem::replace(&mut self.has_retried, true) => {
+                    Fault::Transient(reason)
+                }
+                fault => fault,
+            });
             if let Err(fault) = &result {
                 self.attempt = None;
                 self.note(fault);
@@ -102,6 +110,7 @@ impl Driver {
         self.context.commit(apply).await?;
         if let (Change::Flip { slots, .. }, Some(attempt)) = (change, &mut self.attempt) {
             attempt.flipped(slots);
+            self.has_retried &= slots.is_empty();
         }
         Ok(Output::Nothing)
     }
@@ -235,6 +244,8 @@ impl Situation {
             ends.targets.iter().map(|&id| targets::has_no_strays(masters, id, diff, flipped, usize::MAX)),
         )
         .await?;
+        // The copy checks every key, but may take long to reach the first that fails.
+        keys::can_move(masters, diff, &self.open, targets::SAMPLE).await?;
         let joining = match &self.migration.stage {
             Stage::Checking { joining, .. } => joining.as_deref(),
             _ => None,

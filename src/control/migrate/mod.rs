@@ -17,6 +17,7 @@ mod driver;
 mod machine;
 mod meter;
 mod plan;
+mod replicas;
 mod request;
 pub mod routes;
 mod sample;

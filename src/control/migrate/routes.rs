@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use super::audit;
-use super::check::{newcomer, targets};
+use super::check::{keys, newcomer, targets};
 use super::diff::{LayoutDiff, owners};
 use super::plan::goal::{self, Goal};
 use super::plan::{balance, preview};
@@ -110,6 +110,9 @@ async fn submit(
     if dry_run {
         let planning = async move {
             targets::preflight(&masters, &diff, &flipped).await?;
+            let open = diff.remaining(&flipped);
+            let limit = preview::SAMPLE.div_ceil(diff.ends(&open).sources.len().max(1) as u64);
+            keys::can_move(&masters, &diff, &open, limit).await?;
             preview::preview(&masters, &goal).await
         };
         return Ok(Answer::Planned(bulk::run(planning).await?));

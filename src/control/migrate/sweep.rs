@@ -1,6 +1,6 @@
 //! Removes what a move leaves behind: the links of earlier attempts, and copies that nobody owns.
 
-use super::target::{MAX_LAG, Replicas, replicate};
+use super::replicas::{MAX_LAG, Replicas};
 use crate::control::copy::fault::Fault;
 use crate::control::copy::key_log::KeyLog;
 use crate::control::copy::link::{Link, Masters, WRITING, about, failure};
@@ -49,7 +49,9 @@ pub async fn remove_spare_copies(
         }
     }
     // A replica that is promoted without these deletions would bring the copies back.
-    if replicate(&mut link, Replicas::of(&masters.context, id).acks, MAX_LAG).await? {
+    let mut replicas = Replicas::default();
+    replicas.refresh(&masters.context, id);
+    if replicas.catch_up(&masters.context, &mut link, MAX_LAG).await? {
         return Ok(());
     }
     Err(Fault::Transient(about(link.shard(), "has a replica that lags behind")))

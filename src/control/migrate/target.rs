@@ -3,21 +3,19 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use super::replicas::{MAX_LAG, Replicas};
 use crate::config::{Durability, Failover};
-use crate::control::context::Context;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::functions;
 use crate::control::copy::link::{Link, Masters, about};
-use crate::hub::HEARTBEAT_CHANNEL;
+
 use crate::resp::Info;
-use crate::topology::{Replica, ShardId};
+use crate::topology::ShardId;
 
 /// A replica that answers gets this long to begin its sync. Redis itself waits 5 s before one.
 const SYNC_START: Duration = Duration::from_secs(15);
 /// The replicas of a shard that has just joined are probed by then.
 const FIRST_PROBE: Duration = Duration::from_millis(500);
-/// No slot flips to a shard whose replicas are further behind than this.
-pub const MAX_LAG: Duration = Duration::from_secs(1);
 /// The least time that a hold gives the replicas.
 const MIN_WAIT: Duration = Duration::from_millis(250);
 
@@ -27,8 +25,8 @@ pub struct Target {
     evicted: Option<u64>,
     /// When the attempt began or, if later, a replica was last seen syncing.
     last_sync: Instant,
-    /// What `WAIT` counted before the hold and must count in it, and how long it took.
-    acks: usize,
+    /// The replicas that were in sync before the hold and must be so in it, and how long they took.
+    replicas: Replicas,
     lag: Duration,
     has_functions: bool,
     has_warned: bool,
@@ -42,9 +40,9 @@ impl Target {
             evicted: evicted_keys(&mut link).await?,
             link,
             last_sync: Instant::now(),
-            acks: 0,
+            replicas: Replicas::default(),
             lag: Duration::ZERO,
-            // Loads reach every shard, so only one that is joining can have missed any.
+            // `FUNCTION LOAD` reaches every shard, so only one that is joining can have missed any.
             has_functions: masters.topology.layout.share(id).is_some(),
             has_warned: false,
         })
@@ -57,7 +55,8 @@ impl Target {
     /// Whether the replicas that can be expected to have what was copied so far do have it.
     pub async fn replicas_are_in_sync(&mut self) -> Result<bool, Fault> {
         let context = self.masters.context.clone();
-        let Replicas { healthy, acks } = Replicas::of(&context, self.id());
+        self.replicas.refresh(&context, self.link.shard().id);
+        let healthy = self.replicas.healthy;
         if healthy < replicas_required(&context.hub.settings().config.failover) {
             return Ok(false);
         }
@@ -71,9 +70,9 @@ impl Target {
             }
         }
         let asked = Instant::now();
-        let level = replicate(&mut self.link, acks, MAX_LAG).await?;
-        (self.acks, self.lag) = (acks, asked.elapsed());
-        Ok(level)
+        let in_sync = self.replicas.catch_up(&context, &mut self.link, MAX_LAG).await?;
+        self.lag = asked.elapsed();
+        Ok(in_sync)
     }
 
     async fn is_replica_coming(&mut self) -> Result<bool, Fault> {
@@ -93,16 +92,17 @@ impl Target {
     ///
     /// A target may evict as it likes unless it `has_copies`.
     pub async fn is_ready(&mut self, sources: &BTreeSet<ShardId>, has_copies: bool) -> Result<bool, Fault> {
-        // Loads are held now, so none can slip between this copy and the flip.
+        // `FUNCTION LOAD` is held now, so none can slip between this copy and the flip.
         if let Some(&source) = sources.first().filter(|_| !self.has_functions) {
             functions::copy(&mut self.masters.link(source).await?, &mut self.link, true).await?;
             self.has_functions = true;
         }
         if has_copies && evicted_keys(&mut self.link).await? != self.evicted {
-            let what = "evicted keys, and so perhaps some that were copied";
-            return Err(Fault::Transient(about(self.link.shard(), what)));
+            let what =
+                "evicted keys, and so perhaps some that were copied; raise its maxmemory, or move less to it";
+            return Err(Fault::Suspect(about(self.link.shard(), what)));
         }
-        replicate(&mut self.link, self.acks, (2 * self.lag).max(MIN_WAIT)).await
+        self.replicas.catch_up(&self.masters.context, &mut self.link, (2 * self.lag).max(MIN_WAIT)).await
     }
 }
 
@@ -113,44 +113,6 @@ async fn evicted_keys(link: &mut Link) -> Result<Option<u64>, Fault> {
 /// With fewer healthy replicas a shard takes no writes.
 pub fn replicas_required(failover: &Failover) -> usize {
     failover.min_replicas.max(usize::from(failover.durability == Durability::Replicated))
-}
-
-/// A shard's replicas as the probes see them now.
-#[derive(Default)]
-pub struct Replicas {
-    healthy: usize,
-    /// What `WAIT` counts once each of the master's own replicas that is healthy, or could be
-    /// promoted, has acknowledged.
-    pub acks: usize,
-}
-
-impl Replicas {
-    pub fn of(context: &Context, id: ShardId) -> Replicas {
-        let view = context.hub.view();
-        let mut shards = view.iter().flat_map(|view| view.topology.shards.iter().zip(&view.shards));
-        let Some((shard, seen)) = shards.find(|(shard, _)| shard.id == id) else {
-            return Replicas::default();
-        };
-        let is_healthy = |replica: &Replica| seen.replicas.iter().any(|seen| seen.address == replica.address);
-        // One that has just been cut off can still be promoted, until failover lets it lapse.
-        let awaited = context.health.look(&context.record(), shard, |sight| {
-            let direct = shard.replicas.iter().filter(|replica| replica.upstream.is_none());
-            direct.filter(|replica| is_healthy(replica) || sight.is_witness(replica)).count()
-        });
-        Replicas { healthy: seen.replicas.len(), acks: awaited.max(seen.acks_needed.unwrap_or(0)) }
-    }
-}
-
-/// Whether `acks` replicas come to have all that the master has now, within `wait`.
-pub async fn replicate(link: &mut Link, acks: usize, wait: Duration) -> Result<bool, Fault> {
-    if acks == 0 {
-        return Ok(true);
-    }
-    // `WAIT` covers only what its own link wrote. This is replicated behind everything else.
-    link.queue(&[b"PUBLISH", HEARTBEAT_CHANNEL.as_bytes(), b""]);
-    let counted =
-        link.call(&[b"WAIT", acks.to_string().as_bytes(), wait.as_millis().to_string().as_bytes()]).await?;
-    Ok(counted.as_integer().is_some_and(|counted| counted >= acks as i64))
 }
 
 fn is_sending_snapshot(info: &Info) -> bool {

@@ -1,4 +1,6 @@
 //! The reasons to refuse a move before anything has changed.
 
+pub mod commands;
+pub mod keys;
 pub mod newcomer;
 pub mod targets;

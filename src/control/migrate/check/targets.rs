@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use bytesize::ByteSize;
 use futures_util::future::try_join_all;
 
+use super::commands;
 use crate::control::copy::fault::{Fault, quote};
 use crate::control::copy::link::{Link, Masters, about};
 use crate::control::copy::scan::Scan;
@@ -15,13 +16,14 @@ use crate::node::sample::{Detail, SampledKey};
 use crate::topology::{ShardId, SlotSet};
 
 /// Keys sampled on each source: enough to tell its load within a few percent.
-const SAMPLE: u64 = 1400;
+pub const SAMPLE: u64 = 1400;
 /// How far a request itself looks for strays. Its operation looks at every key.
 const PREFLIGHT_KEYS: usize = 20_000;
 
 /// The checks that are quick enough for a request to wait for. Returns how many keys will move.
 pub async fn preflight(masters: &Masters, diff: &LayoutDiff, flipped: &SlotSet) -> Result<u64, Fault> {
     let ends = diff.ends(&diff.remaining(flipped));
+    commands::are_allowed(masters, &ends).await?;
     let mut incoming: BTreeMap<ShardId, Amount> = BTreeMap::new();
     // Clients can select only the databases that every shard has, whichever keys move.
     let mut last_db = masters.context.hub.settings().config.backend.db;

@@ -38,7 +38,7 @@ pub enum Change {
     },
 }
 
-/// Shards, each with when its master took office. Work done on one master says nothing of the next.
+/// Shards, each with the epoch since which it has its master. Work done on one master says nothing of the next.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct MasterEpochs(BTreeMap<ShardId, Epoch>);
 
@@ -48,7 +48,7 @@ impl MasterEpochs {
         MasterEpochs(shards.map(|shard| (shard.id, shard.master_since)).collect())
     }
 
-    /// A shard that is in both keeps its earlier tenure.
+    /// A shard that is in both keeps its earlier epoch.
     pub fn add(&mut self, mut later: MasterEpochs) {
         later.0.append(&mut self.0);
         *self = later;

@@ -31,7 +31,7 @@ pub enum Task {
     Check,
     /// Settles, then kills the links of earlier attempts, whose copies may still be on their way.
     Fence,
-    /// Removes what earlier attempts copied, lest keys that were deleted since come back.
+    /// Removes what earlier attempts copied, or keys that were deleted since would come back.
     Purge,
     /// Starts to track changes, then copies every moving key once.
     Copy,
@@ -53,7 +53,7 @@ pub struct Batch {
     pub until_ready: bool,
 }
 
-/// What a step that succeeded has to say.
+/// The result of a step that succeeded.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Output {
     Nothing,
@@ -209,7 +209,7 @@ impl Machine {
             return self.back_off();
         }
         let reason = match fault {
-            Fault::Fatal(reason) => Some(reason),
+            Fault::Fatal(reason) | Fault::Suspect(reason) => Some(reason),
             Fault::Transient(reason) if self.has_timed_out(now) => {
                 Some(format!("gave up after {} s: {reason}", self.timeout.as_secs()))
             }
@@ -224,7 +224,7 @@ impl Machine {
             }
             (reason, _) => {
                 self.must_back_off = true;
-                // The operation is reported only if the sweep fails with leniency too.
+                // The operation is ended only if the sweep also fails without the expendable shards.
                 let hopeless = reason.is_some() && std::mem::replace(&mut self.lenient, true);
                 let unconfirmed = reason.filter(|_| matches!(self.step, Step::Run(Task::Confirm(_))));
                 Step::Commit(if hopeless { Change::Report { unconfirmed } } else { Change::Release })

@@ -12,7 +12,7 @@ use crate::node::sample::{Detail, SampledKey};
 use crate::topology::{Algorithm, Layout, Router, Shard, ShardId, Topology};
 
 /// Keys sampled in all. The error of a share is then about a quarter of a percent.
-const SAMPLE: u64 = 40_000;
+pub const SAMPLE: u64 = 40_000;
 
 /// Where a layout would put the sampled keys.
 struct Forecast {
