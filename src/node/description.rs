@@ -168,7 +168,7 @@ impl Description<'_> {
         let (own, others) = (&self.report.version, &other.report.version);
         let (ports, address) = (&self.abilities.ports, other.address);
         if is_master && !own.can_follow(others) {
-            let advice = "it cannot load that server's snapshots";
+            let advice = "it cannot load that server's snapshots; give both the same server";
             Some(Flaw::error(format!("runs {own}, and cannot follow a master that runs {others}: {advice}")))
         } else if duties.changes_roles() && other.abilities.ports.for_follower(ports, address.port).is_none()
         {
