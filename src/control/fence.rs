@@ -27,18 +27,13 @@ pub async fn remove(link: &mut Connection, unwanted: impl Fn(&Fence) -> bool) ->
     Ok(())
 }
 
-/// Whether the node will never allow what was asked, as hosted ones often do not.
-pub fn is_forbidden(error: &NodeError) -> bool {
-    error.is_forbidden()
-}
-
 /// Whether a start has overruled this fence of another deployment, which a node's files may bring back.
 pub fn was_reclaimed(fence: &Fence, reclaimed: &BTreeMap<String, Epoch>) -> bool {
     reclaimed.get(&fence.topology_id).is_some_and(|&highest| fence.epoch <= highest)
 }
 
 pub fn unless_forbidden<T: Default>(result: Result<T, NodeError>) -> Result<T, NodeError> {
-    result.or_else(|error| if is_forbidden(&error) { Ok(T::default()) } else { Err(error) })
+    result.or_else(|error| if error.is_forbidden() { Ok(T::default()) } else { Err(error) })
 }
 
 /// The warning for nodes that cannot be fenced.

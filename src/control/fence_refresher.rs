@@ -62,7 +62,7 @@ async fn attend(context: &Context, node: &Address) -> Result<Infallible, NodeErr
         let record = context.stored_record();
         if allowed && marked < Some(record.topology.epoch) {
             match fence::raise(&mut link, &record.topology).await {
-                Err(error) if fence::is_forbidden(&error) => {
+                Err(error) if error.is_forbidden() => {
                     allowed = false;
                     context.hub.events.warn("fence", None, fence::forbidden_on(&[node]));
                 }

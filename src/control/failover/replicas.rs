@@ -205,7 +205,7 @@ async fn release(
     });
     let _ = tokio::time::timeout(MOVE_ON, deserted).await;
     let (mut link, greeting) = context.connect(address, "failover", Protocol::Resp2).await?;
-    if greeting.run_id() == Some(run_id) {
+    if greeting.expect_process(Some(run_id)).is_ok() {
         link.call(&["REPLICAOF", "NO", "ONE"]).await?;
         // This is not allowed everywhere, and does not matter to the shard.
         let topology = context.record().topology.id.clone();
