@@ -89,7 +89,7 @@ impl Connection {
     ) -> Result<Connection, NodeError> {
         let (stream, peer) = within(timeout, async {
             let tcp = TcpStream::connect(sockets).await?;
-            super::tune((&tcp).into())?;
+            super::tune_link((&tcp).into())?;
             let peer = tcp.peer_addr()?;
             let stream: Box<dyn Stream> = match &dialer.tls {
                 Some(tls) => {

@@ -29,3 +29,12 @@ pub fn tune(socket: SockRef) -> io::Result<()> {
         TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));
     socket.set_tcp_keepalive(&keepalive)
 }
+
+/// As [`tune`], for a connection to a node, which ends with a reset, also when the process is killed.
+///
+/// After an orderly close the kernel goes on sending for minutes, so a write that was given up
+/// could reach the node when a partition heals, and overwrite a later one.
+pub fn tune_link(socket: SockRef) -> io::Result<()> {
+    socket.set_linger(Some(Duration::ZERO))?;
+    tune(socket)
+}

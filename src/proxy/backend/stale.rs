@@ -1,20 +1,28 @@
-//! Closing a link does not cancel the writes in the node's socket, which could overwrite newer ones
-//! from any worker. So nothing goes to that master until the old connection is killed.
+//! The reset that closes a link does not cancel the writes in the node's socket, which could overwrite
+//! newer ones from any worker. So nothing goes to that master until the old connection is killed.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use super::link::{Expect, LinkKind};
 use super::shard::MASTER;
 use super::{Backend, Event};
+use crate::net::is_forbidden;
 use crate::proxy::rules::{Wait, views};
 use crate::proxy::shared::StaleConnection;
+use crate::proxy::time::Timestamp;
+use crate::resp::is_error;
 use crate::topology::ShardId;
+
+const KILL_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct StaleConnections {
     queue: VecDeque<StaleConnection>,
     /// How many of the first are being killed.
     killing: usize,
+    /// Since when every kill has been answered with an error.
+    failing_since: Option<Timestamp>,
 }
 
 impl StaleConnections {
@@ -65,8 +73,12 @@ impl Backend {
         let stale = &mut self.shards[shard].stale;
         stale.killing -= 1;
         let connection = stale.queue.pop_front();
-        // It is tried again at the next tick. Where killing is forbidden, waiting would not help.
-        if reply.starts_with(b"-BUSY") {
+        let has_failed = is_error(reply) && !is_forbidden(reply);
+        stale.failing_since = has_failed.then(|| stale.failing_since.unwrap_or(self.now));
+        // It is tried again at the next tick. A script ends some time, but any other error that
+        // lasts may be a hosted node's way to forbid killing, and then waiting would not help.
+        let may_pass = |since| reply.starts_with(b"-BUSY") || self.now - since < KILL_TIMEOUT;
+        if stale.failing_since.is_some_and(may_pass) {
             stale.queue.extend(connection);
         } else if stale.is_empty() {
             self.events.push_back(Event::WakeWaiting);

@@ -85,7 +85,7 @@ impl Network for Sockets {
     fn connect(&mut self, link: LinkHandle, endpoint: &Endpoint, dialer: &Dialer) -> io::Result<()> {
         let socket = Socket::new(Domain::for_address(endpoint.socket), Type::STREAM, None)?;
         socket.set_nonblocking(true)?;
-        net::tune((&socket).into())?;
+        net::tune_link((&socket).into())?;
         match socket.connect(&endpoint.socket.into()) {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
             _ => {}
