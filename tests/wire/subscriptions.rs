@@ -47,6 +47,7 @@ fn no_publish_overtakes_subscriptions_that_were_sent_before_it() {
         for client in [&mut listener, &mut reader, &mut publisher] {
             client.ok("PING");
         }
+        let script = publisher.ok(["SCRIPT", "LOAD", "return redis.call('publish', ARGV[1], 'x')"]).text();
         for round in 0..90 {
             let channels: Vec<_> = (0..5).map(|number| format!("{round}:{number}")).collect();
             let (key, channel) = (SPREAD[round / 3 % 3], channels[4].as_str());
@@ -59,9 +60,7 @@ fn no_publish_overtakes_subscriptions_that_were_sent_before_it() {
                     let (set, publish) = (format!("SET {key} x"), format!("PUBLISH {channel} x"));
                     publisher.pipeline(["MULTI", &set, &publish, "EXEC"])[3][1].int()
                 }
-                _ => publisher
-                    .call(["EVAL", "return redis.call('publish', ARGV[1], 'x')", "1", key, channel])
-                    .int(),
+                _ => publisher.call(["EVALSHA", &script, "1", key, channel]).int(),
             };
             assert_eq!(count, 1, "round {round} with {shards} shards and {workers} workers");
             listener.replies(if round == 0 { 1 } else { 5 });

@@ -44,13 +44,27 @@ pub(super) fn script_publishes(cx: &mut Context, call: Call, source: Source) -> 
     let script = call.args.get(1);
     let by_text = match source {
         Source::Body => Some(mentions_publish(script)),
-        Source::Sha => {
-            Sha::from_hex(script).and_then(|sha| cx.hub.scripts.body(sha)).map(|body| mentions_publish(&body))
-        }
+        Source::Sha => Sha::from_hex(script).and_then(|sha| known_script_publishes(cx, sha)),
         Source::Function => None,
     };
     let names_it = |arg: &[u8]| arg.eq_ignore_ascii_case(b"publish") || arg.eq_ignore_ascii_case(b"spublish");
     by_text.unwrap_or_else(|| !cx.shared.subscribers.is_empty()) || call.args.from(3).any(names_it)
+}
+
+/// `None` if this proxy lacks the script's text.
+fn known_script_publishes(cx: &mut Context, sha: Sha) -> Option<bool> {
+    /// Bounds the map when an application generates its scripts.
+    const REMEMBERED: usize = 4096;
+    let known = &mut cx.spares.publishing_scripts;
+    if let Some(&publishes) = known.get(&sha) {
+        return Some(publishes);
+    }
+    let publishes = mentions_publish(&cx.hub.scripts.body(sha)?);
+    if known.len() >= REMEMBERED {
+        known.clear();
+    }
+    known.insert(sha, publishes);
+    Some(publishes)
 }
 
 fn mentions_publish(text: &[u8]) -> bool {

@@ -1,6 +1,7 @@
 //! Buffers that commands use again, so that a request in several parts allocates nothing.
 
 use super::parts::{Fanout, Merging};
+use crate::hub::Sha;
 use crate::resp::RequestScanner;
 
 /// Fan-outs up to this size are kept, up to this many.
@@ -15,6 +16,8 @@ pub struct Spares {
     scanners: Vec<Box<RequestScanner>>,
     buffer: Vec<u8>,
     pub(super) grouping: Grouping,
+    /// Whether each script may publish, so that its text is searched once.
+    pub(super) publishing_scripts: foldhash::HashMap<Sha, bool>,
 }
 
 /// Room for sorting the keys of one request by shard.
