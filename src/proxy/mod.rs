@@ -4,7 +4,7 @@
 //!
 //! | modules | hold |
 //! | --- | --- |
-//! | `runtime` | threads, the poller, sockets and TLS: the only system calls |
+//! | `runtime`, `sim` | threads, the poller, sockets and TLS: the only system calls; and their stand-in for tests |
 //! | `worker` | the core of one thread, which passes requests and replies between the parts |
 //! | `commands` | what each command does, as functions over a narrow context |
 //! | `pubsub` | subscriptions |
@@ -24,6 +24,8 @@ mod routing;
 mod rules;
 mod runtime;
 mod shared;
+#[cfg(test)]
+mod sim;
 mod time;
 mod worker;
 
