@@ -108,7 +108,7 @@ async fn follow_masters(published: &Facts<'_>, first_round: &Notify) {
             let Ok((facts, mut link)) = answer else { continue };
             let mut changed = known.get(&shard.id).is_none_or(|old| old.facts != facts);
             if !builds.contains(&facts.build) {
-                let Ok(reply) = permitted(&mut link, &["COMMAND"]).await else { continue };
+                let Ok(reply) = link.call_if_allowed(&["COMMAND"]).await else { continue };
                 if let Some(reply) = reply {
                     commands.add(&reply);
                     changed = builds.insert(facts.build.clone());
@@ -139,40 +139,31 @@ fn publish(published: &Facts, known: &HashMap<ShardId, Asked>, commands: &Learne
 
 async fn ask(context: &Context, shard: &Shard) -> Result<(MasterFacts, Connection), NodeError> {
     let (mut link, greeting) = context.connect(&shard.master, "facts", Protocol::Resp2).await?;
-    let modules = permitted(&mut link, &["MODULE", "LIST"]).await?.unwrap_or(Value::Null);
+    let modules = link.call_if_allowed(&["MODULE", "LIST"]).await?.unwrap_or(Value::Null);
     let module = |module: &Value| {
         Some((module.field("name")?.as_str()?.to_owned(), module.field("ver")?.as_integer()))
     };
     let build = Build {
         redis_version: greeting.info.get("redis_version").unwrap_or_default().to_owned(),
         server: Version::read(&greeting.info).to_string(),
-        commands: permitted(&mut link, &["COMMAND", "COUNT"]).await?.and_then(|count| count.as_integer()),
+        commands: link.call_if_allowed(&["COMMAND", "COUNT"]).await?.and_then(|count| count.as_integer()),
         modules: modules.items().iter().filter_map(module).collect(),
     };
     Ok((MasterFacts { databases: databases(&mut link).await?, build }, link))
 }
 
 async fn databases(link: &mut Connection) -> Result<u32, NodeError> {
-    let setting = permitted(link, &["CONFIG", "GET", "databases"]).await?;
+    let setting = link.call_if_allowed(&["CONFIG", "GET", "databases"]).await?;
     if let Some(count) = setting.and_then(|reply| reply.field("databases")?.as_integer()?.try_into().ok()) {
         return Ok(count);
     }
     let (mut present, mut absent) = (0, MAX_DATABASES);
     while present + 1 < absent {
         let middle = u32::midpoint(present, absent);
-        match permitted(link, &["SELECT", &middle.to_string()]).await? {
+        match link.call_if_allowed(&["SELECT", &middle.to_string()]).await? {
             Some(_) => present = middle,
             None => absent = middle,
         }
     }
     Ok(absent)
-}
-
-/// `None` for a refusal that would be the same the next time.
-async fn permitted(link: &mut Connection, request: &[&str]) -> Result<Option<Value>, NodeError> {
-    match link.call_if_allowed(request).await {
-        // Such as for a database that is out of range.
-        Err(NodeError::Refused(reply)) if reply.starts_with("ERR") => Ok(None),
-        answer => answer,
-    }
 }

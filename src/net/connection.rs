@@ -146,10 +146,10 @@ impl Connection {
         }
     }
 
-    /// As [`Connection::call`], with `None` from a node that forbids the request.
+    /// As [`Connection::call`], with `None` from a node that forbids the request or finds fault with it.
     pub async fn call_if_allowed(&mut self, args: &[impl AsRef<[u8]>]) -> Result<Option<Value>, NodeError> {
         match self.call(args).await {
-            Err(error) if error.is_forbidden() => Ok(None),
+            Err(NodeError::Refused(reply)) if reply.starts_with("ERR") || is_forbidden(&reply) => Ok(None),
             reply => reply.map(Some),
         }
     }

@@ -95,7 +95,7 @@ async fn queue_and_discard(link: &mut Connection) -> Verdicts {
         _ => None,
     };
     let verdicts = ask_each(link, |need| need.words().collect(), verdict).await?;
-    link.call(&["DISCARD"]).await?;
+    link.call_if_allowed(&["DISCARD"]).await?;
     Ok(verdicts)
 }
 
