@@ -44,7 +44,7 @@ impl Migration {
         self.receivers.iter().filter(|(_, custody)| **custody == Custody::Broken).map(|(&id, _)| id).collect()
     }
 
-    /// What to tell an operator who finds it still there after its operation has ended.
+    /// Explains why the migration is still stored although its operation has ended.
     pub fn why_it_lingers(&self) -> String {
         format!(
             "operation {} has ended, but cannot clean up while one of its shards is down; bring that shard \

@@ -13,13 +13,13 @@ const BATCHES_PER_SECOND: u64 = 20;
 
 pub struct RateLimit {
     keys_per_second: Option<NonZeroU64>,
-    /// When the keys that were admitted so far are paid for.
-    paid_until: Mutex<Instant>,
+    /// When the next batch may start.
+    next_batch: Mutex<Instant>,
 }
 
 impl RateLimit {
     pub fn new(keys_per_second: Option<NonZeroU64>) -> RateLimit {
-        RateLimit { keys_per_second, paid_until: Mutex::new(Instant::now()) }
+        RateLimit { keys_per_second, next_batch: Mutex::new(Instant::now()) }
     }
 
     pub fn batch(&self) -> usize {
@@ -32,9 +32,9 @@ impl RateLimit {
     pub async fn admit(&self, keys: usize) {
         let Some(rate) = self.keys_per_second else { return };
         let turn = {
-            let mut paid_until = self.paid_until.lock();
-            let turn = Instant::now().max(*paid_until);
-            *paid_until = turn + Duration::from_secs_f64(keys as f64 / rate.get() as f64);
+            let mut next_batch = self.next_batch.lock();
+            let turn = Instant::now().max(*next_batch);
+            *next_batch = turn + Duration::from_secs_f64(keys as f64 / rate.get() as f64);
             turn
         };
         tokio::time::sleep_until(turn).await;

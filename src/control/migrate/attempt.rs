@@ -47,7 +47,7 @@ pub struct Attempt {
     sources: Vec<Source>,
     targets: Vec<Target>,
     meter: Meter,
-    /// No slot had flipped before it.
+    /// No slot had flipped before this attempt, so its key logs are complete.
     is_first: bool,
     /// The most changed keys that are caught up on at once. `None` while the copier keeps up with all.
     round: Option<usize>,
@@ -292,7 +292,7 @@ impl Attempt {
         Ok(ready)
     }
 
-    /// Call once the flip is committed. Shards that have no part in the other slots are let go.
+    /// Call once the flip is committed. It closes the links to shards that have no slots left to move.
     pub fn flipped(&mut self, slots: &SlotSet) {
         self.open.remove_all(slots);
         self.meter.flipped(slots);
@@ -343,7 +343,7 @@ pub fn overran_hold(what: &str) -> Fault {
     Fault::Transient(format!("{what} took too long while requests were held"))
 }
 
-/// Counts `source` out of those that are `busy`, and keeps its change feed from filling until none is.
+/// Waits until no source is `busy`, and collects the changes of this one meanwhile.
 async fn wait_for_others(source: &mut Source, busy: &AtomicUsize) -> Result<(), Fault> {
     busy.fetch_sub(1, Ordering::Relaxed);
     while busy.load(Ordering::Relaxed) > 0 {

@@ -28,7 +28,7 @@ use crate::topology::{ShardId, SlotSet};
 
 const BACKOFF: Duration = Duration::from_millis(200);
 
-/// Sees each migration in the record through. It may be dropped at any point.
+/// Runs each migration in the record to its end. It may be dropped at any point.
 pub async fn lead(context: Arc<Context>) {
     let mut records = context.records();
     loop {

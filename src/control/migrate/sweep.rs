@@ -28,7 +28,7 @@ pub async fn kill_writers(masters: &Masters, id: ShardId) -> Result<(), Fault> {
 
 /// Deletes from one shard each key that `is_spare`, given its database and name.
 ///
-/// A `key_log` must name them all, and saves the scan.
+/// With a `key_log`, which must name them all, the shard is not scanned.
 pub async fn remove_spare_copies(
     masters: &Masters,
     id: ShardId,

@@ -251,7 +251,7 @@ fn stage(record: &Record) -> Option<&Stage> {
     record.migration.as_ref().map(|migration| &migration.stage)
 }
 
-/// The transition's diff, and the slots that have flipped.
+/// The transition's layout diff, and the slots that have flipped.
 fn diff(record: &Record) -> Option<(LayoutDiff, &SlotSet)> {
     let Transition { next, flipped } = record.topology.transition.as_ref()?;
     Some((LayoutDiff::new(&record.topology, next), flipped))
