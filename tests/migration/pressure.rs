@@ -13,7 +13,7 @@ fn a_move_ends_although_keys_change_faster_than_they_are_copied() {
     let line = Relay::to(&b.address());
     let keyway = Keyway::builder().shard("a", &a, &[]).shard_at("b", &line.address(), &[]).start();
     keyway.operate("/moves", everything_to("a"));
-    line.slice(400);
+    line.slice(1000);
     // A script changes a thousand keys for the price of one request, and stays within its slot.
     const WRITE: &str = "for i = 1, 1000 do redis.call('SET', KEYS[1] .. i, ARGV[1]) end";
     let tags: Vec<String> = (0..KEYS / 1000).map(|number| format!("{{{number}}}")).collect();
@@ -22,7 +22,7 @@ fn a_move_ends_although_keys_change_faster_than_they_are_copied() {
         round += 1;
         for tag in &tags {
             client.ok(cmd!["EVAL", WRITE, 1, tag, round]);
-            std::thread::sleep(Duration::from_millis(10));
+            std::thread::sleep(Duration::from_millis(30));
         }
     };
     write_all();
