@@ -14,6 +14,8 @@ pub enum Keys {
     Sort,
     Move,
     Copy,
+    /// It can reach keys that no argument names, as a search does, so only a lone shard can serve it.
+    Unnamed,
 }
 
 /// One run of keys, as in the key specifications of Redis's `COMMAND`.
@@ -65,7 +67,7 @@ impl Keys {
         let key = |position| Key { db, name: args.get(position), position, pattern: false };
         let database = |position| integer(args.get(position)).and_then(|db| u32::try_from(db).ok());
         match self {
-            Keys::None => {}
+            Keys::None | Keys::Unnamed => {}
             Keys::At(position) => keys.push(key(*position)),
             Keys::Specs(specs) => {
                 return specs.iter().all(|spec| spec.find(args, |position| keys.push(key(position))));

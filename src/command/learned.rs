@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use super::keys::{Begin, Find, Key, KeyList, Keys, Spec};
 use super::model::{Action, Command, Effect, Family, Timeout};
+use super::modules;
+use super::rows::ONE_NODE;
 use super::table::Table;
 use crate::resp::{Args, RequestScanner, Value, write};
 
@@ -36,7 +38,14 @@ impl Learned {
     pub fn add(&mut self, reply: &Value) {
         let subcommands = reply.items().iter().filter_map(|row| row.items().get(9)).flat_map(Value::items);
         for command in reply.items().iter().chain(subcommands).filter_map(read_command) {
-            if !Table::get().has(&command.name) {
+            if Table::get().has(&command.name) {
+                continue;
+            }
+            // Whether a module reports subcommands depends on its version, so a command's rows apply together.
+            let rows: Vec<_> =
+                modules::rows().iter().filter(|row| row.parent() == command.parent()).collect();
+            let is_covered = rows.iter().any(|row| row.name == command.parent());
+            for command in (!is_covered).then_some(command).into_iter().chain(rows.into_iter().cloned()) {
                 self.0.insert(command.name.clone().into_bytes(), Arc::new(command));
             }
         }
@@ -59,19 +68,19 @@ impl Learned {
         self.0.get(&[word(0), word(1)].join(&b'|')).or_else(|| self.0.get(&word(0)))
     }
 
-    /// The keys of a request in `db`, by the table or by what was learned.
-    pub fn keys<'a>(&self, db: u32, words: &'a [impl AsRef<[u8]>]) -> Vec<Key<'a>> {
+    /// How a request in `db` is served, and its keys, by the table or by what was learned.
+    pub fn describe<'a>(&self, db: u32, words: &'a [impl AsRef<[u8]>]) -> (Option<Action>, Vec<Key<'a>>) {
         let (mut frame, mut scanner, mut keys) = (Vec::new(), RequestScanner::default(), KeyList::new());
         write::command(&mut frame, words);
         let args = scanner.split(&frame);
         let command = self.look_up(Table::get(), args);
-        if let Some(command) = command.filter(|command| command.accepts(args.len())) {
+        if let Some(command) = command.as_ref().filter(|command| command.accepts(args.len())) {
             command.keys.find(args, db, &mut keys);
         }
         let own = |&Key { db, position, pattern, .. }| {
             Some(Key { db, name: words.get(position)?.as_ref(), position, pattern })
         };
-        keys.iter().filter_map(own).collect()
+        (command.map(|command| command.action), keys.iter().filter_map(own).collect())
     }
 }
 
@@ -83,14 +92,19 @@ pub(super) fn read_command(row: &Value) -> Option<Command> {
         Some(specs @ [_, ..]) => specs.iter().map(read_spec).collect(),
         _ => legacy_spec(first, last, step).filter(|_| !has("movablekeys")).map(|spec| vec![spec]),
     };
-    let action = match &specs {
+    let keys = match specs.filter(|_| !modules::uses_index(&name)) {
+        Some(specs) => Keys::Specs(specs),
+        // Redis 6.2 has no such flag, but modules put a dot in their commands' names.
+        None if has("module") || name.contains('.') => Keys::Unnamed,
+        // A server's own command without keys may change the connection, which clients share.
+        None => Keys::None,
+    };
+    let action = match keys {
         // Valkey's CLUSTERSCAN calls its cursor a key.
-        _ if has("admin") || name.starts_with("cluster") => {
-            Action::Refused("it concerns a single node; send it to that node")
-        }
-        None => Action::Refused("the nodes do not say where its keys are, so it has no shard"),
-        Some(_) if has("blocking") => Action::Block(Timeout::Unknown),
-        Some(_) => Action::Forward,
+        _ if has("admin") || modules::is_internal(&name) => Action::Refused(ONE_NODE),
+        Keys::None => Action::Refused("the nodes do not say where its keys are, so it has no shard"),
+        _ if has("blocking") => Action::Block(Timeout::Unknown),
+        _ => Action::Forward,
     };
     Some(Command {
         name,
@@ -98,7 +112,7 @@ pub(super) fn read_command(row: &Value) -> Option<Command> {
         arity: arity.as_integer()?,
         effect: if has("readonly") { Effect::Read } else { Effect::Write },
         admin: false,
-        keys: specs.map_or(Keys::None, Keys::Specs),
+        keys,
         action,
         subcommands: 0..0,
     })

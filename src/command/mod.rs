@@ -3,6 +3,7 @@
 mod keys;
 mod learned;
 mod model;
+mod modules;
 mod rows;
 mod table;
 #[cfg(test)]
@@ -10,7 +11,7 @@ mod tests;
 
 pub use keys::{Key, KeyList, Keys};
 pub use learned::{Found, Learned};
-pub use model::{Action, Channel, Command, Effect, Family, Local, Merge, Source, Split, Timeout};
+pub use model::{Action, Channel, Command, Effect, Family, Local, Merge, Pager, Source, Split, Timeout};
 pub use table::Table;
 
 /// Whether the table has this command (`get`) or subcommand (`client|kill`), in lower case.

@@ -27,6 +27,11 @@ impl Command {
         arguments as i64 == self.arity || (self.arity < 0 && arguments as i64 >= -self.arity)
     }
 
+    /// Its name without the subcommand.
+    pub fn parent(&self) -> &str {
+        self.name.split('|').next().unwrap_or_default()
+    }
+
     pub fn has_subcommands(&self) -> bool {
         !self.subcommands.is_empty()
     }
@@ -49,7 +54,7 @@ pub enum Effect {
     /// Nothing that a second run would double, so it may be sent again.
     #[default]
     Read,
-    /// A message, which no replica needs to confirm.
+    /// Something that must not run twice and that no replica needs to confirm, such as a message.
     Publish,
     Write,
 }
@@ -66,6 +71,7 @@ pub enum Action {
     AnyShard(Merge),
     AllShards(Merge),
     Scan,
+    Page(Pager),
     Wait,
     Publish(Channel),
     Subscribe(Channel),
@@ -87,6 +93,8 @@ pub enum Action {
 pub enum Split {
     /// One value for each key.
     Values,
+    /// As `Values`, with a path behind the keys that every part needs.
+    ValuesAtPath,
     /// `OK` for keys that each have a value behind them.
     Pairs,
     Sum,
@@ -97,6 +105,24 @@ impl Split {
     pub fn step(self) -> usize {
         if self == Split::Pairs { 2 } else { 1 }
     }
+
+    /// Arguments behind the last key's.
+    pub fn trailing(self) -> usize {
+        usize::from(self == Split::ValuesAtPath)
+    }
+}
+
+/// What a command pages through, on one node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pager {
+    /// The members of one key, by a cursor that is a position in one process's hash table.
+    Members,
+    /// A search, which may leave the rest of its results on the node, under a cursor.
+    Query,
+    /// The results that a search left.
+    Results,
+    /// The bytes of one key, by an offset. A replica that lags would mix two versions of them.
+    Dump,
 }
 
 /// How the replies of several nodes become one.
@@ -124,6 +150,8 @@ pub enum Timeout {
     LastSeconds,
     /// Milliseconds after `BLOCK`; without that word the command does not block.
     BlockOption,
+    /// The same, behind the key and the timestamp of `TS.READ`.
+    SeriesOption,
     Unknown,
 }
 

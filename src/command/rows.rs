@@ -4,19 +4,19 @@ use super::keys::{Begin, Find, Keys, Spec};
 use super::model::Action::*;
 use super::model::Effect::{Read, Write};
 use super::model::{
-    Action, Channel, Command, Effect, Family, Local as L, Merge, Source, Split as S, Timeout,
+    Action, Channel, Command, Effect, Family, Local as L, Merge, Pager, Source, Split as S, Timeout,
 };
 
 const MANAGED: &str = "keyway manages the nodes' roles and data; use its admin API";
-const ONE_NODE: &str = "it concerns a single node; send it to that node";
+pub(super) const ONE_NODE: &str = "it concerns a single node; send it to that node";
 const SHARED_LINKS: &str = "clients share their connections to the nodes";
 
 #[derive(Default)]
-struct Rows(Vec<Command>);
+pub(super) struct Rows(pub Vec<Command>);
 
 impl Rows {
     /// Adds `commands`, each written as its name, a colon and its arity.
-    fn add(&mut self, effect: Effect, keys: Keys, action: Action, commands: &str) {
+    pub fn add(&mut self, effect: Effect, keys: Keys, action: Action, commands: &str) {
         for (name, arity) in commands.split_whitespace().filter_map(|row| row.split_once(':')) {
             self.0.push(Command {
                 name: name.to_owned(),
@@ -31,22 +31,22 @@ impl Rows {
         }
     }
 
-    fn keyless(&mut self, action: Action, commands: &str) {
+    pub fn keyless(&mut self, action: Action, commands: &str) {
         self.add(Read, Keys::None, action, commands);
     }
 
-    fn admin(&mut self, action: Action, commands: &str) {
+    pub fn admin(&mut self, action: Action, commands: &str) {
         let first = self.0.len();
         self.keyless(action, commands);
         self.0[first..].iter_mut().for_each(|command| command.admin = true);
     }
 }
 
-fn range(first: usize, last: i64, step: usize) -> Spec {
+pub(super) fn range(first: usize, last: i64, step: usize) -> Spec {
     Spec { begin: Begin::Index(first), find: Find::Range { last, step, share: 1 } }
 }
 
-fn counted(at: usize) -> Spec {
+pub(super) fn counted(at: usize) -> Spec {
     Spec { begin: Begin::Index(at), find: Find::Counted { count: 0, first: 1, step: 1 } }
 }
 
@@ -54,7 +54,7 @@ fn after(word: &str, from: i64, last: i64, share: usize) -> Spec {
     Spec { begin: Begin::Keyword { word: word.to_owned(), from }, find: Find::Range { last, step: 1, share } }
 }
 
-fn specs<const N: usize>(specs: [Spec; N]) -> Keys {
+pub(super) fn specs<const N: usize>(specs: [Spec; N]) -> Keys {
     Keys::Specs(specs.into())
 }
 
@@ -75,11 +75,11 @@ fn one_key(rows: &mut Rows) {
     // Redis 7.2 gave ZRANK and ZREVRANK an option, so the node checks their arity.
     let reads = "dump:2 expiretime:2 pexpiretime:2 pttl:2 ttl:2 type:2
         get:2 getrange:4 strlen:2 substr:4 bitcount:-2 bitfield_ro:-2 bitpos:-3 getbit:3
-        hexists:3 hget:3 hgetall:2 hkeys:2 hlen:2 hmget:-3 hrandfield:-2 hscan:-3 hstrlen:3 hvals:2
+        hexists:3 hget:3 hgetall:2 hkeys:2 hlen:2 hmget:-3 hrandfield:-2 hstrlen:3 hvals:2
         lindex:3 llen:2 lpos:-3 lrange:4
-        scard:2 sismember:3 smembers:2 smismember:-3 srandmember:-2 sscan:-3
+        scard:2 sismember:3 smembers:2 smismember:-3 srandmember:-2
         zcard:2 zcount:4 zlexcount:4 zmscore:-3 zrandmember:-2 zrange:-4 zrangebylex:-4 zrangebyscore:-4
-        zrank:-3 zrevrange:-4 zrevrangebylex:-4 zrevrangebyscore:-4 zrevrank:-3 zscan:-3 zscore:3
+        zrank:-3 zrevrange:-4 zrevrangebylex:-4 zrevrangebyscore:-4 zrevrank:-3 zscore:3
         geodist:-4 geohash:-2 geopos:-2 georadius_ro:-6 georadiusbymember_ro:-5 geosearch:-7
         xlen:2 xpending:-3 xrange:-4 xrevrange:-4";
     let writes = "expire:-3 expireat:-3 persist:2 pexpire:-3 pexpireat:-3 restore:-4 restore-asking:-4
@@ -92,6 +92,7 @@ fn one_key(rows: &mut Rows) {
         xack:-4 xadd:-5 xautoclaim:-6 xclaim:-6 xdel:-3 xsetid:-3 xtrim:-4";
     rows.add(Read, Keys::At(1), Forward, reads);
     rows.add(Write, Keys::At(1), Forward, writes);
+    rows.add(Read, Keys::At(1), Page(Pager::Members), "hscan:-3 sscan:-3 zscan:-3");
 
     rows.keyless(Container, "object:-2 xgroup:-2 xinfo:-2");
     let reads = "object|encoding:3 object|freq:3 object|idletime:3 object|refcount:3 memory|usage:-3

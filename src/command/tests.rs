@@ -93,6 +93,8 @@ fn how_served(command: &Command) -> Option<(u8, String)> {
     let (order, text) = match (command.action, &command.keys) {
         (Action::Container, _) => return None,
         _ if command.name.ends_with("|help") => return None,
+        (_, Keys::Unnamed) => (4, "Sent to the only shard; refused with several"),
+        (Action::Page(_), _) => (0, "Pages through its key on one node"),
         (Action::Forward, Keys::At(_)) => (0, "Sent to the shard of its key"),
         (Action::Forward, _) => (1, "Sent to the shard of its keys, which must be in one slot"),
         (Action::Split(_), _) => (2, "Split by shard and merged"),
@@ -117,13 +119,12 @@ fn how_served(command: &Command) -> Option<(u8, String)> {
 #[test]
 fn the_manual_lists_every_command_as_the_table_has_it() {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
-    for command in Table::get().commands() {
+    for command in Table::get().commands().iter().chain(modules::rows()) {
         let name = format!("`{}`", command.name.replace('|', " ").to_uppercase());
-        let rest = if command.has_subcommands() && matches!(command.action, Action::Refused(_)) {
-            " (the rest)"
-        } else {
-            ""
-        };
+        let is_sibling = |other: &Command| other.name != command.name && other.parent() == command.name;
+        let has_subcommands = command.has_subcommands() || modules::rows().iter().any(is_sibling);
+        let rest =
+            if has_subcommands && matches!(command.action, Action::Refused(_)) { " (the rest)" } else { "" };
         how_served(command)
             .into_iter()
             .for_each(|how| groups.entry(how).or_default().push(format!("{name}{rest}")));

@@ -5,6 +5,8 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::command;
+
 /// Examples are kept per shape, so that a frequent request cannot crowd out a rare one.
 const MAX_SHAPES: usize = 1024;
 const EXAMPLES_PER_SHAPE: usize = 4;
@@ -17,7 +19,8 @@ pub struct Crossing {
     /// The client's database.
     pub db: u32,
     /// Each key with its database. A `SORT` pattern stands for the keys that it names.
-    /// Empty for a script that declares no keys and needs a pin on its whole database.
+    /// Empty for a script that declares no keys and needs a pin on its whole database,
+    /// and for a module's command that [needs one shard](Crossing::needs_one_shard).
     pub keys: Vec<(u32, Vec<u8>)>,
     /// A transaction that `split_transactions` could cover: it has no script, no `WATCH` and no
     /// single command that crosses.
@@ -27,6 +30,16 @@ pub struct Crossing {
 impl Crossing {
     pub const MAX_KEYS: usize = 32;
     pub const MAX_KEY_BYTES: usize = 256;
+
+    /// Whether it is a module's command that does not name its keys, which no pin can help.
+    pub fn needs_one_shard(&self) -> bool {
+        self.keys.is_empty() && !command::is_known(&self.command)
+    }
+
+    /// The command as its user would write it: `FT.CURSOR READ`.
+    pub fn shown_command(&self) -> String {
+        self.command.replace('|', " ").to_uppercase().escape_debug().to_string()
+    }
 
     /// The request with its keys' numbers and ids left out.
     fn shape(&self) -> Vec<u8> {

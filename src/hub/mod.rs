@@ -22,7 +22,6 @@ use tokio::sync::{Notify, watch};
 pub use crossings::{Crossing, Crossings};
 pub use events::{Event, Events};
 pub use hot_keys::{HotKey, HotKeys};
-#[allow(unused_imports)]
 pub use node_settings::{MAX_NODE_SETTINGS, NodeSetting, NodeSettings, SettingsByName, is_depended_on};
 pub use scripts::{Scripts, Sha};
 pub use view::{Endpoint, Gate, NodeFacts, ShardView, View};

@@ -92,7 +92,6 @@ pub struct NodeSettings {
 
 impl NodeSettings {
     /// Call once the masters and replicas of `view` have all taken these names and values.
-    #[allow(dead_code)]
     pub fn note<'a>(&self, view: &View, pairs: impl Iterator<Item = (&'a [u8], &'a [u8])>) {
         let nodes = view.shards.iter().flat_map(|shard| shard.master.iter().chain(&shard.replicas));
         let holders: BTreeSet<_> =

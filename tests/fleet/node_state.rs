@@ -5,8 +5,46 @@ use serde_json::json;
 use crate::fleet::*;
 use crate::support::*;
 
+const ALLOWED: &str = "clients.allow_config_set = true";
+
 fn setting(node: &Node, name: &str) -> String {
     node.call(["CONFIG", "GET", name])[1].text()
+}
+
+fn wait_until_stored(keyway: &Keyway, name: &str, value: &str) {
+    wait_until("the setting is stored", || keyway.get("/node-settings")[name] == value);
+}
+
+#[test]
+fn a_setting_made_through_any_proxy_reaches_new_shards_and_replicas() {
+    let (first, second, replica) = (Node::start(), Node::start(), Node::start());
+    let fleet = Fleet::start(2, Keyway::builder().shard("a", &first, &[]).config(ALLOWED));
+    let [leader, other] = fleet.by_rank();
+    leader.keyway.client().ok("CONFIG SET notify-keyspace-events Kl");
+    other.keyway.client().ok("CONFIG SET notify-keyspace-events Egx");
+    wait_until_stored(&leader.keyway, "notify-keyspace-events", "Egx");
+    leader.keyway.stop();
+
+    other.keyway.operate("/shards", json!({"name": "b", "master": second.address()}));
+    assert_eq!(setting(&second, "notify-keyspace-events"), "gxE");
+    other.keyway.operate("/shards/a/replicas", json!({"address": replica.address()}));
+    wait_until("the replica has it", || setting(&replica, "notify-keyspace-events") == "gxE");
+}
+
+#[test]
+fn a_setting_outlives_the_proxy_and_returns_only_to_a_node_that_restarts() {
+    let site = Deployment::start(2, 0, ALLOWED);
+    let (tuned, restarted) = (&site.shard("a").master, &site.shard("b").master);
+    site.client().ok("CONFIG SET maxmemory-samples 9");
+    site.client().ok("CONFIG SET slowlog-max-len 7");
+    wait_until_stored(&site.keyway, "slowlog-max-len", "7");
+    assert_eq!(site.keyway.delete("/node-settings/slowlog-max-len").ok(), json!({"maxmemory-samples": "9"}));
+    tuned.call("CONFIG SET maxmemory-samples 3");
+    site.keyway.restart();
+
+    restarted.restart();
+    wait_until("the restarted node has it", || setting(restarted, "maxmemory-samples") == "9");
+    assert_eq!([setting(restarted, "slowlog-max-len"), setting(tuned, "maxmemory-samples")], ["128", "3"]);
 }
 
 #[test]

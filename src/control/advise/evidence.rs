@@ -8,6 +8,7 @@ use foldhash::fast::FixedState;
 use super::shape::Shape;
 use super::usage::{Key, Usage};
 use crate::hash::Glob;
+use crate::hub::Crossing;
 use crate::topology::Layout;
 
 /// Enough to show every family that has a thousandth of the keys.
@@ -30,6 +31,8 @@ pub struct Evidence {
     pub split_transactions: Vec<Glob>,
     /// One request of each shape that used several keys.
     pub usages: Vec<Usage>,
+    /// The commands that were seen and that need a single shard, under any pins.
+    pub unpinnable: Vec<Crossing>,
     pub stored: Vec<Stored>,
     /// How many requests with keys were seen.
     pub requests: u64,
@@ -48,6 +51,7 @@ impl Evidence {
             layout,
             split_transactions,
             usages: Vec::new(),
+            unpinnable: Vec::new(),
             stored: Vec::new(),
             requests: 0,
             overflowed: false,
@@ -82,6 +86,11 @@ impl Evidence {
         self.stems.insert(stems);
         self.usage_bytes += size_of::<Usage>() + usage.keys.iter().map(footprint).sum::<usize>();
         self.usages.push(usage);
+    }
+
+    /// Notes a request that a proxy recorded.
+    pub fn add_recorded(&mut self, crossing: Crossing) {
+        if crossing.needs_one_shard() { self.unpinnable.push(crossing) } else { self.add(crossing.into()) }
     }
 
     /// Notes a key that a request used without needing any other beside it.

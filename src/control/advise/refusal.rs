@@ -1,5 +1,6 @@
 //! The check that keeps a second shard from breaking requests that work on one.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::groups;
@@ -25,6 +26,15 @@ pub async fn refuse_second_shard(context: &Arc<Context>) -> Result<(), ApiError>
 }
 
 fn objection(recorded: Vec<Crossing>, layout: &Layout, split_transactions: &[Glob]) -> Option<String> {
+    let unpinnable = recorded.iter().filter(|crossing| crossing.needs_one_shard());
+    let unpinnable: BTreeSet<_> = unpinnable.map(Crossing::shown_command).collect();
+    if !unpinnable.is_empty() {
+        return Some(format!(
+            "a second shard would break {}: commands that do not name their keys need a single shard, and no pin \
+             changes that. To add the shard regardless, use --force (\"force\": true)",
+            Vec::from_iter(unpinnable).join(", ")
+        ));
+    }
     let mut usages: Vec<Usage> = recorded.into_iter().map(Usage::from).collect();
     usages.retain(|usage| usage.crosses(layout) && !usage.is_split(split_transactions));
     usages.sort();

@@ -9,6 +9,7 @@ use super::groups::{self, Group};
 use super::pins::{self, is_pinned};
 use super::shape::Shape;
 use super::usage::{Script, Usage};
+use crate::hub::Crossing;
 use crate::topology::Pin;
 
 /// Advice is stored with its operation, and read by a person.
@@ -80,9 +81,16 @@ impl Advice {
         }
         notes.extend(groups.iter().take(MAX_FINDINGS).filter_map(|group| splitting_note(evidence, group)));
         notes.extend(unproven_notes(evidence, &pins));
+        let unpinnable = Finding::unpinnable(&evidence.unpinnable);
+        let pinnable = groups.iter().take(MAX_FINDINGS).map(|group| Finding::of(group, &pins));
         Advice {
-            summary: summary(groups.len(), share),
-            findings: groups.iter().take(MAX_FINDINGS).map(|group| Finding::of(group, &pins)).collect(),
+            summary: match unpinnable {
+                Some(_) => {
+                    "Some commands that were seen work on a single shard only, under any pins.".to_owned()
+                }
+                None => summary(groups.len(), share),
+            },
+            findings: unpinnable.into_iter().chain(pinnable).collect(),
             changed: pins != evidence.layout.pins,
             pins,
             spreadable_share: share,
@@ -93,6 +101,21 @@ impl Advice {
 }
 
 impl Finding {
+    fn unpinnable(requests: &[Crossing]) -> Option<Finding> {
+        let shown: BTreeSet<_> = requests.iter().map(Crossing::shown_command).collect();
+        let commands: BTreeSet<_> = requests.iter().map(|request| request.command.clone()).collect();
+        Some(Finding {
+            db: requests.iter().map(|request| request.db).min()?,
+            message: format!(
+                "With more than one shard, commands that do not name their keys are refused: {}.",
+                Vec::from_iter(shown).join(", ")
+            ),
+            keys: Vec::new(),
+            commands: commands.into_iter().collect(),
+            pin: None,
+        })
+    }
+
     fn of(group: &Group, pins: &[Pin]) -> Finding {
         // What a script hides is the least obvious, so it makes the best example.
         let example = group

@@ -68,7 +68,7 @@ async fn survey(
     // Workers cannot see into scripts, and the check before a second shard must know of those too.
     let in_scripts = evidence.crossing().filter(|usage| usage.script.is_some());
     in_scripts.flat_map(Usage::crossings).for_each(|crossing| context.hub.crossings.record(crossing));
-    context.crossings().await?.into_iter().for_each(|crossing| evidence.add(crossing.into()));
+    context.crossings().await?.into_iter().for_each(|crossing| evidence.add_recorded(crossing));
 
     context.report(id, |progress| progress.phase = "sampling".to_owned());
     let record = context.record();

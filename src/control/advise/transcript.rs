@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::evidence::{Evidence, footprint};
 use super::usage::{self, Key, Script, Usage};
-use crate::command::{Action, Learned, Table};
+use crate::command::{Action, Learned};
 use crate::resp;
 
 /// Keys come before values, and after a script's text. The rest of a longer line is skipped.
@@ -82,9 +82,8 @@ impl<'a> Transcript<'a> {
         self.time = Some(time);
         let Some(name) = args.first() else { return };
         let command = String::from_utf8_lossy(name).to_ascii_lowercase();
-        let action = Table::get().named(name).map(|command| command.action);
-        let keys: Vec<Key> =
-            self.commands.keys(db, &args).iter().map(|key| usage::key(key.db, key.name)).collect();
+        let (action, keys) = self.commands.describe(db, &args);
+        let keys: Vec<Key> = keys.iter().map(|key| usage::key(key.db, key.name)).collect();
         if client == b"lua" {
             if let Some((_, script)) = &mut self.script
                 && script.extend(keys)

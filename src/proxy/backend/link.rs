@@ -3,6 +3,7 @@
 use std::collections::{HashSet, VecDeque};
 use std::fmt;
 
+use super::transactions::{Probe, Transactions};
 use crate::hub::Sha;
 use crate::proxy::buffer::{Input, Output, Payload};
 use crate::proxy::handle::{ClientHandle, RequestHandle, Ticket};
@@ -33,8 +34,7 @@ pub(super) struct Link {
 
     /// The scripts loaded through it, and the count of flushes at which that was so.
     pub scripts: (HashSet<Sha>, u64),
-    /// The first error among the requests that lead up to the next reply: a transaction's commands.
-    pub queueing_error: Option<Vec<u8>>,
+    pub transactions: Transactions,
     /// The replies from the first on which the node turned a request away. See [`super::close`].
     pub doubted: Option<Vec<(Ticket, Payload)>>,
     /// Nobody needs it any more, so its next flush closes it.
@@ -98,6 +98,7 @@ pub(super) enum Expect {
     Multi,
     /// A command that `MULTI` queues.
     Queued,
+    Probe(Probe),
     Answer(RequestHandle, u16),
     Role,
     Kill,
@@ -155,7 +156,7 @@ impl Link {
             client_id: None,
             run_id: None,
             scripts: Default::default(),
-            queueing_error: None,
+            transactions: Transactions::default(),
             doubted: None,
             is_unneeded: false,
             owner: None,

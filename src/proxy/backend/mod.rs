@@ -9,12 +9,14 @@ mod confirm;
 mod dial;
 mod link;
 mod pool;
+mod process;
 mod queue;
 pub mod retry;
 mod select;
 mod shard;
 mod stale;
 mod timeouts;
+mod transactions;
 mod transfer;
 mod view;
 

@@ -116,21 +116,25 @@ impl Backend {
                 return Ok(Taken::Reply(ticket, reply, later));
             }
         }
-        self.take_other(handle, entry.expect, reply).map(|()| Taken::Handled)
+        self.take_other(handle, entry, reply).map(|()| Taken::Handled)
     }
 
     #[inline(never)]
-    fn take_other(&mut self, handle: LinkHandle, expect: Expect, reply: Frame) -> Result<(), Fault> {
+    fn take_other(&mut self, handle: LinkHandle, entry: Entry, reply: Frame) -> Result<(), Fault> {
         let link = &mut self.links[handle];
         let shard = link.shard;
-        match expect {
+        match entry.expect {
+            Expect::Reply(ticket) if link.transactions.is_exec(entry.position) => {
+                let ended = link.transactions.check_ended(&reply);
+                let truth = link.transactions.explain(&self.view.topology.shards[shard].name, ticket, &reply);
+                self.take_reply(handle, ticket, truth.as_deref().map_or(reply, Frame::new));
+                ended?;
+            }
             Expect::Reply(ticket) => self.take_reply(handle, ticket, reply),
             Expect::Ignore => {}
-            Expect::Multi => link.queueing_error = None,
-            Expect::Queued if is_error(&reply) => {
-                _ = link.queueing_error.get_or_insert_with(|| reply.to_vec())
-            }
-            Expect::Queued => {}
+            Expect::Multi => self.take_multi(handle, entry.position, &reply),
+            Expect::Queued => link.transactions.take_queued(&reply),
+            Expect::Probe(probe) => self.take_probe(handle, probe, &reply)?,
             Expect::Answer(request, tag) => self.events.push_back(Event::Answer(request, tag, reply.into())),
             Expect::Role => {
                 return Err(Fault::Rejected { demoted: memchr::memmem::find(&reply, b"slave").is_some() });
@@ -140,6 +144,7 @@ impl Backend {
             Expect::Handshake => {
                 let reply = Value::parse(&Bytes::copy_from_slice(&reply)).map_err(Fault::broken)?;
                 self.take_handshake(handle, reply)?;
+                self.probe_if_opened(handle);
                 self.clear_obstacle(handle);
             }
             Expect::Setup if is_error(&reply) => {
@@ -155,10 +160,6 @@ impl Backend {
     fn take_reply(&mut self, handle: LinkHandle, ticket: Ticket, reply: Frame) {
         let link = &mut self.links[handle];
         let (shard, was_blocked) = (link.shard, std::mem::take(&mut link.blocks));
-        // The client was told QUEUED, so the cause has to come with the abort.
-        let cause = link.queueing_error.take().filter(|_| reply.starts_with(b"-EXECABORT"));
-        let abort = cause.map(|cause| [reply::ABORTED_BECAUSE, &cause[1..]].concat());
-        let reply = abort.as_deref().map_or(reply, Frame::new);
         if reply.starts_with(b"-NOSCRIPT") {
             // Somebody has flushed the node's scripts.
             link.scripts.0.clear();

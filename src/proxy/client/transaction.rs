@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use crate::proxy::rules::Process;
+
 #[derive(Default)]
 pub struct Transaction {
     /// The bytes of `queued` and `pieces`.
@@ -40,4 +42,12 @@ pub struct Piece {
     pub db: u32,
     /// Whether keyway put a `SELECT` before it, whose reply is not the client's.
     pub after_select: bool,
+    /// Where it was sent, if its reply may hold a cursor.
+    pub process: Option<Process>,
+}
+
+impl Piece {
+    pub fn new(frame: Range<usize>, db: u32) -> Piece {
+        Piece { frame, db, after_select: false, process: None }
+    }
 }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::context::{Call, Context};
 use super::job::Next;
 use super::parts::{Fanout, Merging, Target};
-use super::{connection, fanout, scripts};
+use super::{connection, fanout, scripts, settings};
 use crate::command::{Action, Channel, Effect, Merge};
 use crate::hub::{Sha, View};
 use crate::proxy::backend::MASTER;
@@ -16,12 +16,12 @@ use crate::resp::{Args, Info, Value, bulk, elements, write};
 
 pub(super) fn send(cx: &mut Context, call: Call, merge: Merge) -> Attempt {
     match merge {
-        Merge::ConfigSet if !cx.config().clients.allow_config_set => {
-            let error = reply::not_served(call.command, "it is off; see allow_config_set under [clients]");
-            return Err(cx.routing.refusal(error).into());
+        Merge::ConfigSet => {
+            settings::permit(cx, call)?;
+            cx.take_turn()?
         }
         // Later requests rely on what these leave in the memory of scripts.
-        Merge::ScriptLoad | Merge::ScriptFlush | Merge::ConfigSet | Merge::Kill => cx.take_turn()?,
+        Merge::ScriptLoad | Merge::ScriptFlush | Merge::Kill => cx.take_turn()?,
         // It may have to be sent again.
         Merge::RandomKey => cx.take_turn()?,
         _ => {}
@@ -91,7 +91,7 @@ pub(super) fn conclude(cx: &mut Context, args: Args, how: Merge, view: &View, fa
     if how == Merge::RandomKey && must_draw_again(cx, view, fanout) {
         return Next::Again;
     }
-    let writes = cx.request().effect == Effect::Write;
+    let writes = cx.request().effect == Effect::Write || matches!(how, Merge::ConfigSet | Merge::ScriptFlush);
     Next::Reply(merge(cx, how, args, writes, view, fanout.replies()))
 }
 
@@ -140,7 +140,8 @@ pub(super) fn merge<'a>(
         Merge::ScriptExists => return merge::scripts_exist(replies, args.len() - 2),
         Merge::ScriptLoad => scripts::remember(cx, args.get(2)),
         Merge::ScriptFlush => cx.hub.scripts.flush(),
-        Merge::Same | Merge::ConfigSet | Merge::Info | Merge::Kill => {}
+        Merge::ConfigSet => settings::remember(cx, args, view),
+        Merge::Same | Merge::Info | Merge::Kill => {}
     }
     first.to_vec().into()
 }

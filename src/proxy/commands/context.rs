@@ -12,7 +12,7 @@ use crate::proxy::client::{Clients, Origin, Request, Session};
 use crate::proxy::handle::{ClientHandle, LinkHandle, RequestHandle, Ticket};
 use crate::proxy::pubsub::{PubSub, Subscriber};
 use crate::proxy::routing::Routing;
-use crate::proxy::rules::{Accounts, Attempt, ClientFacts, Mode, Wait};
+use crate::proxy::rules::{Accounts, Attempt, ClientFacts, Mode, Process, Wait};
 use crate::proxy::shared::{Message, Shared};
 use crate::proxy::time::Timestamp;
 use crate::resp::{Args, Protocol, write};
@@ -263,6 +263,28 @@ impl Context<'_> {
             }
         }
         Ok(self.master_link(shard, effect)?)
+    }
+
+    /// As [`Context::link_for`], for a read that continues `cursor`: to the replica that made it, or else the master.
+    pub(super) fn link_for_cursor(&mut self, shard: usize, cursor: u64) -> Attempt<LinkHandle> {
+        self.routing.pass_gate(shard, Effect::Read)?;
+        if self.config().backend.read_from == ReadFrom::Replica
+            && self.session().watch.is_none()
+            && let Some(link) = self.backend.owning_replica(shard, self.mode(), cursor)?
+        {
+            // It cannot follow the requests before it to the master, so it waits for their replies.
+            return if self.clients.lanes(self.client).masters { Err(Wait::Turn.into()) } else { Ok(link) };
+        }
+        Ok(self.master_link(shard, Effect::Read)?)
+    }
+
+    pub(super) fn process(&self, link: LinkHandle) -> Process {
+        self.backend.process(link)
+    }
+
+    /// Passes once the shard's master is known to take `MULTI` and `EXEC`.
+    pub(super) fn permit_transaction(&mut self, shard: usize) -> Attempt<()> {
+        self.backend.permit_transaction(shard, self.mode())
     }
 
     #[inline(always)]

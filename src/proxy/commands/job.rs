@@ -1,8 +1,9 @@
 //! What a request remembers between its rounds, for commands that take more than one forwarded frame.
 
 use super::parts::Fanout;
+use crate::command::Pager;
 use crate::hub::Sha;
-use crate::proxy::rules::{Cursor, Reply};
+use crate::proxy::rules::{Cursor, Process, Reply};
 use crate::proxy::time::Timestamp;
 
 /// A request without a job gets the node's reply as it is.
@@ -19,6 +20,8 @@ pub enum Job {
     Watch,
     Block(Box<Blocking>),
     Scan(Box<Scan>),
+    /// A request for a page, and the process that it was sent to.
+    Page(Pager, Process),
     Fanout(Box<Fanout>),
 }
 

@@ -13,10 +13,12 @@ mod exec;
 mod fanout;
 mod job;
 mod multi;
+mod pages;
 mod parts;
 mod pubsub;
 mod scan;
 mod scripts;
+mod settings;
 mod spares;
 mod split;
 mod wait;
@@ -65,6 +67,7 @@ pub fn serve(cx: &mut Context, call: Call) -> Attempt {
         Action::Script(source) => scripts::send(cx, call, source),
         Action::AnyShard(merge) | Action::AllShards(merge) => broadcast::send(cx, call, merge),
         Action::Scan => scan::send(cx, call),
+        Action::Page(pager) => pages::send(cx, call, pager),
         Action::Wait => wait::send(cx, call),
         Action::Publish(kind) => pubsub::publish(cx, call, kind),
         Action::Subscribe(kind) => pubsub::change(cx, call, kind, true),
@@ -92,6 +95,7 @@ pub fn resume(cx: &mut Context, part: u16, reply: &[u8]) -> Next {
         _ if is_error(reply) => Next::Relay,
         &mut Some(Job::Publish { receivers }) => Next::Reply(reply::integer(receivers)),
         Some(Job::Inspect) => scripts::resume_inspection(cx, reply),
+        &mut Some(Job::Page(pager, process)) => pages::resume(process, pager, reply),
         Some(Job::Scan(_)) => scan::resume(cx, reply),
         Some(Job::Inspected | Job::Block(_)) | None => Next::Relay,
     }

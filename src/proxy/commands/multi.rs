@@ -28,7 +28,7 @@ pub(super) fn discard(cx: &mut Context) -> Attempt {
 pub(super) fn abort(cx: &mut Context, error: &[u8]) -> Reply {
     cx.session_mut().transaction = None;
     cx.unwatch();
-    [reply::ABORTED_BECAUSE, error.strip_prefix(b"-ERR ").unwrap_or(&error[1..])].concat().into()
+    reply::aborted(error.strip_prefix(b"-ERR ").unwrap_or(error))
 }
 
 /// After a command that was refused: if the client is in a transaction, its `EXEC` will be too.

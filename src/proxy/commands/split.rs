@@ -22,7 +22,7 @@ struct Group {
 type Groups = SmallVec<[Group; 16]>;
 
 pub(super) fn send(cx: &mut Context, call: Call, split: Split) -> Attempt {
-    let (step, arguments) = (split.step(), call.args.len() - 1);
+    let (step, arguments) = (split.step(), call.args.len() - 1 - split.trailing());
     // The node has the right error for a key without a value.
     if (arguments == step || arguments % step != 0 || cx.routing.shards() == 1) && !fanout::has_one(cx) {
         let db = cx.db();
@@ -40,7 +40,7 @@ pub(super) fn send(cx: &mut Context, call: Call, split: Split) -> Attempt {
         let grouped = group(cx, call, step, fanout, &mut grouping, &mut groups);
         groups.iter().for_each(|group| grouping.group_of[group.shard] = 0);
         let outcome = match grouped {
-            Ok(()) => send_groups(cx, call, step, fanout, &groups, &grouping.next_key),
+            Ok(()) => send_groups(cx, call, split, fanout, &groups, &grouping.next_key),
             Err(wait) => Err(wait.into()),
         };
         grouping.next_key.clear();
@@ -81,11 +81,12 @@ fn group(
 fn send_groups(
     cx: &mut Context,
     call: Call,
-    step: usize,
+    split: Split,
     fanout: &mut Fanout,
     groups: &[Group],
     next_key: &[u32],
 ) -> Attempt {
+    let (step, trailing) = (split.step(), split.trailing());
     let mut links = SmallVec::<[_; 16]>::new();
     for group in groups {
         links.push(cx.link_for(group.shard, call.command.effect)?);
@@ -93,12 +94,15 @@ fn send_groups(
     for (group, &link) in groups.iter().zip(&links) {
         let (part, mut item) = (fanout.new_part(), group.first);
         let output = cx.send(link, part);
-        write::array(output.tail(), 1 + group.keys * step);
+        write::array(output.tail(), 1 + group.keys * step + trailing);
         write::bulk(output.tail(), call.args.get(0));
         for _ in 0..group.keys {
             fanout.assign(item, part);
             output.push(Frame::new(call.args.encoded(1 + item * step, step)));
             item = next_key[item] as usize;
+        }
+        for argument in call.args.from(call.args.len() - trailing) {
+            write::bulk(output.tail(), argument);
         }
     }
     Ok(Step::Sent)
@@ -112,8 +116,10 @@ pub(super) fn merge(cx: &mut Context, split: Split, fanout: &Fanout, writes: boo
     match split {
         Split::Pairs => merged.extend_from_slice(write::OK),
         Split::Sum => write::integer(&mut merged, merge::sum(fanout.replies())),
-        Split::Values if interleave(fanout, &mut merged).is_some() => {}
-        Split::Values => return reply::error("ERR a node answered with too few values"),
+        Split::Values | Split::ValuesAtPath if interleave(fanout, &mut merged).is_some() => {}
+        Split::Values | Split::ValuesAtPath => {
+            return reply::error("ERR a node answered with too few values");
+        }
     }
     merged.into()
 }

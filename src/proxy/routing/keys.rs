@@ -1,9 +1,9 @@
 //! Finds the shard of a request's keys.
 
 use super::Routing;
-use crate::command::{Command, Key, KeyList};
+use crate::command::{Command, Key, KeyList, Keys};
 use crate::hub::{Gate, HotKeys};
-use crate::proxy::rules::{Attempt, Reply, Wait, cross_slot};
+use crate::proxy::rules::{Attempt, Reply, Wait, cross_slot, reply};
 use crate::resp::Args;
 
 /// Per worker, command and tick. Enough to see every shape, too few to slow a request down.
@@ -32,6 +32,7 @@ impl Routing {
     /// The one shard of all a request's keys; `None` if any shard will do.
     #[inline(never)]
     pub fn place(&mut self, command: &Command, args: Args, db: u32) -> Attempt<Option<usize>> {
+        self.require_named_keys(command, db)?;
         let mut keys = KeyList::new();
         if !command.keys.find(args, db, &mut keys) {
             // Any node has the right error for it.
@@ -46,6 +47,17 @@ impl Routing {
         let Some((a, b)) = cross_slot::apart(&self.view, keys) else { return Ok(()) };
         self.record_cross_slot(command, db, keys, false);
         if self.shards() > 1 { Err(self.refusal(cross_slot::refusal(a, b, false))) } else { Ok(()) }
+    }
+
+    /// Refuses a command whose keys no argument names. With one shard it passes. Either way `advise` learns of it.
+    pub fn require_named_keys(&mut self, command: &Command, db: u32) -> Result<(), Reply> {
+        const REASON: &str =
+            "it does not name its keys, so with several shards it would see only a part of them";
+        if !matches!(command.keys, Keys::Unnamed) {
+            return Ok(());
+        }
+        self.record_cross_slot(command, db, &[], false);
+        if self.shards() > 1 { Err(self.refusal(reply::not_served(command, REASON))) } else { Ok(()) }
     }
 
     pub fn record_cross_slot(&mut self, command: &Command, db: u32, keys: &[Key], splittable: bool) {

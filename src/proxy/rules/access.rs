@@ -86,11 +86,11 @@ impl Account {
     }
 
     pub fn permit(&self, command: &Command, args: Args) -> Result<(), Reply> {
-        let family = command.name.split('|').next().unwrap_or_default();
-        // A script can name any key in its text, and a flush reaches them all.
+        // A script can name any key in its text, a search can find any, and a flush reaches them all.
         let reaches_any_key = matches!(command.action, Action::Script(_))
+            || matches!(command.keys, Keys::Unnamed)
             || (command.effect == Effect::Write && matches!(command.keys, Keys::None));
-        let denied = self.deny.iter().any(|name| name == family || *name == command.name)
+        let denied = self.deny.iter().any(|name| name == command.parent() || *name == command.name)
             || (self.read_only && (command.admin || command.effect != Effect::Read))
             || (self.keys.is_some() && (command.admin || reaches_any_key));
         if denied && !Self::needless_for(command) {

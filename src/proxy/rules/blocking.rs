@@ -20,6 +20,9 @@ impl Limit {
             Timeout::FirstSeconds => Some(Limit::Seconds(1)),
             Timeout::LastSeconds => Some(Limit::Seconds(args.len() - 1)),
             Timeout::Unknown => Some(Limit::Unknown),
+            Timeout::SeriesOption => {
+                (3..args.len()).find(|&at| args.is(at, "block")).map(|at| Limit::Milliseconds(at + 1))
+            }
             Timeout::BlockOption => {
                 let (mut at, mut limit) = (1, None);
                 while at < args.len() && !args.is(at, "streams") {

@@ -25,10 +25,10 @@ pub fn sum<'a>(replies: impl Iterator<Item = &'a [u8]>) -> i64 {
 /// A command of a transaction that was sent as one command per key.
 pub fn per_key(split: Split, replies: &[&[u8]]) -> Reply {
     let all = replies.iter().copied();
-    failure(all.clone(), split != Split::Values).unwrap_or_else(|| match split {
+    failure(all.clone(), matches!(split, Split::Pairs | Split::Sum)).unwrap_or_else(|| match split {
         Split::Pairs => reply::OK,
         Split::Sum => reply::integer(sum(all)),
-        Split::Values => array(all.filter_map(elements).flatten().collect()),
+        Split::Values | Split::ValuesAtPath => array(all.filter_map(elements).flatten().collect()),
     })
 }
 

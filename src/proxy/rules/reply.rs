@@ -15,7 +15,7 @@ pub const SYNTAX: Reply = Cow::Borrowed(b"-ERR syntax error\r\n");
 pub const NOT_AN_INTEGER: Reply = Cow::Borrowed(b"-ERR value is not an integer or out of range\r\n");
 pub const NO_SCRIPT: Reply = Cow::Borrowed(b"-NOSCRIPT No matching script. Please use EVAL.\r\n");
 
-pub const ABORTED_BECAUSE: &[u8] = b"-EXECABORT Transaction discarded because of: ";
+const ABORTED_BECAUSE: &[u8] = b"-EXECABORT Transaction discarded because of: ";
 const UNKNOWN_OUTCOME: &str = "ERR outcome unknown";
 
 pub fn build(write: impl FnOnce(&mut Vec<u8>)) -> Reply {
@@ -98,9 +98,41 @@ pub fn partly_applied(failure: &[u8]) -> Reply {
     if is_outcome_unknown(failure) {
         return failure.to_vec().into();
     }
-    let cause = String::from_utf8_lossy(&failure[1..]);
-    let cause = cause.trim_end().trim_end_matches("; the request was not applied");
+    let cause = wording(cause_of_abort(failure));
+    let cause = cause.trim_end_matches("; the request was not applied");
     error(format!("{UNKNOWN_OUTCOME}: the write was applied on some shards only: {cause}"))
+}
+
+/// For a transaction that a node ran, and not as it was meant to.
+pub fn ran_without_multi(shard: &str, refusal: &[u8]) -> Reply {
+    error(format!(
+        "{UNKNOWN_OUTCOME} on shard \"{shard}\": its node refused MULTI and ran the commands one by one, \
+         so any of them may have been applied: {}",
+        wording(refusal)
+    ))
+}
+
+/// For a transaction whose `SELECT` was queued and then failed.
+pub fn ran_in_another_database(failure: &[u8]) -> Reply {
+    error(format!(
+        "{UNKNOWN_OUTCOME}: SELECT failed within the transaction, so the commands behind it ran in another \
+         database: {}",
+        wording(failure)
+    ))
+}
+
+/// For a transaction of which nothing ran. `cause` is an error reply, with or without its `-`.
+pub fn aborted(cause: &[u8]) -> Reply {
+    [ABORTED_BECAUSE, cause.strip_prefix(b"-").unwrap_or(cause)].concat().into()
+}
+
+/// The error that an `EXECABORT` quotes; any other error as it is.
+pub fn cause_of_abort(error: &[u8]) -> &[u8] {
+    error.strip_prefix(ABORTED_BECAUSE).unwrap_or(error)
+}
+
+fn wording(error: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(error.strip_prefix(b"-").unwrap_or(error).trim_ascii_end())
 }
 
 pub fn is_outcome_unknown(reply: &[u8]) -> bool {
@@ -109,7 +141,7 @@ pub fn is_outcome_unknown(reply: &[u8]) -> bool {
 
 /// Whether an error promises that nothing was applied, and so invites the client to try again.
 pub fn promises_no_effect(reply: &[u8]) -> bool {
-    reply.starts_with(b"-CLUSTERDOWN") || reply.starts_with(b"-NOREPLICAS")
+    ["-CLUSTERDOWN", "-NOREPLICAS", "-EXECABORT"].iter().any(|start| reply.starts_with(start.as_bytes()))
 }
 
 /// Whether a node's error says that it did not run the request because of its own role or state.

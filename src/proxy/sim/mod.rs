@@ -138,5 +138,7 @@ fn it_finds_the_writes_that_are_lost_when_control_does_not_wait_for_the_workers(
         world.control.is_hasty = true;
         storm(world);
     });
-    assert!(found.as_ref().is_some_and(|found| found.starts_with("lost write")), "{found:?}");
+    // A read can miss the write before the audit of the nodes does.
+    let is_loss = |found: &String| found.starts_with("lost write") || found.starts_with("order");
+    assert!(found.as_ref().is_some_and(is_loss), "{found:?}");
 }

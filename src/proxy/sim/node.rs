@@ -125,7 +125,7 @@ impl Node {
                     reply::error("EXECABORT Transaction discarded because of previous errors.")
                 }
                 Some((queued, false)) => match queued.iter().find_map(|words| self.refusal(words)) {
-                    Some(cause) => [reply::ABORTED_BECAUSE, &cause[1..]].concat().into(),
+                    Some(cause) => reply::aborted(&cause),
                     None => array(queued.iter().map(|words| self.execute(at, words))),
                 },
             },
@@ -195,6 +195,7 @@ impl Node {
             }),
             ["CLIENT", "SETNAME", _] | ["SELECT", _] | ["HELLO", _] | ["UNWATCH"] => reply::OK,
             ["ACL", "USERS"] => array([]),
+            ["COMMAND", "INFO", name] => array([array([reply::bulk(name)])]),
             ["PING"] => reply::PONG,
             _ => panic!("the model does not know {words:?}"),
         }

@@ -9,7 +9,7 @@ pub(super) use merge::merge;
 
 use super::context::{Call, Context};
 use super::parts::{Fanout, Merging};
-use super::{fanout, scripts};
+use super::{fanout, pages, scripts};
 use crate::command::Action;
 use crate::proxy::backend::Preface;
 use crate::proxy::buffer::Frame;
@@ -73,8 +73,11 @@ fn send_transaction(
             }
             cx.routing.pass_gate(shard, survey.effect)?;
             cx.await_subscriptions(shard)?;
+            cx.permit_transaction(shard)?;
             let link = match cx.watch_link()? {
                 Some(link) => link,
+                // Other clients' requests must never follow on a link that may be left in another database.
+                None if transaction.pieces.iter().any(|piece| piece.db != cx.db()) => cx.checkout(shard)?,
                 None => cx.master_link(shard, survey.effect)?,
             };
             parts.push((shard, link));
@@ -99,8 +102,10 @@ fn send_pieces(
 ) {
     for &item in items {
         cx.with_call_of(&transaction.frames[transaction.pieces[item].frame.clone()], |cx, call| {
-            if let Action::Script(source) = call.command.action {
-                scripts::provide(cx, link, source, call.args.get(1));
+            match call.command.action {
+                Action::Script(source) => _ = scripts::provide(cx, link, source, call.args.get(1)),
+                Action::Page(_) => transaction.pieces[item].process = Some(cx.process(link)),
+                _ => {}
             }
         });
     }
@@ -112,10 +117,17 @@ fn send_pieces(
         if piece.after_select {
             cx.preface_command(link, Preface::Queued, &["SELECT", &db.to_string()]);
         }
-        cx.preface(link, Preface::Queued).push(Frame::new(&transaction.frames[piece.frame.clone()]));
-    }
-    if db != cx.link_db(link) {
-        cx.preface_command(link, Preface::Queued, &["SELECT", &cx.link_db(link).to_string()]);
+        let frame = &transaction.frames[piece.frame.clone()];
+        let rewritten = piece.process.and_then(|process| {
+            cx.with_call_of(frame, |_, call| match call.command.action {
+                Action::Page(pager) => pages::request_for(process, pager, call.args),
+                _ => None,
+            })?
+        });
+        cx.preface(link, Preface::Queued).push(Frame::new(rewritten.as_deref().unwrap_or(frame)));
     }
     cx.send_command(link, part, &["EXEC"]);
+    if items.iter().any(|&item| transaction.pieces[item].after_select) {
+        cx.preface_command(link, Preface::Setup, &["SELECT", &cx.link_db(link).to_string()]);
+    }
 }

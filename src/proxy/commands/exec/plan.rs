@@ -4,7 +4,7 @@ use crate::command::{Action, Effect, Key, KeyList, Local, Merge};
 use crate::hash::Glob;
 use crate::proxy::client::{Piece, Transaction};
 use crate::proxy::commands::context::{Call, Context};
-use crate::proxy::commands::{pubsub, scan, scripts};
+use crate::proxy::commands::{pages, pubsub, scan, scripts};
 use crate::proxy::rules::{Reply, Wait, blocking, cross_slot, reply};
 use crate::resp::write;
 
@@ -31,6 +31,10 @@ impl Survey {
 
     fn add(&mut self, cx: &mut Context, call: Call, db: u32) -> Result<(), Reply> {
         let (command, mut keys) = (call.command, KeyList::new());
+        cx.routing.require_named_keys(command, db)?;
+        if let Action::Page(pager) = command.action {
+            self.effect = self.effect.max(pages::effect(pager));
+        }
         match command.action {
             Action::Script(source) => {
                 scripts::find_keys(cx, call, source, db, &mut keys)?;
@@ -104,13 +108,13 @@ pub(super) fn cut_into_pieces(cx: &mut Context, transaction: &mut Transaction, w
             Some(frames) => frames.iter().map(|frame| transaction.store(frame)).collect(),
             None => vec![frame],
         };
-        transaction.pieces.extend(frames.into_iter().map(|frame| Piece { frame, db, after_select: false }));
+        transaction.pieces.extend(frames.into_iter().map(|frame| Piece::new(frame, db)));
         transaction.queued[index].pieces = first..transaction.pieces.len();
     }
     if watches && transaction.pieces.is_empty() {
         // Only the node knows whether a watched key has changed.
         let frame = transaction.store(b"*1\r\n$4\r\nPING\r\n");
-        transaction.pieces.push(Piece { frame, db: transaction.db, after_select: false });
+        transaction.pieces.push(Piece::new(frame, transaction.db));
     }
 }
 
@@ -119,12 +123,13 @@ fn rewrite(cx: &Context, Call { command, args }: Call, is_split: bool) -> Option
     match command.action {
         Action::Local(_) => Some(Vec::new()),
         Action::Split(split) if is_split && (args.len() - 1) % split.step() == 0 => {
+            let end = args.len() - split.trailing();
             let one = |at| {
-                let words: Vec<_> =
-                    [args.get(0)].into_iter().chain(args.from(at).take(split.step())).collect();
+                let own = args.from(at).take(split.step());
+                let words: Vec<_> = [args.get(0)].into_iter().chain(own).chain(args.from(end)).collect();
                 reply::build(|out| write::command(out, &words))
             };
-            Some((1..args.len()).step_by(split.step()).map(one).collect())
+            Some((1..end).step_by(split.step()).map(one).collect())
         }
         Action::Scan => {
             let cursor = scan::begin(cx, args).ok()?.cursor.node.to_string();
