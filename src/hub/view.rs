@@ -42,9 +42,6 @@ pub struct ShardView {
     pub witnesses: Vec<Endpoint>,
     /// The master's replication id, which its witnesses share. Empty until the master has answered.
     pub replid: String,
-    /// What `WAIT` must count to be sure of a replica that can be promoted:
-    /// one more than the master's replicas that cannot. `None` while none can.
-    pub acks_needed: Option<usize>,
 }
 
 /// What a shard's requests do.

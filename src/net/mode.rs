@@ -28,7 +28,6 @@ impl Mode {
     }
 
     /// Whether it answers for any key itself. A cluster's node redirects, and a Sentinel has no keys.
-    #[allow(dead_code)]
     pub fn serves_keys(self) -> bool {
         !matches!(self, Mode::Cluster | Mode::Sentinel | Mode::Foreign)
     }

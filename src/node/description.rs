@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use super::rights::Denial;
 use super::{Abilities, Report};
-use crate::config::{Durability, Failover, RewriteConfig};
+use crate::config::{Failover, RewriteConfig};
 use crate::topology::Address;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
@@ -108,20 +108,16 @@ impl Description<'_> {
     }
 
     fn denials(self, duties: Duties) -> impl Iterator<Item = Flaw> {
-        let confirms = duties.failover.durability == Durability::Replicated;
         let denials = self.abilities.inspection.denials.iter();
         let (keys, others): (Vec<_>, Vec<_>) = denials.partition(|(_, denial)| *denial == Denial::Key);
         let keys = (!keys.is_empty()).then(|| {
             Flaw::warning("denies keyway's user some keys: clients cannot use them, and they stop a move")
         });
         let others = others.into_iter().filter_map(move |&(need, denial)| {
-            let is_vital = match need.command {
-                "REPLICAOF" if !duties.changes_roles() => return None,
-                "REPLICAOF" => true,
-                "PUBLISH" => confirms || denial == Denial::Channel,
-                "WAIT" => confirms,
-                _ => false,
-            };
+            let is_vital = need.command == "REPLICAOF";
+            if is_vital && !duties.changes_roles() {
+                return None;
+            }
             let message = match denial {
                 Denial::Channel => format!("denies keyway's user its channels: {}; give it `&*`", need.loss),
                 _ => format!("is missing the command {}: {}", need.command, need.loss),

@@ -56,8 +56,6 @@ pub struct Followers {
     /// Those in their first sync too.
     pub connected: usize,
     pub online: usize,
-    /// Online, and heard from in the last two seconds.
-    pub acknowledging: usize,
 }
 
 impl Report {
@@ -209,8 +207,6 @@ impl Followers {
             let online = state == "online";
             followers.connected += 1;
             followers.online += usize::from(online);
-            followers.acknowledging +=
-                usize::from(online && matches!(info.item(&line, "lag"), Some("0" | "1")));
         }
         followers
     }
@@ -237,9 +233,9 @@ mod tests {
     }
 
     #[test]
-    fn followers_that_sync_or_have_fallen_silent_do_not_acknowledge() {
+    fn followers_that_sync_are_connected_and_not_online() {
         let text = "slave0:state=online,lag=1 slave1:state=online,lag=7 slave2:state=wait_bgsave,lag=0";
-        assert_eq!(Followers::read(&info(text)), Followers { connected: 3, online: 2, acknowledging: 1 });
+        assert_eq!(Followers::read(&info(text)), Followers { connected: 3, online: 2 });
     }
 
     #[test]

@@ -17,5 +17,8 @@ mod nodes;
 mod operator;
 mod others;
 mod partitions;
+mod redirections;
 mod resending;
 mod site;
+mod waits;
+mod witnesses;

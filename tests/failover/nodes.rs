@@ -132,7 +132,7 @@ fn rights_that_are_taken_away_show_while_keyway_runs() {
     assert_eq!(status(keyway, &node.address())["flaws"], json!([]));
     node.call("ACL SETUSER keyway resetchannels");
     wait_for_flaw(keyway, node, "channels");
-    assert_finds(AS_KEYWAY, &[node], 1, &["channels", "&*"]);
+    assert_finds(AS_KEYWAY, &[node], 0, &["channels", "&*"]);
     node.call("ACL SETUSER keyway &* -@write");
     wait_for_problem(keyway, &node.address(), "NOPERM");
 }

@@ -35,7 +35,6 @@ pub fn shard_view(sight: &Sight, terms: Terms) -> ShardView {
         replicas: replicas.filter_map(of_replica).collect(),
         witnesses: sight.witnesses().filter_map(of_replica).collect(),
         replid: sight.master_report().map(|master| master.replid.clone()).unwrap_or_default(),
-        acks_needed: acks_needed(sight),
     }
 }
 
@@ -74,24 +73,4 @@ fn is_still_followed(sight: &Sight, terms: Terms) -> bool {
     !defected
         && (witnesses().next().is_none() || witnesses().any(follows))
         && (terms.failover.durability == Durability::Async || witnesses().all(is_accounted_for))
-}
-
-/// `WAIT` counts every replica, so it must count one more than those that are no witnesses.
-fn acks_needed(sight: &Sight) -> Option<usize> {
-    let master = sight.master_report()?;
-    let (mut present, mut silent, mut bystanders) = (0, 0, 0);
-    for replica in sight.shard.replicas.iter().filter(|replica| replica.upstream.is_none()) {
-        let node = sight.node(&replica.address);
-        let followed = node.report.as_ref().is_some_and(|report| report.follows(master));
-        match (sight.is_witness(replica), sight.follows_master(&replica.address)) {
-            (true, true) => present += 1,
-            (true, false) => silent += usize::from(followed && node.contact != Contact::Refused),
-            (false, true) => bystanders += 1,
-            (false, false) => {}
-        }
-    }
-    // A frozen replica stays online for a minute. Counting on it would stop every write.
-    let others = (master.followers.online.saturating_sub(present + silent))
-        .min(master.followers.acknowledging.saturating_sub(present));
-    (present > 0 && master.followers.acknowledging > 0).then_some(1 + others.max(bystanders))
 }

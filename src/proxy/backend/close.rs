@@ -93,10 +93,9 @@ impl Backend {
         let shard = &mut self.shards[link.shard];
         shard.nodes[link.node].links.retain(|&(_, own)| own != handle);
         match link.kind {
-            LinkKind::Shared(_) => {}
+            LinkKind::Shared(_) | LinkKind::Confirmations => self.lose_offsets(link.shard, handle),
             LinkKind::Pooled => self.leave_pool(handle, link),
             LinkKind::Control => shard.stale.restart(),
-            LinkKind::Confirmations => shard.unconfirmed.restart(),
             // Messages are lost until it is back.
             LinkKind::Subscriptions => _ = self.shard_due(link.shard),
         }

@@ -6,10 +6,11 @@ use super::link::{Expect, Fault, Link, LinkKind};
 use super::shard::MASTER;
 use super::{Backend, Event};
 use crate::hub::Gate;
-use crate::net::Greeting;
+use crate::net::{self, Greeting};
 use crate::proxy::handle::LinkHandle;
 use crate::proxy::rules::Mode;
-use crate::resp::{Protocol, Value};
+use crate::proxy::rules::redirection::not_a_data_node;
+use crate::resp::{Protocol, ProtocolError, Value};
 
 /// The pause after a failed attempt doubles from the first to the longest.
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
@@ -69,9 +70,15 @@ impl Backend {
             return Ok(());
         }
         let greeting = Greeting::read(replies).map_err(Fault::broken)?;
-        let (node, topology) = (&self.shards[link.shard].nodes[link.node], &self.view.topology);
-        let expected = node.endpoint.as_ref().and_then(|endpoint| endpoint.run_id.as_deref());
-        if expected.zip(greeting.run_id()).is_some_and(|(expected, found)| expected != found) {
+        let (endpoint, mode) = (self.shards[link.shard].nodes[link.node].endpoint.as_ref(), greeting.mode());
+        link.is_clustered = mode == net::Mode::Cluster;
+        if !mode.serves_keys() && !link.is_clustered {
+            return Err(Fault::Broken(not_a_data_node(endpoint, mode)));
+        }
+        let topology = &self.view.topology;
+        let expected = endpoint.and_then(|endpoint| endpoint.run_id.as_deref());
+        // A node that has come to withhold `INFO` is still served from.
+        if greeting.run_id().is_some() && greeting.expect_process(expected).is_err() {
             return Err(Fault::broken("another process answers at its address"));
         } else if greeting.info.get("loading") == Some("1") {
             return Err(Fault::broken("its node is loading its data"));
@@ -83,6 +90,17 @@ impl Backend {
         (link.client_id, link.run_id) = (greeting.client_id, greeting.run_id().map(str::to_owned));
         link.handshake = None;
         Ok(())
+    }
+
+    /// A server whose very first reply is not RESP is of another kind.
+    #[cold]
+    pub(super) fn protocol_fault(&self, handle: LinkHandle, error: ProtocolError) -> Fault {
+        let link = &self.links[handle];
+        let endpoint = self.shards[link.shard].nodes[link.node].endpoint.as_ref();
+        match link.handshake.as_deref() {
+            Some([]) => Fault::Broken(not_a_data_node(endpoint, net::Mode::Foreign)),
+            _ => Fault::broken(error),
+        }
     }
 
     /// Notes that one of the replies that keep the link from clients has come.

@@ -3,6 +3,7 @@
 use std::collections::{HashSet, VecDeque};
 use std::fmt;
 
+use super::barrier::Barrier;
 use super::transactions::{Probe, Transactions};
 use crate::hub::Sha;
 use crate::proxy::buffer::{Input, Output, Payload};
@@ -17,6 +18,8 @@ pub(super) struct Link {
     pub output: Output,
     /// One for each reply that is owed.
     pub entries: VecDeque<Entry>,
+    /// How many of them are [`Expect::Offset`].
+    pub offsets_asked: u32,
 
     /// Positions in the view's shards and in that shard's nodes.
     pub shard: usize,
@@ -31,6 +34,8 @@ pub(super) struct Link {
     pub handshake: Option<Vec<Value>>,
     pub client_id: Option<i64>,
     pub run_id: Option<String>,
+    /// Whether its node has said that it is in cluster mode.
+    pub is_clustered: bool,
 
     /// The scripts loaded through it, and the count of flushes at which that was so.
     pub scripts: (HashSet<Sha>, u64),
@@ -62,7 +67,7 @@ pub enum LinkKind {
     Pooled,
     /// Never queues behind clients' requests: it kills, unblocks and stops scripts.
     Control,
-    /// Asks whether the replicas have what was written.
+    /// Asks a witness how far it has replicated, or the master for an offset that no shared link brings.
     Confirmations,
     Subscriptions,
 }
@@ -95,6 +100,7 @@ pub(super) enum Expect {
     /// Must succeed, and keeps the link from clients until it has.
     Setup,
     Ignore,
+    Barrier(Barrier),
     Multi,
     /// A command that `MULTI` queues.
     Queued,
@@ -102,7 +108,10 @@ pub(super) enum Expect {
     Answer(RequestHandle, u16),
     Role,
     Kill,
-    Confirm,
+    /// The master's replication offset.
+    Offset,
+    /// How far a witness has replicated.
+    Progress,
 }
 
 /// Why a link is closed.
@@ -146,6 +155,7 @@ impl Link {
             scanner: ReplyScanner::default(),
             output: Output::for_link(),
             entries: VecDeque::new(),
+            offsets_asked: 0,
             shard,
             node,
             kind,
@@ -155,6 +165,7 @@ impl Link {
             handshake: Some(Vec::new()),
             client_id: None,
             run_id: None,
+            is_clustered: false,
             scripts: Default::default(),
             transactions: Transactions::default(),
             doubted: None,

@@ -3,6 +3,7 @@
 //!
 //! Shards are named by their position in the view.
 
+mod barrier;
 mod blocked;
 mod close;
 mod confirm;
@@ -19,10 +20,12 @@ mod timeouts;
 mod transactions;
 mod transfer;
 mod view;
+mod witness;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+pub use barrier::{BARRIER_KEY, Barrier};
 pub use close::Loss;
 pub use link::{Fault, LinkKind};
 pub use queue::Preface;
@@ -98,6 +101,9 @@ impl Backend {
     #[inline]
     pub fn set_time(&mut self, now: Timestamp) {
         self.now = now;
+        if self.is_replicated() {
+            self.wake_inquiries();
+        }
     }
 
     #[inline]

@@ -4,6 +4,7 @@ use super::confirm::Unconfirmed;
 use super::link::LinkKind;
 use super::pool::Idle;
 use super::stale::StaleConnections;
+use super::witness::Witness;
 use crate::hub::Endpoint;
 use crate::proxy::handle::LinkHandle;
 use crate::proxy::time::Timestamp;
@@ -32,6 +33,10 @@ pub(super) struct Node {
     pub failures: u32,
     pub retry_at: Timestamp,
     pub last_fault: String,
+    /// It has forbidden `PUBLISH`, or the heartbeat's channel.
+    pub refuses_heartbeat: bool,
+    /// Set if its word confirms writes.
+    pub witness: Option<Witness>,
 }
 
 impl Shard {

@@ -8,9 +8,9 @@ use super::link::{Entry, Expect, Fault, LinkKind};
 use super::{Backend, Event};
 use crate::net::NodeError;
 use crate::proxy::buffer::{Batch, Frame};
-use crate::proxy::handle::{LinkHandle, RequestHandle, Ticket};
+use crate::proxy::handle::{LinkHandle, RequestHandle, Scripted, Ticket};
 use crate::proxy::network::{Network, Peer, Socket};
-use crate::proxy::rules::reply;
+use crate::proxy::rules::{redirection, reply};
 use crate::resp::{Value, is_error};
 
 /// What one read has brought, and how far it has been taken.
@@ -34,6 +34,9 @@ impl Backend {
     /// Connects the link if it is new, and writes what its socket takes. After an error it must be closed.
     #[inline]
     pub fn flush(&mut self, network: &mut impl Network, handle: LinkHandle) -> Result<(), Fault> {
+        if self.is_replicated() {
+            self.follow_writes(handle);
+        }
         let Some(link) = self.links.get_mut(handle) else { return Ok(()) };
         link.is_due = false;
         if link.is_unneeded {
@@ -95,7 +98,11 @@ impl Backend {
     #[inline(always)]
     pub fn take<'a>(&mut self, handle: LinkHandle, intake: &'a mut Intake) -> Result<Taken<'a>, Fault> {
         let (link, bytes) = (&mut self.links[handle], &intake.batch.bytes()[intake.used..]);
-        let Some(len) = link.scanner.scan(bytes).map_err(Fault::broken)? else { return Ok(Taken::End) };
+        let len = match link.scanner.scan(bytes) {
+            Ok(Some(len)) => len,
+            Ok(None) => return Ok(Taken::End),
+            Err(error) => return Err(self.protocol_fault(handle, error)),
+        };
         let reply = intake.batch.frame(&bytes[..len]);
         intake.used += len;
         if link.kind == LinkKind::Subscriptions && link.handshake.is_none() {
@@ -131,7 +138,10 @@ impl Backend {
                 ended?;
             }
             Expect::Reply(ticket) => self.take_reply(handle, ticket, reply),
-            Expect::Ignore => {}
+            Expect::Barrier(barrier) if is_error(&reply) => {
+                return Err(self.take_failed_barrier(handle, barrier, &reply));
+            }
+            Expect::Ignore | Expect::Barrier(_) => {}
             Expect::Multi => self.take_multi(handle, entry.position, &reply),
             Expect::Queued => link.transactions.take_queued(&reply),
             Expect::Probe(probe) => self.take_probe(handle, probe, &reply)?,
@@ -140,7 +150,8 @@ impl Backend {
                 return Err(Fault::Rejected { demoted: memchr::memmem::find(&reply, b"slave").is_some() });
             }
             Expect::Kill => self.take_kill(shard, &reply),
-            Expect::Confirm => self.take_confirmation(shard, &reply)?,
+            Expect::Offset => self.take_offset(handle, &reply),
+            Expect::Progress => self.take_progress(handle, &reply),
             Expect::Handshake => {
                 let reply = Value::parse(&Bytes::copy_from_slice(&reply)).map_err(Fault::broken)?;
                 self.take_handshake(handle, reply)?;
@@ -159,17 +170,22 @@ impl Backend {
     /// Takes a client's reply that cannot simply be passed on.
     fn take_reply(&mut self, handle: LinkHandle, ticket: Ticket, reply: Frame) {
         let link = &mut self.links[handle];
-        let (shard, was_blocked) = (link.shard, std::mem::take(&mut link.blocks));
+        let was_blocked = std::mem::take(&mut link.blocks);
         if reply.starts_with(b"-NOSCRIPT") {
             // Somebody has flushed the node's scripts.
             link.scripts.0.clear();
         }
+        // On a plain node, only a script can word an error like a redirection.
+        let is_nodes_own = link.is_clustered || ticket.scripted != Scripted::Alone;
+        let node = self.shards[link.shard].nodes[link.node].endpoint.as_ref();
+        let explained = redirection::explain(&self.view, link.shard, node, &reply).filter(|_| is_nodes_own);
+        let reply = explained.as_deref().map_or(reply, Frame::new);
         if link.doubted.is_some() || reply::turns_away(&reply) {
             self.doubt(handle, ticket, reply);
         } else if was_blocked && reply.starts_with(b"-UNBLOCKED client unblocked") {
             self.events.push_back(Event::Retry(ticket));
         } else {
-            self.accept_reply(shard, ticket, reply);
+            self.accept_reply_on(handle, ticket, reply);
         }
     }
 }

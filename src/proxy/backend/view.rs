@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Backend;
 use super::link::{Expect, Link, LinkKind};
 use super::shard::{MASTER, Node, Shard};
+use super::witness::Witness;
 use crate::hub::{Endpoint, Gate, Settings, View};
 use crate::proxy::handle::{LinkHandle, Ticket};
 use crate::proxy::rules::views::{self, is_same_process};
@@ -35,11 +36,13 @@ impl Backend {
         self.keep_links_open();
     }
 
-    /// Gives up on the unconfirmed writes, if `view` takes the shard's master out of service.
+    /// Gives up on the unconfirmed writes, if `view` takes the shard's master out of service,
+    /// or shows that it has been another's replica, so that its offsets mean something else now.
     fn part_from_master(&mut self, shard: usize, view: &View) {
-        let state = &self.shards[shard];
+        let state = &mut self.shards[shard];
         let stays = views::position(view, state.id).map(|at| &view.shards[at]).is_some_and(|next| {
-            next.gate != Gate::Down
+            !state.unconfirmed.follow_history(&next.replid)
+                && next.gate != Gate::Down
                 && is_same_process(state.nodes[MASTER].endpoint.as_ref(), next.master.as_ref())
         });
         if !stays {
@@ -79,9 +82,11 @@ impl Backend {
             let mut replicas = mem::take(&mut state.nodes);
             let master = replicas.remove(MASTER);
             state.nodes.push(carry_over(&mut vec![master], next.master.as_ref()));
-            state
-                .nodes
-                .extend(next.replicas.iter().map(|endpoint| carry_over(&mut replicas, Some(endpoint))));
+            state.nodes.extend(next.replicas.iter().map(|endpoint| Node {
+                witness: next.witnesses.contains(endpoint).then(Witness::default),
+                ..carry_over(&mut replicas, Some(endpoint))
+            }));
+            state.unconfirmed.follow_history(&next.replid);
             state.is_due = false;
             self.shards.push(state);
         }

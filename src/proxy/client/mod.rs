@@ -13,6 +13,7 @@ mod session;
 mod timeouts;
 mod transaction;
 mod transfer;
+mod writes;
 
 use std::collections::VecDeque;
 use std::sync::Arc;

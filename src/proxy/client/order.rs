@@ -159,7 +159,7 @@ impl<J> Clients<J> {
         client.lanes.replicas |= !is_master;
         if ticket.effect == Effect::Write {
             client.lanes.writes = true;
-            client.session.note_write(shard);
+            client.session.writes.note(shard);
         }
     }
 

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::transaction::Transaction;
+use super::writes::Writes;
 use crate::command::Family;
 use crate::hub::View;
 use crate::proxy::rules::{Account, Mode, Reply, reply};
@@ -19,10 +20,7 @@ pub struct Session {
     pub subscribed: bool,
     pub subscription_bytes: usize,
     pub last_command: Family,
-    /// One bit for each shard, by position modulo 64, written to since the last `WAIT` that succeeded.
-    pub written_shards: u64,
-    /// One of those shards has lost its master since, and perhaps the writes with it.
-    pub writes_in_doubt: bool,
+    pub writes: Writes,
     pub name: Box<str>,
     pub library: Box<str>,
     pub library_version: Box<str>,
@@ -47,15 +45,6 @@ impl Session {
         let watched = self.watch.as_ref().map_or(0, |watch| watch.bytes);
         let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.memory());
         names + watched + queued + self.subscription_bytes
-    }
-
-    #[inline(always)]
-    pub fn note_write(&mut self, shard: usize) {
-        self.written_shards |= 1 << (shard % 64);
-    }
-
-    pub fn may_have_written_to(&self, shard: usize) -> bool {
-        self.written_shards >> (shard % 64) & 1 == 1
     }
 
     pub fn sees_all(&self) -> bool {

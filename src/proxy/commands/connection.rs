@@ -67,9 +67,9 @@ pub(super) fn answer(cx: &mut Context, local: Local, args: Args) -> Result<Reply
             reply::OK
         }
         Local::Reset => {
-            let Session { library, library_version, .. } = cx.reset_session();
+            let Session { library, library_version, writes, .. } = cx.reset_session();
             let session = cx.session_mut();
-            (session.library, session.library_version) = (library, library_version);
+            (session.library, session.library_version, session.writes) = (library, library_version, writes);
             Reply::Borrowed(b"+RESET\r\n")
         }
         Local::Client => client::answer(cx, args)?,

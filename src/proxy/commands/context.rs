@@ -6,7 +6,7 @@ use super::spares::Spares;
 use crate::command::{Command, Effect, Key, Keys};
 use crate::config::{Config, ReadFrom};
 use crate::hub::{Hub, Sha, View};
-use crate::proxy::backend::{Backend, LinkKind, MASTER, Preface};
+use crate::proxy::backend::{Backend, Barrier, LinkKind, MASTER, Preface};
 use crate::proxy::buffer::Output;
 use crate::proxy::client::{Clients, Origin, Request, Session};
 use crate::proxy::handle::{ClientHandle, LinkHandle, RequestHandle, Ticket};
@@ -414,9 +414,18 @@ impl Context<'_> {
         self.preface_command(link, Preface::Question(self.request, tag), args);
     }
 
+    /// Makes the `WAIT` or `WAITAOF` that is sent next on a pooled link cover all that its node has answered.
+    pub(super) fn send_barrier(&mut self, link: LinkHandle, barrier: Barrier) {
+        self.backend.send_barrier(link, barrier);
+    }
+
     /// Loads a script ahead of this request, if the node may lack it.
     pub(super) fn preload(&mut self, link: LinkHandle, sha: Sha) {
         self.backend.preload(link, sha);
+    }
+
+    pub(super) fn link_shard(&self, link: LinkHandle) -> usize {
+        self.backend.destination(link).0
     }
 
     /// The database that the link is in.

@@ -1,12 +1,11 @@
 //! `WAIT` and `WAITAOF`, on each shard that the client has written to.
 //!
-//! The client's writes went over shared links, so a heartbeat written after them stands in for them.
+//! The client's writes went over shared links, so a [`Barrier`] written after them stands in for them.
 
 use super::context::{Call, Context};
 use super::fanout;
 use super::parts::{Fanout, Merging, Target};
-use crate::hub::HEARTBEAT_CHANNEL;
-use crate::proxy::backend::{MASTER, Preface};
+use crate::proxy::backend::{Barrier, MASTER};
 use crate::proxy::rules::blocking::{Limit, rewrite};
 use crate::proxy::rules::{Attempt, Reply, Step, Wait, reply};
 use crate::resp::{Args, elements, integer, number, write};
@@ -14,7 +13,7 @@ use crate::resp::{Args, elements, integer, number, write};
 pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
     cx.take_turn()?;
     if cx.is_last_call {
-        return Ok(Step::Reply(counts(call.args, [0, 0])));
+        return Ok(Step::Reply(write_counts(call.args, [0, 0])));
     }
     cx.request_mut().blocks = true;
     fanout::with(cx, |cx, fanout| {
@@ -26,9 +25,8 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
             if cx.request().in_flight() > 0 {
                 return Err(Wait::Turn.into());
             }
-            let session = cx.session();
-            let shards = (0..cx.routing.shards())
-                .filter(|&shard| session.written_shards == 0 || session.may_have_written_to(shard));
+            let is_asked = cx.session_mut().writes.begin_wait(wanted_replicas(call.args));
+            let shards = (0..cx.routing.shards()).filter(|&shard| is_asked(shard));
             let targets = shards.map(|shard| Target { shard, node: MASTER }).collect();
             fanout.aim(Merging::Wait { view: cx.routing.view().clone(), began }, targets);
         }
@@ -39,7 +37,11 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
             Ok(Some(cx.checkout(shard)?))
         };
         fanout::send_to_each(cx, fanout, link, |cx, link, part| {
-            cx.preface_command(link, Preface::Setup, &["PUBLISH", HEARTBEAT_CHANNEL, ""]);
+            if !is_for_aof(call.args) || cx.nodes(cx.link_shard(link)) > 1 {
+                cx.send_barrier(link, Barrier::Heartbeat);
+            } else if !cx.session().writes.is_empty() {
+                cx.send_barrier(link, Barrier::Key);
+            }
             rewrite(cx.send_blocking(link, part).tail(), call.args, &changes);
         })
     })
@@ -47,29 +49,40 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
 
 /// The least of each count.
 pub(super) fn merge(cx: &mut Context, args: Args, fanout: &Fanout) -> Reply {
-    let read = |reply| match elements(reply) {
-        Some(mut pair) => [(); 2].map(|()| pair.next().and_then(number).unwrap_or(0)),
-        None => [number(reply).unwrap_or(0); 2],
-    };
-    let least =
-        fanout.replies().map(read).reduce(|a, b| [a[0].min(b[0]), a[1].min(b[1])]).unwrap_or_default();
-    let session = cx.session_mut();
-    // The new master's replicas may well have all that it has, and yet lack the client's writes.
-    if std::mem::take(&mut session.writes_in_doubt) {
-        return counts(args, [0, 0]);
-    }
-    if args.len() == 3 && integer(args.get(1)).is_some_and(|wanted| wanted > 0 && least[0] >= wanted) {
-        session.written_shards = 0;
-    }
-    counts(args, least)
+    let least = fanout.replies().map(read_counts).reduce(|a, b| [a[0].min(b[0]), a[1].min(b[1])]);
+    write_counts(args, cx.session_mut().writes.end_wait(wanted_replicas(args), least.unwrap_or_default()))
 }
 
-fn counts(args: Args, [first, second]: [i64; 2]) -> Reply {
+/// In a transaction the node answers at once, and for a link that the client's writes may not have
+/// taken. So only what an earlier `WAIT` has found counts. `None` where the node's reply stands.
+pub(super) fn in_transaction(cx: &Context, args: Args, reply: &[u8]) -> Option<Reply> {
+    let writes = &cx.session().writes;
+    let known = if is_for_aof(args) { 0 } else { writes.known_replicas() };
+    (!writes.is_empty()).then(|| write_counts(args, read_counts(reply).map(|count| count.min(known))))
+}
+
+fn is_for_aof(args: Args) -> bool {
+    args.is(0, "waitaof")
+}
+
+fn wanted_replicas(args: Args) -> Option<i64> {
+    integer(args.get(1)).filter(|_| !is_for_aof(args))
+}
+
+/// The local count and that of replicas. `WAIT` has only the second.
+fn read_counts(reply: &[u8]) -> [i64; 2] {
+    match elements(reply) {
+        Some(mut pair) => [(); 2].map(|()| pair.next().and_then(number).unwrap_or(0)),
+        None => [0, number(reply).unwrap_or(0)],
+    }
+}
+
+fn write_counts(args: Args, [local, replicas]: [i64; 2]) -> Reply {
     reply::build(|out| {
-        if args.is(0, "waitaof") {
+        if is_for_aof(args) {
             write::array(out, 2);
-            write::integer(out, first);
+            write::integer(out, local);
         }
-        write::integer(out, second);
+        write::integer(out, replicas);
     })
 }

@@ -14,6 +14,7 @@ use crate::net::is_forbidden;
 use crate::proxy::backend::{Backend, LinkKind, MASTER};
 use crate::proxy::client::Clients;
 use crate::proxy::handle::{ClientHandle, LinkHandle};
+use crate::proxy::rules::redirection;
 use crate::resp::{bulk, elements, is_error};
 
 impl PubSub {
@@ -85,6 +86,9 @@ impl PubSub {
         if !feed.is_live() && feed.go_live(self.view.shards[shard].master.as_ref()) {
             self.disconnect_all(clients, shard, "the connection to its master was lost");
         }
+        let explained =
+            redirection::explain(&self.view, shard, self.view.shards[shard].master.as_ref(), answer);
+        let answer = explained.as_deref().unwrap_or(answer);
         match sent.purpose {
             _ if !is_refusal => {}
             Purpose::Join => self.changes.refuse(sent.serial, answer),

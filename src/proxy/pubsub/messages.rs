@@ -3,6 +3,7 @@
 use super::PubSub;
 use crate::command::Channel;
 use crate::hub::{HEARTBEAT_CHANNEL, View};
+use crate::proxy::backend::BARRIER_KEY;
 use crate::proxy::buffer::Frame;
 use crate::proxy::client::Clients;
 use crate::proxy::handle::ClientHandle;
@@ -67,7 +68,9 @@ impl PubSub {
         };
         // Events on a shard that does not own the key are the copier's doing.
         if message.channel == HEARTBEAT_CHANNEL.as_bytes()
-            || message.event.is_some_and(|(db, key)| view.router.shard(db, key) != shard)
+            || message
+                .event
+                .is_some_and(|(db, key)| view.router.shard(db, key) != shard || key == BARRIER_KEY.as_bytes())
         {
             return;
         }

@@ -68,7 +68,7 @@ impl Routing {
     }
 
     fn can_confirm(&self, shard: &ShardView) -> bool {
-        self.config().failover.durability == Durability::Async || shard.acks_needed.is_some()
+        self.config().failover.durability == Durability::Async || !shard.witnesses.is_empty()
     }
 
     /// Whether every request passes the shard's gate and goes to its master.

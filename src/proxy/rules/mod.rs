@@ -11,6 +11,7 @@ pub mod merge;
 mod mode;
 mod outcome;
 mod process;
+pub mod redirection;
 pub mod reply;
 pub mod script_text;
 pub mod views;

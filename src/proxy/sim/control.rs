@@ -141,7 +141,6 @@ impl Control {
             replicas: vec![endpoint(&nodes[replica])],
             witnesses: vec![endpoint(&nodes[replica])],
             replid: "history".to_owned(),
-            acks_needed: Some(1),
         };
         self.hub.publish(View {
             topology: Arc::new(self.topology.clone()),

@@ -45,7 +45,7 @@ impl Worker {
     #[inline]
     pub fn timeout(&self) -> Duration {
         let has_work = !self.unread.is_empty() || self.pubsub.barrier.owes_poll();
-        if has_work { Duration::ZERO } else { self.next_tick() - self.now }
+        if has_work { Duration::ZERO } else { self.backend.next_alarm(self.next_tick()) - self.now }
     }
 
     /// Begins a shutdown: each connection is closed between two requests.

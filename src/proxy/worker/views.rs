@@ -43,25 +43,24 @@ impl Worker {
 
     /// Tells the sessions whose writes a change of master may have lost, so that `WAIT` does not vouch for them.
     fn doubt_writes(&mut self, old: &View, new: &View) {
-        if self.routing.config().failover.durability != Durability::Async {
-            return;
-        }
+        let is_replicated = self.routing.config().failover.durability == Durability::Replicated;
         for (position, (shard, before)) in old.topology.shards.iter().zip(&old.shards).enumerate() {
             let is_replaced = views::position(new, shard.id).is_some_and(|at| {
                 !views::is_same_process(before.master.as_ref(), new.shards[at].master.as_ref())
             });
-            // A planned change, which loses nothing, is the only one that passes through `Held` alone.
-            if is_replaced && before.gate != Gate::Held {
-                for client in self.clients.select(|session| session.may_have_written_to(position)) {
-                    self.clients.session_mut(client).writes_in_doubt = true;
+            if is_replaced {
+                // A planned change, which loses nothing, is the only one that passes through `Held` alone.
+                let was_lossless = is_replicated || before.gate == Gate::Held;
+                for client in self.clients.select(|session| !session.writes.is_empty()) {
+                    self.clients.session_mut(client).writes.note_new_master(position, was_lossless);
                 }
             }
         }
     }
 
     fn follow_moved_keys(&mut self, view: &View) {
-        for client in self.clients.select(|session| session.written_shards != 0) {
-            self.clients.session_mut(client).written_shards = u64::MAX;
+        for client in self.clients.select(|session| !session.writes.is_empty()) {
+            self.clients.session_mut(client).writes.note_move();
         }
         // A watch on a key's former shard would miss the writes on its new one.
         for client in self.clients.select(|session| session.watch.is_some()) {

@@ -174,7 +174,6 @@ impl Nodes {
     pub fn report(&self, index: usize) -> Report {
         let node = &self.all[index];
         let online = self.followers(index).count();
-        let heard = self.followers(index).filter(|node| node.life == Life::Running && !node.stalled);
         Report {
             run_id: node.run_id.clone(),
             link: node.upstream.map(|upstream| Link {
@@ -188,7 +187,7 @@ impl Nodes {
             offset: node.log.len() as u64,
             has_backlog: true,
             has_replicated: node.has_replicated,
-            followers: Followers { connected: online, online, acknowledging: heard.count() },
+            followers: Followers { connected: online, online },
             keys: node.log.iter().any(|&entry| entry != HEARTBEAT).into(),
             ..Report::default()
         }

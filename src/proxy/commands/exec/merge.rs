@@ -4,7 +4,7 @@ use crate::command::{Action, Effect};
 use crate::proxy::client::Transaction;
 use crate::proxy::commands::context::{Call, Context};
 use crate::proxy::commands::parts::Fanout;
-use crate::proxy::commands::{broadcast, connection, pages, scan};
+use crate::proxy::commands::{broadcast, connection, pages, scan, wait};
 use crate::proxy::rules::{self, Process, Reply, reply};
 use crate::resp::{Elements, elements, is_error, write};
 
@@ -63,6 +63,7 @@ fn merge_queued(
             broadcast::merge(cx, merge, args, writes, &view, replies.iter().copied())
         }
         (Action::Page(pager), [reply]) => pages::reply_from(process?, pager, reply)?,
+        (Action::Wait, [reply]) => wait::in_transaction(cx, args, reply)?,
         (Action::Scan, [reply]) => {
             let mut scan = scan::begin(cx, args).ok()?;
             scan::add_page(cx, &mut scan, reply).map_or_else(|error| error, |()| scan::page(cx, &scan))

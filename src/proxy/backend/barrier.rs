@@ -1,0 +1,72 @@
+//! Makes a `WAIT` or `WAITAOF` on a pooled link cover the writes that went over other links.
+//!
+//! Both cover only what their own link wrote. So the link first writes something of its own, which
+//! the node replicates and logs behind all that it has answered.
+
+use super::link::{Expect, Fault};
+use super::shard::MASTER;
+use super::{Backend, Event};
+use crate::hub::HEARTBEAT_CHANNEL;
+use crate::net::{NodeError, is_forbidden};
+use crate::proxy::buffer::Frame;
+use crate::proxy::handle::LinkHandle;
+use crate::proxy::rules::{redirection, reply};
+
+/// Set and at once deleted. Subscribers hear no event about it.
+pub const BARRIER_KEY: &str = "__keyway__:wait";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Barrier {
+    /// A message, which leaves the data alone. It is not logged, so it serves `WAITAOF` only on a
+    /// master that has replicas.
+    Heartbeat,
+    Key,
+}
+
+impl Backend {
+    /// Queues the barrier, or one that can stand in for it. The link's last request must follow.
+    pub fn send_barrier(&mut self, handle: LinkHandle, barrier: Barrier) {
+        let refuses_heartbeat = self.shards[self.links[handle].shard].nodes[MASTER].refuses_heartbeat;
+        let link = self.link_due(handle);
+        if barrier == Barrier::Heartbeat && !refuses_heartbeat {
+            link.ask(Expect::Barrier(Barrier::Heartbeat), &["PUBLISH", HEARTBEAT_CHANNEL, ""]);
+        } else {
+            link.ask(Expect::Barrier(Barrier::Key), &["SET", BARRIER_KEY, "", "PX", "1000"]);
+            link.ask(Expect::Ignore, &["DEL", BARRIER_KEY]);
+        }
+    }
+
+    /// The request behind a barrier that failed would overstate, so closing the link cancels it.
+    pub(super) fn take_failed_barrier(
+        &mut self,
+        handle: LinkHandle,
+        barrier: Barrier,
+        error: &[u8],
+    ) -> Fault {
+        let link = &mut self.links[handle];
+        let cause = NodeError::refused(String::from_utf8_lossy(&error[1..]).trim_end());
+        if reply::turns_away(error) {
+            return Fault::broken(cause);
+        }
+        let Some(Expect::Reply(ticket)) = link.entries.pop_back().map(|entry| entry.expect) else {
+            return Fault::broken(cause);
+        };
+        let event = if barrier == Barrier::Heartbeat && is_forbidden(error) {
+            self.shards[link.shard].nodes[MASTER].refuses_heartbeat = true;
+            Event::Retry(ticket)
+        } else {
+            let (shard, name) = (link.shard, &self.view.topology.shards[link.shard].name);
+            let master = self.view.shards[shard].master.as_ref();
+            let what = match barrier {
+                Barrier::Heartbeat => format!("publish to {HEARTBEAT_CHANNEL}"),
+                Barrier::Key => format!("set the key {BARRIER_KEY}"),
+            };
+            let error = redirection::explain(&self.view, shard, master, error).unwrap_or_else(|| {
+                reply::error(format!("ERR to wait on shard \"{name}\" keyway must {what} there, and {cause}"))
+            });
+            Event::Reply(ticket, Frame::new(&error).into())
+        };
+        self.events.push_back(event);
+        Fault::Unneeded
+    }
+}
