@@ -6,7 +6,7 @@ use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::control::ApiError;
+use crate::control::ControlError;
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[schema(as = Error)]
@@ -38,14 +38,14 @@ impl Failure {
 /// What most handlers return.
 pub type Answer<T> = Result<Json<T>, Failure>;
 
-impl From<ApiError> for Failure {
-    fn from(error: ApiError) -> Failure {
+impl From<ControlError> for Failure {
+    fn from(error: ControlError) -> Failure {
         let status = match error {
-            ApiError::Malformed(_) => StatusCode::BAD_REQUEST,
-            ApiError::NotFound(_) => StatusCode::NOT_FOUND,
-            ApiError::Conflict(_) => StatusCode::CONFLICT,
-            ApiError::Unqualified(_) => StatusCode::UNPROCESSABLE_ENTITY,
-            ApiError::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+            ControlError::Malformed(_) => StatusCode::BAD_REQUEST,
+            ControlError::NotFound(_) => StatusCode::NOT_FOUND,
+            ControlError::Conflict(_) => StatusCode::CONFLICT,
+            ControlError::Unqualified(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            ControlError::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
         };
         Failure::new(status, error.to_string())
     }

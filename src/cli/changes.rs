@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::client::{Client, encode};
 use super::follow::Waiting;
 use super::{input, output, pins, results};
-use crate::control::backup::TopologyDocument;
+use crate::control::api::TopologyDocument;
 use crate::hash::{HashTag, Slot};
 
 /// What every verb that moves data takes.

@@ -9,7 +9,7 @@ use super::args::{Local, StateVerb};
 use super::input;
 use super::output::{self, one_line, several};
 use crate::config::{Config, twemproxy};
-use crate::control::check::check_nodes;
+use crate::control::api::check_nodes;
 use crate::hub::Settings;
 use crate::{app, control};
 

@@ -14,8 +14,7 @@ use super::table::Table;
 use super::{input, status};
 use crate::admin::HotKey;
 use crate::control::advise::Advice;
-use crate::control::api::{Frozen, Location, Operation};
-use crate::control::backup::TopologyDocument;
+use crate::control::api::{Frozen, Location, Operation, TopologyDocument};
 use crate::hub::Event;
 
 pub async fn run(verb: Remote, client: &Client) -> Result<()> {

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::api::ApiError;
+use crate::control::error::ControlError;
 
 /// Runs `work` on the bulk thread, and stops it if this future is dropped.
 ///
@@ -17,10 +17,10 @@ use super::api::ApiError;
 pub async fn run<T, E>(work: impl Future<Output = Result<T, E>> + Send + 'static) -> Result<T, E>
 where
     T: Send + 'static,
-    E: From<ApiError> + Send + 'static,
+    E: From<ControlError> + Send + 'static,
 {
     let unavailable =
-        |error| ApiError::Unavailable(format!("cannot start the thread for bulk work: {error}"));
+        |error| ControlError::Unavailable(format!("cannot start the thread for bulk work: {error}"));
     match AbortOnDropHandle::new(runtime().map_err(unavailable)?.spawn(work)).await {
         Ok(result) => result,
         // Its runtime never stops, so the task can only have panicked.
@@ -49,14 +49,14 @@ mod tests {
 
     use tokio::sync::oneshot;
 
-    use super::{ApiError, run};
+    use super::{ControlError, run};
 
     #[tokio::test]
     async fn the_caller_runs_on_while_the_work_blocks_its_thread() {
         let ((begun, has_begun), (release, released)) = (oneshot::channel(), mpsc::channel());
         let work = run(async move {
             begun.send(()).unwrap();
-            Ok::<u8, ApiError>(released.recv().unwrap())
+            Ok::<u8, ControlError>(released.recv().unwrap())
         });
         let (answer, ()) = tokio::join!(work, async {
             has_begun.await.unwrap();

@@ -1,34 +1,35 @@
 //! Everything that decides: health, failover and migration, and the state that they change.
 //!
-//! They share a [`context::Context`]. The admin API reaches them through [`Control`].
+//! A module imports only from the rows below its own. Each part keeps its state to itself, and a
+//! function is given the parts that it uses.
+//!
+//! | layer | modules | holds |
+//! | --- | --- | --- |
+//! | 8 | [`api`] | [`Control`], with one method for each route and signal |
+//! | 7 | [`process`] | builds the parts, starts their tasks, and runs the leader's while this proxy leads |
+//! | 6 | [`migrate`] | plans and runs moves of keys; audits |
+//! | 5 | [`failover`], [`advise`], [`start`] | changes of masters and replicas; advice on pins; opening and importing a topology |
+//! | 4 | [`fleet`], [`copy`] | membership, settling and sweeps; the copier |
+//! | 3 | [`nodes`] | links that obey the fence, and what is asked of nodes or sent to them |
+//! | 2 | [`health`] | probes, the latest observations, and the publisher of the workers' view |
+//! | 1 | [`state`], [`bulk`] | the record and its commits, the roster, operations' progress; the thread for bulk work |
+//! | 0 | [`error`] | [`ControlError`] |
 
 pub mod advise;
 pub mod api;
-pub mod backup;
 mod bulk;
-pub mod check;
-mod context;
 mod copy;
-mod facade;
-mod facts;
-pub mod failover;
-mod fence;
-mod fence_refresher;
+mod error;
+mod failover;
+mod fleet;
 pub mod health;
-mod leadership;
-mod membership;
 pub mod migrate;
-mod node_settings;
-mod operations;
+mod nodes;
 mod process;
-mod resignation;
-mod roster;
-mod scripts;
-mod settle;
 mod start;
-mod view;
+mod state;
 
-pub use api::ApiError;
-pub use facade::Control;
-pub use roster::Leader;
+pub use api::Control;
+pub use error::ControlError;
 pub use start::{Start, move_to_etcd};
+pub use state::Leader;

@@ -8,8 +8,7 @@ use utoipa_axum::routes;
 use crate::admin::extract::{Body, Nothing, Path};
 use crate::admin::failure::Answer;
 use crate::admin::state::Admin;
-use crate::control::api::{Frozen, Operation};
-use crate::control::failover::{ReplicaRequest, SwitchoverRequest};
+use crate::control::api::{Frozen, Operation, ReplicaRequest, SwitchoverRequest};
 
 pub fn routes() -> OpenApiRouter<Admin> {
     OpenApiRouter::new()

@@ -9,7 +9,7 @@ use crate::admin::extract::{Body, Nothing, Path};
 use crate::admin::failure::Answer;
 use crate::admin::forward::LeaderSays;
 use crate::admin::state::Admin;
-use crate::control::ApiError;
+use crate::control::ControlError;
 use crate::control::api::{Operation, OperationId};
 
 pub fn routes() -> OpenApiRouter<Admin> {
@@ -52,6 +52,6 @@ async fn cancel(
 }
 
 /// To a caller an id is opaque, so one that is not a number is unknown and not malformed.
-fn parse_id(id: &str) -> Result<OperationId, ApiError> {
-    id.parse().map(OperationId).map_err(|_| ApiError::NotFound(format!("there is no operation {id:?}")))
+fn parse_id(id: &str) -> Result<OperationId, ControlError> {
+    id.parse().map(OperationId).map_err(|_| ControlError::NotFound(format!("there is no operation {id:?}")))
 }

@@ -10,8 +10,7 @@ use utoipa_axum::routes;
 use crate::admin::extract::{Body, Query};
 use crate::admin::failure::{Answer, Failure};
 use crate::admin::state::Admin;
-use crate::control::api::Location;
-use crate::control::backup::TopologyDocument;
+use crate::control::api::{Location, TopologyDocument};
 
 pub fn routes() -> OpenApiRouter<Admin> {
     OpenApiRouter::new().routes(routes!(topology, import_topology)).routes(routes!(locate))

@@ -21,4 +21,4 @@ mod watch;
 
 pub use refusal::refuse_second_shard;
 pub use report::Advice;
-pub use survey::{AdviceRequest, start};
+pub use survey::{AdviceRequest, Adviser};

@@ -1,28 +1,28 @@
 //! The check that keeps a second shard from breaking requests that work on one.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use super::groups;
 use super::usage::Usage;
-use crate::control::api::ApiError;
-use crate::control::context::Context;
+use crate::control::error::ControlError;
+use crate::control::fleet::Settler;
+use crate::control::state::State;
 use crate::hash::Glob;
-use crate::hub::Crossing;
+use crate::hub::{Crossing, Hub};
 use crate::topology::Layout;
 
 const EXAMPLES: usize = 3;
 
 /// Fails while a request that any proxy has recorded would cross slots under the pins in force.
 /// Passes once there are several shards, as such requests are refused already.
-pub async fn refuse_second_shard(context: &Arc<Context>) -> Result<(), ApiError> {
-    if context.record().topology.shards.len() > 1 {
+pub async fn refuse_second_shard(hub: &Hub, state: &State, settler: &Settler) -> Result<(), ControlError> {
+    if state.record().topology.shards.len() > 1 {
         return Ok(());
     }
-    let recorded = context.crossings().await?;
-    let (record, settings) = (context.record(), context.hub.settings());
+    let recorded = settler.crossings().await?;
+    let (record, settings) = (state.record(), hub.settings());
     objection(recorded, &record.topology.layout, &settings.config.clients.split_transactions)
-        .map_or(Ok(()), |reason| Err(ApiError::Conflict(reason)))
+        .map_or(Ok(()), |reason| Err(ControlError::Conflict(reason)))
 }
 
 fn objection(recorded: Vec<Crossing>, layout: &Layout, split_transactions: &[Glob]) -> Option<String> {

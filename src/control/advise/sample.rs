@@ -2,7 +2,7 @@
 
 use super::evidence::Stored;
 use super::usage;
-use crate::control::context::Context;
+use crate::control::nodes::NodeDialer;
 use crate::net::NodeError;
 use crate::node::sample::{Detail, SampledKey, sample};
 use crate::resp::Protocol;
@@ -14,8 +14,8 @@ pub const KEYS: u64 = 5000;
 const MIN_KEYS: u64 = 100;
 
 /// About `wanted` keys, from each database in proportion.
-pub async fn stored(context: &Context, master: &Address, wanted: u64) -> Result<Vec<Stored>, NodeError> {
-    let (mut link, greeting) = context.connect(master, "advise", Protocol::Resp2).await?;
+pub async fn stored(dialer: &NodeDialer, master: &Address, wanted: u64) -> Result<Vec<Stored>, NodeError> {
+    let (mut link, greeting) = dialer.connect(master, "advise", Protocol::Resp2).await?;
     let keyspace = greeting.info.keyspace();
     let total: f64 = keyspace.iter().map(|&(_, keys)| keys as f64).sum();
     let quota = |keys: u64| ((wanted as f64 * keys as f64 / total) as u64).max(MIN_KEYS);

@@ -15,9 +15,13 @@ use super::report::Advice;
 use super::sample;
 use super::usage::Usage;
 use super::watch::{Gap, Watch};
-use crate::control::api::{ApiError, Operation, OperationId};
 use crate::control::bulk;
-use crate::control::context::Context;
+use crate::control::error::ControlError;
+use crate::control::fleet::Settler;
+use crate::control::nodes::NodeDialer;
+use crate::control::state::{Operations, Records, State, surveys};
+use crate::hub::Hub;
+use crate::store::{Operation, OperationId};
 use crate::topology::Topology;
 
 /// `MONITOR` slows a node, so one that was asked for by mistake must end.
@@ -36,83 +40,107 @@ impl Default for AdviceRequest {
     }
 }
 
-/// Returns once the watch has begun. The operation's result is an [`Advice`].
-pub async fn start(context: &Arc<Context>, request: AdviceRequest) -> Result<Operation, ApiError> {
-    let AdviceRequest { seconds } = request;
-    if !(0.0..=MAX_SECONDS).contains(&seconds) {
-        return Err(ApiError::Malformed(format!(
-            "\"seconds\" is {seconds}; it must be from 0 to {MAX_SECONDS}"
-        )));
-    }
-    let topology = context.record().topology.clone();
-    if topology.transition.is_some() {
-        return Err(ApiError::Conflict(
-            "keys are moving, which would pass for the applications' traffic; ask when that has ended"
-                .to_owned(),
-        ));
-    }
-    let watches = bulk::run(begin_watches(context.clone(), topology.clone())).await?;
-    let work = move |context, id| survey(context, id, topology, watches, Duration::from_secs_f64(seconds));
-    context.survey("advice", format!("watch the traffic for {seconds} s"), work).await
+#[derive(Clone)]
+pub struct Adviser {
+    pub hub: Arc<Hub>,
+    pub records: Records,
+    pub operations: Operations,
+    pub dialer: NodeDialer,
+    pub settler: Arc<Settler>,
 }
 
-async fn survey(
-    context: Arc<Context>,
-    id: OperationId,
+impl Adviser {
+    /// Returns once the watch has begun. The operation's result is an [`Advice`].
+    pub async fn start(self, state: &Arc<State>, request: AdviceRequest) -> Result<Operation, ControlError> {
+        let AdviceRequest { seconds } = request;
+        if !(0.0..=MAX_SECONDS).contains(&seconds) {
+            return Err(ControlError::Malformed(format!(
+                "\"seconds\" is {seconds}; it must be from 0 to {MAX_SECONDS}"
+            )));
+        }
+        let topology = self.records.latest().topology.clone();
+        if topology.transition.is_some() {
+            return Err(ControlError::Conflict(
+                "keys are moving, which would pass for the applications' traffic; ask when that has ended"
+                    .to_owned(),
+            ));
+        }
+        let watches =
+            bulk::run(begin_watches(self.records.clone(), self.dialer.clone(), topology.clone())).await?;
+        let operations = self.operations.clone();
+        let work = move |id| self.survey(id, topology, watches, Duration::from_secs_f64(seconds));
+        surveys::start(state, &operations, "advice", format!("watch the traffic for {seconds} s"), work).await
+    }
+
+    async fn survey(
+        self,
+        id: OperationId,
+        topology: Topology,
+        watches: Vec<Watch>,
+        period: Duration,
+    ) -> Result<Value, ControlError> {
+        let (mut evidence, mut notes) =
+            bulk::run(watch(self.hub.clone(), self.operations.clone(), id, topology, watches, period))
+                .await?;
+
+        // Workers cannot see into scripts, and the check before a second shard must know of those too.
+        let in_scripts = evidence.crossing().filter(|usage| usage.script.is_some());
+        in_scripts.flat_map(Usage::crossings).for_each(|crossing| self.hub.crossings.record(crossing));
+        self.settler.crossings().await?.into_iter().for_each(|crossing| evidence.add_recorded(crossing));
+
+        self.operations.report(id, |progress| progress.phase = "sampling".to_owned());
+        let record = self.records.latest();
+        let (stored, failures) = bulk::run(sample_all(self.dialer.clone(), record.topology.clone())).await?;
+        evidence.stored.extend(stored);
+        notes.extend(failures);
+        // The pins may have changed meanwhile, and the advice replaces them.
+        evidence.layout = record.topology.layout.clone();
+
+        // This never yields, so it would stall a move on the bulk thread, or failover on this one.
+        let advice =
+            tokio::task::spawn_blocking(move || serde_json::to_value(Advice::from(&evidence, notes))).await;
+        advice
+            .ok()
+            .and_then(Result::ok)
+            .ok_or_else(|| ControlError::Unavailable("this proxy is stopping".to_owned()))
+    }
+}
+
+async fn begin_watches(
+    records: Records,
+    dialer: NodeDialer,
     topology: Topology,
-    watches: Vec<Watch>,
-    period: Duration,
-) -> Result<Value, ApiError> {
-    let (mut evidence, mut notes) = bulk::run(watch(context.clone(), id, topology, watches, period)).await?;
-
-    // Workers cannot see into scripts, and the check before a second shard must know of those too.
-    let in_scripts = evidence.crossing().filter(|usage| usage.script.is_some());
-    in_scripts.flat_map(Usage::crossings).for_each(|crossing| context.hub.crossings.record(crossing));
-    context.crossings().await?.into_iter().for_each(|crossing| evidence.add_recorded(crossing));
-
-    context.report(id, |progress| progress.phase = "sampling".to_owned());
-    let record = context.record();
-    let (stored, failures) = bulk::run(sample_all(context.clone(), record.topology.clone())).await?;
-    evidence.stored.extend(stored);
-    notes.extend(failures);
-    // The pins may have changed meanwhile, and the advice replaces them.
-    evidence.layout = record.topology.layout.clone();
-
-    // This never yields, so it would stall a move on the bulk thread, or failover on this one.
-    let advice =
-        tokio::task::spawn_blocking(move || serde_json::to_value(Advice::from(&evidence, notes))).await;
-    advice.ok().and_then(Result::ok).ok_or_else(|| ApiError::Unavailable("this proxy is stopping".to_owned()))
-}
-
-async fn begin_watches(context: Arc<Context>, topology: Topology) -> Result<Vec<Watch>, ApiError> {
-    Ok(join_all(topology.shards.iter().map(|shard| Watch::begin(&context, shard.id))).await)
+) -> Result<Vec<Watch>, ControlError> {
+    Ok(join_all(topology.shards.iter().map(|shard| Watch::begin(records.clone(), dialer.clone(), shard.id)))
+        .await)
 }
 
 /// Returns the evidence, and a note for each shard whose traffic was not all seen.
 async fn watch(
-    context: Arc<Context>,
+    hub: Arc<Hub>,
+    operations: Operations,
     id: OperationId,
     topology: Topology,
     watches: Vec<Watch>,
     period: Duration,
-) -> Result<(Evidence, Vec<String>), ApiError> {
-    let split_transactions = context.hub.settings().config.clients.split_transactions.clone();
+) -> Result<(Evidence, Vec<String>), ControlError> {
+    let split_transactions = hub.settings().config.clients.split_transactions.clone();
     let evidence = Mutex::new(Evidence::new(topology.layout.clone(), split_transactions));
     let deadline = Instant::now() + period;
-    let watching = join_all(watches.into_iter().map(|watch| watch.run(&context, deadline, &evidence)));
-    let (gaps, ()) = tokio::join!(watching, count_down(&context, id, deadline));
+    let watching = join_all(watches.into_iter().map(|watch| watch.run(&hub, deadline, &evidence)));
+    let (gaps, ()) = tokio::join!(watching, count_down(&operations, id, deadline));
     let notes = topology.shards.iter().zip(gaps).filter_map(|(shard, gap)| Some(describe(&shard.name, gap?)));
     Ok((evidence.into_inner(), notes.collect()))
 }
 
 /// Returns the sampled keys, and a note for each shard that could not be sampled.
 async fn sample_all(
-    context: Arc<Context>,
+    dialer: NodeDialer,
     topology: Topology,
-) -> Result<(Vec<Stored>, Vec<String>), ApiError> {
+) -> Result<(Vec<Stored>, Vec<String>), ControlError> {
     let (mut keys, mut notes) = (Vec::new(), Vec::new());
     for shard in &topology.shards {
-        match sample::stored(&context, &shard.master, sample::KEYS / topology.shards.len() as u64).await {
+        match sample::stored(&dialer, &shard.master, sample::KEYS / topology.shards.len() as u64).await {
             Ok(stored) => keys.extend(stored),
             Err(error) => notes.push(format!("The data of shard {:?} is not counted: {error}.", shard.name)),
         }
@@ -120,10 +148,10 @@ async fn sample_all(
     Ok((keys, notes))
 }
 
-async fn count_down(context: &Context, id: OperationId, deadline: Instant) {
+async fn count_down(operations: &Operations, id: OperationId, deadline: Instant) {
     loop {
         let left = deadline.saturating_duration_since(Instant::now());
-        context.report(id, |progress| {
+        operations.report(id, |progress| {
             progress.phase = "watching".to_owned();
             progress.seconds_left = Some(left.as_secs_f64().round() as u64);
         });

@@ -7,7 +7,9 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::evidence::Evidence;
 use super::transcript::Transcript;
-use crate::control::context::Context;
+use crate::control::nodes::NodeDialer;
+use crate::control::state::Records;
+use crate::hub::Hub;
 use crate::net::{Connection, NodeError};
 use crate::resp::Protocol;
 use crate::topology::ShardId;
@@ -19,6 +21,8 @@ const MAX_LATE_BYTES: usize = 1 << 20;
 const REST: Duration = Duration::from_millis(200);
 
 pub struct Watch {
+    records: Records,
+    dialer: NodeDialer,
     shard: ShardId,
     link: Result<Connection, NodeError>,
 }
@@ -32,15 +36,15 @@ pub enum Gap {
 
 impl Watch {
     /// Once this returns, no request escapes notice.
-    pub async fn begin(context: &Context, shard: ShardId) -> Watch {
-        Watch { shard, link: monitor(context, shard).await }
+    pub async fn begin(records: Records, dialer: NodeDialer, shard: ShardId) -> Watch {
+        Watch { link: monitor(&records, &dialer, shard).await, records, dialer, shard }
     }
 
     /// Gathers evidence until `deadline`, following the shard to a new master.
-    pub async fn run(self, context: &Context, deadline: Instant, evidence: &Mutex<Evidence>) -> Option<Gap> {
-        let Watch { shard, mut link } = self;
+    pub async fn run(self, hub: &Hub, deadline: Instant, evidence: &Mutex<Evidence>) -> Option<Gap> {
+        let Watch { records, dialer, shard, mut link } = self;
         let mut gap = None;
-        let facts = context.hub.view().map(|view| view.facts.clone()).unwrap_or_default();
+        let facts = hub.view().map(|view| view.facts.clone()).unwrap_or_default();
         let mut transcript = Transcript::new(&facts.commands);
         let watching = async {
             loop {
@@ -51,7 +55,7 @@ impl Watch {
                 transcript.end_script(&mut evidence.lock());
                 transcript = Transcript::new(&facts.commands);
                 sleep(REST).await;
-                link = monitor(context, shard).await;
+                link = monitor(&records, &dialer, shard).await;
             }
         };
         let _ = timeout_at(deadline, watching).await;
@@ -60,10 +64,10 @@ impl Watch {
     }
 }
 
-async fn monitor(context: &Context, shard: ShardId) -> Result<Connection, NodeError> {
-    let record = context.record();
+async fn monitor(records: &Records, dialer: &NodeDialer, shard: ShardId) -> Result<Connection, NodeError> {
+    let record = records.latest();
     let master = &record.topology.shard(shard).ok_or(NodeError::Closed)?.master;
-    let (mut link, _) = context.connect(master, "advise", Protocol::Resp2).await?;
+    let (mut link, _) = dialer.connect(master, "advise", Protocol::Resp2).await?;
     link.call(&["MONITOR"]).await?;
     Ok(link)
 }

@@ -1,6 +1,6 @@
 //! Why a step of a move failed, and whether it is worth another try.
 
-use crate::control::api::ApiError;
+use crate::control::error::ControlError;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
@@ -15,19 +15,19 @@ pub enum Fault {
     Fatal(String),
 }
 
-impl From<ApiError> for Fault {
-    fn from(error: ApiError) -> Fault {
+impl From<ControlError> for Fault {
+    fn from(error: ControlError) -> Fault {
         match error {
-            ApiError::Unavailable(reason) => Fault::Transient(reason),
+            ControlError::Unavailable(reason) => Fault::Transient(reason),
             other => Fault::Fatal(other.to_string()),
         }
     }
 }
 
 /// Before an operation exists, any kind is the answer to its request.
-impl From<Fault> for ApiError {
-    fn from(fault: Fault) -> ApiError {
-        ApiError::Unqualified(fault.to_string())
+impl From<Fault> for ControlError {
+    fn from(fault: Fault) -> ControlError {
+        ControlError::Unqualified(fault.to_string())
     }
 }
 

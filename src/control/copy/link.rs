@@ -10,7 +10,8 @@ use bytes::Bytes;
 use bytesize::ByteSize;
 
 use super::fault::{Fault, printable, quote};
-use crate::control::context::Context;
+use crate::control::nodes::NodeDialer;
+use crate::hub::Hub;
 use crate::net::{Connection, NodeError};
 use crate::node::Version;
 use crate::resp::{self, Info, Protocol, Value, write};
@@ -30,15 +31,16 @@ const ALWAYS_ACCEPTED: usize = 1_000_000;
 /// The masters as they were at one moment. A link to any other process is refused.
 #[derive(Clone)]
 pub struct Masters {
-    pub context: Arc<Context>,
+    pub hub: Arc<Hub>,
+    pub dialer: NodeDialer,
     pub topology: Arc<Topology>,
     purpose: &'static str,
 }
 
 impl Masters {
     /// For links that only read.
-    pub fn new(context: &Arc<Context>, topology: Topology) -> Masters {
-        Masters { context: context.clone(), topology: Arc::new(topology), purpose: READING }
+    pub fn new(hub: &Arc<Hub>, dialer: &NodeDialer, topology: Topology) -> Masters {
+        Masters { hub: hub.clone(), dialer: dialer.clone(), topology: Arc::new(topology), purpose: READING }
     }
 
     pub fn writing(&self) -> Masters {
@@ -78,7 +80,7 @@ impl Masters {
         shard: &Shard,
         protocol: Protocol,
     ) -> Result<(Connection, Version), Fault> {
-        let opening = self.context.connect(&shard.master, self.purpose, protocol);
+        let opening = self.dialer.connect(&shard.master, self.purpose, protocol);
         let (mut connection, greeting) = opening.await.map_err(|error| lost(shard, error))?;
         if greeting.expect_process(shard.master_run_id.as_deref()).is_err() {
             return Err(Fault::Transient(about(shard, "has restarted")));
@@ -86,7 +88,7 @@ impl Masters {
         if greeting.info.get("role") == Some("slave") {
             return Err(Fault::Transient(about(shard, "is not a master")));
         }
-        connection.set_timeout(self.context.hub.settings().config.backend.timeout);
+        connection.set_timeout(self.hub.settings().config.backend.timeout);
         Ok((connection, Version::read(&greeting.info)))
     }
 }

@@ -14,8 +14,11 @@ use super::orders;
 use super::sentinels::{self, Answers};
 use super::step::{Situation, Step, unix_time};
 use super::update::Update;
-use crate::control::context::Context;
-use crate::control::health::rhythm;
+use crate::control::fleet::Settler;
+use crate::control::health::{Health, rhythm};
+use crate::control::nodes::NodeDialer;
+use crate::control::state::{Records, Roster, State};
+use crate::hub::Hub;
 use crate::store::failover::SyncState;
 use crate::store::{Hold, Outcome, Record};
 use crate::topology::{Replica, ShardId};
@@ -30,31 +33,52 @@ const ALERT: Duration = Duration::from_millis(25);
 const URGENT: Duration = Duration::from_millis(1);
 const RETRY: Duration = Duration::from_millis(100);
 
-/// Runs while this proxy leads, and is dropped when it stops leading.
-pub async fn lead(context: Arc<Context>) {
-    let answers = watch::Sender::default();
-    tokio::join!(sentinels::run(&context, &answers), staff(&context, &answers));
+/// Keeps one driver running for each shard of the topology.
+#[derive(Clone)]
+pub struct Supervisor {
+    pub hub: Arc<Hub>,
+    pub state: Arc<State>,
+    pub roster: Roster,
+    pub health: Health,
+    pub dialer: NodeDialer,
+    pub settler: Arc<Settler>,
 }
 
-/// Keeps one driver for each shard of the topology.
-async fn staff(context: &Arc<Context>, answers: &watch::Sender<Answers>) {
-    let mut records = context.records();
-    let mut drivers = HashMap::new();
-    loop {
-        let record = records.borrow_and_update().clone();
-        drivers.retain(|&id, _| record.topology.shard(id).is_some());
-        for shard in &record.topology.shards {
-            drivers.entry(shard.id).or_insert_with(|| {
-                let driver =
-                    Driver { context: context.clone(), shard: shard.id, answers: answers.subscribe() };
-                AbortOnDropHandle::new(tokio::spawn(driver.run()))
-            });
+impl Supervisor {
+    /// Runs while this proxy leads, and is dropped when it stops leading.
+    pub async fn lead(self, records: &Records) {
+        let answers = watch::Sender::default();
+        tokio::join!(sentinels::run(&self.hub, records, &answers), self.run_drivers(&answers));
+    }
+
+    async fn run_drivers(&self, answers: &watch::Sender<Answers>) {
+        let mut records = self.state.records();
+        let mut drivers = HashMap::new();
+        loop {
+            let record = records.borrow_and_update().clone();
+            drivers.retain(|&id, _| record.topology.shard(id).is_some());
+            for shard in &record.topology.shards {
+                drivers.entry(shard.id).or_insert_with(|| {
+                    let Supervisor { hub, state, roster, health, dialer, settler } = self.clone();
+                    let driver = Driver {
+                        hub,
+                        state,
+                        roster,
+                        health,
+                        dialer,
+                        settler,
+                        shard: shard.id,
+                        answers: answers.subscribe(),
+                    };
+                    AbortOnDropHandle::new(tokio::spawn(driver.run()))
+                });
+            }
+            if record.failover.shards.keys().any(|id| !drivers.contains_key(id)) {
+                // If this fails, the next record brings another try.
+                let _ = self.state.commit(forget_removed_shards).await;
+            }
+            let _ = records.changed().await;
         }
-        if record.failover.shards.keys().any(|id| !drivers.contains_key(id)) {
-            // If this fails, the next record brings another try.
-            let _ = context.commit(forget_removed_shards).await;
-        }
-        let _ = records.changed().await;
     }
 }
 
@@ -71,17 +95,22 @@ fn forget_removed_shards<E>(record: &mut Record) -> Result<(), E> {
 }
 
 struct Driver {
-    context: Arc<Context>,
+    hub: Arc<Hub>,
+    state: Arc<State>,
+    roster: Roster,
+    health: Health,
+    dialer: NodeDialer,
+    settler: Arc<Settler>,
     shard: ShardId,
     answers: watch::Receiver<Answers>,
 }
 
 impl Driver {
     async fn run(self) {
-        let context = &self.context;
+        let Driver { hub, health, dialer, .. } = &self;
         let mut machine = Machine::default();
-        let (mut records, mut nodes) = (context.records(), context.health.changes());
-        let (mut fleet, mut answers) = (context.roster.changes(), self.answers.clone());
+        let (mut records, mut nodes) = (self.state.records(), self.health.changes());
+        let (mut fleet, mut answers) = (self.roster.changes(), self.answers.clone());
         // It goes on while the machine looks again, since the master may die before it is drained.
         let mut settling: Option<(Option<Phase>, AbortOnDropHandle<()>)> = None;
         while let Some(step) = self.decide(&mut machine) {
@@ -90,20 +119,21 @@ impl Driver {
                 Step::Store(update) => self.store(*update).await,
                 Step::Send(commands) => {
                     let outcomes =
-                        join_all(commands.iter().map(|command| orders::send(context, command))).await;
+                        join_all(commands.iter().map(|command| orders::send(hub, health, dialer, command)))
+                            .await;
                     for (command, outcome) in commands.iter().zip(outcomes) {
                         machine.handle_outcome(command, outcome.map_err(|e| e.to_string()), Instant::now());
                     }
                 }
                 Step::Inquire(inquiry) => {
-                    let busy = inquiry.ask(context).await;
+                    let busy = inquiry.ask(dialer).await;
                     machine.handle_answer(inquiry, busy);
                 }
                 Step::Wait | Step::Settle => {
                     if matches!(step, Step::Settle) && settling.is_none() {
                         let fenced =
                             machine.phase().is_some_and(Phase::dismisses_witnesses).then_some(self.shard);
-                        let task = AbortOnDropHandle::new(tokio::spawn(settle(context.clone(), fenced)));
+                        let task = AbortOnDropHandle::new(tokio::spawn(settle(self.settler.clone(), fenced)));
                         settling = Some((machine.phase().cloned(), task));
                     }
                     tokio::select! {
@@ -123,7 +153,7 @@ impl Driver {
     }
 
     fn next_look(&self) -> tokio::time::Instant {
-        let record = self.context.record();
+        let record = self.state.record();
         let standing = record.failover.standing(self.shard);
         let replicas = record.topology.shard(self.shard).map_or(&[][..], |shard| &shard.replicas);
         let is_in_sync = |replica: &Replica| standing.sync_state(&replica.address) == Some(SyncState::InSync);
@@ -137,11 +167,11 @@ impl Driver {
 
     /// `None` once the shard is gone.
     fn decide(&self, machine: &mut Machine) -> Option<Step> {
-        let (record, settings) = (self.context.record(), self.context.hub.settings());
+        let (record, settings) = (self.state.record(), self.hub.settings());
         let shard = record.topology.shard(self.shard)?;
         let named = sentinels::newest(&self.answers.borrow(), &shard.name);
-        let (settings, tally) = (&settings.config.failover, self.context.roster.tally(shard));
-        let step = self.context.health.look(&record, shard, |&sight| {
+        let (settings, tally) = (&settings.config.failover, self.roster.tally(shard));
+        let step = self.health.look(&record, shard, |&sight| {
             machine.next(&Situation {
                 now: Instant::now(),
                 unix_time: unix_time(),
@@ -151,15 +181,13 @@ impl Driver {
                 named: named.as_ref(),
             })
         });
-        machine.notes.take().into_iter().for_each(|note| note.tell(&self.context.hub.events, &shard.name));
+        machine.notes.take().into_iter().for_each(|note| note.tell(&self.hub.events, &shard.name));
         Some(step)
     }
 
     async fn store(&self, update: Update) {
-        match self.context.commit(|record| Ok(update.apply(record))).await {
-            Ok(true) => {
-                update.note.into_iter().for_each(|n| n.tell(&self.context.hub.events, &update.shard.name))
-            }
+        match self.state.commit(|record| Ok(update.apply(record))).await {
+            Ok(true) => update.note.into_iter().for_each(|n| n.tell(&self.hub.events, &update.shard.name)),
             Ok(false) => {}
             Err(error) => {
                 tracing::debug!(shard = update.shard.name, "failover cannot store its next step: {error}");
@@ -169,8 +197,8 @@ impl Driver {
     }
 }
 
-async fn settle(context: Arc<Context>, fenced: Option<ShardId>) {
-    while let Err(error) = context.settle_fencing(fenced).await {
+async fn settle(settler: Arc<Settler>, fenced: Option<ShardId>) {
+    while let Err(error) = settler.settle_fencing(fenced).await {
         tracing::warn!("{error}");
         sleep(RETRY).await;
     }

@@ -11,34 +11,36 @@ use futures_util::future::join_all;
 
 use super::step::{Command, Order, Situation, manages, unix_time};
 use super::{election, orders};
-use crate::control::context::Context;
-use crate::control::health::{Master, Sight};
+use crate::control::health::{Health, Master, Sight};
+use crate::control::nodes::NodeDialer;
+use crate::control::state::{Records, Roster};
+use crate::hub::Hub;
 
 /// A replica must be in danger for a whole round, which lets a leader go first.
 const ROUND: Duration = Duration::from_millis(250);
 
 /// Runs on every proxy, for as long as it lives.
-pub async fn guard(context: Arc<Context>) {
+pub async fn guard(hub: Arc<Hub>, records: Records, roster: Roster, health: Health, dialer: NodeDialer) {
     let (mut earlier, mut sent) = (HashSet::new(), HashSet::new());
     loop {
         tokio::time::sleep(ROUND).await;
-        let record = context.record();
-        let settings = context.hub.settings();
+        let record = records.latest();
+        let settings = hub.settings();
         let settings = &settings.config.failover;
         let mut due = HashSet::new();
         for shard in record.topology.shards.iter().filter(|_| manages(settings)) {
-            let (now, unix_time, tally) = (Instant::now(), unix_time(), context.roster.tally(shard));
+            let (now, unix_time, tally) = (Instant::now(), unix_time(), roster.tally(shard));
             let look = |sight: &Sight| {
                 rescues(&Situation { now, unix_time, sight: *sight, settings, tally, named: None })
             };
-            due.extend(context.health.look(&record, shard, look));
+            due.extend(health.look(&record, shard, look));
         }
         let outcomes = join_all(due.intersection(&earlier).filter(|command| !sent.contains(*command)).map(
             async |command| {
-                orders::send(&context, command).await.ok()?;
+                orders::send(&hub, &health, &dialer, command).await.ok()?;
                 let message =
                     format!("{} is detached, since the shard's master has restarted", command.address);
-                context.hub.events.warn("replica", None, message);
+                hub.events.warn("replica", None, message);
                 Some(command.clone())
             },
         ))

@@ -18,18 +18,16 @@ mod notes;
 mod orders;
 mod others;
 mod repair;
-mod replicas;
-mod routes;
-pub(super) mod sentinels;
+pub(super) mod replicas;
+mod sentinels;
 #[cfg(test)]
 mod simulation;
 mod stalls;
 mod step;
 mod suspicion;
-mod switchover;
+pub(super) mod switchover;
 mod update;
 mod witnesses;
 
-pub use driver::lead;
+pub use driver::Supervisor;
 pub use guard::guard;
-pub use routes::{ReplicaRequest, SwitchoverRequest};

@@ -5,16 +5,22 @@ use std::time::Instant;
 use super::change::HANDOVER;
 use super::step::{Command, Order};
 use crate::config::RewriteConfig;
-use crate::control::context::Context;
-use crate::control::health::{Report, SLOW};
+use crate::control::health::{Health, Report, SLOW};
+use crate::control::nodes::NodeDialer;
+use crate::hub::Hub;
 use crate::net::{Connection, Greeting, NodeError};
 use crate::node::rewrite_hazard;
 use crate::resp::{Info, Protocol, Value};
 
-/// Sends `command` on a link of its own, which obeys the fence, and puts the node's new state on the board.
-pub async fn send(context: &Context, command: &Command) -> Result<(), NodeError> {
+/// Sends `command` on a link of its own, which obeys the fence, and records the node's new state.
+pub async fn send(
+    hub: &Hub,
+    health: &Health,
+    dialer: &NodeDialer,
+    command: &Command,
+) -> Result<(), NodeError> {
     let Command { address, run_id, order } = command;
-    let (mut link, greeting) = context.connect_within(address, "failover", Protocol::Resp2, SLOW).await?;
+    let (mut link, greeting) = dialer.connect_within(address, "failover", Protocol::Resp2, SLOW).await?;
     greeting.expect_process(Some(run_id))?;
     let follows = Report::read(&greeting.info).and_then(|report| report.link).map(|link| link.upstream);
     if matches!(order, Order::Leave(upstream) if follows.as_ref() != Some(upstream)) {
@@ -31,7 +37,7 @@ pub async fn send(context: &Context, command: &Command) -> Result<(), NodeError>
         Order::Promote => vec!["REPLICAOF", "NO", "ONE"],
         Order::PauseWrites => vec!["CLIENT", "PAUSE", &pause, "WRITE"],
         Order::Unpause => vec!["CLIENT", "UNPAUSE"],
-        Order::Save => return save_role(context, &mut link, &greeting).await,
+        Order::Save => return save_role(hub, &mut link, &greeting).await,
     };
     link.queue(&request);
     link.queue(&["INFO"]);
@@ -41,7 +47,7 @@ pub async fn send(context: &Context, command: &Command) -> Result<(), NodeError>
     let (reply, info) = (link.reply().await?, link.reply().await?);
     if let Some(report) = Report::read(&Info::parse(&info)) {
         // Dated now, so that a probe which overtook the order cannot undo it.
-        context.health.update(address, |node| node.answer(report, Instant::now()));
+        health.update(address, |node| node.answer(report, Instant::now()));
     }
     match reply {
         // The proxies have stopped writing. The pause is only for those who go around them.
@@ -57,12 +63,8 @@ pub async fn send(context: &Context, command: &Command) -> Result<(), NodeError>
 }
 
 /// Writes the node's role to its config file, if it has one and `rewrite_config` allows.
-pub async fn save_role(
-    context: &Context,
-    link: &mut Connection,
-    greeting: &Greeting,
-) -> Result<(), NodeError> {
-    let hazard = match context.hub.settings().config.failover.rewrite_config {
+pub async fn save_role(hub: &Hub, link: &mut Connection, greeting: &Greeting) -> Result<(), NodeError> {
+    let hazard = match hub.settings().config.failover.rewrite_config {
         _ if greeting.info.get("config_file") == Some("") => return Ok(()),
         RewriteConfig::Never => return Ok(()),
         RewriteConfig::Always => None,

@@ -9,10 +9,12 @@ use super::orders;
 use super::step::manages;
 use super::update::Update;
 use crate::config::Durability;
-use crate::control::api::ApiError;
-use crate::control::context::Context;
-use crate::control::health::{self, Master, Report, Sight};
-use crate::control::{check, fence};
+use crate::control::error::ControlError;
+use crate::control::fleet::Settler;
+use crate::control::health::{self, Health, Master, Report, Sight};
+use crate::control::nodes::{NodeDialer, check, fence};
+use crate::control::state::State;
+use crate::hub::Hub;
 use crate::net::NodeError;
 use crate::node::Duties;
 use crate::resp::Protocol;
@@ -27,22 +29,24 @@ const RELIEF: Duration = Duration::from_secs(5);
 
 /// Lists `replica`. The shard's machine attaches it, and ends the operation when it is in sync.
 pub async fn add(
-    context: &Arc<Context>,
+    hub: &Hub,
+    state: &Arc<State>,
+    health: &Health,
     name: &str,
     replica: Replica,
     force: bool,
-) -> Result<OperationId, ApiError> {
+) -> Result<OperationId, ControlError> {
     let address = &replica.address;
-    let unqualified = |why: String| ApiError::Unqualified(format!("shard {name:?}: {address} {why}"));
+    let unqualified = |why: String| ControlError::Unqualified(format!("shard {name:?}: {address} {why}"));
     // What is wrong with the request is told before what is wrong with the node.
-    look(context, &context.record(), name, |sight| place(sight, &replica))?;
-    let settings = context.hub.settings();
+    look(health, &state.record(), name, |sight| place(sight, &replica))?;
+    let settings = hub.settings();
     let node = check::examine(&settings, address).await.map_err(unqualified)?;
     let duties = Duties { failover: &settings.config.failover, replicates: true };
     let may_attach = manages(&settings.config.failover);
     let list = |record: &mut Record| {
         let id = record.begin_operation("replica", format!("add {address} to shard {name:?}"));
-        let update = look(context, record, name, |sight| {
+        let update = look(health, record, name, |sight| {
             place(sight, &replica)?;
             objection(sight, &replica, &node.report, force, may_attach)
                 .or_else(|| {
@@ -60,16 +64,16 @@ pub async fn add(
         update.apply(record);
         Ok(id)
     };
-    context.commit(list).await
+    state.commit(list).await
 }
 
-fn place(sight: &Sight, Replica { address, upstream }: &Replica) -> Result<(), ApiError> {
+fn place(sight: &Sight, Replica { address, upstream }: &Replica) -> Result<(), ControlError> {
     let shards = &sight.record.topology.shards;
     if let Some(owner) = shards.iter().find(|shard| shard.nodes().any(|node| node == address)) {
-        return Err(ApiError::Conflict(format!("{address} is a node of shard {:?} already", owner.name)));
+        return Err(ControlError::Conflict(format!("{address} is a node of shard {:?} already", owner.name)));
     }
     match upstream.as_ref().filter(|upstream| !sight.shard.replicas.iter().any(|r| r.address == **upstream)) {
-        Some(upstream) => Err(ApiError::Unqualified(format!(
+        Some(upstream) => Err(ControlError::Unqualified(format!(
             "shard {:?}: the upstream {upstream} is not one of its replicas",
             sight.shard.name
         ))),
@@ -107,18 +111,26 @@ fn objection(
 }
 
 /// Takes the replica off the list, and then, if it answers, leaves it as a master of its own.
-pub async fn remove(context: &Arc<Context>, name: &str, address: &Address) -> Result<OperationId, ApiError> {
-    let was_witness = dismiss(context, name, address).await?;
+pub async fn remove(
+    hub: &Hub,
+    state: &Arc<State>,
+    health: &Health,
+    dialer: &NodeDialer,
+    settler: &Settler,
+    name: &str,
+    address: &Address,
+) -> Result<OperationId, ControlError> {
+    let was_witness = dismiss(hub, state, health, name, address).await?;
     let unlist = |record: &mut Record| {
         let id = record.begin_operation("replica", format!("remove {address} from shard {name:?}"));
-        let (update, run_id) = look(context, record, name, |sight| {
+        let (update, run_id) = look(health, record, name, |sight| {
             if sight.shard.master == *address {
-                return Err(ApiError::Conflict(format!(
+                return Err(ControlError::Conflict(format!(
                     "{address} is the master of shard {name:?}; switch over first"
                 )));
             }
             if was_witness.is_none() && !sight.shard.nodes().any(|node| node == address) {
-                return Err(ApiError::NotFound(format!("shard {name:?} has no replica {address}")));
+                return Err(ControlError::NotFound(format!("shard {name:?} has no replica {address}")));
             }
             let mut update = Update::of(sight);
             update.drop_replica(address);
@@ -128,13 +140,15 @@ pub async fn remove(context: &Arc<Context>, name: &str, address: &Address) -> Re
         update.apply(record);
         Ok((id, update.shard.replicas, run_id))
     };
-    let (id, others, run_id) = context.commit(unlist).await?;
-    let events = &context.hub.events;
+    let (id, others, run_id) = state.commit(unlist).await?;
+    let events = &hub.events;
     events.info("replica", Some(name), format!("{address} was removed"));
-    if let Some(run_id) = run_id.filter(|_| manages(&context.hub.settings().config.failover))
-        && let Err(error) = release(context, address, &run_id, &others).await
-    {
-        events.warn("replica", Some(name), format!("{address} may still be replicating: {error}"));
+    if let Some(run_id) = run_id.filter(|_| manages(&hub.settings().config.failover)) {
+        // No read may go to it any more.
+        let _ = settler.settle().await;
+        if let Err(error) = release(hub, state, health, dialer, address, &run_id, &others).await {
+            events.warn("replica", Some(name), format!("{address} may still be replicating: {error}"));
+        }
     }
     Ok(id)
 }
@@ -142,15 +156,17 @@ pub async fn remove(context: &Arc<Context>, name: &str, address: &Address) -> Re
 /// Has the shard's machine take a witness off the list, once another has all that it confirmed.
 /// Returns `None` if there is no need or no chance, and otherwise the witness's run id, if it answers.
 async fn dismiss(
-    context: &Arc<Context>,
+    hub: &Hub,
+    state: &Arc<State>,
+    health: &Health,
     name: &str,
     address: &Address,
-) -> Result<Option<Option<String>>, ApiError> {
-    if context.hub.settings().config.failover.durability == Durability::Async {
+) -> Result<Option<Option<String>>, ControlError> {
+    if hub.settings().config.failover.durability == Durability::Async {
         return Ok(None);
     }
     let mark = |record: &mut Record, witness| {
-        let marked = look(context, record, name, |sight| {
+        let marked = look(health, record, name, |sight| {
             let may_relieve = |(other, report): (&Replica, &Report)| {
                 other.address != *address
                     && sight.follows_master(&other.address)
@@ -170,10 +186,10 @@ async fn dismiss(
             run_id
         }))
     };
-    let Some(run_id) = context.commit(|record| mark(record, Witness::Removing)).await? else {
+    let Some(run_id) = state.commit(|record| mark(record, Witness::Removing)).await? else {
         return Ok(None);
     };
-    let mut records = context.records();
+    let mut records = state.records();
     let gone = records.wait_for(|record| {
         record
             .topology
@@ -183,37 +199,39 @@ async fn dismiss(
     if tokio::time::timeout(RELIEF, gone).await.is_ok() {
         return Ok(Some(run_id));
     }
-    context.commit(|record| mark(record, Witness::Leaving)).await?;
-    Err(ApiError::Conflict(format!(
+    state.commit(|record| mark(record, Witness::Leaving)).await?;
+    Err(ControlError::Conflict(format!(
         "shard {name:?}: {address} may be alone in holding acknowledged writes, since no other replica has \
          caught up within {RELIEF:?}. It stays listed; try again when one has"
     )))
 }
 
 async fn release(
-    context: &Context,
+    hub: &Hub,
+    state: &State,
+    health: &Health,
+    dialer: &NodeDialer,
     address: &Address,
     run_id: &str,
     others: &[Replica],
 ) -> Result<(), NodeError> {
-    // No read may go to it any more, and a follower that stayed would need a full sync.
-    let _ = context.settle().await;
-    let mut changes = context.health.changes();
+    // A follower that stayed would need a full sync.
+    let mut changes = health.changes();
     let deserted = changes.wait_for(|nodes| {
         let mut links = others.iter().filter_map(|other| nodes.get(&other.address)?.current()?.link.as_ref());
         links.all(|link| link.upstream != *address)
     });
     let _ = tokio::time::timeout(MOVE_ON, deserted).await;
-    let (mut link, greeting) = context.connect(address, "failover", Protocol::Resp2).await?;
+    let (mut link, greeting) = dialer.connect(address, "failover", Protocol::Resp2).await?;
     if greeting.expect_process(Some(run_id)).is_ok() {
         link.call(&["REPLICAOF", "NO", "ONE"]).await?;
         // This is not allowed everywhere, and does not matter to the shard.
-        let topology = context.record().topology.id.clone();
+        let topology = state.record().topology.id.clone();
         let _ = fence::remove(&mut link, |fence| fence.topology_id == topology).await;
-        if let Err(error) = orders::save_role(context, &mut link, &greeting).await {
+        if let Err(error) = orders::save_role(hub, &mut link, &greeting).await {
             let message =
                 format!("{address} may replicate again if it restarts, since its role is not saved: {error}");
-            context.hub.events.info("replica", None, message);
+            hub.events.info("replica", None, message);
         }
     }
     Ok(())
@@ -221,11 +239,11 @@ async fn release(
 
 /// Calls `look` with the shard called `name`.
 pub fn look<T>(
-    context: &Context,
+    health: &Health,
     record: &Record,
     name: &str,
-    look: impl FnOnce(&Sight) -> Result<T, ApiError>,
-) -> Result<T, ApiError> {
-    let shard = record.topology.shard_named(name).ok_or_else(|| ApiError::no_shard(name))?;
-    context.health.look(record, shard, look)
+    look: impl FnOnce(&Sight) -> Result<T, ControlError>,
+) -> Result<T, ControlError> {
+    let shard = record.topology.shard_named(name).ok_or_else(|| ControlError::no_shard(name))?;
+    health.look(record, shard, look)
 }

@@ -10,8 +10,8 @@ use std::time::Duration;
 use super::notes::Note;
 use super::step::Situation;
 use super::update::Update;
-use crate::control::context::Context;
 use crate::control::health::{Contact, SLOW};
+use crate::control::nodes::NodeDialer;
 use crate::net::NodeError;
 use crate::resp::{Protocol, Value};
 use crate::store::failover::{Silenced, SlowCommand};
@@ -79,10 +79,10 @@ impl Inquiry {
     }
 
     /// How long slow commands have run on the node within the period; `None` if it does not tell.
-    pub async fn ask(&self, context: &Context) -> Option<Duration> {
+    pub async fn ask(&self, dialer: &NodeDialer) -> Option<Duration> {
         let asking = async {
             let (mut link, _) =
-                context.connect_within(&self.address, "failover", Protocol::Resp2, SLOW).await?;
+                dialer.connect_within(&self.address, "failover", Protocol::Resp2, SLOW).await?;
             let is_off =
                 link.setting("slowlog-log-slower-than").await?.is_some_and(|limit| limit.starts_with('-'))
                     || link.setting("slowlog-max-len").await?.is_some_and(|length| length == "0");

@@ -7,7 +7,8 @@ use super::stalls::Inquiry;
 use super::update::Update;
 use crate::config::{self, Durability};
 use crate::control::health::{Report, Sight};
-use crate::control::roster::Tally;
+use crate::control::nodes::sentinel::Named;
+use crate::control::state::Tally;
 use crate::store::OperationId;
 use crate::topology::Address;
 
@@ -54,13 +55,6 @@ pub fn unix_time() -> Duration {
 
 pub fn manages(settings: &config::Failover) -> bool {
     settings.enabled && settings.sentinels.is_empty()
-}
-
-/// The master that the Sentinels name.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Named {
-    pub epoch: u64,
-    pub master: Address,
 }
 
 #[derive(Debug)]

@@ -4,19 +4,19 @@ use super::election;
 use super::step::manages;
 use super::update::Update;
 use crate::config::{self, Durability};
-use crate::control::api::ApiError;
+use crate::control::error::ControlError;
 use crate::control::health::{Master, Sight};
 use crate::store::failover::{Change, Request, Stage};
 use crate::topology::Address;
 
-pub fn begin(sight: &Sight, settings: &config::Failover, request: Request) -> Result<Update, ApiError> {
+pub fn begin(sight: &Sight, settings: &config::Failover, request: Request) -> Result<Update, ControlError> {
     let (name, master) = (&sight.shard.name, &sight.shard.master);
-    let conflict = |why: &str| Err(ApiError::Conflict(format!("shard {name:?}: {why}")));
+    let conflict = |why: &str| Err(ControlError::Conflict(format!("shard {name:?}: {why}")));
     if !manages(settings) {
         return conflict("others manage its nodes, as [failover] says; ask them to change the master");
     }
     if let Some(to) = request.to.as_ref().filter(|to| !sight.shard.nodes().any(|node| node == *to)) {
-        return Err(ApiError::Unqualified(format!(
+        return Err(ControlError::Unqualified(format!(
             "shard {name:?}: {to} is not one of its nodes; add it first"
         )));
     }
@@ -71,7 +71,10 @@ fn known_behind<'a>(sight: &Sight<'a>, change: &Change, request: &Request) -> Op
     meant.clone().all(is_behind).then(|| meant.next())?
 }
 
-fn successor<'a>(sight: &Sight<'a>, Request { to, force, .. }: &Request) -> Result<&'a Address, ApiError> {
+fn successor<'a>(
+    sight: &Sight<'a>,
+    Request { to, force, .. }: &Request,
+) -> Result<&'a Address, ControlError> {
     let fits = sight.answering().filter(|(replica, report)| {
         let is_wanted = to.as_ref().is_none_or(|to| *to == replica.address);
         let may_stand = !report.priority_is_zero() || (*force && to.is_some());
@@ -91,6 +94,6 @@ fn successor<'a>(sight: &Sight<'a>, Request { to, force, .. }: &Request) -> Resu
             None => "no replica is healthy and has a priority above 0".to_owned(),
         };
         let name = &sight.shard.name;
-        ApiError::Unqualified(format!("shard {name:?}: {why}; force accepts any replica that answers"))
+        ControlError::Unqualified(format!("shard {name:?}: {why}; force accepts any replica that answers"))
     })
 }

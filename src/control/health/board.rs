@@ -8,28 +8,47 @@ use super::observation::{Observation, Observations};
 use super::serving::{self, Terms};
 use super::sight::Sight;
 use crate::config::Config;
+use crate::control::state::Records;
 use crate::hub::ShardView;
 use crate::store::Record;
-use crate::topology::{Address, Shard};
+use crate::topology::{Address, Shard, ShardId};
 
-/// The latest observation of each node.
-#[derive(Default)]
-pub struct Health(watch::Sender<Observations>);
+/// The latest observation of each node. Clones share them.
+#[derive(Clone)]
+pub struct Health {
+    records: Records,
+    observations: watch::Sender<Observations>,
+}
 
 impl Health {
+    pub fn new(records: Records) -> Health {
+        Health { records, observations: watch::Sender::default() }
+    }
+
     /// Wakes when more has changed than offsets and sizes.
     pub fn changes(&self) -> watch::Receiver<Observations> {
-        self.0.subscribe()
+        self.observations.subscribe()
     }
 
     /// Where the node's name last led.
     pub fn socket(&self, address: &Address) -> Option<SocketAddr> {
-        self.0.borrow().get(address)?.socket
+        self.observations.borrow().get(address)?.socket
     }
 
     /// Calls `look` with the shard as it is seen now.
     pub fn look<T>(&self, record: &Record, shard: &Shard, look: impl FnOnce(&Sight) -> T) -> T {
-        look(&Sight::new(record, &self.0.borrow(), shard))
+        look(&Sight::new(record, &self.observations.borrow(), shard))
+    }
+
+    /// As [`Health::look`], with the record in force.
+    pub fn look_now<T>(&self, shard: &Shard, look: impl FnOnce(&Sight) -> T) -> T {
+        self.look(&self.records.latest(), shard, look)
+    }
+
+    /// As [`Health::look_now`]; `None` if the topology no longer has the shard.
+    pub fn look_up<T>(&self, id: ShardId, look: impl FnOnce(&Sight) -> T) -> Option<T> {
+        let record = self.records.latest();
+        Some(self.look(&record, record.topology.shard(id)?, look))
     }
 
     /// What the workers may do with the shard, holds aside. `cut_off`: the store is out of reach.
@@ -44,6 +63,6 @@ impl Health {
     }
 
     pub(super) fn update_all(&self, edit: impl FnOnce(&mut Observations) -> bool) -> bool {
-        self.0.send_if_modified(edit)
+        self.observations.send_if_modified(edit)
     }
 }

@@ -13,6 +13,7 @@ mod serving;
 mod sight;
 mod status;
 mod survey;
+mod view;
 mod watch;
 
 use crate::node::report;
@@ -23,7 +24,8 @@ pub use flaws::describe_all;
 pub use observation::{Contact, SLOW};
 pub use sight::{Master, Sight};
 pub use status::{NodeStatus, measure, nodes};
-pub use watch::{first_round, run};
+pub use view::Publisher;
+pub use watch::Monitor;
 #[cfg(test)]
 pub use {
     observation::{Observation, Observations},

@@ -8,12 +8,14 @@ use std::time::{Duration, Instant};
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, sleep_until};
 
+use super::board::Health;
 use super::observation::{Contact, SLOW};
 use super::report::Report;
 use super::sight::{Master, Sight};
 use super::survey::{self, Survey};
 use super::{heartbeat, rhythm};
-use crate::control::context::Context;
+use crate::control::state::Roster;
+use crate::hub::Hub;
 use crate::net::{self, Connection, Mode, NodeError};
 use crate::resp::{Info, Protocol};
 use crate::store::failover::Stage;
@@ -34,7 +36,9 @@ const RESOLVE: Duration = Duration::from_secs(1);
 const WHOLE: Duration = Duration::from_secs(1);
 
 pub struct Probe {
-    pub context: Arc<Context>,
+    pub hub: Arc<Hub>,
+    pub roster: Roster,
+    pub health: Health,
     pub shard: ShardId,
     pub address: Address,
     /// Wakes every probe of the shard.
@@ -81,7 +85,7 @@ impl Probe {
         loop {
             if let Ok(found) = net::resolve(&self.address).await {
                 // Others may name the node by its socket before it first answers.
-                self.context.health.update(&self.address, |node| {
+                self.health.update(&self.address, |node| {
                     let is_first = node.socket.is_none();
                     node.socket = node.socket.or(found.first().copied());
                     is_first
@@ -93,7 +97,7 @@ impl Probe {
     }
 
     async fn ask(&self, sockets: &watch::Sender<Vec<SocketAddr>>) {
-        let health = &self.context.health;
+        let health = &self.health;
         let (mut alarm, mut known) = (self.alarm.subscribe(), Acquaintance::default());
         let (mut resolved, mut alarmed) = (sockets.subscribe(), Instant::now());
         let mut is_calm = false;
@@ -130,7 +134,7 @@ impl Probe {
                 self.alarm.send_replace(());
             }
             // Out of touch with the store, this proxy learns of a failover only from the replicas.
-            let is_cut_off = self.context.roster.fleet.borrow().cut_off.is_some();
+            let is_cut_off = self.roster.is_cut_off();
             let slowest = if alarmed.elapsed() < CALM {
                 STIRRED
             } else if is_cut_off {
@@ -238,7 +242,7 @@ impl Probe {
         if sockets.is_empty() {
             return Err(NodeError::Resolve(ErrorKind::NotFound.into()));
         }
-        let settings = self.context.hub.settings();
+        let settings = self.hub.settings();
         let timeout = settings.config.failover.down_after.max(2 * SLOW);
         let mut link = Connection::connect(&settings.dialer, &self.address.host, sockets, timeout).await?;
         let greeting = link.greet(&settings.dialer, purpose, Protocol::Resp2).await?;
@@ -246,8 +250,7 @@ impl Probe {
     }
 
     pub(super) fn look<T>(&self, look: impl FnOnce(&Sight) -> T) -> Option<T> {
-        let record = self.context.record();
-        Some(self.context.health.look(&record, record.topology.shard(self.shard)?, look))
+        self.health.look_up(self.shard, look)
     }
 }
 

@@ -5,12 +5,13 @@ use std::collections::HashSet;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::board::Health;
 use super::flaws;
 use super::observation::{Contact, SLOW};
 use super::sight::Sight;
 use crate::config::Failover;
-use crate::control::context::Context;
-use crate::hub::{Gate, ShardView};
+use crate::control::state::Records;
+use crate::hub::{Gate, Hub, ShardView};
 use crate::metrics::ControlMetrics;
 use crate::node::Flaw;
 use crate::topology::{Address, Topology};
@@ -85,13 +86,13 @@ pub fn nodes(sight: &Sight, failover: &Failover) -> Vec<NodeStatus> {
 }
 
 /// Brings the series of the shards and nodes up to date, for a scrape.
-pub fn measure(context: &Context) {
-    let (record, settings) = (context.record(), context.hub.settings());
-    let Some(view) = context.hub.view() else { return };
+pub fn measure(hub: &Hub, records: &Records, health: &Health) {
+    let (record, settings) = (records.latest(), hub.settings());
+    let Some(view) = hub.view() else { return };
     for (viewed, view) in view.topology.shards.iter().zip(&view.shards) {
         let Some(shard) = record.topology.shard(viewed.id) else { continue };
-        context.health.look(&record, shard, |sight| {
-            measure_shard(&context.hub.metrics.control, sight, view, &settings.config.failover);
+        health.look(&record, shard, |sight| {
+            measure_shard(&hub.metrics.control, sight, view, &settings.config.failover);
         });
     }
 }

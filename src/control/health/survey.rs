@@ -50,7 +50,7 @@ impl Survey {
         let asks_rights = !matches!(self.rights, Some(Value::Error(_)));
         Abilities::request_settings(link, version);
         if asks_rights {
-            link.queue(&["ACL", "GETUSER", probe.context.hub.settings().dialer.user()]);
+            link.queue(&["ACL", "GETUSER", probe.hub.settings().dialer.user()]);
         }
         let tells = read.receive_settings(link, version).await?;
         if read != *node {
@@ -81,13 +81,13 @@ pub async fn introduce(probe: &Probe, link: &mut Connection, report: &Report) ->
         keys.extend(link.reply().await?.as_bytes().cloned());
     }
     // During a move, nodes hold each other's keys.
-    let view = probe.context.hub.view().filter(|view| view.topology.transition.is_none());
+    let view = probe.hub.view().filter(|view| view.topology.transition.is_none());
     let keys_of = view.filter(|_| keys.len() >= TELLING_KEYS).and_then(|view| {
         let mut owners = keys.iter().map(|key| view.router.shard(0, key));
         let first = owners.next()?;
         owners.all(|owner| owner == first).then(|| view.topology.shards[first].id)
     });
-    probe.context.health.update(&probe.address, |node| {
+    probe.health.update(&probe.address, |node| {
         // A longer limit would leave a frozen master in office for as long.
         node.busy_after = limit.map(|limit| Duration::from_millis(limit.clamp(0, 60_000) as u64));
         node.keys_of = keys_of;
@@ -101,7 +101,7 @@ pub async fn inspect(probe: &Probe, sockets: &watch::Sender<Vec<SocketAddr>>) {
     let mut pause = INSPECT;
     loop {
         let _ = tokio::time::timeout(pause, probe.changed.notified()).await;
-        let (sockets, dialer) = (sockets.borrow().clone(), &probe.context.hub.settings().dialer);
+        let (sockets, dialer) = (sockets.borrow().clone(), &probe.hub.settings().dialer);
         let inspecting = async {
             let (mut link, info) = probe.open(&sockets, "check").await?;
             Inspection::run(&mut link, &info, dialer, &probe.address.host).await
@@ -117,7 +117,7 @@ pub async fn inspect(probe: &Probe, sockets: &watch::Sender<Vec<SocketAddr>>) {
 }
 
 fn learn(probe: &Probe, edit: impl FnOnce(&mut Abilities)) {
-    probe.context.health.update(&probe.address, |node| {
+    probe.health.update(&probe.address, |node| {
         let before = node.abilities.clone();
         edit(Arc::make_mut(&mut node.abilities));
         node.abilities != before

@@ -13,7 +13,6 @@ use super::diff::LayoutDiff;
 use super::machine::steps::{Batch, Output};
 use super::meter::Meter;
 use super::target::Target;
-use crate::control::context::Context;
 use crate::control::copy::backlog::{BUDGET, KEY_COST};
 use crate::control::copy::expiring::HANDOVER;
 use crate::control::copy::fault::{Fault, quote};
@@ -21,7 +20,9 @@ use crate::control::copy::key_log::KeyLog;
 use crate::control::copy::link::Masters;
 use crate::control::copy::rate_limit::RateLimit;
 use crate::control::copy::source::{COLLECT_EVERY, Hold, Source};
+use crate::control::health::Health;
 use crate::hash::Slot;
+use crate::hub::Hub;
 use crate::topology::{ShardId, SlotSet};
 
 /// With so few changed keys left, another round of catching up gains nothing.
@@ -66,12 +67,13 @@ impl Attempt {
     /// Starts to track changes.
     pub async fn start(
         masters: Masters,
+        health: &Health,
         diff: LayoutDiff,
         open: SlotSet,
         meter: Meter,
     ) -> Result<Attempt, Fault> {
         let (ends, diff) = (diff.ends(&open), Arc::new(diff));
-        let targets = try_join_all(ends.targets.iter().map(|&id| Target::open(&masters, id))).await?;
+        let targets = try_join_all(ends.targets.iter().map(|&id| Target::open(&masters, health, id))).await?;
         let sources =
             ends.sources.iter().map(|&id| Source::open(&masters, id, diff.clone(), diff.leaving(id, &open)));
         let sources = try_join_all(sources).await?;
@@ -175,7 +177,7 @@ impl Attempt {
         self.rescans += 1;
         if self.rescans > MAX_RESCANS {
             let message = "too many moving keys expire to follow them all, so some `expired` events may be lost or doubled";
-            self.masters.context.hub.events.warn("move", None, message);
+            self.masters.hub.events.warn("move", None, message);
             return Ok(());
         }
         let scanning = &AtomicUsize::new(self.sources.len());
@@ -309,7 +311,7 @@ impl Attempt {
     }
 
     fn longest_hold(&self) -> Duration {
-        longest_hold(&self.masters.context)
+        longest_hold(&self.masters.hub)
     }
 
     fn outlasts_hold(&self, slots: &SlotSet) -> String {
@@ -335,8 +337,8 @@ impl Attempt {
 }
 
 /// Half of what a request may wait, which leaves it time to be answered.
-pub fn longest_hold(context: &Context) -> Duration {
-    context.hub.settings().config.failover.hold / 2
+pub fn longest_hold(hub: &Hub) -> Duration {
+    hub.settings().config.failover.hold / 2
 }
 
 pub fn overran_hold(what: &str) -> Fault {

@@ -6,13 +6,15 @@ use futures_util::future::try_join_all;
 use serde::{Deserialize, Serialize};
 
 use super::diff::LayoutDiff;
-use crate::control::api::ApiError;
 use crate::control::bulk;
-use crate::control::context::Context;
 use crate::control::copy::fault::{Fault, printable};
 use crate::control::copy::link::Masters;
 use crate::control::copy::scan::Scan;
-use crate::store::{OperationId, Record};
+use crate::control::error::ControlError;
+use crate::control::nodes::NodeDialer;
+use crate::control::state::{Operations, State, surveys};
+use crate::hub::Hub;
+use crate::store::{Operation, OperationId, Record};
 use crate::topology::{Router, ShardId};
 
 /// How many misplaced keys are named, over all shards.
@@ -42,18 +44,36 @@ pub struct Stray {
     pub owner: String,
 }
 
-pub async fn audit(context: Arc<Context>, id: OperationId) -> Result<serde_json::Value, ApiError> {
-    bulk::run(audit_all(context, id)).await
+/// Starts an operation that counts the keys on shards that do not own them.
+pub async fn start_audit(
+    hub: &Arc<Hub>,
+    state: &Arc<State>,
+    operations: &Operations,
+    dialer: &NodeDialer,
+) -> Result<Operation, ControlError> {
+    let work = {
+        let (hub, state, operations, dialer) =
+            (hub.clone(), state.clone(), operations.clone(), dialer.clone());
+        move |id| bulk::run(async move { audit_all(&hub, &state, &operations, &dialer, id).await })
+    };
+    surveys::start(state, operations, "audit", "look for misplaced keys", work).await
 }
 
-async fn audit_all(context: Arc<Context>, id: OperationId) -> Result<serde_json::Value, ApiError> {
-    let record = context.record();
-    let masters = Masters::new(&context, record.topology.clone());
+async fn audit_all(
+    hub: &Arc<Hub>,
+    state: &State,
+    operations: &Operations,
+    dialer: &NodeDialer,
+    id: OperationId,
+) -> Result<serde_json::Value, ControlError> {
+    let record = state.record();
+    let masters = Masters::new(hub, dialer, record.topology.clone());
     let rules = Rules::of(&record);
-    let audits = record.topology.shards.iter().map(|shard| audit_shard(&masters, shard.id, &rules, id));
+    let audits =
+        record.topology.shards.iter().map(|shard| audit_shard(&masters, shard.id, &rules, operations, id));
     let (shards, examples): (Vec<_>, Vec<_>) = try_join_all(audits).await?.into_iter().unzip();
-    if !rules.still_hold(&record, &context.record()) {
-        return Err(ApiError::Conflict("a move began during the audit; run it again".to_owned()));
+    if !rules.still_hold(&record, &state.record()) {
+        return Err(ControlError::Conflict("a move began during the audit; run it again".to_owned()));
     }
     let findings = Findings {
         scanned: shards.iter().map(|shard| shard.scanned).sum(),
@@ -61,7 +81,7 @@ async fn audit_all(context: Arc<Context>, id: OperationId) -> Result<serde_json:
         shards,
         examples: examples.into_iter().flatten().take(EXAMPLES).collect(),
     };
-    serde_json::to_value(findings).map_err(|error| ApiError::Unavailable(error.to_string()))
+    serde_json::to_value(findings).map_err(|error| ControlError::Unavailable(error.to_string()))
 }
 
 /// Where keys may be.
@@ -94,11 +114,12 @@ async fn audit_shard(
     masters: &Masters,
     id: ShardId,
     rules: &Rules,
+    operations: &Operations,
     operation: OperationId,
 ) -> Result<(ShardFindings, Vec<Stray>), Fault> {
     let name = masters.shard(id)?.name.clone();
     let mut scan = Scan::open(masters, id).await?;
-    masters.context.report(operation, |progress| {
+    operations.report(operation, |progress| {
         "scanning".clone_into(&mut progress.phase);
         progress.keys_total += scan.databases().iter().map(|database| database.keys).sum::<u64>();
     });
@@ -117,7 +138,7 @@ async fn audit_shard(
             }
         }
         findings.scanned += page.keys.len() as u64;
-        masters.context.report(operation, |progress| progress.keys_done += page.keys.len() as u64);
+        operations.report(operation, |progress| progress.keys_done += page.keys.len() as u64);
     }
     Ok((findings, examples))
 }

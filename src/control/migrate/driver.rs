@@ -15,34 +15,52 @@ use super::machine::change::Change;
 use super::machine::steps::{Batch, Machine, Output, Step, Task};
 use super::meter::Meter;
 use super::sweep;
-use crate::control::api::ApiError;
 use crate::control::bulk;
-use crate::control::context::Context;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::functions;
 use crate::control::copy::key_log::KeyLog;
 use crate::control::copy::link::Masters;
+use crate::control::error::ControlError;
+use crate::control::fleet::Settler;
+use crate::control::health::Health;
+use crate::control::nodes::NodeDialer;
+use crate::control::state::{Operations, Records, State};
+use crate::hub::Hub;
 use crate::store::migration::{Migration, Stage};
 use crate::store::{OperationId, OperationState, Record};
 use crate::topology::{ShardId, SlotSet};
 
 const BACKOFF: Duration = Duration::from_millis(200);
 
-/// Runs each migration in the record to its end. It may be dropped at any point.
-pub async fn lead(context: Arc<Context>) {
-    let mut records = context.records();
-    loop {
-        let operation = records.borrow_and_update().migration.as_ref().map(|migration| migration.operation);
-        match operation {
-            Some(operation) => Driver::new(&context, operation).run().await,
-            None if records.changed().await.is_err() => return,
-            None => {}
+#[derive(Clone)]
+pub struct Migrator {
+    pub hub: Arc<Hub>,
+    pub state: Arc<State>,
+    pub records: Records,
+    pub operations: Operations,
+    pub health: Health,
+    pub dialer: NodeDialer,
+    pub settler: Arc<Settler>,
+}
+
+impl Migrator {
+    /// Runs each migration in the record to its end. It may be dropped at any point.
+    pub async fn lead(self) {
+        let mut records = self.records.subscribe();
+        loop {
+            let operation =
+                records.borrow_and_update().migration.as_ref().map(|migration| migration.operation);
+            match operation {
+                Some(operation) => Driver::new(self.clone(), operation).run().await,
+                None if records.changed().await.is_err() => return,
+                None => {}
+            }
         }
     }
 }
 
 struct Driver {
-    context: Arc<Context>,
+    migrator: Migrator,
     operation: OperationId,
     /// Lives from the copy until the last flip, or the first fault.
     attempt: Option<Attempt>,
@@ -54,6 +72,9 @@ struct Driver {
 /// What a task works from.
 struct Situation {
     masters: Masters,
+    records: Records,
+    operations: Operations,
+    health: Health,
     diff: LayoutDiff,
     flipped: SlotSet,
     /// The slots that have yet to flip, and their shards.
@@ -63,23 +84,23 @@ struct Situation {
 }
 
 impl Driver {
-    fn new(context: &Arc<Context>, operation: OperationId) -> Driver {
-        Driver { context: context.clone(), operation, attempt: None, last_fault: None, has_retried: false }
+    fn new(migrator: Migrator, operation: OperationId) -> Driver {
+        Driver { migrator, operation, attempt: None, last_fault: None, has_retried: false }
     }
 
     async fn run(mut self) {
-        let failover = &self.context.hub.settings().config.failover;
+        let failover = &self.migrator.hub.settings().config.failover;
         // Time enough for a failover, and for one that goes badly.
         let mut machine = Machine::new(failover.down_after + 2 * failover.hold);
-        while self.is_current(&self.context.record()) {
+        while self.is_current(&self.migrator.records.latest()) {
             let result = match machine.step() {
                 Step::Commit(change) => self.commit(change).await,
                 Step::Run(Task::Backoff) => self.perform(&Task::Backoff).await,
                 Step::Run(task) => {
-                    let context = self.context.clone();
+                    let records = self.migrator.records.clone();
                     tokio::select! {
                         biased;
-                        fault = interruption(&context, &machine) => Err(fault),
+                        fault = interruption(&records, &machine) => Err(fault),
                         result = self.perform(task) => result,
                     }
                 }
@@ -94,7 +115,7 @@ impl Driver {
                 self.attempt = None;
                 self.note(fault);
             }
-            machine.advance(result, &self.context.record(), Instant::now());
+            machine.advance(result, &self.migrator.records.latest(), Instant::now());
         }
         self.announce_end();
     }
@@ -105,9 +126,9 @@ impl Driver {
 
     async fn commit(&mut self, change: &Change) -> Result<Output, Fault> {
         let apply = |record: &mut Record| {
-            change.apply(record).map_err(|fault| ApiError::Unavailable(fault.to_string()))
+            change.apply(record).map_err(|fault| ControlError::Unavailable(fault.to_string()))
         };
-        self.context.commit(apply).await?;
+        self.migrator.state.commit(apply).await?;
         if let (Change::Flip { slots, .. }, Some(attempt)) = (change, &mut self.attempt) {
             attempt.flipped(slots);
             self.has_retried &= slots.is_empty();
@@ -122,14 +143,14 @@ impl Driver {
             Task::Fence => {
                 let situation = self.begin("preparing")?;
                 // After this, a former leader cannot open new links either.
-                self.context.settle().await?;
+                self.migrator.settler.settle().await?;
                 situation.kill_writers().await?;
             }
             Task::Purge => bulk::run(self.begin("preparing")?.purge()).await?,
             Task::Copy => self.attempt = Some(bulk::run(self.begin("copying")?.copy()).await?),
             Task::CatchUp { stalled } => {
                 // A proxy that is silent is fenced now, and not while requests wait.
-                self.context.settle().await?;
+                self.migrator.settler.settle().await?;
                 let mut attempt = self.take_attempt()?;
                 let work = async move { attempt.catch_up(stalled).await.map(|batch| (attempt, batch)) };
                 let (attempt, batch) = bulk::run(work).await?;
@@ -139,14 +160,18 @@ impl Driver {
             Task::Finish(batch) => return self.finish(batch).await,
             Task::Confirm(receivers) => {
                 // A link is refused unless the recorded process answers, as a master.
-                let masters = Masters::new(&self.context, self.context.record().topology.clone());
+                let masters = Masters::new(
+                    &self.migrator.hub,
+                    &self.migrator.dialer,
+                    self.migrator.records.latest().topology.clone(),
+                );
                 try_join_all(receivers.iter().map(|&id| masters.link(id))).await?;
             }
             Task::Sweep { shards, expendable } => {
                 let key_logs = self.attempt.take().map(Attempt::into_key_logs).unwrap_or_default();
                 let situation = self.begin("cleaning up")?;
                 // No proxy may still read from an old owner when its copies go.
-                self.context.settle().await?;
+                self.migrator.settler.settle().await?;
                 bulk::run(async move { situation.sweep(&shards, &expendable, key_logs).await }).await?;
             }
         }
@@ -155,9 +180,11 @@ impl Driver {
 
     /// The work under a hold.
     async fn finish(&mut self, batch: Batch) -> Result<Output, Fault> {
-        self.context.report(self.operation, |progress| "flipping".clone_into(&mut progress.phase));
-        let limit = tokio::time::Instant::now() + longest_hold(&self.context);
-        let settling = tokio::time::timeout_at(limit, self.context.settle());
+        self.migrator
+            .operations
+            .report(self.operation, |progress| "flipping".clone_into(&mut progress.phase));
+        let limit = tokio::time::Instant::now() + longest_hold(&self.migrator.hub);
+        let settling = tokio::time::timeout_at(limit, self.migrator.settler.settle());
         settling.await.map_err(|_| overran_hold("draining the sources"))??;
         let mut attempt = self.take_attempt()?;
         let work = async move { attempt.finish(&batch, limit).await.map(|ready| (attempt, ready)) };
@@ -169,11 +196,11 @@ impl Driver {
     /// Ends the present attempt, if any, and reads from the record what the next task needs.
     fn begin(&mut self, phase: &str) -> Result<Situation, Fault> {
         self.attempt = None;
-        self.context.report(self.operation, |progress| {
+        self.migrator.operations.report(self.operation, |progress| {
             phase.clone_into(&mut progress.phase);
             progress.seconds_left = None;
         });
-        Situation::of(&self.context).ok_or_else(|| Fault::Fatal("the topology was replaced".to_owned()))
+        Situation::of(&self.migrator).ok_or_else(|| Fault::Fatal("the topology was replaced".to_owned()))
     }
 
     fn take_attempt(&mut self) -> Result<Attempt, Fault> {
@@ -183,17 +210,17 @@ impl Driver {
     /// Reports a fault once, however often it is met.
     fn note(&mut self, fault: &Fault) {
         let is_cancelling =
-            self.context.operation(self.operation).is_ok_and(|operation| operation.cancelling);
+            self.migrator.operations.get(self.operation).is_ok_and(|operation| operation.cancelling);
         if self.last_fault.replace(fault.clone()).as_ref() != Some(fault) && !is_cancelling {
             let message = format!("operation {} is interrupted: {fault}", self.operation);
-            self.context.hub.events.warn("move", None, message);
+            self.migrator.hub.events.warn("move", None, message);
         }
     }
 
     fn announce_end(&self) {
-        let Ok(operation) = self.context.operation(self.operation) else { return };
+        let Ok(operation) = self.migrator.operations.get(self.operation) else { return };
         let (events, name) =
-            (&self.context.hub.events, format!("operation {} ({})", operation.id, operation.summary));
+            (&self.migrator.hub.events, format!("operation {} ({})", operation.id, operation.summary));
         let keys = operation.progress.keys_done;
         match (operation.state, operation.error) {
             (_, Some(error)) => events.warn("move", None, format!("{name} failed: {error}")),
@@ -202,26 +229,26 @@ impl Driver {
             }
             _ => events.info("move", None, format!("{name} is done; {keys} keys have moved")),
         }
-        if self.context.record().topology.transition.is_some() {
+        if self.migrator.records.latest().topology.transition.is_some() {
             events.warn("move", None, "the change of placement is half done; `keyway rebalance` finishes it");
         }
     }
 }
 
-async fn interruption(context: &Context, machine: &Machine) -> Fault {
-    let mut records = context.records();
+async fn interruption(records: &Records, machine: &Machine) -> Fault {
+    let mut records = records.subscribe();
     loop {
         if let Some(fault) = machine.interruption(&records.borrow_and_update()) {
             return fault;
         }
-        // The sender lives as long as `context`, so this cannot fail.
+        // The sender lives as long as the driver, so this cannot fail.
         let _ = records.changed().await;
     }
 }
 
 impl Situation {
-    fn of(context: &Arc<Context>) -> Option<Situation> {
-        let record = context.record();
+    fn of(migrator: &Migrator) -> Option<Situation> {
+        let record = migrator.records.latest();
         let migration = record.migration.as_ref()?;
         let (topology, next) = migration.heading(&record.topology)?;
         let diff = LayoutDiff::new(&topology, next);
@@ -229,7 +256,10 @@ impl Situation {
             topology.transition.as_ref().map(|transition| transition.flipped.clone()).unwrap_or_default();
         let open = diff.remaining(&flipped);
         Some(Situation {
-            masters: Masters::new(context, topology),
+            masters: Masters::new(&migrator.hub, &migrator.dialer, topology),
+            records: migrator.records.clone(),
+            operations: migrator.operations.clone(),
+            health: migrator.health.clone(),
             ends: diff.ends(&open),
             diff,
             flipped,
@@ -251,7 +281,7 @@ impl Situation {
             _ => None,
         };
         if let Some(shard) = joining {
-            newcomer::claim(&masters.context, &masters.topology, shard).await?;
+            newcomer::claim(&masters.hub, &self.records, &masters.dialer, &masters.topology, shard).await?;
         }
         // A shard that joins is asked for functions at once, before it owns any key.
         let joining = joining.map(|shard| shard.id);
@@ -271,8 +301,8 @@ impl Situation {
 
     async fn copy(self) -> Result<Attempt, Fault> {
         let Situation { masters, diff, open, migration, .. } = self;
-        let meter = Meter::start(&masters.context, &migration, &open);
-        let mut attempt = Attempt::start(masters.writing(), diff, open, meter).await?;
+        let meter = Meter::start(&masters.hub, &self.operations, &migration, &open);
+        let mut attempt = Attempt::start(masters.writing(), &self.health, diff, open, meter).await?;
         attempt.copy(migration.max_keys_per_second).await?;
         Ok(attempt)
     }
@@ -297,7 +327,7 @@ impl Situation {
             self.diff.is_spare_copy(id, db, key, &self.flipped)
                 && (doubted.is_empty() || !self.diff.key_move(db, key).is_some_and(may_be_last))
         };
-        sweep::remove_spare_copies(&self.masters, id, is_spare, key_log).await
+        sweep::remove_spare_copies(&self.masters, &self.health, id, is_spare, key_log).await
     }
 
     async fn sweep(
@@ -314,7 +344,7 @@ impl Situation {
             match swept.await {
                 Err(fault) if expendable.contains(&id) => {
                     let message = format!("{fault}; it may keep copies, so empty it before it is used again");
-                    self.masters.context.hub.events.warn("move", None, message);
+                    self.masters.hub.events.warn("move", None, message);
                     Ok(())
                 }
                 result => result,

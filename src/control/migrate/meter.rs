@@ -5,14 +5,16 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use crate::control::context::Context;
+use crate::control::state::Operations;
 use crate::hash::Slot;
+use crate::hub::Hub;
 use crate::store::OperationId;
 use crate::store::migration::Migration;
 use crate::topology::SlotSet;
 
 pub struct Meter {
-    context: Arc<Context>,
+    hub: Arc<Hub>,
+    operations: Operations,
     operation: OperationId,
     started: Instant,
     /// What earlier attempts have moved for good.
@@ -22,13 +24,14 @@ pub struct Meter {
 
 impl Meter {
     /// `open` are the slots that have yet to flip.
-    pub fn start(context: &Arc<Context>, migration: &Migration, open: &SlotSet) -> Meter {
-        context.report(migration.operation, |progress| {
+    pub fn start(hub: &Arc<Hub>, operations: &Operations, migration: &Migration, open: &SlotSet) -> Meter {
+        operations.report(migration.operation, |progress| {
             progress.keys_done = migration.keys_moved;
             progress.slots_done = progress.slots_total.saturating_sub(open.len() as u64);
         });
         Meter {
-            context: context.clone(),
+            hub: hub.clone(),
+            operations: operations.clone(),
             operation: migration.operation,
             started: Instant::now(),
             earlier: migration.keys_moved,
@@ -37,15 +40,15 @@ impl Meter {
     }
 
     pub fn phase(&self, phase: &str) {
-        self.context.report(self.operation, |progress| phase.clone_into(&mut progress.phase));
+        self.operations.report(self.operation, |progress| phase.clone_into(&mut progress.phase));
     }
 
     /// Takes the slot of each key that was copied for the first time.
     pub fn count(&self, slots: impl Iterator<Item = Slot>) {
         let mut by_slot = self.by_slot.lock();
         let keys = slots.map(|slot| by_slot[slot.index()] += 1).count() as u64;
-        self.context.hub.metrics.control.migrated_keys.inc_by(keys);
-        self.context.report(self.operation, |progress| {
+        self.hub.metrics.control.migrated_keys.inc_by(keys);
+        self.operations.report(self.operation, |progress| {
             progress.keys_done += keys;
             progress.keys_total = progress.keys_total.max(progress.keys_done);
             let copied = progress.keys_done.saturating_sub(self.earlier).max(1);
@@ -60,6 +63,6 @@ impl Meter {
     }
 
     pub fn flipped(&self, slots: &SlotSet) {
-        self.context.report(self.operation, |progress| progress.slots_done += slots.len() as u64);
+        self.operations.report(self.operation, |progress| progress.slots_done += slots.len() as u64);
     }
 }

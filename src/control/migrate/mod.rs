@@ -19,11 +19,12 @@ mod meter;
 mod plan;
 mod replicas;
 mod request;
-pub mod routes;
+mod routes;
 mod sample;
 mod sweep;
 mod target;
 
-pub use audit::Findings;
-pub use driver::lead;
+pub use audit::{Findings, start_audit};
+pub use driver::Migrator;
 pub use request::{AddShard, Answer, ChangePlacement, MoveSlots, Plan, Rebalance, RemoveShard};
+pub use routes::Planner;

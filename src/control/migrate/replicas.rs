@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use crate::control::context::Context;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::link::{Link, READING};
+use crate::control::health::Health;
+use crate::control::nodes::NodeDialer;
+use crate::hub::Hub;
 use crate::net::{Connection, NodeError};
 use crate::resp::{Info, Protocol};
 use crate::topology::{Address, Replica, ShardId};
@@ -27,15 +29,15 @@ pub struct Replicas {
 }
 
 impl Replicas {
-    pub fn refresh(&mut self, context: &Context, id: ShardId) {
+    pub fn refresh(&mut self, hub: &Hub, health: &Health, id: ShardId) {
         let mut links = std::mem::take(self).awaited;
-        let view = context.hub.view();
+        let view = hub.view();
         let mut shards = view.iter().flat_map(|view| view.topology.shards.iter().zip(&view.shards));
         let Some((shard, seen)) = shards.find(|(shard, _)| shard.id == id) else { return };
         let is_healthy = |replica: &Replica| seen.replicas.iter().any(|seen| seen.address == replica.address);
         self.healthy = seen.replicas.len();
         // One that has just been cut off can still be promoted, until failover marks it out of sync.
-        self.awaited = context.health.look(&context.record(), shard, |sight| {
+        self.awaited = health.look_now(shard, |sight| {
             let direct = shard.replicas.iter().filter(|replica| replica.upstream.is_none());
             let awaited = direct.filter(|replica| is_healthy(replica) || sight.is_witness(replica));
             awaited.map(|it| (it.address.clone(), links.remove(&it.address).flatten())).collect()
@@ -45,7 +47,7 @@ impl Replicas {
     /// Whether they all come to have what `master` has now, within `wait`.
     pub async fn catch_up(
         &mut self,
-        context: &Context,
+        dialer: &NodeDialer,
         master: &mut Link,
         wait: Duration,
     ) -> Result<bool, Fault> {
@@ -57,7 +59,7 @@ impl Replicas {
             let reaching = async {
                 // A link that failed or timed out is not put back.
                 loop {
-                    match reach(context, address, kept.take(), master).await {
+                    match reach(dialer, address, kept.take(), master).await {
                         Ok(link) => return link,
                         Err(_) => tokio::time::sleep(20 * POLL).await,
                     }
@@ -72,14 +74,14 @@ impl Replicas {
 
 /// Returns once the replica follows the history of `master` and has reached its offset.
 async fn reach(
-    context: &Context,
+    dialer: &NodeDialer,
     address: &Address,
     link: Option<Connection>,
     master: &Info,
 ) -> Result<Connection, NodeError> {
     let mut link = match link {
         Some(link) => link,
-        None => context.connect(address, READING, Protocol::Resp2).await?.0,
+        None => dialer.connect(address, READING, Protocol::Resp2).await?.0,
     };
     loop {
         let own = Info::parse(&link.call(&["INFO", "replication"]).await?);

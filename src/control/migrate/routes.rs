@@ -3,7 +3,6 @@
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use super::audit;
 use super::check::{keys, newcomer, targets};
 use super::diff::{LayoutDiff, owners};
 use super::plan::goal::{self, Goal};
@@ -11,82 +10,126 @@ use super::plan::{balance, preview};
 use super::request::{AddShard, Answer, ChangePlacement, Measure, MoveSlots, Rebalance, RemoveShard};
 use super::sample;
 use crate::control::advise;
-use crate::control::api::{ApiError, Operation};
 use crate::control::bulk;
-use crate::control::context::Context;
 use crate::control::copy::link::Masters;
-use crate::node::sample::{Detail, SampledKey};
-
+use crate::control::error::ControlError;
+use crate::control::fleet::Settler;
+use crate::control::health::Health;
+use crate::control::nodes::NodeDialer;
+use crate::control::state::{Operations, State};
 use crate::hash::Slot;
+use crate::hub::Hub;
+use crate::node::sample::{Detail, SampledKey};
 use crate::store::migration::{Migration, Stage};
 use crate::store::{OperationId, Progress, Record};
 
 /// Keys weighed on each shard for a rebalance by memory. The request waits for them.
 const WEIGHED: u64 = 1_000_000;
 
-pub async fn add_shard(context: &Arc<Context>, request: AddShard) -> Result<Answer, ApiError> {
-    let record = idle(context)?;
-    let mut goal = goal::add_shard(&record.topology, &request)?;
-    require_no_half_done_change(&record, &goal)?;
-    if record.topology.shards.len() == 1 && !request.force {
-        advise::refuse_second_shard(context).await?;
+pub struct Planner<'a> {
+    pub hub: &'a Arc<Hub>,
+    pub state: &'a Arc<State>,
+    pub operations: &'a Operations,
+    pub dialer: &'a NodeDialer,
+}
+
+impl Planner<'_> {
+    pub async fn add_shard(
+        &self,
+        health: &Health,
+        settler: &Settler,
+        request: AddShard,
+    ) -> Result<Answer, ControlError> {
+        let record = self.idle()?;
+        let mut goal = goal::add_shard(&record.topology, &request)?;
+        require_no_half_done_change(&record, &goal)?;
+        if record.topology.shards.len() == 1 && !request.force {
+            advise::refuse_second_shard(self.hub, self.state, settler).await?;
+        }
+        if let Some(shard) = &mut goal.joining {
+            newcomer::vet(self.hub, health, self.dialer, &record.topology, shard).await?;
+        }
+        self.submit(&record, goal, request.max_keys_per_second, request.dry_run).await
     }
-    if let Some(shard) = &mut goal.joining {
-        newcomer::vet(context, &record.topology, shard).await?;
+
+    pub async fn remove_shard(&self, name: &str, request: RemoveShard) -> Result<Answer, ControlError> {
+        let record = self.idle()?;
+        let goal = goal::remove_shard(&record.topology, name)?;
+        self.submit(&record, goal, request.max_keys_per_second, request.dry_run).await
     }
-    submit(context, &record, goal, request.max_keys_per_second, request.dry_run).await
+
+    pub async fn move_slots(&self, request: MoveSlots) -> Result<Answer, ControlError> {
+        let record = self.idle()?;
+        let goal = goal::move_slots(&record.topology, &request)?;
+        self.submit(&record, goal, request.max_keys_per_second, request.dry_run).await
+    }
+
+    pub async fn rebalance(&self, request: Rebalance) -> Result<Answer, ControlError> {
+        let record = self.idle()?;
+        let goal = match request.by {
+            Measure::Weight => goal::rebalance_by_weight(&record.topology, &request.weights)?,
+            Measure::Memory => self.rebalance_by_memory(&record, &request).await?,
+        };
+        self.submit(&record, goal, request.max_keys_per_second, request.dry_run).await
+    }
+
+    pub async fn change_placement(&self, request: ChangePlacement) -> Result<Answer, ControlError> {
+        let record = self.idle()?;
+        let goal = goal::change_placement(&record.topology, &request)?;
+        self.submit(&record, goal, request.max_keys_per_second, request.dry_run).await
+    }
+
+    async fn rebalance_by_memory(&self, record: &Record, request: &Rebalance) -> Result<Goal, ControlError> {
+        let topology = &record.topology;
+        goal::require_slots(&topology.layout, "memory can be evened out")?;
+        let mut next = goal::reweighted(topology, &request.weights)?;
+        let bytes = bulk::run(bytes_by_slot(Masters::new(self.hub, self.dialer, topology.clone()))).await?;
+        balance::by_memory(&mut next.shares, |slot| bytes[slot.index()]);
+        Ok(Goal { kind: "rebalance", summary: "rebalance by memory".to_owned(), next, joining: None })
+    }
+
+    async fn submit(
+        &self,
+        planned_on: &Record,
+        goal: Goal,
+        max_keys_per_second: Option<NonZeroU64>,
+        dry_run: bool,
+    ) -> Result<Answer, ControlError> {
+        require_no_half_done_change(planned_on, &goal)?;
+        let masters = Masters::new(self.hub, self.dialer, goal.enlarge(&planned_on.topology));
+        let diff = LayoutDiff::new(&masters.topology, &goal.next);
+        let flipped = masters.topology.transition.as_ref().map(|it| it.flipped.clone()).unwrap_or_default();
+        let slots_total = diff.remaining(&flipped).len() as u64;
+        if dry_run {
+            let planning = async move {
+                targets::preflight(&masters, &diff, &flipped).await?;
+                let open = diff.remaining(&flipped);
+                let limit = preview::SAMPLE.div_ceil(diff.ends(&open).sources.len().max(1) as u64);
+                keys::can_move(&masters, &diff, &open, limit).await?;
+                preview::preview(&masters, &goal).await
+            };
+            return Ok(Answer::Planned(bulk::run(planning).await?));
+        }
+        let keys_total =
+            bulk::run(async move { targets::preflight(&masters, &diff, &flipped).await }).await?;
+        let progress =
+            Progress { phase: "checking".to_owned(), keys_total, slots_total, ..Progress::default() };
+        let id = self
+            .state
+            .commit(|record| store(record, planned_on, &goal, max_keys_per_second, progress))
+            .await?;
+        self.hub.events.info("move", None, format!("operation {id} begins: {}", goal.summary));
+        self.operations.get(id).map(Answer::Started)
+    }
+
+    /// The present record, unless keys are moving.
+    fn idle(&self) -> Result<Arc<Record>, ControlError> {
+        let record = self.state.record();
+        require_idle(&record).map(|()| record)
+    }
 }
 
-pub async fn remove_shard(
-    context: &Arc<Context>,
-    name: &str,
-    request: RemoveShard,
-) -> Result<Answer, ApiError> {
-    let record = idle(context)?;
-    let goal = goal::remove_shard(&record.topology, name)?;
-    submit(context, &record, goal, request.max_keys_per_second, request.dry_run).await
-}
-
-pub async fn move_slots(context: &Arc<Context>, request: MoveSlots) -> Result<Answer, ApiError> {
-    let record = idle(context)?;
-    let goal = goal::move_slots(&record.topology, &request)?;
-    submit(context, &record, goal, request.max_keys_per_second, request.dry_run).await
-}
-
-pub async fn rebalance(context: &Arc<Context>, request: Rebalance) -> Result<Answer, ApiError> {
-    let record = idle(context)?;
-    let goal = match request.by {
-        Measure::Weight => goal::rebalance_by_weight(&record.topology, &request.weights)?,
-        Measure::Memory => rebalance_by_memory(context, &record, &request).await?,
-    };
-    submit(context, &record, goal, request.max_keys_per_second, request.dry_run).await
-}
-
-pub async fn change_placement(context: &Arc<Context>, request: ChangePlacement) -> Result<Answer, ApiError> {
-    let record = idle(context)?;
-    let goal = goal::change_placement(&record.topology, &request)?;
-    submit(context, &record, goal, request.max_keys_per_second, request.dry_run).await
-}
-
-/// Counts the keys that are on a shard that does not own them.
-pub async fn audit(context: &Arc<Context>) -> Result<Operation, ApiError> {
-    context.survey("audit", "look for misplaced keys", audit::audit).await
-}
-
-async fn rebalance_by_memory(
-    context: &Arc<Context>,
-    record: &Record,
-    request: &Rebalance,
-) -> Result<Goal, ApiError> {
-    let topology = &record.topology;
-    goal::require_slots(&topology.layout, "memory can be evened out")?;
-    let mut next = goal::reweighted(topology, &request.weights)?;
-    let bytes = bulk::run(bytes_by_slot(Masters::new(context, topology.clone()))).await?;
-    balance::by_memory(&mut next.shares, |slot| bytes[slot.index()]);
-    Ok(Goal { kind: "rebalance", summary: "rebalance by memory".to_owned(), next, joining: None })
-}
-
-async fn bytes_by_slot(masters: Masters) -> Result<Vec<f64>, ApiError> {
+async fn bytes_by_slot(masters: Masters) -> Result<Vec<f64>, ControlError> {
     let (layout, mut bytes) = (&masters.topology.layout, vec![0.0; Slot::COUNT]);
     let weigh = |_, key: SampledKey| {
         bytes[Slot::of(layout.tag(key.db, &key.name)).index()] += key.weight * key.size.unwrap_or(0) as f64;
@@ -95,45 +138,18 @@ async fn bytes_by_slot(masters: Masters) -> Result<Vec<f64>, ApiError> {
     Ok(bytes)
 }
 
-async fn submit(
-    context: &Arc<Context>,
-    planned_on: &Record,
-    goal: Goal,
-    max_keys_per_second: Option<NonZeroU64>,
-    dry_run: bool,
-) -> Result<Answer, ApiError> {
-    require_no_half_done_change(planned_on, &goal)?;
-    let masters = Masters::new(context, goal.enlarge(&planned_on.topology));
-    let diff = LayoutDiff::new(&masters.topology, &goal.next);
-    let flipped = masters.topology.transition.as_ref().map(|it| it.flipped.clone()).unwrap_or_default();
-    let slots_total = diff.remaining(&flipped).len() as u64;
-    if dry_run {
-        let planning = async move {
-            targets::preflight(&masters, &diff, &flipped).await?;
-            let open = diff.remaining(&flipped);
-            let limit = preview::SAMPLE.div_ceil(diff.ends(&open).sources.len().max(1) as u64);
-            keys::can_move(&masters, &diff, &open, limit).await?;
-            preview::preview(&masters, &goal).await
-        };
-        return Ok(Answer::Planned(bulk::run(planning).await?));
-    }
-    let keys_total = bulk::run(async move { targets::preflight(&masters, &diff, &flipped).await }).await?;
-    let progress = Progress { phase: "checking".to_owned(), keys_total, slots_total, ..Progress::default() };
-    let id = context.commit(|record| store(record, planned_on, &goal, max_keys_per_second, progress)).await?;
-    context.hub.events.info("move", None, format!("operation {id} begins: {}", goal.summary));
-    context.operation(id).map(Answer::Started)
-}
-
 fn store(
     record: &mut Record,
     planned_on: &Record,
     goal: &Goal,
     max_keys_per_second: Option<NonZeroU64>,
     progress: Progress,
-) -> Result<OperationId, ApiError> {
+) -> Result<OperationId, ControlError> {
     require_idle(record)?;
     if record.topology.moved_at != planned_on.topology.moved_at {
-        return Err(ApiError::Conflict("the shards changed while this was planned; try again".to_owned()));
+        return Err(ControlError::Conflict(
+            "the shards changed while this was planned; try again".to_owned(),
+        ));
     }
     let operation = record.begin_operation(goal.kind, goal.summary.clone());
     if let Some(operation) = record.operation_mut(operation) {
@@ -144,16 +160,10 @@ fn store(
     Ok(operation)
 }
 
-/// The present record, unless keys are moving.
-fn idle(context: &Context) -> Result<Arc<Record>, ApiError> {
-    let record = context.record();
-    require_idle(&record).map(|()| record)
-}
-
-fn require_idle(record: &Record) -> Result<(), ApiError> {
+fn require_idle(record: &Record) -> Result<(), ControlError> {
     let Some(migration) = &record.migration else { return Ok(()) };
     let id = migration.operation;
-    Err(ApiError::Conflict(match record.operation(id).filter(|operation| operation.is_running()) {
+    Err(ControlError::Conflict(match record.operation(id).filter(|operation| operation.is_running()) {
         Some(operation) => {
             format!("operation {id} ({}) is moving keys; wait for it, or cancel it", operation.summary)
         }
@@ -161,9 +171,9 @@ fn require_idle(record: &Record) -> Result<(), ApiError> {
     }))
 }
 
-fn require_no_half_done_change(record: &Record, goal: &Goal) -> Result<(), ApiError> {
+fn require_no_half_done_change(record: &Record, goal: &Goal) -> Result<(), ControlError> {
     match &record.topology.transition {
-        Some(transition) if transition.next != goal.next => Err(ApiError::Conflict(
+        Some(transition) if transition.next != goal.next => Err(ControlError::Conflict(
             "an earlier change of placement is half done; finish it first with `keyway rebalance`".to_owned(),
         )),
         _ => Ok(()),

@@ -5,7 +5,8 @@ use crate::control::copy::fault::Fault;
 use crate::control::copy::key_log::KeyLog;
 use crate::control::copy::link::{Link, Masters, WRITING, about, failure};
 use crate::control::copy::scan::{Page, Scan};
-use crate::control::fence;
+use crate::control::health::Health;
+use crate::control::nodes::fence;
 use crate::resp::Protocol;
 use crate::topology::ShardId;
 
@@ -31,6 +32,7 @@ pub async fn kill_writers(masters: &Masters, id: ShardId) -> Result<(), Fault> {
 /// With a `key_log`, which must name them all, the shard is not scanned.
 pub async fn remove_spare_copies(
     masters: &Masters,
+    health: &Health,
     id: ShardId,
     is_spare: impl Fn(u32, &[u8]) -> bool + Copy,
     key_log: Option<KeyLog>,
@@ -50,8 +52,8 @@ pub async fn remove_spare_copies(
     }
     // A replica that is promoted without these deletions would bring the copies back.
     let mut replicas = Replicas::default();
-    replicas.refresh(&masters.context, id);
-    if replicas.catch_up(&masters.context, &mut link, MAX_LAG).await? {
+    replicas.refresh(&masters.hub, health, id);
+    if replicas.catch_up(&masters.dialer, &mut link, MAX_LAG).await? {
         return Ok(());
     }
     Err(Fault::Transient(about(link.shard(), "has a replica that lags behind")))

@@ -8,7 +8,7 @@ use crate::config::{Durability, Failover};
 use crate::control::copy::fault::Fault;
 use crate::control::copy::functions;
 use crate::control::copy::link::{Link, Masters, about};
-
+use crate::control::health::{Health, Sight};
 use crate::resp::Info;
 use crate::topology::ShardId;
 
@@ -21,6 +21,7 @@ const MIN_WAIT: Duration = Duration::from_millis(250);
 
 pub struct Target {
     masters: Masters,
+    health: Health,
     link: Link,
     evicted: Option<u64>,
     /// When the attempt began or, if later, a replica was last seen syncing.
@@ -33,10 +34,11 @@ pub struct Target {
 }
 
 impl Target {
-    pub async fn open(masters: &Masters, id: ShardId) -> Result<Target, Fault> {
+    pub async fn open(masters: &Masters, health: &Health, id: ShardId) -> Result<Target, Fault> {
         let mut link = masters.link(id).await?;
         Ok(Target {
             masters: masters.clone(),
+            health: health.clone(),
             evicted: evicted_keys(&mut link).await?,
             link,
             last_sync: Instant::now(),
@@ -54,10 +56,10 @@ impl Target {
 
     /// Whether the replicas that can be expected to have what was copied so far do have it.
     pub async fn replicas_are_in_sync(&mut self) -> Result<bool, Fault> {
-        let context = self.masters.context.clone();
-        self.replicas.refresh(&context, self.link.shard().id);
+        let Masters { hub, dialer, .. } = self.masters.clone();
+        self.replicas.refresh(&hub, &self.health, self.link.shard().id);
         let healthy = self.replicas.healthy;
-        if healthy < replicas_required(&context.hub.settings().config.failover) {
+        if healthy < replicas_required(&hub.settings().config.failover) {
             return Ok(false);
         }
         if healthy == 0 && !self.link.shard().replicas.is_empty() {
@@ -66,21 +68,19 @@ impl Target {
             }
             if !std::mem::replace(&mut self.has_warned, true) {
                 let message = "it has no healthy replica, so only its master has the keys that move to it";
-                context.hub.events.warn("move", Some(&self.link.shard().name), message);
+                hub.events.warn("move", Some(&self.link.shard().name), message);
             }
         }
         let asked = Instant::now();
-        let in_sync = self.replicas.catch_up(&context, &mut self.link, MAX_LAG).await?;
+        let in_sync = self.replicas.catch_up(&dialer, &mut self.link, MAX_LAG).await?;
         self.lag = asked.elapsed();
         Ok(in_sync)
     }
 
     async fn is_replica_coming(&mut self) -> Result<bool, Fault> {
-        let (context, record) = (&self.masters.context, self.masters.context.record());
-        let Some(shard) = record.topology.shard(self.id()) else { return Ok(false) };
         // `None` if no replica answers.
-        let loading =
-            context.health.look(&record, shard, |sight| sight.answering().map(|(_, it)| it.loading).max());
+        let loading = |sight: &Sight| sight.answering().map(|(_, it)| it.loading).max();
+        let Some(loading) = self.health.look_up(self.id(), loading) else { return Ok(false) };
         let Some(loading) = loading else { return Ok(self.last_sync.elapsed() < FIRST_PROBE) };
         if loading || is_sending_snapshot(&self.link.info("replication").await?) {
             self.last_sync = Instant::now();
@@ -102,7 +102,7 @@ impl Target {
                 "evicted keys, and so perhaps some that were copied; raise its maxmemory, or move less to it";
             return Err(Fault::Suspect(about(self.link.shard(), what)));
         }
-        self.replicas.catch_up(&self.masters.context, &mut self.link, (2 * self.lag).max(MIN_WAIT)).await
+        self.replicas.catch_up(&self.masters.dialer, &mut self.link, (2 * self.lag).max(MIN_WAIT)).await
     }
 }
 

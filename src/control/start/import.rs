@@ -7,16 +7,23 @@ use anyhow::{Context as _, bail};
 
 use super::nodes::{Nodes, Objection};
 use super::sample::Sample;
-use crate::config::{Config, State};
-use crate::control::api::ApiError;
-use crate::control::backup::TopologyDocument;
-use crate::control::context::Context;
+use crate::config::{self, Config};
+use crate::control::error::ControlError;
+use crate::control::fleet::Settler;
+use crate::control::state::State;
+use crate::control::state::backup::TopologyDocument;
+use crate::hub::Hub;
 use crate::store::{Etcd, Record, StateFile, Store, StoreError};
 use crate::topology::Topology;
 
 /// Moves no data, so the keys must already be where `document` puts them.
-pub async fn import(context: &Arc<Context>, document: TopologyDocument) -> Result<(), ApiError> {
-    let before = context.record();
+pub async fn import(
+    hub: &Hub,
+    state: &Arc<State>,
+    settler: &Settler,
+    document: TopologyDocument,
+) -> Result<(), ControlError> {
+    let before = state.record();
     let present = &before.topology;
     let is_own = document.id.is_empty() || document.id == present.id;
     if is_own && document.epoch < present.epoch {
@@ -25,23 +32,25 @@ pub async fn import(context: &Arc<Context>, document: TopologyDocument) -> Resul
     ensure_at_rest(&before)?;
     let mut topology = document
         .topology(&present.id, Some(present))
-        .map_err(|flaw| ApiError::Malformed(format!("the topology cannot be imported: {flaw}")))?;
+        .map_err(|flaw| ControlError::Malformed(format!("the topology cannot be imported: {flaw}")))?;
     if document.places_like(&TopologyDocument::of(&before)) {
         return Ok(());
     }
-    let mut nodes = Nodes::visit(&context.hub.settings().dialer, &topology).await;
+    let mut nodes = Nodes::visit(&hub.settings().dialer, &topology).await;
     let exported = Topology { id: document.id.clone(), ..topology.clone() };
     if let Some(Objection::Newer(node, epoch)) = nodes.objection(&exported, false) {
         return Err(outdated(&document, format!("the fence on {node} has epoch {epoch}")));
     }
-    if let Some(rival) = nodes.rival(&context.store.peers().await?) {
-        return Err(ApiError::Conflict(format!("{rival}; stop it first")));
+    if let Some(rival) = nodes.rival(&settler.live_peers().await?) {
+        return Err(ControlError::Conflict(format!("{rival}; stop it first")));
     }
-    check_masters(&mut nodes, &topology, is_own).await.map_err(ApiError::Unqualified)?;
+    check_masters(&mut nodes, &topology, is_own).await.map_err(ControlError::Unqualified)?;
     nodes.identify_masters(&mut topology);
     let replace = |record: &mut Record| {
         if record.topology.epoch != present.epoch {
-            return Err(ApiError::Conflict("the topology changed during the import; try again".to_owned()));
+            return Err(ControlError::Conflict(
+                "the topology changed during the import; try again".to_owned(),
+            ));
         }
         ensure_at_rest(record)?;
         // Holds and failovers concern the master that was there, and end with it.
@@ -51,21 +60,21 @@ pub async fn import(context: &Arc<Context>, document: TopologyDocument) -> Resul
         record.topology = topology;
         Ok(())
     };
-    context.commit(replace).await?;
-    context.hub.events.info("topology", None, format!("imported the export of epoch {}", document.epoch));
-    context.settle().await
+    state.commit(replace).await?;
+    hub.events.info("topology", None, format!("imported the export of epoch {}", document.epoch));
+    settler.settle().await
 }
 
-fn outdated(document: &TopologyDocument, newer: String) -> ApiError {
-    ApiError::Conflict(format!(
+fn outdated(document: &TopologyDocument, newer: String) -> ControlError {
+    ControlError::Conflict(format!(
         "the export is outdated: it has epoch {}, and {newer}. Keys may have moved since; use a newer export",
         document.epoch
     ))
 }
 
-fn ensure_at_rest(record: &Record) -> Result<(), ApiError> {
+fn ensure_at_rest(record: &Record) -> Result<(), ControlError> {
     let running = record.running().find(|operation| operation.resumable);
-    Err(ApiError::Conflict(match (running, &record.migration) {
+    Err(ControlError::Conflict(match (running, &record.migration) {
         (Some(operation), _) => {
             format!("operation {} is still at work; wait for it, or cancel it", operation.id)
         }
@@ -97,7 +106,7 @@ async fn check_masters(nodes: &mut Nodes, topology: &Topology, strict: bool) -> 
 /// Copies the state file at `path` into the config's etcd, which must hold no state yet.
 /// Returns a sentence for the operator.
 pub async fn move_to_etcd(config: &Config, path: &Path) -> anyhow::Result<String> {
-    let State::Etcd(etcd) = &config.state else {
+    let config::State::Etcd(etcd) = &config.state else {
         bail!("the config names no etcd; replace [state] file with [state] etcd first");
     };
     let missing = || format!("there is no state file at {}", path.display());

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
 
-use crate::control::context::NODE_TIMEOUT;
-use crate::control::fence::{self, ProxyLink};
+use crate::control::nodes::NODE_TIMEOUT;
+use crate::control::nodes::fence::{self, ProxyLink};
 use crate::net::{Connection, Dialer, Fence, Greeting, NodeError};
 use crate::resp::Protocol;
 use crate::store::Member;

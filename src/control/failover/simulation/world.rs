@@ -12,7 +12,7 @@ use crate::control::failover::machine::Machine;
 use crate::control::failover::step::{Command, Order, Situation, Step};
 use crate::control::failover::switchover;
 use crate::control::health::{self, Contact, Observation, Observations, Sight, Terms};
-use crate::control::roster::Tally;
+use crate::control::state::Tally;
 use crate::hub::{Endpoint, Gate};
 use crate::store::Record;
 use crate::store::failover::Request;

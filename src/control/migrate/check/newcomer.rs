@@ -2,30 +2,38 @@
 
 use std::collections::HashMap;
 
-use crate::control::api::ApiError;
-use crate::control::check::{self, Examined};
-use crate::control::context::Context;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::link::{READING, failure};
-use crate::control::{fence, node_settings};
+use crate::control::error::ControlError;
+use crate::control::health::Health;
+use crate::control::nodes::check::{self, Examined};
+use crate::control::nodes::{self, NodeDialer, fence};
+use crate::control::state::Records;
+use crate::hub::Hub;
 use crate::net::{Connection, Greeting};
 use crate::node::{Duties, Report};
 use crate::resp::Protocol;
 use crate::topology::{Address, Shard, Topology};
 
 /// Refuses `shard` unless its nodes are fresh, and notes its master's process in it.
-pub async fn vet(context: &Context, topology: &Topology, shard: &mut Shard) -> Result<(), ApiError> {
+pub async fn vet(
+    hub: &Hub,
+    health: &Health,
+    dialer: &NodeDialer,
+    topology: &Topology,
+    shard: &mut Shard,
+) -> Result<(), ControlError> {
     let refuse = |node: &Address, what: String| {
-        ApiError::Unqualified(format!("shard {:?}: {node} {what}", shard.name))
+        ControlError::Unqualified(format!("shard {:?}: {node} {what}", shard.name))
     };
-    let mut known = processes(context, topology);
-    let settings = context.hub.settings();
+    let mut known = processes(health, topology);
+    let settings = hub.settings();
     let mut nodes: Vec<Examined> = Vec::new();
     for address in shard.nodes() {
         if let Some(owner) = topology.shards.iter().find(|owner| owner.nodes().any(|node| node == address)) {
             return Err(refuse(address, format!("is a node of shard {:?} already", owner.name)));
         }
-        let opening = context.connect(address, READING, Protocol::Resp2).await;
+        let opening = dialer.connect(address, READING, Protocol::Resp2).await;
         let (mut connection, greeting) =
             opening.map_err(|error| refuse(address, format!("cannot be used: {error}")))?;
         if serves_others(&mut connection, &greeting, topology).await {
@@ -58,29 +66,33 @@ pub async fn vet(context: &Context, topology: &Topology, shard: &mut Shard) -> R
 
 /// Removes the marks of deployments that had the nodes before, which would stop the next start,
 /// and gives the nodes what clients have set on the others, before any key arrives.
-pub async fn claim(context: &Context, topology: &Topology, shard: &Shard) -> Result<(), Fault> {
+pub async fn claim(
+    hub: &Hub,
+    records: &Records,
+    dialer: &NodeDialer,
+    topology: &Topology,
+    shard: &Shard,
+) -> Result<(), Fault> {
     for address in shard.nodes() {
-        let opening = context.connect(address, READING, Protocol::Resp2).await;
+        let opening = dialer.connect(address, READING, Protocol::Resp2).await;
         let (mut connection, greeting) = opening.map_err(|error| failure(shard, error))?;
         if has_foreign_fence(&greeting, topology) {
             let removal = fence::remove(&mut connection, |fence| fence.topology_id != topology.id);
             removal.await.map_err(|error| failure(shard, error))?;
         }
-        let (record, run_id) = (context.record(), greeting.run_id().unwrap_or_default());
-        let sending = node_settings::send(context, &record, &mut connection, address, run_id);
+        let (record, run_id) = (records.latest(), greeting.run_id().unwrap_or_default());
+        let sending = nodes::settings::send(&hub.events, &record, &mut connection, address, run_id);
         sending.await.map_err(|error| failure(shard, error))?;
     }
     Ok(())
 }
 
 /// The nodes of the topology, by run id.
-fn processes(context: &Context, topology: &Topology) -> HashMap<String, String> {
+fn processes(health: &Health, topology: &Topology) -> HashMap<String, String> {
     let nodes = topology.shards.iter().flat_map(|shard| shard.nodes().map(move |node| (shard, node)));
-    let record = context.record();
+
     let identify = |(shard, node): (&Shard, &Address)| {
-        let seen = context
-            .health
-            .look(&record, shard, |sight| Some(sight.node(node).report.as_ref()?.run_id.clone()));
+        let seen = health.look_now(shard, |sight| Some(sight.node(node).report.as_ref()?.run_id.clone()));
         let recorded = shard.master_run_id.clone().filter(|_| *node == shard.master);
         let name = format!("{node} of shard {:?}", shard.name);
         [seen, recorded].into_iter().flatten().map(move |run_id| (run_id, name.clone()))

@@ -26,7 +26,7 @@ pub async fn preflight(masters: &Masters, diff: &LayoutDiff, flipped: &SlotSet) 
     commands::are_allowed(masters, &ends).await?;
     let mut incoming: BTreeMap<ShardId, Amount> = BTreeMap::new();
     // Clients can select only the databases that every shard has, whichever keys move.
-    let mut last_db = masters.context.hub.settings().config.backend.db;
+    let mut last_db = masters.hub.settings().config.backend.db;
     let visit = |_, sampled: SampledKey| {
         last_db = last_db.max(sampled.db);
         if let Some(moved) =
@@ -80,7 +80,7 @@ pub async fn has_no_strays(
 }
 
 fn has_replicas(masters: &Masters, link: &Link) -> Result<(), Fault> {
-    let required = replicas_required(&masters.context.hub.settings().config.failover);
+    let required = replicas_required(&masters.hub.settings().config.failover);
     if link.shard().replicas.len() >= required {
         return Ok(());
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::balance;
 use crate::config;
-use crate::control::api::ApiError;
+use crate::control::error::ControlError;
 use crate::control::migrate::request::{AddShard, ChangePlacement, MoveSlots};
 use crate::topology::{
     Algorithm, Layout, MAX_SHARDS, Pin, Replica, Shard, ShardId, Share, SlotSet, Topology,
@@ -28,19 +28,21 @@ impl Goal {
     }
 }
 
-pub fn add_shard(topology: &Topology, request: &AddShard) -> Result<Goal, ApiError> {
+pub fn add_shard(topology: &Topology, request: &AddShard) -> Result<Goal, ControlError> {
     let AddShard { name, master, replicas, .. } = request;
-    config::check_shard_name(name).map_err(|problem| ApiError::Malformed(problem.to_owned()))?;
+    config::check_shard_name(name).map_err(|problem| ControlError::Malformed(problem.to_owned()))?;
     let weight = checked_weight(request.weight.unwrap_or(1))?;
     let ring_name = request.ring_name.clone().unwrap_or_else(|| name.clone());
     if topology.shard_named(name).is_some() {
-        return Err(ApiError::Conflict(format!("there is a shard {name:?} already; choose another name")));
+        return Err(ControlError::Conflict(format!(
+            "there is a shard {name:?} already; choose another name"
+        )));
     }
     if topology.layout.shares.iter().any(|share| share.ring_name == ring_name) {
-        return Err(ApiError::Conflict(format!("the ring name {ring_name:?} is taken; give another")));
+        return Err(ControlError::Conflict(format!("the ring name {ring_name:?} is taken; give another")));
     }
     if topology.shards.len() >= MAX_SHARDS {
-        return Err(ApiError::Conflict(format!("there can be no more than {MAX_SHARDS} shards")));
+        return Err(ControlError::Conflict(format!("there can be no more than {MAX_SHARDS} shards")));
     }
     let shard = Shard {
         id: topology.next_shard_id,
@@ -67,10 +69,10 @@ pub fn with_share(layout: &Layout, shard: ShardId, weight: u32, ring_name: Strin
     next
 }
 
-pub fn remove_shard(topology: &Topology, name: &str) -> Result<Goal, ApiError> {
+pub fn remove_shard(topology: &Topology, name: &str) -> Result<Goal, ControlError> {
     let position = position_of(topology, name)?;
     if topology.layout.shares.len() == 1 {
-        return Err(ApiError::Conflict(format!("shard {name:?} is the only one; add another first")));
+        return Err(ControlError::Conflict(format!("shard {name:?} is the only one; add another first")));
     }
     let mut next = topology.layout.clone();
     balance::drain(&mut next.shares, position);
@@ -79,11 +81,11 @@ pub fn remove_shard(topology: &Topology, name: &str) -> Result<Goal, ApiError> {
     Ok(Goal { kind: "remove-shard", summary: format!("remove shard {name}"), next, joining: None })
 }
 
-pub fn move_slots(topology: &Topology, request: &MoveSlots) -> Result<Goal, ApiError> {
+pub fn move_slots(topology: &Topology, request: &MoveSlots) -> Result<Goal, ControlError> {
     let position = position_of(topology, &request.to)?;
     require_slots(&topology.layout, "slots can be moved")?;
     if request.slots.is_empty() {
-        return Err(ApiError::Malformed("name the slots to move, as in [[0, 99]]".to_owned()));
+        return Err(ControlError::Malformed("name the slots to move, as in [[0, 99]]".to_owned()));
     }
     let mut next = topology.layout.clone();
     next.shares.iter_mut().for_each(|share| share.slots.remove_all(&request.slots));
@@ -93,7 +95,7 @@ pub fn move_slots(topology: &Topology, request: &MoveSlots) -> Result<Goal, ApiE
 }
 
 /// The layout with new weights, and the slots where they were.
-pub fn reweighted(topology: &Topology, weights: &BTreeMap<String, u32>) -> Result<Layout, ApiError> {
+pub fn reweighted(topology: &Topology, weights: &BTreeMap<String, u32>) -> Result<Layout, ControlError> {
     let mut next = topology.layout.clone();
     for (name, &weight) in weights {
         next.shares[position_of(topology, name)?].weight = checked_weight(weight)?;
@@ -102,7 +104,10 @@ pub fn reweighted(topology: &Topology, weights: &BTreeMap<String, u32>) -> Resul
     Ok(next)
 }
 
-pub fn rebalance_by_weight(topology: &Topology, weights: &BTreeMap<String, u32>) -> Result<Goal, ApiError> {
+pub fn rebalance_by_weight(
+    topology: &Topology,
+    weights: &BTreeMap<String, u32>,
+) -> Result<Goal, ControlError> {
     if let Some(transition) = topology.transition.as_ref().filter(|_| weights.is_empty()) {
         let summary = "finish the change of placement".to_owned();
         return Ok(Goal { kind: "rebalance", summary, next: transition.next.clone(), joining: None });
@@ -114,7 +119,7 @@ pub fn rebalance_by_weight(topology: &Topology, weights: &BTreeMap<String, u32>)
     Ok(Goal { kind: "rebalance", summary: "rebalance by weight".to_owned(), next, joining: None })
 }
 
-pub fn change_placement(topology: &Topology, request: &ChangePlacement) -> Result<Goal, ApiError> {
+pub fn change_placement(topology: &Topology, request: &ChangePlacement) -> Result<Goal, ControlError> {
     let ChangePlacement { algorithm, hash, hash_tag, pins, .. } = request;
     let mut next = under(&topology.layout, algorithm.unwrap_or(topology.layout.placement.algorithm));
     let mut changes = Vec::new();
@@ -124,7 +129,7 @@ pub fn change_placement(topology: &Topology, request: &ChangePlacement) -> Resul
     }
     if let Some(hash) = *hash {
         if next.placement.algorithm == Algorithm::Slots {
-            return Err(ApiError::Malformed("only ketama and modulo take a hash".to_owned()));
+            return Err(ControlError::Malformed("only ketama and modulo take a hash".to_owned()));
         }
         next.placement.hash = hash;
         changes.push("hash");
@@ -139,7 +144,7 @@ pub fn change_placement(topology: &Topology, request: &ChangePlacement) -> Resul
         changes.push("pins");
     }
     if changes.is_empty() {
-        return Err(ApiError::Malformed("give an algorithm, a hash, a hash_tag or pins".to_owned()));
+        return Err(ControlError::Malformed("give an algorithm, a hash, a hash_tag or pins".to_owned()));
     }
     let summary = format!("change the placement: {}", changes.join(", "));
     Ok(Goal { kind: "placement", summary, next, joining: None })
@@ -155,23 +160,23 @@ pub fn under(layout: &Layout, algorithm: Algorithm) -> Layout {
     next
 }
 
-pub fn require_slots(layout: &Layout, what: &str) -> Result<(), ApiError> {
+pub fn require_slots(layout: &Layout, what: &str) -> Result<(), ControlError> {
     if layout.placement.algorithm == Algorithm::Slots {
         return Ok(());
     }
-    Err(ApiError::Conflict(format!(
+    Err(ControlError::Conflict(format!(
         "{what} only under the algorithm \"slots\"; change the weights, or convert with `keyway placement`"
     )))
 }
 
-fn check_pins(pins: &[Pin]) -> Result<(), ApiError> {
+fn check_pins(pins: &[Pin]) -> Result<(), ControlError> {
     for pin in pins {
         if pin.name.is_empty() {
-            return Err(ApiError::Malformed("a pin needs a name".to_owned()));
+            return Err(ControlError::Malformed("a pin needs a name".to_owned()));
         }
         if pin.keys.as_ref().is_some_and(Vec::is_empty) {
             let name = &pin.name;
-            return Err(ApiError::Malformed(format!(
+            return Err(ControlError::Malformed(format!(
                 "pin {name:?} matches nothing; leave `keys` out for all keys"
             )));
         }
@@ -179,23 +184,23 @@ fn check_pins(pins: &[Pin]) -> Result<(), ApiError> {
     Ok(())
 }
 
-fn require_weight(layout: &Layout) -> Result<(), ApiError> {
+fn require_weight(layout: &Layout) -> Result<(), ControlError> {
     if layout.shares.iter().any(|share| share.weight > 0) {
         return Ok(());
     }
-    Err(ApiError::Conflict("that leaves no shard with a weight; give one a weight above 0".to_owned()))
+    Err(ControlError::Conflict("that leaves no shard with a weight; give one a weight above 0".to_owned()))
 }
 
-fn checked_weight(weight: u32) -> Result<u32, ApiError> {
+fn checked_weight(weight: u32) -> Result<u32, ControlError> {
     if u64::from(weight) <= config::MAX_WEIGHT {
         return Ok(weight);
     }
-    Err(ApiError::Malformed(format!("a weight runs from 0 to {}", config::MAX_WEIGHT)))
+    Err(ControlError::Malformed(format!("a weight runs from 0 to {}", config::MAX_WEIGHT)))
 }
 
 /// Where the shard's share is in the present layout.
-fn position_of(topology: &Topology, name: &str) -> Result<usize, ApiError> {
-    let shard = topology.shard_named(name).ok_or_else(|| ApiError::no_shard(name))?;
+fn position_of(topology: &Topology, name: &str) -> Result<usize, ControlError> {
+    let shard = topology.shard_named(name).ok_or_else(|| ControlError::no_shard(name))?;
     let position = topology.layout.shares.iter().position(|share| share.shard == shard.id);
-    position.ok_or_else(|| ApiError::Conflict(format!("shard {name:?} has not finished joining")))
+    position.ok_or_else(|| ControlError::Conflict(format!("shard {name:?} has not finished joining")))
 }

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::context::Context;
-use super::health::Sight;
-use super::roster::Tally;
+use crate::control::health::{Health, Sight};
+use crate::control::state::{Records, Roster, Tally};
+use crate::hub::Hub;
+use crate::store::Record;
 
 const ROUND: Duration = Duration::from_millis(250);
 /// The other proxies' votes, and a failover that is merely slow, get this long.
@@ -25,14 +26,14 @@ pub struct Resignation {
 
 impl Resignation {
     /// Returns when this proxy should stop leading.
-    pub async fn due(&mut self, context: &Context) {
+    pub async fn due(&mut self, hub: &Hub, records: &Records, roster: &Roster, health: &Health) {
         if let Some((at, rest)) = self.last {
             tokio::time::sleep_until(at + rest).await;
         }
         let mut blind_for = Duration::ZERO;
         let shard = loop {
             sleep(ROUND).await;
-            match unreached(context) {
+            match unreached(hub, &records.latest(), roster, health) {
                 Some(shard) if blind_for >= PATIENCE => break shard,
                 Some(_) => blind_for += ROUND,
                 None => (blind_for, self.last) = (Duration::ZERO, None),
@@ -40,24 +41,24 @@ impl Resignation {
         };
         let rest = self.last.map_or(LEAST_REST, |(_, rest)| MOST_REST.min(2 * rest));
         self.last = Some((Instant::now(), rest));
-        let message = format!("proxy {} gives up the lead: it cannot reach this shard", context.hub.proxy_id);
-        context.hub.events.warn("fleet", Some(&shard), message);
+        let message = format!("proxy {} gives up the lead: it cannot reach this shard", hub.proxy_id);
+        hub.events.warn("fleet", Some(&shard), message);
     }
 }
 
 /// Stays out of the election for long enough that another wins it.
-pub async fn abstain(context: &Context) {
-    context.roster.fleet.send_modify(|fleet| fleet.abstains = true);
+pub async fn abstain(roster: &Roster) {
+    roster.set_abstains(true);
     sleep(ABSTAIN).await;
-    context.roster.fleet.send_modify(|fleet| fleet.abstains = false);
+    roster.set_abstains(false);
 }
 
 /// The name of a shard that another proxy may see more of.
-fn unreached(context: &Context) -> Option<String> {
-    let (record, down_after) = (context.record(), context.hub.settings().config.failover.down_after);
+fn unreached(hub: &Hub, record: &Record, roster: &Roster, health: &Health) -> Option<String> {
+    let down_after = hub.settings().config.failover.down_after;
     let shard = record.topology.shards.iter().find(|shard| {
-        let tally = context.roster.tally(shard);
-        context.health.look(&record, shard, |sight| is_blind(sight, tally, down_after))
+        let tally = roster.tally(shard);
+        health.look(record, shard, |sight| is_blind(sight, tally, down_after))
     });
     shard.map(|shard| shard.name.clone())
 }

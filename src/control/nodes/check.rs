@@ -5,8 +5,8 @@ use std::net::IpAddr;
 
 use futures_util::future::join_all;
 
-use super::context::NODE_TIMEOUT;
-use super::failover::sentinels;
+use super::dial::NODE_TIMEOUT;
+use super::sentinel;
 use crate::config::ShardSeed;
 use crate::hub::Settings;
 use crate::net::{Connection, NodeError};
@@ -128,7 +128,7 @@ pub async fn check_nodes(settings: &Settings) -> Vec<Finding> {
 }
 
 async fn sentinel_problem(settings: &Settings, sentinel: &Address, shard: &str) -> Option<String> {
-    let asking = async { sentinels::ask(&mut sentinels::connect(settings, sentinel).await?, shard).await };
+    let asking = async { sentinel::ask(&mut sentinel::connect(settings, sentinel).await?, shard).await };
     match asking.await {
         Ok(named) => named.is_none().then(|| "knows no master of this name".to_owned()),
         Err(error) => Some(format!("cannot be asked: {error}")),

@@ -4,17 +4,16 @@
 //! record. Each process of a node is sent each value once, so a change made on the node itself stands
 //! until the node restarts.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
-use super::api::ApiError;
-use super::context::Context;
-use super::facade::Control;
-use crate::hub::{MAX_NODE_SETTINGS, NodeSetting, SettingsByName};
+use super::dial::NodeDialer;
+use crate::control::health::Health;
+use crate::control::state::{Records, Roster, State};
+use crate::hub::{Events, Hub, MAX_NODE_SETTINGS, NodeSetting, SettingsByName};
 use crate::net::{Connection, NodeError};
 use crate::resp::Protocol;
 use crate::store::Record;
@@ -22,33 +21,13 @@ use crate::topology::Address;
 
 const RETRY: Duration = Duration::from_millis(250);
 
-impl Control {
-    /// The settings that new and restarted nodes get.
-    pub fn node_settings(&self) -> BTreeMap<String, String> {
-        let settings = &self.context.record().node_settings;
-        settings.iter().map(|(name, setting)| (name.clone(), setting.value.clone())).collect()
-    }
-
-    /// Stops passing a setting on. The nodes keep their present values.
-    pub async fn forget_node_setting(&self, name: &str) -> Result<BTreeMap<String, String>, ApiError> {
-        let unknown = || ApiError::NotFound(format!("{name:?} is not among the settings that nodes get"));
-        let forget =
-            |record: &mut Record| record.node_settings.remove(&name.to_ascii_lowercase()).ok_or_else(unknown);
-        self.context.commit(forget).await?;
-        Ok(self.node_settings())
-    }
-}
-
 /// Runs on every proxy: offers the leader the settings that the record lacks.
-pub async fn offer(context: Arc<Context>) {
-    let (mut records, mut unstored) = (context.records(), context.hub.node_settings.unstored());
+pub async fn offer(hub: Arc<Hub>, records: Records, roster: Roster) {
+    let (mut records, mut unstored) = (records.subscribe(), hub.node_settings.unstored());
     loop {
-        context.hub.node_settings.acknowledge(&records.borrow_and_update().node_settings);
+        hub.node_settings.acknowledge(&records.borrow_and_update().node_settings);
         let settings = unstored.borrow_and_update().clone();
-        context
-            .roster
-            .own
-            .send_if_modified(|own| std::mem::replace(&mut own.node_settings, settings) != own.node_settings);
+        roster.offer(settings);
         tokio::select! {
             _ = records.changed() => {}
             _ = unstored.changed() => {}
@@ -57,12 +36,12 @@ pub async fn offer(context: Arc<Context>) {
 }
 
 /// Runs while this proxy leads.
-pub async fn lead(context: &Arc<Context>) {
-    tokio::join!(store(context), spread(context));
+pub async fn lead(hub: &Hub, state: &Arc<State>, roster: &Roster, health: &Health, dialer: &NodeDialer) {
+    tokio::join!(store(hub, state, roster), spread(&hub.events, state, health, dialer));
 }
 
-async fn store(context: &Arc<Context>) {
-    let (mut unstored, mut fleet) = (context.hub.node_settings.unstored(), context.roster.changes());
+async fn store(hub: &Hub, state: &Arc<State>, roster: &Roster) {
+    let (mut unstored, mut fleet) = (hub.node_settings.unstored(), roster.changes());
     loop {
         let mut offers = vec![unstored.borrow_and_update().clone()];
         offers.extend(fleet.borrow_and_update().peers.iter().map(|peer| peer.node_settings.clone()));
@@ -71,7 +50,7 @@ async fn store(context: &Arc<Context>) {
             merge(&mut record.node_settings, offers);
             Ok(())
         };
-        if is_offered && context.commit(take).await.is_err() {
+        if is_offered && state.commit(take).await.is_err() {
             sleep(RETRY).await;
             continue;
         }
@@ -90,13 +69,15 @@ fn merge(stored: &mut SettingsByName, offers: Vec<SettingsByName>) {
     }
 }
 
-async fn spread(context: &Arc<Context>) {
-    let (mut records, mut nodes) = (context.records(), context.health.changes());
+async fn spread(events: &Events, state: &Arc<State>, health: &Health, dialer: &NodeDialer) {
+    let (mut records, mut nodes) = (state.records(), health.changes());
     loop {
         let record = records.borrow_and_update().clone();
         nodes.mark_unchanged();
-        let lacking = lacking(context, &record);
-        let supplied = lacking.iter().map(|(address, run_id)| supply(context, &record, address, run_id));
+        let lacking = lacking(health, &record);
+        let supplied = lacking
+            .iter()
+            .map(|(address, run_id)| supply(events, state, health, dialer, &record, address, run_id));
         if join_all(supplied).await.contains(&false) {
             sleep(RETRY).await;
             continue;
@@ -109,13 +90,13 @@ async fn spread(context: &Arc<Context>) {
 }
 
 /// The nodes that answer and lack some setting, each with its run id.
-fn lacking<'a>(context: &Context, record: &'a Record) -> Vec<(&'a Address, String)> {
+fn lacking<'a>(health: &Health, record: &'a Record) -> Vec<(&'a Address, String)> {
     if record.frozen || record.node_settings.is_empty() {
         return Vec::new();
     }
     let nodes = record.topology.shards.iter().flat_map(|shard| shard.nodes().map(move |node| (shard, node)));
     let answering = nodes.filter_map(|(shard, node)| {
-        let run_id = context.health.look(record, shard, |sight| {
+        let run_id = health.look(record, shard, |sight| {
             sight.member(node).filter(|report| !report.loading).map(|report| report.run_id.clone())
         });
         Some((node, run_id?))
@@ -132,11 +113,19 @@ fn missing<'a>(record: &'a Record, run_id: &str) -> Vec<(&'a String, &'a NodeSet
 }
 
 /// Sends one node what it lacks, and notes that in the record. False if it must be tried again.
-async fn supply(context: &Arc<Context>, record: &Record, address: &Address, run_id: &str) -> bool {
+async fn supply(
+    events: &Events,
+    state: &Arc<State>,
+    health: &Health,
+    dialer: &NodeDialer,
+    record: &Record,
+    address: &Address,
+    run_id: &str,
+) -> bool {
     let sending = async {
-        let (mut link, greeting) = context.connect(address, "settings", Protocol::Resp2).await?;
+        let (mut link, greeting) = dialer.connect(address, "settings", Protocol::Resp2).await?;
         greeting.expect_process(Some(run_id))?;
-        send(context, record, &mut link, address, run_id).await
+        send(events, record, &mut link, address, run_id).await
     };
     if sending.await.is_err() {
         return false;
@@ -144,10 +133,9 @@ async fn supply(context: &Arc<Context>, record: &Record, address: &Address, run_
     let sent = missing(record, run_id);
     let names: Vec<_> = sent.iter().map(|(name, _)| name.as_str()).collect();
     let message = format!("{address} was sent what clients have set: {}", names.join(", "));
-    context.hub.events.info("settings", None, message);
-    let live: Option<Vec<_>> = (context.health.changes().borrow().values())
-        .map(|node| Some(node.report.as_ref()?.run_id.clone()))
-        .collect();
+    events.info("settings", None, message);
+    let live: Option<Vec<_>> =
+        (health.changes().borrow().values()).map(|node| Some(node.report.as_ref()?.run_id.clone())).collect();
     let note = |record: &mut Record| {
         for (name, sent) in &sent {
             let Some(setting) = record.node_settings.get_mut(*name) else { continue };
@@ -161,15 +149,15 @@ async fn supply(context: &Arc<Context>, record: &Record, address: &Address, run_
         }
         Ok(())
     };
-    while context.commit(note).await.is_err() {
+    while state.commit(note).await.is_err() {
         sleep(RETRY).await;
     }
     true
 }
 
-/// Sends the process `run_id` the settings that it lacks. One that it rejects is told and left out.
+/// Sends the process `run_id` the settings that it lacks. One that it rejects is reported and skipped.
 pub async fn send(
-    context: &Context,
+    events: &Events,
     record: &Record,
     link: &mut Connection,
     address: &Address,
@@ -179,7 +167,7 @@ pub async fn send(
         match link.call(&["CONFIG", "SET", name, &setting.value]).await {
             Err(NodeError::Refused(reply)) if reply.starts_with("ERR") || reply.starts_with("NOPERM") => {
                 let message = format!("{address} does not take the {name} that a client has set: {reply}");
-                context.hub.events.warn("settings", None, message);
+                events.warn("settings", None, message);
             }
             taken => drop(taken?),
         }

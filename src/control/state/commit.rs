@@ -1,97 +1,86 @@
-//! What health, failover and migration share: the record, the way to change it, and links to nodes.
+//! Changes the record: one commit at a time, stored before it takes effect, and only on the leader.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::api::ApiError;
-use super::fence::Sweeps;
-use super::health::Health;
+use super::operations::{Operations, unknown};
+use super::records::Records;
 use super::roster::{Leader, Roster};
-use super::start::Reclaimed;
-use super::view::Publisher;
+use crate::control::error::ControlError;
 use crate::hub::Hub;
-use crate::net::{Connection, Greeting, NodeError};
-use crate::resp::Protocol;
-use crate::store::{Operation, OperationId, OperationState, Progress, Record, Store, StoreError};
-use crate::topology::Address;
+use crate::store::{Operation, OperationId, OperationState, Record, Store, StoreError};
 
-/// How long a node gets for each step of a conversation, unless the caller knows better.
-pub const NODE_TIMEOUT: Duration = Duration::from_secs(2);
 const STORE_AGAIN: Duration = Duration::from_millis(250);
 
-pub struct Context {
-    pub hub: Arc<Hub>,
-    pub health: Health,
-    pub roster: Roster,
-    pub(super) store: Arc<dyn Store>,
-    pub(super) publisher: Publisher,
-    pub(super) sweeps: Sweeps,
-    /// Of the running operations; it joins the record with each commit.
-    pub(super) progress: Mutex<HashMap<OperationId, Progress>>,
-    /// What the start has overruled, for this proxy to store when it leads.
-    pub(super) reclaimed: Mutex<Reclaimed>,
-    record: watch::Sender<Arc<Record>>,
+pub struct State {
+    hub: Arc<Hub>,
+    store: Arc<dyn Store>,
+    records: Records,
+    roster: Roster,
+    operations: Operations,
+    on_new_record: Box<dyn Fn() + Send + Sync>,
     /// What the store holds, while the record in force is ahead of it.
     stored: watch::Sender<Option<Arc<Record>>>,
     may_commit: AtomicBool,
     committing: Arc<tokio::sync::Mutex<()>>,
 }
 
-impl Context {
-    /// Publishes the first view. Nothing can be committed until this proxy leads.
-    pub(super) fn new(hub: Arc<Hub>, store: Arc<dyn Store>, record: Record, admin: Address) -> Arc<Context> {
-        let context = Arc::new(Context {
-            health: Health::default(),
-            roster: Roster::new(hub.proxy_id.clone(), admin),
+impl State {
+    /// `on_new_record` runs as each record takes effect, before its commit returns.
+    /// Nothing can be committed until this proxy leads.
+    pub fn new(
+        hub: Arc<Hub>,
+        store: Arc<dyn Store>,
+        records: Records,
+        roster: Roster,
+        operations: Operations,
+        on_new_record: impl Fn() + Send + Sync + 'static,
+    ) -> State {
+        State {
             hub,
             store,
-            publisher: Publisher::default(),
-            sweeps: Sweeps::default(),
-            progress: Mutex::default(),
-            record: watch::Sender::new(Arc::new(record)),
-            reclaimed: Mutex::default(),
+            records,
+            roster,
+            operations,
+            on_new_record: Box::new(on_new_record),
             stored: watch::Sender::default(),
             may_commit: AtomicBool::new(false),
             committing: Arc::default(),
-        });
-        context.publish();
-        context
+        }
     }
 
     pub fn record(&self) -> Arc<Record> {
-        self.record.borrow().clone()
+        self.records.latest()
     }
 
     /// Wakes for each new record, whichever proxy committed it.
     pub fn records(&self) -> watch::Receiver<Arc<Record>> {
-        self.record.subscribe()
+        self.records.subscribe()
     }
 
     /// Applies `change` to the latest record, persists the result, then publishes it.
     ///
     /// The version, the epoch, `moved_at` and `master_since` are set here. Nothing is written if
     /// `change` fails or changes nothing. Commits run one at a time, and one that has begun to write
-    /// completes even if this future is dropped. After [`ApiError::Unavailable`] the change may
+    /// completes even if this future is dropped. After [`ControlError::Unavailable`] the change may
     /// still turn up in a later record, so read the record again before a retry.
     ///
     /// A change that [only reopens](Record::only_reopens) gates takes effect even if a state file
     /// cannot be written, and is stored when it can.
     pub async fn commit<T>(
         self: &Arc<Self>,
-        change: impl FnOnce(&mut Record) -> Result<T, ApiError>,
-    ) -> Result<T, ApiError> {
+        change: impl FnOnce(&mut Record) -> Result<T, ControlError>,
+    ) -> Result<T, ControlError> {
         let turn = self.committing.clone().lock_owned().await;
         if !self.may_commit.load(Ordering::Relaxed) {
             return Err(self.not_leading());
         }
         let previous = self.record();
         let mut next = Record::clone(&previous);
-        self.add_progress(&mut next.operations);
+        self.operations.add_progress(&mut next.operations);
         let answer = change(&mut next)?;
         if next == *previous {
             return Ok(answer);
@@ -103,12 +92,12 @@ impl Context {
         next.succeed(&previous);
         // A flawed topology would misroute now and stop the next start.
         if next.topology.epoch != previous.topology.epoch {
-            next.topology.check().map_err(ApiError::Conflict)?;
+            next.topology.check().map_err(ControlError::Conflict)?;
         }
-        let context = self.clone();
+        let state = self.clone();
         let saving = tokio::spawn(async move {
             let _turn = turn;
-            context.save(&previous, next).await
+            state.save(&previous, next).await
         });
         saving.await.map_err(|_| self.not_leading())??;
         Ok(answer)
@@ -132,7 +121,7 @@ impl Context {
         };
         for ended in next.operations.iter().filter(|operation| !operation.is_running()) {
             if previous.operation(ended.id).is_none_or(|operation| operation.is_running()) {
-                self.progress.lock().remove(&ended.id);
+                self.operations.forget(ended.id);
                 metrics.operations_failed.inc_by((ended.state == OperationState::Failed).into());
             }
         }
@@ -141,12 +130,12 @@ impl Context {
     }
 
     /// The latest record that a restart would find. A fence beyond its epoch would refuse that start.
-    pub(super) fn stored_record(&self) -> Arc<Record> {
+    pub fn stored_record(&self) -> Arc<Record> {
         self.stored.borrow().clone().unwrap_or_else(|| self.record())
     }
 
     /// Stores the record in force whenever it is ahead of the store.
-    pub(super) async fn keep_stored(self: &Arc<Self>) {
+    pub async fn keep_stored(self: &Arc<Self>) {
         let mut stored = self.stored.subscribe();
         while stored.wait_for(Option::is_some).await.is_ok() {
             tokio::time::sleep(STORE_AGAIN).await;
@@ -160,29 +149,42 @@ impl Context {
         }
     }
 
+    /// Asks the operation's owner to stop. One that has ended is answered as it is.
+    pub async fn cancel(self: &Arc<Self>, id: OperationId) -> Result<Operation, ControlError> {
+        self.commit(|record| {
+            let operation = record.operation_mut(id).ok_or_else(|| unknown(id))?;
+            operation.cancelling |= operation.is_running();
+            Ok(())
+        })
+        .await?;
+        self.operations.get(id)
+    }
+
+    /// Reads the store again, and adopts what it holds.
+    pub async fn reload(&self) -> Result<(), StoreError> {
+        if let Some(record) = self.store.load().await? {
+            self.adopt(record);
+        }
+        Ok(())
+    }
+
     /// Puts a stored record in force, unless a later one is.
-    pub(super) fn adopt(&self, record: Record) {
+    pub fn adopt(&self, record: Record) {
         if record.version > self.record().version {
-            self.record.send_replace(Arc::new(record));
-            self.publish();
+            self.records.replace(record);
+            (self.on_new_record)();
         }
     }
 
-    /// Hands the workers a new view, if the record or what is known of the nodes calls for one.
-    pub(super) fn publish(&self) {
-        let cut_off = self.roster.fleet.borrow().cut_off.is_some();
-        self.publisher.publish(&self.hub, &self.record(), &self.health, cut_off);
-    }
-
     /// Lets commits pass or not. Returns once none is under way.
-    pub(super) async fn allow_commits(&self, allowed: bool) {
+    pub async fn allow_commits(&self, allowed: bool) {
         let _turn = self.committing.lock().await;
         self.may_commit.store(allowed, Ordering::Relaxed);
         self.hub.metrics.control.leader.set(allowed.into());
     }
 
     /// Stops commits if the record, with none under way, is `ready` for that.
-    pub(super) async fn stop_commits_if(&self, ready: impl FnOnce(&Record) -> bool) -> bool {
+    pub async fn stop_commits_if(&self, ready: impl FnOnce(&Record) -> bool) -> bool {
         let _turn = self.committing.lock().await;
         let ready = ready(&self.record());
         self.may_commit.fetch_and(!ready, Ordering::Relaxed);
@@ -190,7 +192,7 @@ impl Context {
     }
 
     pub fn leader(&self) -> Leader {
-        let fleet = self.roster.fleet.borrow();
+        let fleet = self.roster.fleet();
         if let Some(reason) = &fleet.cut_off {
             return Leader::Nobody(format!("{reason}. Clients are served, but changes need etcd"));
         }
@@ -203,58 +205,11 @@ impl Context {
         }
     }
 
-    fn not_leading(&self) -> ApiError {
-        ApiError::Unavailable(match self.leader() {
+    fn not_leading(&self) -> ControlError {
+        ControlError::Unavailable(match self.leader() {
             Leader::Nobody(reason) => reason,
             Leader::At(address) => format!("the proxy at {address} leads now; try again"),
             Leader::Here => "this proxy is stopping".to_owned(),
         })
-    }
-
-    /// Opens a link to a node, unless the node's fence says that this proxy is out of date.
-    pub async fn connect(
-        &self,
-        address: &Address,
-        purpose: &str,
-        protocol: Protocol,
-    ) -> Result<(Connection, Greeting), NodeError> {
-        self.connect_within(address, purpose, protocol, NODE_TIMEOUT).await
-    }
-
-    /// As [`Context::connect`], with `timeout` for each step and each later reply.
-    pub async fn connect_within(
-        &self,
-        address: &Address,
-        purpose: &str,
-        protocol: Protocol,
-        timeout: Duration,
-    ) -> Result<(Connection, Greeting), NodeError> {
-        let dialer = &self.hub.settings().dialer;
-        let (link, greeting) = match self.health.socket(address) {
-            // A resolver that hangs must not hold up a failover.
-            Some(socket) => {
-                let mut link = Connection::connect(dialer, &address.host, &[socket], timeout).await?;
-                let greeting = link.greet(dialer, purpose, protocol).await?;
-                (link, greeting)
-            }
-            None => Connection::open(dialer, address, purpose, protocol, timeout).await?,
-        };
-        let topology = &self.record().topology;
-        match greeting.fence(&topology.id).filter(|&fence| fence > topology.epoch) {
-            Some(fence) => Err(NodeError::Refused(format!(
-                "with the fence of epoch {fence}, and this proxy knows only epoch {}",
-                topology.epoch
-            ))),
-            None => Ok((link, greeting)),
-        }
-    }
-
-    pub(super) fn add_progress(&self, operations: &mut [Operation]) {
-        let progress = self.progress.lock();
-        for operation in operations.iter_mut().filter(|operation| operation.is_running()) {
-            if let Some(latest) = progress.get(&operation.id) {
-                operation.progress = latest.clone();
-            }
-        }
     }
 }

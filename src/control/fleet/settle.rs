@@ -6,14 +6,16 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::api::ApiError;
-use super::context::Context;
-use super::fence::{self, ProxyLink, unless_forbidden};
-use super::roster::Fleet;
-use crate::hub::Crossing;
+use super::sweeps::Sweeps;
+use crate::control::error::ControlError;
+use crate::control::health::Publisher;
+use crate::control::nodes::NodeDialer;
+use crate::control::nodes::fence::{self, ProxyLink, unless_forbidden};
+use crate::control::state::{Fleet, Roster, State};
+use crate::hub::{Crossing, Hub};
 use crate::net::{Connection, NodeError};
 use crate::resp::Protocol;
-use crate::store::{Hold, Member, Record};
+use crate::store::{Hold, Member, Record, Store, StoreError};
 use crate::topology::{Address, Shard, ShardId};
 
 /// As long as a lease lasts, so that a stuck proxy holds a change up no longer than a dead one.
@@ -21,19 +23,56 @@ const PEER_TIMEOUT: Duration = Duration::from_secs(3);
 /// For a master that the change does not depend on. The fence refresher sweeps it when it answers again.
 const BYSTANDER_TIMEOUT: Duration = Duration::from_millis(250);
 
-impl Context {
+pub struct Settler {
+    hub: Arc<Hub>,
+    store: Arc<dyn Store>,
+    state: Arc<State>,
+    roster: Roster,
+    publisher: Arc<Publisher>,
+    dialer: NodeDialer,
+    sweeps: Sweeps,
+}
+
+impl Settler {
+    pub fn new(
+        hub: Arc<Hub>,
+        store: Arc<dyn Store>,
+        state: Arc<State>,
+        roster: Roster,
+        publisher: Arc<Publisher>,
+        dialer: NodeDialer,
+    ) -> Settler {
+        Settler { hub, store, state, roster, publisher, dialer, sweeps: Sweeps::default() }
+    }
+
+    /// Runs on every proxy: tells the fleet of each record that all the workers have settled on.
+    pub async fn acknowledge(self: Arc<Self>) {
+        let mut records = self.state.records();
+        loop {
+            let record = records.borrow_and_update().clone();
+            self.hub.settled(self.publisher.serial()).await;
+            self.roster.acknowledge(&record);
+            let _ = records.changed().await;
+        }
+    }
+
+    /// The other live proxies, read from the store, since the roster may lag behind it.
+    pub async fn live_peers(&self) -> Result<Vec<Member>, StoreError> {
+        self.store.peers().await
+    }
+
     /// Waits until every worker of every proxy has settled on the present record, as
     /// [`crate::hub::Hub::settled`] describes, or that proxy is fenced off the nodes.
     ///
     /// Fails if a proxy may be behind and the master of a held or flipping shard cannot be fenced.
     /// It is safe to call again.
-    pub async fn settle(&self) -> Result<(), ApiError> {
+    pub async fn settle(&self) -> Result<(), ControlError> {
         self.settle_fencing(None).await
     }
 
-    /// As [`Context::settle`], and the master of `fenced` must be fenced though its gate is open.
-    pub async fn settle_fencing(&self, fenced: Option<ShardId>) -> Result<(), ApiError> {
-        let record = self.record();
+    /// As [`Settler::settle`], and the master of `fenced` must be fenced though its gate is open.
+    pub async fn settle_fencing(&self, fenced: Option<ShardId>) -> Result<(), ControlError> {
+        let record = self.state.record();
         tokio::join!(self.hub.settled(self.publisher.serial()), self.peers_reach(record.version));
         // A proxy that has lost its lease serves on unseen, so in a fleet only the nodes know who is
         // behind. A lone proxy has just its predecessor's links to fear.
@@ -53,15 +92,16 @@ impl Context {
     }
 
     /// The requests that crossed slots on any live proxy, up to now.
-    pub async fn crossings(self: &Arc<Self>) -> Result<Vec<Crossing>, ApiError> {
-        if !self.roster.fleet.borrow().peers.is_empty() {
-            // A proxy shares its crossings before it acknowledges a record, so a new one is a roll call.
-            self.commit(|record| {
-                record.version += 1;
-                Ok(())
-            })
-            .await?;
-            self.peers_reach(self.record().version).await;
+    pub async fn crossings(&self) -> Result<Vec<Crossing>, ControlError> {
+        if !self.roster.fleet().peers.is_empty() {
+            // A proxy shares its crossings before it acknowledges a record, so a new record collects them all.
+            self.state
+                .commit(|record| {
+                    record.version += 1;
+                    Ok(())
+                })
+                .await?;
+            self.peers_reach(self.state.record().version).await;
         }
         let mut crossings = self.hub.crossings.list();
         crossings.extend(self.store.peer_crossings().await?);
@@ -81,13 +121,13 @@ impl Context {
         }
     }
 
-    async fn fence_master(&self, record: &Record, shard: &Shard, insist: bool) -> Result<(), ApiError> {
+    async fn fence_master(&self, record: &Record, shard: &Shard, insist: bool) -> Result<(), ControlError> {
         let hold = record.holds.shards.get(&shard.id);
         let Some(version) = self.sweeps.owed(&shard.master).filter(|_| hold != Some(&Hold::Down)) else {
             return Ok(());
         };
         let sweeping = async {
-            let (mut link, _) = self.connect(&shard.master, "sweep", Protocol::Resp2).await?;
+            let (mut link, _) = self.dialer.connect(&shard.master, "sweep", Protocol::Resp2).await?;
             self.sweep(&shard.master, &mut link, version).await
         };
         if !insist && hold.is_none() && !record.holds.flipping.contains(&shard.id) {
@@ -97,31 +137,34 @@ impl Context {
             return Ok(());
         }
         sweeping.await.map_err(|error| {
-            ApiError::Unavailable(format!(
+            ControlError::Unavailable(format!(
                 "shard {:?}: cannot fence proxies that are behind off {}: {error}",
                 shard.name, shard.master
             ))
         })
     }
 
+    /// Sweeps the node over `link`, unless that was done since the last change that called for it.
+    pub(super) async fn sweep_if_due(&self, node: &Address, link: &mut Connection) -> Result<(), NodeError> {
+        match self.sweeps.owed(node) {
+            Some(version) => self.sweep(node, link, version).await,
+            None => Ok(()),
+        }
+    }
+
     /// Raises the node's fence, then kills the links of every proxy that has not settled on `version`.
-    pub(super) async fn sweep(
-        &self,
-        node: &Address,
-        link: &mut Connection,
-        version: u64,
-    ) -> Result<(), NodeError> {
+    async fn sweep(&self, node: &Address, link: &mut Connection, version: u64) -> Result<(), NodeError> {
         // What a node forbids was reported at the start; the rest is still worth doing.
-        unless_forbidden(fence::raise(link, &self.stored_record().topology).await)?;
+        unless_forbidden(fence::raise(link, &self.state.stored_record().topology).await)?;
         let mut strays = unless_forbidden(fence::proxy_links(link).await)?;
         let spare = |strays: &mut Vec<ProxyLink>, peers: &[Member]| {
             strays.retain(|link| !peers.iter().any(|peer| peer.id == link.proxy && peer.settled >= version));
         };
         strays.retain(|link| link.proxy != self.hub.proxy_id && !link.is_harmless());
-        spare(&mut strays, &self.roster.fleet.borrow().peers);
+        spare(&mut strays, &self.roster.fleet().peers);
         if !strays.is_empty() {
             // The watch may not have told yet of a proxy that has just joined.
-            spare(&mut strays, &self.store.peers().await.map_err(std::io::Error::other)?);
+            spare(&mut strays, &self.live_peers().await.map_err(std::io::Error::other)?);
         }
         for stray in &strays {
             unless_forbidden(link.call(&["CLIENT", "KILL", "ID", &stray.id]).await.map(drop))?;

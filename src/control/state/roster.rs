@@ -4,7 +4,8 @@ use std::iter;
 
 use tokio::sync::watch;
 
-use crate::store::{Member, Verdict, Vote};
+use crate::hub::SettingsByName;
+use crate::store::{Member, Record, Verdict, Vote};
 use crate::topology::{Address, Epoch, Shard};
 
 /// Where changes are made.
@@ -47,13 +48,15 @@ impl Tally {
     }
 }
 
+/// Clones share one roster.
+#[derive(Clone)]
 pub struct Roster {
-    pub(super) own: watch::Sender<Member>,
-    pub(super) fleet: watch::Sender<Fleet>,
+    own: watch::Sender<Member>,
+    fleet: watch::Sender<Fleet>,
 }
 
 impl Roster {
-    pub(super) fn new(id: String, admin: Address) -> Roster {
+    pub fn new(id: String, admin: Address) -> Roster {
         let own = Member {
             id,
             admin,
@@ -65,8 +68,54 @@ impl Roster {
         Roster { own: watch::Sender::new(own), fleet: watch::Sender::default() }
     }
 
-    pub(super) fn in_fleet(&self) -> bool {
+    pub fn in_fleet(&self) -> bool {
         self.fleet.borrow().watched.is_some()
+    }
+
+    /// Do not hold the result across an `await`.
+    pub fn fleet(&self) -> watch::Ref<'_, Fleet> {
+        self.fleet.borrow()
+    }
+
+    /// This proxy's entry in the fleet.
+    pub fn own(&self) -> Member {
+        self.own.borrow().clone()
+    }
+
+    pub fn own_changes(&self) -> watch::Receiver<Member> {
+        self.own.subscribe()
+    }
+
+    pub fn is_cut_off(&self) -> bool {
+        self.fleet.borrow().cut_off.is_some()
+    }
+
+    pub fn set_cut_off(&self, reason: Option<String>) {
+        self.fleet.send_if_modified(|fleet| std::mem::replace(&mut fleet.cut_off, reason) != fleet.cut_off);
+    }
+
+    pub fn set_fleet(&self, fleet: Fleet) {
+        self.fleet.send_if_modified(|old| std::mem::replace(old, fleet) != *old);
+    }
+
+    pub fn set_abstains(&self, abstains: bool) {
+        self.fleet.send_modify(|fleet| fleet.abstains = abstains);
+    }
+
+    /// A proxy with a state file needs no election.
+    pub fn lead_alone(&self) {
+        self.fleet.send_modify(|fleet| fleet.leader = Some(self.own().id));
+    }
+
+    /// Notes that all of this proxy's workers have settled on `record`.
+    pub fn acknowledge(&self, record: &Record) {
+        self.own.send_modify(|own| (own.settled, own.epoch) = (record.version, record.topology.epoch));
+    }
+
+    /// Replaces the node settings that this proxy asks the leader to store.
+    pub fn offer(&self, settings: SettingsByName) {
+        self.own
+            .send_if_modified(|own| std::mem::replace(&mut own.node_settings, settings) != own.node_settings);
     }
 
     /// Replaces this proxy's votes. etcd is written only if they differ.

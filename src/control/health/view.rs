@@ -4,31 +4,41 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::health::Health;
+use super::board::Health;
+use crate::control::state::{Records, Roster};
 use crate::hub::{Gate, Hub, NodeFacts, Serial, ShardView, View};
 use crate::metrics::ControlMetrics;
 use crate::store::{Hold, Holds, Record};
 use crate::topology::{Router, Shard};
 
-#[derive(Default)]
 pub struct Publisher {
+    hub: Arc<Hub>,
+    records: Records,
+    roster: Roster,
+    health: Health,
     facts: Mutex<Arc<NodeFacts>>,
     serial: Mutex<Serial>,
 }
 
 impl Publisher {
+    pub fn new(hub: Arc<Hub>, records: Records, roster: Roster, health: Health) -> Publisher {
+        Publisher { hub, records, roster, health, facts: Mutex::default(), serial: Mutex::default() }
+    }
+
     /// Takes effect with the next [`Publisher::publish`].
     pub fn set_facts(&self, facts: NodeFacts) {
         *self.facts.lock() = Arc::new(facts);
     }
 
-    /// That of the latest view.
+    /// The serial of the latest view.
     pub fn serial(&self) -> Serial {
         *self.serial.lock()
     }
 
-    /// Does not disturb the workers unless the view differs from the last.
-    pub fn publish(&self, hub: &Hub, record: &Record, health: &Health, cut_off: bool) {
+    /// Hands the workers a new view, unless it would equal the last.
+    pub fn publish(&self) {
+        let Publisher { hub, health, .. } = self;
+        let (record, cut_off) = (&*self.records.latest(), self.roster.is_cut_off());
         let mut serial = self.serial.lock();
         let (last, facts) = (hub.view(), self.facts.lock().clone());
         let config = &hub.settings().config;

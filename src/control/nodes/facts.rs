@@ -10,8 +10,10 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::context::Context;
+use super::dial::NodeDialer;
 use crate::command::Learned;
+use crate::control::health::{Health, Publisher};
+use crate::control::state::Records;
 use crate::hub::NodeFacts;
 use crate::net::{Connection, NodeError};
 use crate::node::{Limits, Version};
@@ -47,14 +49,20 @@ struct Asked {
 }
 
 /// Notifies `first_round` once every master has been asked.
-pub async fn run(context: Arc<Context>, first_round: Arc<Notify>) {
-    let facts = Facts { context: &context, latest: Mutex::default() };
-    tokio::join!(follow_masters(&facts, &first_round), follow_limits(&facts));
+pub async fn run(
+    records: Records,
+    health: Health,
+    dialer: NodeDialer,
+    publisher: Arc<Publisher>,
+    first_round: Arc<Notify>,
+) {
+    let facts = Facts { publisher: &publisher, latest: Mutex::default() };
+    tokio::join!(follow_masters(&facts, &records, &dialer, &first_round), follow_limits(&facts, &health));
 }
 
 /// What the workers have been told.
 struct Facts<'a> {
-    context: &'a Context,
+    publisher: &'a Publisher,
     latest: Mutex<NodeFacts>,
 }
 
@@ -62,28 +70,27 @@ impl Facts<'_> {
     fn publish(&self, edit: impl FnOnce(&mut NodeFacts)) {
         let mut latest = self.latest.lock();
         edit(&mut latest);
-        self.context.publisher.set_facts(latest.clone());
-        self.context.publish();
+        self.publisher.set_facts(latest.clone());
+        self.publisher.publish();
     }
 }
 
 /// Replicas count too: they answer reads, and can become masters.
-async fn follow_limits(facts: &Facts<'_>) {
-    let mut nodes = facts.context.health.changes();
+async fn follow_limits(facts: &Facts<'_>, health: &Health) {
+    let mut nodes = health.changes();
     loop {
         let limits = (nodes.borrow_and_update().values().map(|node| node.abilities.limits))
             .fold(Limits::default(), Limits::tightest);
         if facts.latest.lock().limits != limits {
             facts.publish(|facts| facts.limits = limits);
         }
-        // The sender lives as long as the context, so this cannot fail.
+        // The sender lives as long as `health`, so this cannot fail.
         let _ = nodes.changed().await;
     }
 }
 
-async fn follow_masters(published: &Facts<'_>, first_round: &Notify) {
-    let context = published.context;
-    let mut records = context.records();
+async fn follow_masters(published: &Facts<'_>, records: &Records, dialer: &NodeDialer, first_round: &Notify) {
+    let mut records = records.subscribe();
     let mut known: HashMap<ShardId, Asked> = HashMap::new();
     let (mut commands, mut builds) = (Learned::default(), HashSet::new());
     loop {
@@ -102,7 +109,7 @@ async fn follow_masters(published: &Facts<'_>, first_round: &Notify) {
         // Reading a reply to `COMMAND` would lengthen the wait of a shard that is changing master.
         let is_due = |shard: &&Shard| !is_fresh(shard) && !record.holds.shards.contains_key(&shard.id);
         for shard in record.topology.shards.iter().filter(is_due) {
-            answers.push(async move { (shard, ask(context, shard).await) });
+            answers.push(async move { (shard, ask(dialer, shard).await) });
         }
         while let Some((shard, answer)) = answers.next().await {
             let Ok((facts, mut link)) = answer else { continue };
@@ -137,8 +144,8 @@ fn publish(published: &Facts, known: &HashMap<ShardId, Asked>, commands: &Learne
     });
 }
 
-async fn ask(context: &Context, shard: &Shard) -> Result<(MasterFacts, Connection), NodeError> {
-    let (mut link, greeting) = context.connect(&shard.master, "facts", Protocol::Resp2).await?;
+async fn ask(dialer: &NodeDialer, shard: &Shard) -> Result<(MasterFacts, Connection), NodeError> {
+    let (mut link, greeting) = dialer.connect(&shard.master, "facts", Protocol::Resp2).await?;
     let modules = link.call_if_allowed(&["MODULE", "LIST"]).await?.unwrap_or(Value::Null);
     let module = |module: &Value| {
         Some((module.field("name")?.as_str()?.to_owned(), module.field("ver")?.as_integer()))

@@ -9,8 +9,9 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::context::Context;
-use super::roster::Fleet;
+use crate::control::health::Publisher;
+use crate::control::state::{Fleet, Roster, State};
+use crate::hub::Hub;
 use crate::store::{Change, Etcd, Lease, StoreError};
 
 /// What is asked for; etcd may grant more. It looks for expired leases twice a second, so a dead
@@ -25,7 +26,10 @@ const QUIET: Duration = Duration::from_secs(10);
 const NO_CHANGES: &str = "Clients are served, but nothing can change";
 
 pub struct Membership {
-    context: Arc<Context>,
+    hub: Arc<Hub>,
+    state: Arc<State>,
+    roster: Roster,
+    publisher: Arc<Publisher>,
     etcd: Arc<Etcd>,
     lease: Mutex<Option<Lease>>,
     /// When the last renewal that etcd confirmed was sent.
@@ -36,9 +40,18 @@ pub struct Membership {
 }
 
 impl Membership {
-    pub fn new(context: Arc<Context>, etcd: Arc<Etcd>) -> Membership {
+    pub fn new(
+        hub: Arc<Hub>,
+        state: Arc<State>,
+        roster: Roster,
+        publisher: Arc<Publisher>,
+        etcd: Arc<Etcd>,
+    ) -> Membership {
         Membership {
-            context,
+            hub,
+            state,
+            roster,
+            publisher,
             etcd,
             lease: Mutex::default(),
             renewed: Mutex::new(Instant::now()),
@@ -83,7 +96,7 @@ impl Membership {
 
     /// A full etcd still renews leases, so an idle fleet would learn of it only at its next failover.
     async fn check_writes(&self) {
-        let events = &self.context.hub.events;
+        let events = &self.hub.events;
         loop {
             sleep(CHECK_WRITES_EVERY).await;
             // Whether etcd is out of reach is for the lease to say.
@@ -99,22 +112,21 @@ impl Membership {
     }
 
     fn set_store_up(&self) {
-        let is_up =
-            self.context.roster.fleet.borrow().cut_off.is_none() && self.write_refusal.lock().is_none();
-        self.context.hub.metrics.control.store_up.set(is_up.into());
+        let is_up = !self.roster.is_cut_off() && self.write_refusal.lock().is_none();
+        self.hub.metrics.control.store_up.set(is_up.into());
     }
 
     fn set_cut_off(&self, reason: Option<String>) {
-        let Context { hub, roster, .. } = &*self.context;
-        let was_cut_off = roster.fleet.borrow().cut_off.is_some();
+        let Membership { hub, roster, .. } = self;
+        let was_cut_off = roster.is_cut_off();
         match &reason {
             Some(reason) if !was_cut_off => hub.events.warn("fleet", None, format!("{reason}. {NO_CHANGES}")),
             None if was_cut_off => hub.events.info("fleet", None, "etcd answers again"),
             _ => {}
         }
-        roster.fleet.send_if_modified(|fleet| std::mem::replace(&mut fleet.cut_off, reason) != fleet.cut_off);
+        roster.set_cut_off(reason);
         self.set_store_up();
-        self.context.publish();
+        self.publisher.publish();
     }
 
     async fn session(&self, standing: watch::Receiver<bool>) -> Result<Infallible, StoreError> {
@@ -128,12 +140,12 @@ impl Membership {
                 "etcd grants leases of {:?}, as its --election-timeout demands; a dead proxy is noticed after that long",
                 lease.ttl
             );
-            self.context.hub.events.info("fleet", None, message);
+            self.hub.events.info("fleet", None, message);
         }
         *self.lease.lock() = Some(lease);
         let take_part = async {
             // Announce before reading the record, so that the leader sees this proxy or it sees the change.
-            let own = self.context.roster.own.borrow().clone();
+            let own = self.roster.own();
             self.etcd.announce(&own, lease).await?;
             tokio::select! {
                 ended = self.follow(asked) => ended,
@@ -167,7 +179,7 @@ impl Membership {
     async fn follow(&self, leased: Instant) -> Result<Infallible, StoreError> {
         loop {
             // Read first: after a commit by this proxy in between, the snapshot would look outdated.
-            let known = self.context.record();
+            let known = self.state.record();
             let (changes, mut watch) = self.etcd.snapshot().await?;
             let stored = changes.iter().find_map(|change| match change {
                 Change::Record(record) if record.topology.id == known.topology.id => Some(record.version),
@@ -196,20 +208,19 @@ impl Membership {
     }
 
     fn apply(&self, changes: Vec<Change>, is_snapshot: bool) {
-        let context = &self.context;
-        let mut fleet = context.roster.fleet.borrow().clone();
+        let mut fleet = self.roster.fleet().clone();
         if is_snapshot {
             (fleet.peers, fleet.leader) = (Vec::new(), None);
         }
         for change in changes {
             match change {
-                Change::Record(record) if record.topology.id != context.record().topology.id => {}
+                Change::Record(record) if record.topology.id != self.state.record().topology.id => {}
                 Change::Record(record) => {
                     fleet.watched = Some(record.version);
-                    context.adopt(*record);
+                    self.state.adopt(*record);
                 }
                 Change::Leader(id) => fleet.leader = id,
-                Change::Member(member) if member.id == context.hub.proxy_id => {}
+                Change::Member(member) if member.id == self.hub.proxy_id => {}
                 Change::Member(member) => {
                     fleet.peers.retain(|peer| peer.id != member.id);
                     fleet.peers.push(member);
@@ -217,25 +228,25 @@ impl Membership {
                 Change::Left(id) => fleet.peers.retain(|peer| peer.id != id),
             }
         }
-        context.roster.fleet.send_if_modified(|old| std::mem::replace(old, fleet) != *old);
+        self.roster.set_fleet(fleet);
     }
 
     async fn report(&self, lease: Lease) -> Result<Infallible, StoreError> {
-        let mut own = self.context.roster.own.subscribe();
+        let mut own = self.roster.own_changes();
         let mut shared = Vec::new();
         loop {
             let member = own.borrow_and_update().clone();
             // The leader reads the cross-slot requests once it has the acknowledgement, so they go first.
             // They wait while requests are held, when every millisecond counts.
-            if !self.context.record().holds.is_changing_over() {
-                let crossings = self.context.hub.crossings.list();
+            if !self.state.record().holds.is_changing_over() {
+                let crossings = self.hub.crossings.list();
                 if crossings != shared {
                     self.etcd.share(&crossings, lease).await?;
                     shared = crossings;
                 }
             }
             self.etcd.announce(&member, lease).await?;
-            // The sender lives as long as the context, so this cannot fail.
+            // The sender lives as long as the roster, so this cannot fail.
             let _ = own.changed().await;
         }
     }
@@ -245,13 +256,13 @@ impl Membership {
         lease: Lease,
         mut standing: watch::Receiver<bool>,
     ) -> Result<Infallible, StoreError> {
-        let mut fleet = self.context.roster.changes();
+        let mut fleet = self.roster.changes();
         loop {
             let Fleet { leader, abstains, .. } = fleet.borrow_and_update().clone();
             let willing = *standing.borrow_and_update() && !abstains;
             match leader {
                 None if willing => self.etcd.campaign(lease).await?,
-                Some(id) if !willing && id == self.context.hub.proxy_id => self.etcd.resign().await?,
+                Some(id) if !willing && id == self.hub.proxy_id => self.etcd.resign().await?,
                 _ => {}
             }
             tokio::select! {

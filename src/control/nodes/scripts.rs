@@ -10,8 +10,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::join_all;
 
-use super::context::Context;
-use crate::hub::Sha;
+use super::dial::NodeDialer;
+use crate::control::health::Health;
+use crate::control::state::Records;
+use crate::hub::{Hub, Sha};
 use crate::net::NodeError;
 use crate::resp::{Protocol, Value};
 use crate::topology::{Address, Shard};
@@ -25,36 +27,33 @@ struct Sent {
     scripts: HashSet<Sha>,
 }
 
-pub async fn spread(context: Arc<Context>) {
-    let mut records = context.records();
+pub async fn spread(hub: Arc<Hub>, records: Records, health: Health, dialer: NodeDialer) {
+    let mut changes = records.subscribe();
     let mut nodes: HashMap<Address, Sent> = HashMap::new();
     let mut flushes = 0;
     loop {
-        let record = records.borrow_and_update().clone();
-        if std::mem::replace(&mut flushes, context.hub.scripts.flushes()) != flushes {
+        let record = changes.borrow_and_update().clone();
+        if std::mem::replace(&mut flushes, hub.scripts.flushes()) != flushes {
             nodes.clear();
         }
         let present = record.topology.shards.iter().flat_map(Shard::nodes);
         nodes = present.map(|node| (node.clone(), nodes.remove(node).unwrap_or_default())).collect();
-        let scripts = context.hub.scripts.shared();
+        let scripts = hub.scripts.shared();
         // What fails is still missing in the next round.
-        join_all(nodes.iter_mut().map(|(node, sent)| supply(&context, node, sent, &scripts))).await;
-        let _ = tokio::time::timeout(EVERY, records.changed()).await;
+        join_all(nodes.iter_mut().map(|(node, sent)| supply(&health, &dialer, node, sent, &scripts))).await;
+        let _ = tokio::time::timeout(EVERY, changes.changed()).await;
     }
 }
 
 async fn supply(
-    context: &Context,
+    health: &Health,
+    dialer: &NodeDialer,
     node: &Address,
     sent: &mut Sent,
     scripts: &[(Sha, Bytes)],
 ) -> Result<(), NodeError> {
-    let seen = context
-        .health
-        .changes()
-        .borrow()
-        .get(node)
-        .and_then(|seen| Some(seen.report.as_ref()?.run_id.clone()));
+    let seen =
+        health.changes().borrow().get(node).and_then(|seen| Some(seen.report.as_ref()?.run_id.clone()));
     if let Some(run_id) = seen.filter(|run_id| *run_id != sent.run_id) {
         *sent = Sent { run_id, scripts: HashSet::new() };
     }
@@ -62,7 +61,7 @@ async fn supply(
     if missing.is_empty() {
         return Ok(());
     }
-    let (mut link, greeting) = context.connect(node, "scripts", Protocol::Resp2).await?;
+    let (mut link, greeting) = dialer.connect(node, "scripts", Protocol::Resp2).await?;
     greeting.run_id().unwrap_or_default().clone_into(&mut sent.run_id);
     missing.iter().for_each(|(_, body)| link.queue(&[b"SCRIPT", &b"LOAD"[..], body]));
     link.flush().await?;

@@ -1,0 +1,12 @@
+//! Control as the admin API, the CLI and the process see it.
+
+mod answers;
+mod facade;
+mod failover;
+
+pub use super::nodes::check::{Finding, check_nodes};
+pub use super::state::backup::TopologyDocument;
+pub use crate::store::{Operation, OperationId, OperationState, Progress};
+pub use answers::{Frozen, Location, ProxyInfo};
+pub use facade::Control;
+pub use failover::{ReplicaRequest, SwitchoverRequest};

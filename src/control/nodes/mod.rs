@@ -1,0 +1,11 @@
+//! Control's conversations with nodes, other than probes, failover and copying.
+
+pub mod check;
+mod dial;
+pub mod facts;
+pub mod fence;
+pub mod scripts;
+pub mod sentinel;
+pub mod settings;
+
+pub use dial::{NODE_TIMEOUT, NodeDialer};
