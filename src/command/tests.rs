@@ -89,6 +89,39 @@ fn keys_that_redis_does_not_declare_are_found() {
     }
 }
 
+#[test]
+fn a_modules_rows_win_over_what_it_declares_with_or_without_subcommands() {
+    let row = |name: &str| {
+        let mut row = b"*6\r\n".to_vec();
+        write::bulk(&mut row, name);
+        [row, b":-1\r\n*0\r\n:1\r\n:1\r\n:1\r\n".to_vec()].concat()
+    };
+    let names = "json.mset json.debug ts.nrange ts.read tdigest.merge ft.mget ft.config|set ft.cursor|read _ft.search";
+    let mut reply = Vec::new();
+    write::array(&mut reply, names.split(' ').count());
+    reply.extend(names.split(' ').flat_map(row));
+    let mut learned = Learned::default();
+    learned.add(&Value::parse(&reply.into()).unwrap());
+
+    let refused = Action::Refused(rows::ONE_NODE);
+    for (request, action, keys) in [
+        ("JSON.MSET a $ 1 b $ 2", Action::Forward, "a b"),
+        ("JSON.DEBUG MEMORY a $", Action::Forward, "a"),
+        ("TS.NRANGE 2 a b - +", Action::Forward, "a b"),
+        ("TS.READ a 0 BLOCK 10 1", Action::Block(Timeout::SeriesOption), "a"),
+        ("TDIGEST.MERGE a 2 b c OVERRIDE", Action::Forward, "a b c"),
+        ("FT.MGET index a", Action::Forward, ""),
+        ("FT.CURSOR READ index 7", Action::Page(Pager::Results), ""),
+        ("FT.CONFIG SET TIMEOUT 1", refused, ""),
+        ("_FT.SEARCH index *", refused, "index"),
+    ] {
+        let words: Vec<_> = request.split(' ').collect();
+        let (own, found) = learned.describe(0, &words);
+        let found: Vec<_> = found.iter().map(|key| words[key.position]).collect();
+        assert_eq!((own, found.join(" ").as_str()), (Some(action), keys), "{request}");
+    }
+}
+
 fn how_served(command: &Command) -> Option<(u8, String)> {
     let (order, text) = match (command.action, &command.keys) {
         (Action::Container, _) => return None,

@@ -7,16 +7,20 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-const UNNAMED: [&str; 3] = ["FT.SEARCH index *", "TS.MRANGE - + FILTER a=b", "OTHER.LIST"];
+const UNNAMED: [&str; 3] = ["FT.SEARCH index *", "TS.MRANGE - + FILTER a=b", "OTHER.LIST all"];
 
 /// The folder holds the module.
 fn with_module(shards: usize, replicas: usize, config: &str) -> (Deployment, TempDir) {
+    with_module_on(Server::UnderTest, shards, replicas, config)
+}
+
+fn with_module_on(server: Server, shards: usize, replicas: usize, config: &str) -> (Deployment, TempDir) {
     let dir = scratch_dir();
     let library = dir.path().join("modules.so");
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/wire/modules.c");
     run(Command::new("cc").args(["-shared", "-fPIC", "-Wall", "-Werror", source, "-o"]).arg(&library))
         .success();
-    let node = Node::builder().config(format!("loadmodule {}", library.display()));
+    let node = Node::builder().server(server).config(format!("loadmodule {}", library.display()));
     (Deployment::over(Shard::start_many(shards, replicas, &node), config), dir)
 }
 
@@ -63,6 +67,17 @@ fn with_one_shard_commands_without_named_keys_are_forwarded_and_stand_against_a_
     let advice = site.keyway.operate("/advice", json!({"seconds": 0}))["result"].take();
     assert_eq!(advice["findings"][0]["commands"], json!(["ft.search", "other.list", "ts.mrange"]));
     assert_eq!(advice["pins"], json!([]));
+}
+
+#[test]
+fn mixed_servers_that_report_no_key_specifications_get_the_same_rows() {
+    let (site, _module) = with_module_on(Server::Redis6, 2, 0, "");
+    let (mut client, keys) = (site.client(), ["a", "b"].map(|shard| site.keyway.key_on(shard, "key")));
+    client.ok(cmd!["MSET", keys[0], 1, keys[1], 2]);
+    assert_eq!(client.call(cmd!["JSON.MGET", keys[0], keys[1], "$"]), ["1", "2"]);
+    for request in UNNAMED {
+        client.fails(request, "does not name its keys");
+    }
 }
 
 #[test]

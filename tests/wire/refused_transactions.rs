@@ -18,6 +18,15 @@ fn assert_discarded(reply: Reply, cause: &str) {
 
 #[test]
 fn nothing_of_a_transaction_runs_on_a_node_that_refuses_multi_or_exec() {
+    assert_nothing_runs_on(Server::UnderTest);
+}
+
+#[test]
+fn mixed_servers_that_word_their_refusals_otherwise_run_nothing_either() {
+    assert_nothing_runs_on(Server::Redis6);
+}
+
+fn assert_nothing_runs_on(server: Server) {
     for (config, cause) in [
         ("user default on nopass ~* &* +@all -@transaction", "NOPERM"),
         ("user default on nopass ~* &* +@all -multi", "NOPERM"),
@@ -27,7 +36,7 @@ fn nothing_of_a_transaction_runs_on_a_node_that_refuses_multi_or_exec() {
         ("rename-command MULTI \"\"", "unknown command"),
         ("rename-command EXEC \"\"\nrename-command DISCARD \"\"", "unknown command"),
     ] {
-        let site = over(&Node::builder().config(config));
+        let site = over(&Node::builder().server(server).config(config));
         let mut client = site.client();
         assert_discarded(exec(&mut client, &["INCR k"]), cause);
         assert_discarded(exec(&mut client, &["SELECT 1", "INCR k"]), cause);

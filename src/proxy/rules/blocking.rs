@@ -84,6 +84,7 @@ mod tests {
         assert_eq!(after("BLPOP a 2", Timeout::LastSeconds, 5000), Some((2, "0.0015".into())));
         assert_eq!(after("BLPOP a 0", Timeout::LastSeconds, 500), None);
         assert_eq!(after("XREAD BLOCK 900 STREAMS a $", Timeout::BlockOption, 500), Some((2, "400".into())));
+        assert_eq!(after("TS.READ block 0 BLOCK 900 1", Timeout::SeriesOption, 500), Some((4, "400".into())));
         assert_eq!(after("XREADGROUP GROUP block 7 STREAMS block 7", Timeout::BlockOption, 1), None);
     }
 }
