@@ -89,6 +89,8 @@ impl Control {
             Change::Failover(shard) => {
                 let replica = start(nodes, true);
                 self.promote(nodes, shard, replica);
+                // A replica becomes a witness only once it is in sync.
+                self.replicate(nodes, shard);
             }
             Change::Move => self.move_keys(nodes),
         }

@@ -88,6 +88,11 @@ fn requests_keep_their_order_and_run_at_most_once_through_any_faults() {
 }
 
 #[test]
+fn a_confirmed_write_outlives_its_master() {
+    assert_eq!(failure(2000..2750, "failover.durability = 'replicated'", storm), None);
+}
+
+#[test]
 fn replies_stay_within_the_byte_budget_and_a_paused_client_gets_them_all() {
     const BUDGET: usize = 8 * LARGE;
     /// The narrowest window, which is all that can be in flight when the client is paused.
