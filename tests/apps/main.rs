@@ -4,6 +4,7 @@
 mod support;
 
 mod advice;
+mod chords;
 mod command_line;
 mod frameworks;
 mod growth;
