@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::data;
 use crate::rivals::{DOWN_AFTER_MS, Directory, Rival, TAG, TUNED_DOWN_AFTER_MS};
-use crate::support::{Client, Node, PATIENCE, Writers, cmd, wait_for, wait_until};
+use crate::support::{Client, Node, TIMEOUT, Writers, cmd, wait_for, wait_until};
 use crate::table::{self, millis, row, verdict};
 
 /// After this the hasty writer asks again who the master is, which gives the peers their best gap.
@@ -93,7 +93,7 @@ fn trial(rival: &Rival, fault: Fault) -> Outcome {
     data::fill(&mut connect(), old_keys.iter().cloned(), 100);
     // After a first sync, a master sends nothing more until the replica's next report, up to a second later.
     wait_until("the replicas have the old keys", || nodes.iter().all(|node| node.call("DBSIZE").int() > 0));
-    let [hasty, patient] = [("hasty", HASTY_TIMEOUT), ("patient", PATIENCE)]
+    let [hasty, patient] = [("hasty", HASTY_TIMEOUT), ("patient", TIMEOUT)]
         .map(|(name, timeout)| writer(name, directory.clone(), timeout));
     // A second or so, in which every system learns that its replicas are fit.
     patient.wait_for_more(1_000);

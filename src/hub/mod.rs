@@ -3,7 +3,7 @@
 //! Control publishes a [`View`] and waits for the workers to settle on it. Workers leave hints and
 //! observations for control and admin to read.
 
-mod crossings;
+mod cross_slot;
 mod events;
 mod hot_keys;
 mod node_settings;
@@ -19,7 +19,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-pub use crossings::{Crossing, Crossings};
+pub use cross_slot::{CrossSlotLog, CrossSlotRequest};
 pub use events::{Event, Events};
 pub use hot_keys::{HotKey, HotKeys};
 pub use node_settings::{MAX_NODE_SETTINGS, NodeSetting, NodeSettings, SettingsByName, is_depended_on};
@@ -70,7 +70,7 @@ pub struct Hub {
     pub events: Events,
     pub scripts: Scripts,
     pub node_settings: NodeSettings,
-    pub crossings: Crossings,
+    pub cross_slot: CrossSlotLog,
     pub hot_keys: HotKeys,
     settings: ArcSwap<Settings>,
     view: ArcSwap<Option<Arc<View>>>,
@@ -94,7 +94,7 @@ impl Hub {
             events: Events::default(),
             scripts: Scripts::default(),
             node_settings: NodeSettings::default(),
-            crossings: Crossings::default(),
+            cross_slot: CrossSlotLog::default(),
             hot_keys: HotKeys::default(),
             view: ArcSwap::default(),
             serial: AtomicU64::new(0),

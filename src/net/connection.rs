@@ -104,7 +104,7 @@ impl Connection {
         Ok(Connection { stream, peer, is_tls: dialer.tls.is_some(), timeout, output, input, scanner })
     }
 
-    /// Holds the opening conversation.
+    /// Logs in, names the link, and reads what the node is.
     pub async fn greet(
         &mut self,
         dialer: &Dialer,

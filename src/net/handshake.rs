@@ -1,4 +1,4 @@
-//! The one opening conversation for every kind of link, without its I/O.
+//! The one handshake for every kind of link, without its I/O.
 //!
 //! The link is named before the fence is read. A leader raises the fence before it kills links by
 //! name, so a stale proxy's link is either refused here or killed there.

@@ -6,7 +6,7 @@ use futures_util::future::{BoxFuture, FutureExt, ready};
 
 use super::member::Member;
 use super::record::Record;
-use crate::hub::Crossing;
+use crate::hub::CrossSlotRequest;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {
@@ -42,8 +42,8 @@ pub trait Store: fmt::Display + Send + Sync {
         ready(Ok(Vec::new())).boxed()
     }
 
-    /// The crossings that the other proxies have shared.
-    fn peer_crossings(&self) -> Pending<'_, Vec<Crossing>> {
+    /// The cross-slot requests that the other proxies have shared.
+    fn peer_cross_slot_requests(&self) -> Pending<'_, Vec<CrossSlotRequest>> {
         ready(Ok(Vec::new())).boxed()
     }
 }

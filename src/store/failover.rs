@@ -173,8 +173,9 @@ pub struct Change {
     pub reason: String,
     /// The last offset that the master was seen at, which clears a replica that is out of sync and has it.
     pub reached: Option<u64>,
-    /// The run id of the master that is being replaced. It may stand again if its successor dies.
-    pub deposed: Option<String>,
+    /// The run id of the master that is being replaced. It may be elected again if its successor dies.
+    #[serde(rename = "deposed")]
+    pub old_master_run_id: Option<String>,
     pub request: Option<Request>,
 }
 

@@ -8,7 +8,7 @@ const HEAD: &str = "POST /api/v1/freeze HTTP/1.1\r\nHost: localhost\r\nContent-T
 
 fn send(keyway: &Keyway, bytes: &str) -> TcpStream {
     let mut stream = TcpStream::connect(keyway.admin_address()).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     stream.write_all(bytes.as_bytes()).unwrap();
     stream
 }

@@ -194,7 +194,7 @@ fn sigusr2_restarts_in_place_and_tells_systemd_the_new_pid() {
     let (node, dir) = (Node::start(), scratch_dir());
     let path = dir.path().join("notify");
     let systemd = UnixDatagram::bind(&path).unwrap();
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
     let hear = |start: &str| loop {
         let mut message = [0; 64];
         let length = systemd.recv(&mut message).unwrap();

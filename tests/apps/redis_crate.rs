@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use redis::{Commands, Connection, RedisResult, Script};
 
 use crate::recipes::recipe;
-use crate::support::{Deployment, PATIENCE};
+use crate::support::{Deployment, TIMEOUT};
 use crate::workload::assert_nothing_refused_or_misplaced;
 
 #[test]
@@ -60,7 +60,7 @@ fn transfer(link: &mut Connection) -> RedisResult<()> {
 
 fn messages(link: &mut Connection, other: &mut Connection) -> RedisResult<()> {
     let mut subscriber = other.as_pubsub();
-    subscriber.set_read_timeout(Some(PATIENCE))?;
+    subscriber.set_read_timeout(Some(TIMEOUT))?;
     subscriber.subscribe("news")?;
     assert_eq!(link.publish::<_, _, u32>("news", "extra")?, 1);
     assert_eq!(subscriber.get_message()?.get_payload::<String>()?, "extra");

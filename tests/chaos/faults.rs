@@ -15,7 +15,7 @@ use crate::site::{BACKEND_TIMEOUT, Site, describe};
 use crate::support::{Client, Node, Party, Process, Shard, wait_for};
 
 /// Long enough for keyway to see that a replica has fallen behind.
-const LAPSE: Duration = Duration::from_millis(1_500);
+const OUT_OF_SYNC_AFTER: Duration = Duration::from_millis(1_500);
 
 #[derive(Clone, Copy, Debug)]
 pub enum ShardFault {
@@ -285,7 +285,7 @@ impl Strike<'_> {
             }
             ShardFault::PartitionReplicasThenKillMaster => {
                 direction.partition(site, &replicas, master, || {
-                    sleep(LAPSE + span / 2);
+                    sleep(OUT_OF_SYNC_AFTER + span / 2);
                     self.kill(master);
                 });
             }

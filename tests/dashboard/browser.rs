@@ -10,7 +10,7 @@ use base64::Engine;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::support::{PATIENCE, scratch_dir, supervised, wait_for, wait_until};
+use crate::support::{TIMEOUT, scratch_dir, supervised, wait_for, wait_until};
 
 const FLAGS: [&str; 12] = [
     "--headless",
@@ -43,7 +43,7 @@ pub struct Browser {
 impl Browser {
     pub fn open(url: &str) -> Browser {
         let (ours, theirs) = UnixStream::pair().unwrap();
-        ours.set_read_timeout(Some(PATIENCE)).unwrap();
+        ours.set_read_timeout(Some(TIMEOUT)).unwrap();
         let profile = scratch_dir();
         let mut command = Command::new("sh");
         // Chromium reads descriptor 3 and writes descriptor 4.

@@ -143,7 +143,7 @@ fn a_replica_that_was_cut_off_is_stale_even_for_a_proxy_that_restarts() {
     master.call("ACL SETUSER default -psync -sync");
     master.call("CLIENT KILL TYPE replica");
     site.client().ok("SET k missed");
-    wait_until("the lapse is stored", || is_any_out_of_sync(&site.keyway));
+    wait_until("the replica is stored as out of sync", || is_any_out_of_sync(&site.keyway));
     site.keyway.kill();
     master.kill();
     site.keyway.restart();

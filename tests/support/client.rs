@@ -1,4 +1,4 @@
-//! A blocking client that sends what it is told and nothing else: no greeting, retry or reconnect.
+//! A blocking client that sends what it is told and nothing else: no handshake, retry or reconnect.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
@@ -11,7 +11,7 @@ use socket2::Socket;
 
 use super::reply::Reply;
 use super::request::Request;
-use super::wait::PATIENCE;
+use super::wait::TIMEOUT;
 
 trait Transport: Read + Write + Send {}
 impl<T: Read + Write + Send> Transport for T {}
@@ -150,7 +150,7 @@ impl Client {
     pub fn is_silent_for(&mut self, period: Duration) -> bool {
         self.set_timeout(period);
         let silent = self.stream.fill_buf().is_err_and(|error| is_timeout(&error));
-        self.set_timeout(PATIENCE);
+        self.set_timeout(TIMEOUT);
         silent
     }
 
@@ -229,8 +229,8 @@ fn dial(address: &str) -> io::Result<Arc<Socket>> {
             stream.into()
         }
     };
-    socket.set_read_timeout(Some(PATIENCE))?;
-    socket.set_write_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
+    socket.set_write_timeout(Some(TIMEOUT))?;
     Ok(Arc::new(socket))
 }
 

@@ -45,5 +45,5 @@ pub use reply::Reply;
 pub(crate) use request::cmd;
 pub use request::{Arg, Request, slot_of};
 pub use tls::{Authority, Identity};
-pub use wait::{PATIENCE, holds_for, wait_for, wait_until};
+pub use wait::{TIMEOUT, holds_for, wait_for, wait_until};
 pub use writers::{Audit, Writers};

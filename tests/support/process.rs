@@ -74,7 +74,7 @@ impl Finished {
     }
 }
 
-/// Runs a program to its end, which must come within [`PATIENCE`](super::wait::PATIENCE).
+/// Runs a program to its end, which must come within [`TIMEOUT`](super::wait::TIMEOUT).
 #[track_caller]
 pub fn run(command: &mut Command) -> Finished {
     let dir = scratch_dir();

@@ -1,4 +1,4 @@
-//! What a client says about its own connection: greetings, logins, names and resets.
+//! What a client says about its own connection: handshakes, logins, names and resets.
 
 use crate::like_redis::assert_like_redis;
 use crate::support::*;

@@ -47,7 +47,7 @@ fn a_million_commands_through_redis_cli_pipe_are_applied_in_bounded_memory() {
         // A slow node makes the proxy choose between buffering the input and leaving it unread.
         site.shard("a").master.call("CLIENT PAUSE 1000 WRITE");
         let pipe = Process::start(pipe);
-        // In steps, so that patience runs out on a stall and not on a slow machine.
+        // In steps, so that the timeout expires on a stall and not on a slow machine.
         for round in (10..=1000).step_by(10) {
             let count = || site.client().call("INCRBY counter:999 0").int();
             wait_until(&format!("round {round} is applied"), || count() >= round);

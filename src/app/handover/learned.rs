@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use serde::{Deserialize, Serialize};
 
-use crate::hub::{Crossing, Event, Hub, Sha};
+use crate::hub::{CrossSlotRequest, Event, Hub, Sha};
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -12,7 +12,8 @@ pub struct Learned {
     /// Script bodies in base64, since clients go on calling them by their SHA.
     scripts: Vec<String>,
     /// Cross-slot requests. Without them, `shard add` could not warn that they would start to fail.
-    crossings: Vec<Crossing>,
+    #[serde(rename = "crossings")]
+    cross_slot_requests: Vec<CrossSlotRequest>,
     events: Vec<Event>,
 }
 
@@ -20,7 +21,7 @@ impl Learned {
     pub fn of(hub: &Hub) -> Learned {
         Learned {
             scripts: hub.scripts.bodies().iter().map(|body| BASE64.encode(body)).collect(),
-            crossings: hub.crossings.list(),
+            cross_slot_requests: hub.cross_slot.list(),
             events: hub.events.list(),
         }
     }
@@ -29,7 +30,7 @@ impl Learned {
         for body in self.scripts.iter().filter_map(|body| BASE64.decode(body).ok()) {
             hub.scripts.remember(Sha::of(&body), &body);
         }
-        self.crossings.into_iter().for_each(|crossing| hub.crossings.record(crossing));
+        self.cross_slot_requests.into_iter().for_each(|request| hub.cross_slot.record(request));
         hub.events.restore(self.events);
     }
 }

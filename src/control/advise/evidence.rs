@@ -8,7 +8,7 @@ use foldhash::fast::FixedState;
 use super::shape::Shape;
 use super::usage::{Key, Usage};
 use crate::hash::Glob;
-use crate::hub::Crossing;
+use crate::hub::CrossSlotRequest;
 use crate::topology::Layout;
 
 /// Enough to show every family that has a thousandth of the keys.
@@ -32,7 +32,7 @@ pub struct Evidence {
     /// One request of each shape that used several keys.
     pub usages: Vec<Usage>,
     /// The commands that were seen and that need a single shard, under any pins.
-    pub unpinnable: Vec<Crossing>,
+    pub unpinnable: Vec<CrossSlotRequest>,
     pub stored: Vec<Stored>,
     /// How many requests with keys were seen.
     pub requests: u64,
@@ -89,8 +89,8 @@ impl Evidence {
     }
 
     /// Notes a request that a proxy recorded.
-    pub fn add_recorded(&mut self, crossing: Crossing) {
-        if crossing.needs_one_shard() { self.unpinnable.push(crossing) } else { self.add(crossing.into()) }
+    pub fn add_recorded(&mut self, request: CrossSlotRequest) {
+        if request.needs_one_shard() { self.unpinnable.push(request) } else { self.add(request.into()) }
     }
 
     /// Notes a key that a request used without needing any other beside it.
@@ -106,7 +106,7 @@ impl Evidence {
     }
 
     /// The requests that fail on more than one shard under the pins in force.
-    pub fn crossing(&self) -> impl Iterator<Item = &Usage> {
+    pub fn cross_slot_usages(&self) -> impl Iterator<Item = &Usage> {
         self.usages.iter().filter(|usage| usage.crosses(&self.layout))
     }
 

@@ -1,7 +1,7 @@
 //! Finds the pins under which the traffic keeps working on more shards.
 //!
 //! [`survey`] gathers [`evidence`]: from `MONITOR`, which alone shows the keys that scripts touch,
-//! from the crossings that the fleet's workers recorded, and from a [`sample`] of the stored keys.
+//! from the cross-slot requests that the fleet's workers recorded, and from a [`sample`] of the stored keys.
 //! [`pins`] and [`report`] then reason over it without I/O.
 
 mod evidence;

@@ -22,7 +22,7 @@ const MAX_PREFIXES: usize = 32;
 pub fn advise(evidence: &Evidence) -> Vec<Pin> {
     let (mut tied, mut rest): (Vec<&Usage>, Vec<&Usage>) =
         evidence.usages.iter().partition(|usage| usage.crosses(&evidence.layout));
-    // A new pin overrides hash tags and later pins, so it can part keys that were together.
+    // A new pin overrides hash tags and later pins, so it can separate keys that were together.
     loop {
         let layout = holding(evidence, &tied);
         let before = tied.len();

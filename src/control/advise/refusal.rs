@@ -8,7 +8,7 @@ use crate::control::error::ControlError;
 use crate::control::fleet::Settler;
 use crate::control::state::State;
 use crate::hash::Glob;
-use crate::hub::{Crossing, Hub};
+use crate::hub::{CrossSlotRequest, Hub};
 use crate::topology::Layout;
 
 const EXAMPLES: usize = 3;
@@ -19,15 +19,19 @@ pub async fn refuse_second_shard(hub: &Hub, state: &State, settler: &Settler) ->
     if state.record().topology.shards.len() > 1 {
         return Ok(());
     }
-    let recorded = settler.crossings().await?;
+    let recorded = settler.cross_slot_requests().await?;
     let (record, settings) = (state.record(), hub.settings());
     objection(recorded, &record.topology.layout, &settings.config.clients.split_transactions)
         .map_or(Ok(()), |reason| Err(ControlError::Conflict(reason)))
 }
 
-fn objection(recorded: Vec<Crossing>, layout: &Layout, split_transactions: &[Glob]) -> Option<String> {
-    let unpinnable = recorded.iter().filter(|crossing| crossing.needs_one_shard());
-    let unpinnable: BTreeSet<_> = unpinnable.map(Crossing::shown_command).collect();
+fn objection(
+    recorded: Vec<CrossSlotRequest>,
+    layout: &Layout,
+    split_transactions: &[Glob],
+) -> Option<String> {
+    let unpinnable = recorded.iter().filter(|request| request.needs_one_shard());
+    let unpinnable: BTreeSet<_> = unpinnable.map(CrossSlotRequest::shown_command).collect();
     if !unpinnable.is_empty() {
         return Some(format!(
             "a second shard would break {}: commands that do not name their keys need a single shard, and no pin \
@@ -55,14 +59,17 @@ mod tests {
     use serde_json::json;
 
     use super::super::fixtures::{evidence, pins, together};
-    use super::{Crossing, Glob, Usage, objection};
+    use super::{CrossSlotRequest, Glob, Usage, objection};
 
     #[test]
     fn old_requests_are_judged_by_the_pins_and_settings_of_today() {
         let batch = Usage { splittable: true, ..together(&["cache:1", "cache:2"]) };
-        let keyless = Crossing { command: "eval".into(), db: 2, keys: Vec::new(), splittable: false };
-        let recorded: Vec<_> =
-            together(&["q:a", "q:b"]).crossings().chain(batch.crossings()).chain([keyless]).collect();
+        let keyless = CrossSlotRequest { command: "eval".into(), db: 2, keys: Vec::new(), splittable: false };
+        let recorded: Vec<_> = together(&["q:a", "q:b"])
+            .cross_slot_requests()
+            .chain(batch.cross_slot_requests())
+            .chain([keyless])
+            .collect();
         let (mut layout, split) = (evidence().layout, [Glob::new("cache:*")]);
 
         let reason = objection(recorded.clone(), &layout, &[]).unwrap();

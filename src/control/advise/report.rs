@@ -9,7 +9,7 @@ use super::groups::{self, Group};
 use super::pins::{self, is_pinned};
 use super::shape::Shape;
 use super::usage::{Script, Usage};
-use crate::hub::Crossing;
+use crate::hub::CrossSlotRequest;
 use crate::topology::Pin;
 
 /// Advice is stored with its operation, and read by a person.
@@ -55,9 +55,9 @@ impl Advice {
     /// `gaps` tells what the evidence lacks.
     pub fn from(evidence: &Evidence, gaps: Vec<String>) -> Advice {
         let pins = pins::advise(evidence);
-        let mut crossing: Vec<&Usage> = evidence.crossing().collect();
-        crossing.sort();
-        let groups = groups::of(&crossing);
+        let mut usages: Vec<&Usage> = evidence.cross_slot_usages().collect();
+        usages.sort();
+        let groups = groups::of(&usages);
         let share = pins::spreadable(evidence, &pins).map(|share| (share * 1000.0).round() / 1000.0);
 
         let mut notes = gaps;
@@ -101,8 +101,8 @@ impl Advice {
 }
 
 impl Finding {
-    fn unpinnable(requests: &[Crossing]) -> Option<Finding> {
-        let shown: BTreeSet<_> = requests.iter().map(Crossing::shown_command).collect();
+    fn unpinnable(requests: &[CrossSlotRequest]) -> Option<Finding> {
+        let shown: BTreeSet<_> = requests.iter().map(CrossSlotRequest::shown_command).collect();
         let commands: BTreeSet<_> = requests.iter().map(|request| request.command.clone()).collect();
         Some(Finding {
             db: requests.iter().map(|request| request.db).min()?,

@@ -84,9 +84,15 @@ impl Adviser {
                 .await?;
 
         // Workers cannot see into scripts, and the check before a second shard must know of those too.
-        let in_scripts = evidence.crossing().filter(|usage| usage.script.is_some());
-        in_scripts.flat_map(Usage::crossings).for_each(|crossing| self.hub.crossings.record(crossing));
-        self.settler.crossings().await?.into_iter().for_each(|crossing| evidence.add_recorded(crossing));
+        let in_scripts = evidence.cross_slot_usages().filter(|usage| usage.script.is_some());
+        in_scripts
+            .flat_map(Usage::cross_slot_requests)
+            .for_each(|request| self.hub.cross_slot.record(request));
+        self.settler
+            .cross_slot_requests()
+            .await?
+            .into_iter()
+            .for_each(|request| evidence.add_recorded(request));
 
         self.operations.report(id, |progress| progress.phase = "sampling".to_owned());
         let record = self.records.latest();

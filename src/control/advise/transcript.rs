@@ -15,7 +15,7 @@ use crate::resp;
 const MAX_LINE: usize = 1 << 20;
 /// The keys of one script or transaction. A larger one only repeats itself.
 const MAX_BATCH_BYTES: usize = 128 << 10;
-/// Clients that left with a `WATCH` open never say so.
+/// `MONITOR` does not show that a client has left, so open `WATCH`es need a limit.
 const MAX_OPEN_TRANSACTIONS: usize = 256;
 
 /// The output of one `MONITOR` link.

@@ -5,7 +5,7 @@ use std::fmt;
 
 use super::shape::Shape;
 use crate::hash::Glob;
-use crate::hub::Crossing;
+use crate::hub::CrossSlotRequest;
 use crate::topology::Layout;
 
 /// A key with its database.
@@ -38,9 +38,9 @@ pub enum Script {
 }
 
 impl Usage {
-    /// Whether this request, or tomorrow's like it, fails on more than one shard.
+    /// Whether this request, or a later one of the same shape, fails on more than one shard.
     ///
-    /// Tags are compared, not slots: keys that share a slot by chance have successors that don't.
+    /// Tags are compared, not slots: if two keys share a slot only by chance, the next such pair will not.
     pub fn crosses(&self, layout: &Layout) -> bool {
         let home = match (self.script, layout.database_pin(self.db)) {
             (Some(Script::Keyless), None) => return true,
@@ -75,11 +75,11 @@ impl Usage {
 
     /// The request as workers record one. A script without keys becomes two: its need for a pin,
     /// and the keys that it touched.
-    pub fn crossings(&self) -> impl Iterator<Item = Crossing> {
-        let short = |(db, key): &Key| (*db, key[..key.len().min(Crossing::MAX_KEY_BYTES)].to_vec());
-        let keys: Vec<Key> = self.keys.iter().take(Crossing::MAX_KEYS).map(short).collect();
+    pub fn cross_slot_requests(&self) -> impl Iterator<Item = CrossSlotRequest> {
+        let short = |(db, key): &Key| (*db, key[..key.len().min(CrossSlotRequest::MAX_KEY_BYTES)].to_vec());
+        let keys: Vec<Key> = self.keys.iter().take(CrossSlotRequest::MAX_KEYS).map(short).collect();
         let needs_pin = (self.script == Some(Script::Keyless)).then(Vec::new);
-        (keys.len() > 1).then_some(keys).into_iter().chain(needs_pin).map(|keys| Crossing {
+        (keys.len() > 1).then_some(keys).into_iter().chain(needs_pin).map(|keys| CrossSlotRequest {
             command: self.command.clone(),
             db: self.db,
             keys,
@@ -88,8 +88,8 @@ impl Usage {
     }
 }
 
-impl From<Crossing> for Usage {
-    fn from(Crossing { command, db, keys, splittable }: Crossing) -> Usage {
+impl From<CrossSlotRequest> for Usage {
+    fn from(CrossSlotRequest { command, db, keys, splittable }: CrossSlotRequest) -> Usage {
         Usage { db, command, script: keys.is_empty().then_some(Script::Keyless), keys, splittable }
     }
 }

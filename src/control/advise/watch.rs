@@ -35,7 +35,7 @@ pub enum Gap {
 }
 
 impl Watch {
-    /// Once this returns, no request escapes notice.
+    /// Every request that the master runs after this returns is seen.
     pub async fn begin(records: Records, dialer: NodeDialer, shard: ShardId) -> Watch {
         Watch { link: monitor(&records, &dialer, shard).await, records, dialer, shard }
     }

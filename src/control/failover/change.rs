@@ -137,7 +137,7 @@ impl Turn<'_> {
             return Step::Settle;
         }
         let why = match election::choose(situation, self.change, &seen) {
-            // A freeze stops changes of master, and going on with a restarted one is none.
+            // A freeze stops changes of master, but keeping a restarted master is not such a change.
             Ok(successor) if may_detach && *successor.0 == sight.shard.master && !is_back && !is_waiting => {
                 return self.store_successor(successor);
             }

@@ -142,7 +142,7 @@ fn generation(sight: &Sight, report: &Report) -> Generation {
 
 /// Whether the process has held the shard's data without a break since it last had it all.
 fn is_intact(sight: &Sight, change: Option<&Change>, report: &Report) -> bool {
-    let was_master = change.is_some_and(|change| change.deposed.as_ref() == Some(&report.run_id));
+    let was_master = change.is_some_and(|change| change.old_master_run_id.as_ref() == Some(&report.run_id));
     (was_master || report.link.as_ref().is_some_and(|link| link.has_synced))
         && generation(sight, report) != Generation::Unrelated
 }
@@ -186,7 +186,7 @@ fn flaws(situation: &Situation, change: &Change) -> String {
     if flaws.is_empty() { "there is no replica".to_owned() } else { flaws.join("; ") }
 }
 
-/// Whether the replica may have vouched for a write, and cannot show what it has.
+/// Whether the replica may have confirmed a write, and cannot show what it has.
 fn is_missing(sight: &Sight, replica: &Replica, seen: &[Candidate]) -> bool {
     // If the master's memory is gone too, waiting brings nothing back.
     let is_beyond_help = sight.master_node().current().is_some_and(|master| !sight.is_recorded(master));

@@ -93,7 +93,7 @@ impl Machine {
         self.answered = Some((inquiry, busy));
     }
 
-    /// Takes the outcome of a command. The node's answer to it must be on the board by now.
+    /// Takes the outcome of a command. The node's answer to it must be among the observations by now.
     pub fn handle_outcome(&mut self, command: &Command, outcome: Result<(), String>, now: Instant) {
         let Command { address, order, .. } = command;
         self.attempts.record(command, outcome.is_ok(), now);

@@ -1,7 +1,7 @@
 //! The leader's work of keeping one master for each shard, with its replicas behind it.
 //!
 //! A [`machine::Machine`] for each shard decides and [`driver`] acts. A master that is down goes
-//! through [`suspicion`], then the stages in [`change`], of which [`election`] is the heart.
+//! through [`suspicion`], then the stages in [`change`], where [`election`] picks its successor.
 //! Meanwhile [`lag`] notes who keeps up, [`witnesses`] who confirms writes, [`repair`] points
 //! replicas where they belong, and [`others`] follows changes that keyway did not make. [`holdings`]
 //! and [`stalls`] remember what must keep a later failover from doing harm.

@@ -11,7 +11,7 @@ use crate::store::Outcome;
 use crate::topology::{Address, Replica};
 
 /// The replicas that someone has promoted. A node that restarted as a master, or has stayed one
-/// since an earlier epoch, is none.
+/// since an earlier epoch, does not count.
 pub fn heirs<'a>(situation: &Situation<'a>) -> impl Iterator<Item = Candidate<'a>> {
     let standing = situation.sight.standing;
     // Those who manage the nodes may have changed master more than once while nobody watched.

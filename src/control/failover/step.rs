@@ -43,7 +43,7 @@ impl Situation<'_> {
         self.sight.record.operation(operation).is_some_and(|operation| operation.cancelling)
     }
 
-    /// Whether most of the live proxies have lost the master, and none knows of an excuse.
+    /// Whether most of the live proxies have lost the master, and none knows it to be merely busy.
     pub fn is_condemned(&self) -> bool {
         self.tally.majority_says_down() && self.tally.busy == 0
     }

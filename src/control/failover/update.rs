@@ -73,7 +73,7 @@ impl Update {
             stage: Stage::Electing,
             reason,
             reached: last.map(|last| last.offset),
-            deposed: self.shard.master_run_id.clone(),
+            old_master_run_id: self.shard.master_run_id.clone(),
             request: None,
         });
     }

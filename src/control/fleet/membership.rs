@@ -239,10 +239,10 @@ impl Membership {
             // The leader reads the cross-slot requests once it has the acknowledgement, so they go first.
             // They wait while requests are held, when every millisecond counts.
             if !self.state.record().holds.is_changing_over() {
-                let crossings = self.hub.crossings.list();
-                if crossings != shared {
-                    self.etcd.share(&crossings, lease).await?;
-                    shared = crossings;
+                let cross_slot_requests = self.hub.cross_slot.list();
+                if cross_slot_requests != shared {
+                    self.etcd.share(&cross_slot_requests, lease).await?;
+                    shared = cross_slot_requests;
                 }
             }
             self.etcd.announce(&member, lease).await?;

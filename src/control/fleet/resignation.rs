@@ -11,12 +11,12 @@ use crate::store::Record;
 
 const ROUND: Duration = Duration::from_millis(250);
 /// The other proxies' votes, and a failover that is merely slow, get this long.
-const PATIENCE: Duration = Duration::from_secs(3);
+const UNREACHABLE_TIMEOUT: Duration = Duration::from_secs(3);
 const ABSTAIN: Duration = Duration::from_secs(3);
 /// A shard that is gone for every proxy would pass the lead around for ever, so the time from one
 /// resignation to the next doubles between these two.
-const LEAST_REST: Duration = Duration::from_secs(30);
-const MOST_REST: Duration = Duration::from_secs(600);
+const MIN_BACKOFF: Duration = Duration::from_secs(30);
+const MAX_BACKOFF: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub struct Resignation {
@@ -27,20 +27,20 @@ pub struct Resignation {
 impl Resignation {
     /// Returns when this proxy should stop leading.
     pub async fn due(&mut self, hub: &Hub, records: &Records, roster: &Roster, health: &Health) {
-        if let Some((at, rest)) = self.last {
-            tokio::time::sleep_until(at + rest).await;
+        if let Some((at, backoff)) = self.last {
+            tokio::time::sleep_until(at + backoff).await;
         }
-        let mut blind_for = Duration::ZERO;
+        let mut unreachable_for = Duration::ZERO;
         let shard = loop {
             sleep(ROUND).await;
             match unreached(hub, &records.latest(), roster, health) {
-                Some(shard) if blind_for >= PATIENCE => break shard,
-                Some(_) => blind_for += ROUND,
-                None => (blind_for, self.last) = (Duration::ZERO, None),
+                Some(shard) if unreachable_for >= UNREACHABLE_TIMEOUT => break shard,
+                Some(_) => unreachable_for += ROUND,
+                None => (unreachable_for, self.last) = (Duration::ZERO, None),
             }
         };
-        let rest = self.last.map_or(LEAST_REST, |(_, rest)| MOST_REST.min(2 * rest));
-        self.last = Some((Instant::now(), rest));
+        let backoff = self.last.map_or(MIN_BACKOFF, |(_, backoff)| MAX_BACKOFF.min(2 * backoff));
+        self.last = Some((Instant::now(), backoff));
         let message = format!("proxy {} gives up the lead: it cannot reach this shard", hub.proxy_id);
         hub.events.warn("fleet", Some(&shard), message);
     }
@@ -53,17 +53,17 @@ pub async fn abstain(roster: &Roster) {
     roster.set_abstains(false);
 }
 
-/// The name of a shard that another proxy may see more of.
+/// The name of a shard that this proxy cannot reach, though another may.
 fn unreached(hub: &Hub, record: &Record, roster: &Roster, health: &Health) -> Option<String> {
     let down_after = hub.settings().config.failover.down_after;
     let shard = record.topology.shards.iter().find(|shard| {
         let tally = roster.tally(shard);
-        health.look(record, shard, |sight| is_blind(sight, tally, down_after))
+        health.look(record, shard, |sight| is_unreachable(sight, tally, down_after))
     });
     shard.map(|shard| shard.name.clone())
 }
 
-fn is_blind(sight: &Sight, tally: Tally, down_after: Duration) -> bool {
+fn is_unreachable(sight: &Sight, tally: Tally, down_after: Duration) -> bool {
     let misses_replicas = !sight.shard.replicas.is_empty() && sight.answering().next().is_none();
     tally.live > 1 && if tally.majority_says_down() { misses_replicas } else { sight.is_down(down_after) }
 }

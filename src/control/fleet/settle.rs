@@ -12,7 +12,7 @@ use crate::control::health::Publisher;
 use crate::control::nodes::NodeDialer;
 use crate::control::nodes::fence::{self, ProxyLink, unless_forbidden};
 use crate::control::state::{Fleet, Roster, State};
-use crate::hub::{Crossing, Hub};
+use crate::hub::{CrossSlotRequest, Hub};
 use crate::net::{Connection, NodeError};
 use crate::resp::Protocol;
 use crate::store::{Hold, Member, Record, Store, StoreError};
@@ -92,9 +92,9 @@ impl Settler {
     }
 
     /// The requests that crossed slots on any live proxy, up to now.
-    pub async fn crossings(&self) -> Result<Vec<Crossing>, ControlError> {
+    pub async fn cross_slot_requests(&self) -> Result<Vec<CrossSlotRequest>, ControlError> {
         if !self.roster.fleet().peers.is_empty() {
-            // A proxy shares its crossings before it acknowledges a record, so a new record collects them all.
+            // A proxy shares them before it acknowledges a record, so a new record collects them all.
             self.state
                 .commit(|record| {
                     record.version += 1;
@@ -103,9 +103,9 @@ impl Settler {
                 .await?;
             self.peers_reach(self.state.record().version).await;
         }
-        let mut crossings = self.hub.crossings.list();
-        crossings.extend(self.store.peer_crossings().await?);
-        Ok(crossings)
+        let mut cross_slot_requests = self.hub.cross_slot.list();
+        cross_slot_requests.extend(self.store.peer_cross_slot_requests().await?);
+        Ok(cross_slot_requests)
     }
 
     /// A proxy that was given up on is not waited for again until it shows a sign of life.

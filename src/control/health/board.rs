@@ -1,4 +1,4 @@
-//! Where the probes leave what they find, and everyone else reads it.
+//! The latest observation of each node, which the probes write and the rest of control reads.
 
 use std::net::SocketAddr;
 
@@ -13,7 +13,7 @@ use crate::hub::ShardView;
 use crate::store::Record;
 use crate::topology::{Address, Shard, ShardId};
 
-/// The latest observation of each node. Clones share them.
+/// Clones share their observations.
 #[derive(Clone)]
 pub struct Health {
     records: Records,
@@ -30,7 +30,7 @@ impl Health {
         self.observations.subscribe()
     }
 
-    /// Where the node's name last led.
+    /// What the node's name last resolved to.
     pub fn socket(&self, address: &Address) -> Option<SocketAddr> {
         self.observations.borrow().get(address)?.socket
     }
@@ -57,7 +57,7 @@ impl Health {
         self.look(record, shard, |sight| serving::shard_view(sight, terms))
     }
 
-    /// Edits what is known of a watched node. `edit` says whether that is news, as does the result.
+    /// Edits what is known of a watched node. Watchers wake if `edit` returns true, which is also the result.
     pub fn update(&self, address: &Address, edit: impl FnOnce(&mut Observation) -> bool) -> bool {
         self.update_all(|nodes| nodes.get_mut(address).is_some_and(edit))
     }

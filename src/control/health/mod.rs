@@ -1,7 +1,7 @@
 //! What this proxy sees of the nodes. Every proxy probes every node; none changes one from here.
 //!
-//! Probes leave an [`Observation`] of each node in [`Health`]. A [`Sight`] sets those of one shard
-//! beside the record, and from it come the shard's gate, this proxy's vote and failover's decisions.
+//! Probes leave an [`Observation`] of each node in [`Health`]. A [`Sight`] joins those of one
+//! shard with the record, and from it come the shard's gate, this proxy's vote and failover's decisions.
 
 mod board;
 mod flaws;

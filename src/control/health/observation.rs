@@ -12,20 +12,20 @@ use crate::topology::{Address, ShardId};
 /// A node that is silent for less is merely slow, and its last report still stands.
 pub const SLOW: Duration = Duration::from_millis(500);
 
-/// Less silence is no news, or every probe of a distant node would be.
+/// A shorter silence wakes no watcher; otherwise every probe of a distant node would.
 pub const NOTICED: Duration = Duration::from_millis(100);
 /// Redis's default `busy-reply-threshold`.
 const BUSY_AFTER: Duration = Duration::from_secs(5);
-/// A script that is first seen later was sent into the silence, and does not explain it.
+/// A script that is first seen later was sent to a node that was already silent, and so is not the cause.
 const ONSET: Duration = Duration::from_millis(150);
-/// A clock that jumps further tells of this proxy's own stall, and nothing of the node.
+/// A longer gap between ticks means that this proxy stalled, so it does not count against the node.
 const STALL: Duration = Duration::from_millis(250);
 
 pub type Observations = HashMap<Address, Observation>;
 
 #[derive(Clone, Debug, Default)]
 pub struct Observation {
-    /// Where its name last led.
+    /// What its name last resolved to.
     pub socket: Option<SocketAddr>,
     pub contact: Contact,
     /// When the oldest question that it has not answered was asked.
@@ -90,7 +90,7 @@ impl Observation {
         self.heard(Contact::Answered) || changed
     }
 
-    /// Ends the silence. Says whether that is news.
+    /// Ends the silence. Returns whether watchers should wake.
     pub fn heard(&mut self, contact: Contact) -> bool {
         let news = self.contact != contact || self.silence >= NOTICED;
         self.contact = contact;
@@ -101,7 +101,7 @@ impl Observation {
     }
 
     /// Counts the `elapsed` time up to `now` as silence, if an answer was owed throughout.
-    /// Says whether that is news.
+    /// Returns whether watchers should wake.
     pub fn wait(&mut self, now: Instant, elapsed: Duration, script_is_running: impl Fn() -> bool) -> bool {
         let Some(owed) = self.asked_at.map(|asked_at| now.saturating_duration_since(asked_at)) else {
             return false;

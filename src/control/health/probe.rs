@@ -47,9 +47,9 @@ pub struct Probe {
     pub changed: Notify,
 }
 
-/// The probe's link, and the process that it has been introduced to.
+/// The probe's link, and what is known of the process behind it.
 #[derive(Default)]
-struct Acquaintance {
+struct Session {
     link: Option<Connection>,
     run_id: Option<String>,
     mode: Mode,
@@ -76,7 +76,7 @@ impl Probe {
         );
     }
 
-    /// Apart from the questions, so that a resolver that hangs or fails leaves the last answer in use.
+    /// Runs apart from the probing, so that a resolver that hangs or fails leaves the last answer in use.
     async fn resolve(&self, sockets: &watch::Sender<Vec<SocketAddr>>) {
         if let Ok(ip) = self.address.host.parse() {
             sockets.send_replace(vec![SocketAddr::new(ip, self.address.port)]);
@@ -98,7 +98,7 @@ impl Probe {
 
     async fn ask(&self, sockets: &watch::Sender<Vec<SocketAddr>>) {
         let health = &self.health;
-        let (mut alarm, mut known) = (self.alarm.subscribe(), Acquaintance::default());
+        let (mut alarm, mut known) = (self.alarm.subscribe(), Session::default());
         let (mut resolved, mut alarmed) = (sockets.subscribe(), Instant::now());
         let mut is_calm = false;
         loop {
@@ -166,7 +166,7 @@ impl Probe {
     async fn question(
         &self,
         sockets: &[SocketAddr],
-        known: &mut Acquaintance,
+        known: &mut Session,
         is_calm: bool,
     ) -> Result<Report, NodeError> {
         let mut answered = None;
@@ -212,7 +212,7 @@ impl Probe {
     async fn ask_briefly(
         &self,
         link: &mut Connection,
-        known: &mut Acquaintance,
+        known: &mut Session,
     ) -> Result<Option<Report>, NodeError> {
         let Some((whole, at)) = known.whole.as_ref().filter(|_| known.run_id.is_some()) else {
             return Ok(None);
@@ -225,7 +225,7 @@ impl Probe {
             return Ok(None);
         }
         match link.call(&Report::BRIEF).await {
-            // The whole tells whether it is in trouble.
+            // The whole of `INFO` tells whether it is in trouble.
             Err(NodeError::Refused(reply)) => {
                 known.refuses_brief = reply.starts_with("ERR");
                 Ok(None)

@@ -19,7 +19,7 @@ const INSPECT: Duration = Duration::from_secs(30);
 /// and how soon after an inspection that failed.
 const INSPECT_AGAIN: Duration = Duration::from_secs(2);
 const SAMPLED_KEYS: usize = 16;
-/// Fewer could all belong to one other shard by chance.
+/// Fewer sampled keys could all belong to one other shard by chance.
 const TELLING_KEYS: usize = 5;
 
 /// The questions about its settings that one process of a node is asked on the probe's link.
@@ -35,7 +35,7 @@ impl Survey {
         self.due.is_none_or(|due| due <= Instant::now())
     }
 
-    /// Brings the settings on the board up to date, and calls for an inspection if the rights have changed.
+    /// Brings the settings in the observation up to date, and calls for an inspection if the rights have changed.
     pub async fn refresh(
         &mut self,
         probe: &Probe,
@@ -88,7 +88,7 @@ pub async fn introduce(probe: &Probe, link: &mut Connection, report: &Report) ->
         owners.all(|owner| owner == first).then(|| view.topology.shards[first].id)
     });
     probe.health.update(&probe.address, |node| {
-        // A longer limit would leave a frozen master in office for as long.
+        // A longer limit would delay the failover of a frozen master by as much.
         node.busy_after = limit.map(|limit| Duration::from_millis(limit.clamp(0, 60_000) as u64));
         node.keys_of = keys_of;
         false

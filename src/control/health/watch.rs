@@ -145,12 +145,12 @@ impl Monitor {
 }
 
 fn count_silence(hub: &Hub, health: &Health, record: &Record, now: Instant, elapsed: Duration) {
-    // Past every limit that silence is held against, more of it is no news.
+    // Once a silence exceeds every timeout, more of it changes no decision and wakes nobody.
     let settings = hub.settings();
     let longest = settings.config.failover.down_after.max(settings.config.backend.timeout) + REPUBLISH;
     health.update_all(|nodes| {
         let mut news = false;
-        // While all is well, no answer has been owed for as long as a tick.
+        // While all is well, no probe has waited a whole tick for its reply.
         if !nodes.values().any(|node| node.asked_at.is_some_and(|asked_at| asked_at + elapsed <= now)) {
             return news;
         }

@@ -130,7 +130,7 @@ impl Attempt {
                 continue;
             }
             let costs = self.costs(&slots);
-            // A move that must fail had better do so before any slot has flipped.
+            // If the move is bound to fail, it should fail before any slot has flipped.
             let batch = match costs.iter().find(|(_, cost)| **cost > self.longest_hold()) {
                 Some((&slot, _)) => Batch { slots: [slot].into_iter().collect(), until_ready: true },
                 None => choose(&slots, &costs, stalled),
@@ -247,7 +247,7 @@ impl Attempt {
 
     /// The work under the hold. Returns the slots that may flip.
     pub async fn finish(&mut self, batch: &Batch, limit: tokio::time::Instant) -> Result<Output, Fault> {
-        // Worded now, since the copy takes keys off the backlog.
+        // The message is built now, since the copy takes keys off the backlog.
         let outlasts_hold = if batch.until_ready { self.outlasts_hold(&batch.slots) } else { String::new() };
         let is_long = batch.until_ready && self.expected > LONG_HOLD;
         let hold = Hold {

@@ -26,7 +26,7 @@ pub use parts::Parts;
 /// How long the start waits for the masters' facts and for a leader. It can serve without either.
 const WARM_UP: Duration = Duration::from_secs(1);
 /// How long a pause waits for a flip or a failover to end.
-const PAUSE_PATIENCE: Duration = Duration::from_secs(3);
+const PAUSE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Process {
     parts: Parts,
@@ -139,7 +139,7 @@ impl Process {
 
     pub async fn pause(&self) {
         // Requests that are held now would stay so until the next process leads.
-        let (deadline, mut records) = (Instant::now() + PAUSE_PATIENCE, self.parts.records.subscribe());
+        let (deadline, mut records) = (Instant::now() + PAUSE_TIMEOUT, self.parts.records.subscribe());
         while *self.leading.borrow()
             && !self.parts.state.stop_commits_if(|record| record.holds == Holds::default()).await
             && tokio::time::timeout_at(deadline, records.changed()).await.is_ok()

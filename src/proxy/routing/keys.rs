@@ -65,7 +65,7 @@ impl Routing {
         self.recorded.resize(self.recorded.len().max(family + 1), 0);
         if self.recorded[family] < RECORDS_PER_TICK {
             self.recorded[family] += 1;
-            self.hub.crossings.record(cross_slot::record(&command.name, db, keys, splittable));
+            self.hub.cross_slot.record(cross_slot::record(&command.name, db, keys, splittable));
         }
     }
 

@@ -3,7 +3,7 @@
 use super::reply::{self, Reply};
 use crate::command::Key;
 use crate::hash::Glob;
-use crate::hub::{Crossing, View};
+use crate::hub::{CrossSlotRequest, View};
 use crate::topology::Layout;
 
 /// Stands for the keys of a script that declares none. Only a pin on a whole database claims it.
@@ -96,17 +96,17 @@ pub fn keyless_refusal(db: u32) -> Reply {
     ))
 }
 
-pub fn record(command: &str, db: u32, keys: &[Key], splittable: bool) -> Crossing {
-    let own = |key: &Key| (key.db, key.name[..key.name.len().min(Crossing::MAX_KEY_BYTES)].to_vec());
+pub fn record(command: &str, db: u32, keys: &[Key], splittable: bool) -> CrossSlotRequest {
+    let own = |key: &Key| (key.db, key.name[..key.name.len().min(CrossSlotRequest::MAX_KEY_BYTES)].to_vec());
     let mut seen = Vec::new();
     for key in keys.iter().filter(|key| key.name != ANY_KEY).map(own) {
-        if seen.len() == Crossing::MAX_KEYS {
+        if seen.len() == CrossSlotRequest::MAX_KEYS {
             break;
         } else if !seen.contains(&key) {
             seen.push(key);
         }
     }
-    Crossing { command: command.to_owned(), db, keys: seen, splittable }
+    CrossSlotRequest { command: command.to_owned(), db, keys: seen, splittable }
 }
 
 #[cfg(test)]

@@ -22,7 +22,7 @@ use super::failure::{Failure, Kind};
 use super::gateway::{Call, Gateway, Messages, Mode};
 use super::wire::{self, Entry, Number, Range, Streamed, Transaction, Watched};
 use crate::config;
-use crate::hub::Crossing;
+use crate::hub::CrossSlotRequest;
 use crate::store::backend::{Pending, Store, StoreError};
 use crate::store::format;
 use crate::store::member::Member;
@@ -33,14 +33,14 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 /// Far above any election timeout that etcd accepts. It keeps a wrong answer from overflowing a deadline.
 const MAX_LEASE_SECONDS: i64 = 3600;
 /// Well under etcd's limit for one write.
-const MAX_CROSSING_BYTES: usize = 512 << 10;
+const MAX_CROSS_SLOT_BYTES: usize = 512 << 10;
 
 const STATE: &str = "state";
 const RECORD: &str = "state/record";
 const LEADER: &str = "state/leader";
 const MEMBERS: &str = "state/members";
 const VERSION: &str = "version";
-const CROSSINGS: &str = "crossings";
+const CROSS_SLOT: &str = "crossings";
 
 pub struct Etcd {
     gateway: Gateway,
@@ -72,7 +72,8 @@ pub struct Watch<'a> {
 
 #[derive(Serialize, Deserialize)]
 struct Shared {
-    crossings: Vec<Crossing>,
+    #[serde(rename = "crossings")]
+    cross_slot_requests: Vec<CrossSlotRequest>,
 }
 
 impl Etcd {
@@ -126,15 +127,15 @@ impl Etcd {
         self.put_own(MEMBERS, format::encode(member)?, lease).await
     }
 
-    /// Shares the first of `crossings`, as many as fit.
-    pub async fn share(&self, crossings: &[Crossing], lease: Lease) -> Result<(), StoreError> {
+    /// Shares the first of `requests`, as many as fit.
+    pub async fn share(&self, requests: &[CrossSlotRequest], lease: Lease) -> Result<(), StoreError> {
         let mut bytes = 0;
-        let fits = |crossing: &&Crossing| {
-            bytes += serde_json::to_vec(crossing).map_or(0, |encoded| encoded.len());
-            bytes <= MAX_CROSSING_BYTES
+        let fits = |request: &&CrossSlotRequest| {
+            bytes += serde_json::to_vec(request).map_or(0, |encoded| encoded.len());
+            bytes <= MAX_CROSS_SLOT_BYTES
         };
-        let shared = Shared { crossings: crossings.iter().take_while(fits).cloned().collect() };
-        self.put_own(CROSSINGS, format::encode(&shared)?, lease).await
+        let shared = Shared { cross_slot_requests: requests.iter().take_while(fits).cloned().collect() };
+        self.put_own(CROSS_SLOT, format::encode(&shared)?, lease).await
     }
 
     /// Takes the lead if nobody has it. The watch tells who won.
@@ -271,10 +272,10 @@ impl Store for Etcd {
         self.of_peers(MEMBERS).boxed()
     }
 
-    fn peer_crossings(&self) -> Pending<'_, Vec<Crossing>> {
+    fn peer_cross_slot_requests(&self) -> Pending<'_, Vec<CrossSlotRequest>> {
         async move {
-            let shared: Vec<Shared> = self.of_peers(CROSSINGS).await?;
-            Ok(shared.into_iter().flat_map(|shared| shared.crossings).collect())
+            let shared: Vec<Shared> = self.of_peers(CROSS_SLOT).await?;
+            Ok(shared.into_iter().flat_map(|shared| shared.cross_slot_requests).collect())
         }
         .boxed()
     }

@@ -6,7 +6,7 @@ import sys
 
 from celery import Celery, chain, chord, group
 
-PATIENCE = 120
+TIMEOUT = 120
 
 if __name__ == "__main__":
     os.environ["REDIS_URL"] = f"redis://127.0.0.1:{sys.argv[1]}/0"
@@ -31,13 +31,13 @@ def flaky(task):
 
 
 def workload(worker_name):
-    assert add.delay(2, 3).get(PATIENCE) == 5
-    assert group(add.s(n, n) for n in range(12))().get(PATIENCE) == [*range(0, 24, 2)]
-    assert chain(add.s(1, 1), add.s(10), add.s(100))().get(PATIENCE) == 112
-    assert chord(add.s(n, 1) for n in range(4))(total.s()).get(PATIENCE) == 10
-    assert add.apply_async((1, 2), priority=6).get(PATIENCE) == 3
-    assert flaky.delay().get(PATIENCE) == 1
-    assert app.control.ping([worker_name], timeout=PATIENCE) == [{worker_name: {"ok": "pong"}}]
+    assert add.delay(2, 3).get(TIMEOUT) == 5
+    assert group(add.s(n, n) for n in range(12))().get(TIMEOUT) == [*range(0, 24, 2)]
+    assert chain(add.s(1, 1), add.s(10), add.s(100))().get(TIMEOUT) == 112
+    assert chord(add.s(n, 1) for n in range(4))(total.s()).get(TIMEOUT) == 10
+    assert add.apply_async((1, 2), priority=6).get(TIMEOUT) == 3
+    assert flaky.delay().get(TIMEOUT) == 1
+    assert app.control.ping([worker_name], timeout=TIMEOUT) == [{worker_name: {"ok": "pong"}}]
 
 
 def main(hostname):

@@ -160,7 +160,7 @@ proptest! {
         usages.into_iter().for_each(|usage| evidence.add(usage));
 
         evidence.layout = advised(&evidence);
-        prop_assert_eq!(evidence.crossing().next(), None);
+        prop_assert_eq!(evidence.cross_slot_usages().next(), None);
         prop_assert_eq!(advise(&evidence), evidence.layout.pins);
     }
 }

@@ -49,7 +49,7 @@ pub async fn preflight(masters: &Masters, diff: &LayoutDiff, flipped: &SlotSet) 
 }
 
 /// Fails if the target has a key that the move would hand to it: that key would either be
-/// overwritten or come to life. It looks at `limit` keys, or a page more.
+/// overwritten or become visible to clients. It looks at `limit` keys, or a page more.
 pub async fn has_no_strays(
     masters: &Masters,
     id: ShardId,

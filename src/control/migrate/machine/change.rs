@@ -38,7 +38,7 @@ pub enum Change {
     },
 }
 
-/// Shards, each with the epoch since which it has its master. Work done on one master says nothing of the next.
+/// Shards, each with the epoch since which it has its master. What was copied to one master may be missing on its successor.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct MasterEpochs(BTreeMap<ShardId, Epoch>);
 

@@ -22,7 +22,7 @@ use crate::topology::{
 };
 
 const KEYS: u8 = 40;
-const PATIENCE: Duration = Duration::from_secs(20);
+const RETRY_TIMEOUT: Duration = Duration::from_secs(20);
 
 type Data = BTreeMap<u8, u64>;
 
@@ -315,7 +315,7 @@ impl World {
             self.copier = None;
         }
         if crashes {
-            *machine = Machine::new(PATIENCE);
+            *machine = Machine::new(RETRY_TIMEOUT);
         } else {
             machine.advance(result, &self.record, self.now);
         }
@@ -347,7 +347,7 @@ fn crash_everywhere(scenario: (Topology, Goal)) {
     const STEPS: u64 = 16;
     let mut endings = BTreeSet::new();
     for seed in 0..STEPS * 4 {
-        let (mut world, mut machine) = (World::new(&scenario, seed), Machine::new(PATIENCE));
+        let (mut world, mut machine) = (World::new(&scenario, seed), Machine::new(RETRY_TIMEOUT));
         let cancel_at = (seed >= STEPS * 3).then(|| world.rng.u64(..STEPS));
         for step in 0.. {
             assert!(step < 500, "seed {seed} makes no progress");
@@ -404,7 +404,7 @@ fn pins_change_through_any_crash() {
 
 /// Runs until the first hold, in which `shard` goes down, and then until the operation ends.
 fn lose_in_the_hold(scenario: (Topology, Goal), shard: ShardId) -> (World, Machine) {
-    let (mut world, mut machine) = (World::new(&scenario, 1), Machine::new(PATIENCE));
+    let (mut world, mut machine) = (World::new(&scenario, 1), Machine::new(RETRY_TIMEOUT));
     while world.state() == OperationState::Running {
         if matches!(machine.step(), Step::Commit(Change::Hold { .. })) {
             world.down = Some(shard);
@@ -439,7 +439,7 @@ fn copies_on_a_shard_that_is_down_are_removed_when_it_returns() {
 
 #[test]
 fn the_sources_keep_their_copies_while_a_shard_that_got_the_keys_is_down() {
-    let (mut world, mut machine) = (World::new(&adding(Algorithm::Slots), 1), Machine::new(PATIENCE));
+    let (mut world, mut machine) = (World::new(&adding(Algorithm::Slots), 1), Machine::new(RETRY_TIMEOUT));
     while world.state() == OperationState::Running {
         assert!(!matches!(machine.step(), Step::Run(Task::Sweep { .. })));
         if world.diff.remaining(&world.flipped()).is_empty() {

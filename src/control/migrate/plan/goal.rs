@@ -59,7 +59,7 @@ pub fn add_shard(topology: &Topology, request: &AddShard) -> Result<Goal, Contro
     Ok(Goal { kind: "add-shard", summary: format!("add shard {name}"), next, joining: Some(shard) })
 }
 
-/// `layout` with one more share, which has taken its due.
+/// `layout` with one more share, which has been given its part of the slots.
 pub fn with_share(layout: &Layout, shard: ShardId, weight: u32, ring_name: String) -> Layout {
     let mut next = layout.clone();
     next.shares.push(Share { shard, weight, ring_name, slots: SlotSet::default() });

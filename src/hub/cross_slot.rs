@@ -13,21 +13,21 @@ const EXAMPLES_PER_SHAPE: usize = 4;
 
 /// One request that crossed slots.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Crossing {
+pub struct CrossSlotRequest {
     /// In lower case; `exec` for a transaction.
     pub command: String,
     /// The client's database.
     pub db: u32,
     /// Each key with its database. A `SORT` pattern stands for the keys that it names.
     /// Empty for a script that declares no keys and needs a pin on its whole database,
-    /// and for a module's command that [needs one shard](Crossing::needs_one_shard).
+    /// and for a module's command that [needs one shard](CrossSlotRequest::needs_one_shard).
     pub keys: Vec<(u32, Vec<u8>)>,
     /// A transaction that `split_transactions` could cover: it has no script, no `WATCH` and no
     /// single command that crosses.
     pub splittable: bool,
 }
 
-impl Crossing {
+impl CrossSlotRequest {
     pub const MAX_KEYS: usize = 32;
     pub const MAX_KEY_BYTES: usize = 256;
 
@@ -57,25 +57,25 @@ impl Crossing {
     }
 }
 
-/// A bounded sample of the crossings since the process started.
+/// A bounded sample of the cross-slot requests since the process started.
 #[derive(Debug, Default)]
-pub struct Crossings(Mutex<HashMap<Vec<u8>, Vec<Crossing>>>);
+pub struct CrossSlotLog(Mutex<HashMap<Vec<u8>, Vec<CrossSlotRequest>>>);
 
-impl Crossings {
-    pub fn record(&self, crossing: Crossing) {
-        let mut shape = crossing.shape();
+impl CrossSlotLog {
+    pub fn record(&self, request: CrossSlotRequest) {
+        let mut shape = request.shape();
         let mut shapes = self.0.lock();
         if shapes.len() >= MAX_SHAPES && !shapes.contains_key(&shape) {
-            shape = format!("{} {}", crossing.command, crossing.db).into_bytes();
+            shape = format!("{} {}", request.command, request.db).into_bytes();
         }
         let examples = shapes.entry(shape).or_default();
-        if !examples.contains(&crossing) {
+        if !examples.contains(&request) {
             examples.truncate(EXAMPLES_PER_SHAPE - 1);
-            examples.push(crossing);
+            examples.push(request);
         }
     }
 
-    pub fn list(&self) -> Vec<Crossing> {
+    pub fn list(&self) -> Vec<CrossSlotRequest> {
         self.0.lock().values().flatten().cloned().collect()
     }
 }
