@@ -186,7 +186,9 @@ impl Control {
         let shards = record.topology.shards.iter();
         let failover = &self.parts.hub.settings().config.failover;
         shards
-            .flat_map(|shard| self.parts.health.look(&record, shard, |sight| health::nodes(sight, failover)))
+            .flat_map(|shard| {
+                self.parts.health.look(&record, shard, |snapshot| health::nodes(snapshot, failover))
+            })
             .collect()
     }
 

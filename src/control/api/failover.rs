@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use crate::control::error::ControlError;
 use crate::control::failover::{replicas, switchover};
-use crate::control::health::{Health, Sight};
+use crate::control::health::{Health, ShardSnapshot};
 use crate::control::state::State;
 use crate::hub::Hub;
 use crate::store::failover::Request;
@@ -47,7 +47,8 @@ pub async fn switchover(
     let begin = |record: &mut Record| {
         let operation = record.begin_operation("switchover", format!("change the master of shard {name:?}"));
         let request = Request { operation, to, force: request.force };
-        let begin = |sight: &Sight| switchover::begin(sight, &settings.config.failover, request);
+        let begin =
+            |snapshot: &ShardSnapshot| switchover::begin(snapshot, &settings.config.failover, request);
         replicas::look(health, record, name, begin)?.apply(record);
         Ok(operation)
     };

@@ -48,20 +48,20 @@ impl Turn<'_> {
     }
 
     fn hand_over(&self, to: &Address) -> Step {
-        let Situation { sight, settings, .. } = self.situation;
+        let Situation { snapshot, settings, .. } = self.situation;
         let fail = |why: String| self.abort(Outcome::Failed(why));
-        let (old, limit) = (&sight.shard.master, HANDOVER.min(settings.hold / 2));
-        let trouble = |address| format!("{address} {}", sight.trouble(address).unwrap_or_default());
+        let (old, limit) = (&snapshot.shard.master, HANDOVER.min(settings.hold / 2));
+        let trouble = |address| format!("{address} {}", snapshot.trouble(address).unwrap_or_default());
         if self.is_cancelled() {
             return self.abort(Outcome::Cancelled);
         }
-        if [old, to].iter().any(|address| sight.node(address).contact == Contact::Untried)
+        if [old, to].iter().any(|address| snapshot.node(address).contact == Contact::Untried)
             && self.age() < limit
         {
             return Step::Wait;
         }
-        let Master::Serving(master) = sight.master() else { return fail(trouble(old)) };
-        let Some(successor) = sight.member(to) else { return fail(trouble(to)) };
+        let Master::Serving(master) = snapshot.master() else { return fail(trouble(old)) };
+        let Some(successor) = snapshot.member(to) else { return fail(trouble(to)) };
         let pause = Command::new(old, master, Order::PauseWrites);
         let is_paused = self.attempts.outcome(&pause) == Some(true);
         let is_level = successor.follows(master) && successor.offset >= master.offset;
@@ -88,9 +88,9 @@ impl Turn<'_> {
 
     /// Calls the switchover off, and keeps the master.
     fn abort(&self, outcome: Outcome) -> Step {
-        let sight = &self.situation.sight;
-        let old = &sight.shard.master;
-        if let Master::Serving(master) = sight.master() {
+        let snapshot = &self.situation.snapshot;
+        let old = &snapshot.shard.master;
+        if let Master::Serving(master) = snapshot.master() {
             let unpause = Command::new(old, master, Order::Unpause);
             if self.attempts.outcome(&unpause).is_none() {
                 return Step::Send(vec![unpause]);
@@ -99,21 +99,22 @@ impl Turn<'_> {
         let why = if let Outcome::Failed(why) = &outcome { why } else { "it was cancelled" };
         let note =
             Note::warning("switchover", format!("the switchover is off, and {old} stays the master: {why}"));
-        let mut update = Update::of(sight).noting(note);
+        let mut update = Update::of(snapshot).noting(note);
         update.end_change(outcome);
         update.into()
     }
 
     fn elect(&mut self) -> Step {
         let situation = self.situation;
-        let Situation { sight, now, .. } = situation;
+        let Situation { snapshot, now, .. } = situation;
         if let Some(update) = others::follow(situation) {
             return update.into();
         }
         // With no process on record, any counts as the master, even one that has lost everything.
-        let is_doubtful = |master| sight.shard.master_run_id.is_none() && election::is_emptied(sight, master);
-        let is_back = matches!(sight.master(), Master::Serving(master) if !is_doubtful(master))
-            && sight.master_node().fresh(self.since).is_some();
+        let is_doubtful =
+            |master| snapshot.shard.master_run_id.is_none() && election::is_emptied(snapshot, master);
+        let is_back = matches!(snapshot.master(), Master::Serving(master) if !is_doubtful(master))
+            && snapshot.master_node().fresh(self.since).is_some();
         if is_back && !situation.is_condemned() {
             return self.resume();
         }
@@ -123,7 +124,7 @@ impl Turn<'_> {
         let may_promote = situation.is_automatic() || self.change.request.is_some();
         let (attached, seen, is_waiting) = self.roll_call();
         let may_detach =
-            may_promote || (situation.manages() && matches!(sight.master(), Master::Replaced(_)));
+            may_promote || (situation.manages() && matches!(snapshot.master(), Master::Replaced(_)));
         if let Some(update) = self.enrol(&attached) {
             return update.into();
         }
@@ -138,13 +139,15 @@ impl Turn<'_> {
         }
         let why = match election::choose(situation, self.change, &seen) {
             // A freeze stops changes of master, but keeping a restarted master is not such a change.
-            Ok(successor) if may_detach && *successor.0 == sight.shard.master && !is_back && !is_waiting => {
+            Ok(successor)
+                if may_detach && *successor.0 == snapshot.shard.master && !is_back && !is_waiting =>
+            {
                 return self.store_successor(successor);
             }
             Err(why) if !may_promote && !is_waiting => format!("automatic changes are off, and {why}"),
             _ if !may_promote => "automatic changes are off".to_owned(),
             _ if is_waiting => return Step::Wait,
-            Ok((address, _)) if *address == sight.shard.master && is_back => return self.resume(),
+            Ok((address, _)) if *address == snapshot.shard.master && is_back => return self.resume(),
             Ok(successor) => return self.store_successor(successor),
             Err(why) => why,
         };
@@ -154,11 +157,11 @@ impl Turn<'_> {
         if self.change.request.is_some() {
             return self.end_request(Outcome::Failed(why));
         }
-        if !sight.master_node().current().is_some_and(|master| master.loading) {
-            let name = &sight.shard.name;
-            let master = &sight.shard.master;
+        if !snapshot.master_node().current().is_some_and(|master| master.loading) {
+            let name = &snapshot.shard.name;
+            let master = &snapshot.shard.master;
             let better_copy =
-                sight.member(master).and_then(|report| election::better_copy(sight, (master, report)));
+                snapshot.member(master).and_then(|report| election::better_copy(snapshot, (master, report)));
             let to = better_copy.map(|better_copy| format!(" --to {better_copy}")).unwrap_or_default();
             let advice = match may_promote {
                 true => format!("`keyway switchover {name}{to} --force` accepts the loss of writes"),
@@ -166,7 +169,7 @@ impl Turn<'_> {
             };
             self.notes.remark(
                 "failover",
-                &sight.shard.master,
+                &snapshot.shard.master,
                 format!("no replica is promoted: {why}. {advice}"),
             );
         }
@@ -176,11 +179,11 @@ impl Turn<'_> {
     /// Notes the replicas whose only tie to the shard is that they point at its master. Once detached,
     /// they would pass for nodes that were listed by mistake, and never be attached again.
     fn enrol(&self, attached: &[Candidate]) -> Option<Update> {
-        let sight = &self.situation.sight;
-        let (master, mut update) = (&sight.shard.master, Update::of(sight));
+        let snapshot = &self.situation.snapshot;
+        let (master, mut update) = (&snapshot.shard.master, Update::of(snapshot));
         for &(address, report) in attached.iter().filter(|(address, _)| *address != master) {
-            let is_tied = report.link.as_ref().is_some_and(|link| sight.is_at(&link.upstream, master));
-            if is_tied && repair::holds_foreign_keys(sight, address, report) {
+            let is_tied = report.link.as_ref().is_some_and(|link| snapshot.is_at(&link.upstream, master));
+            if is_tied && repair::holds_foreign_keys(snapshot, address, report) {
                 update.standing.replicas.insert(address.clone(), SyncState::OutOfSync);
             }
         }
@@ -189,21 +192,22 @@ impl Turn<'_> {
 
     /// The nodes that are still to be detached, those that are, and whether more may soon be.
     fn roll_call(&self) -> (Vec<Candidate<'_>>, Vec<Candidate<'_>>, bool) {
-        let sight = &self.situation.sight;
+        let snapshot = &self.situation.snapshot;
         let (mut attached, mut seen, mut is_waiting) = (Vec::new(), Vec::new(), false);
-        for address in sight.shard.nodes() {
-            let node = sight.node(address);
-            let is_recorded = *address == sight.shard.master;
+        for address in snapshot.shard.nodes() {
+            let node = snapshot.node(address);
+            let is_recorded = *address == snapshot.shard.master;
             is_waiting |= node.contact == Contact::Untried && !node.is_silent_for(FORCED);
-            let Some(report) = sight.member(address).filter(|report| !report.loading) else { continue };
-            let is_threat =
-                is_recorded && !sight.is_recorded(report) && election::must_not_feed(self.situation, report);
+            let Some(report) = snapshot.member(address).filter(|report| !report.loading) else { continue };
+            let is_threat = is_recorded
+                && !snapshot.is_recorded(report)
+                && election::must_not_feed(self.situation, report);
             if is_recorded && report.is_master() && !is_threat {
                 continue;
             }
             // It may be someone else's master, which detaching would make read-only.
-            let is_foreign = report.is_master() && repair::holds_foreign_keys(sight, address, report);
-            if !is_foreign && !sight.is_detached(address, report) {
+            let is_foreign = report.is_master() && repair::holds_foreign_keys(snapshot, address, report);
+            if !is_foreign && !snapshot.is_detached(address, report) {
                 is_waiting |= self.attempts.outcome(&Command::new(address, report, Order::Detach)).is_none();
                 attached.push((address, report));
             } else if node.fresh(self.since).is_some() {
@@ -217,21 +221,23 @@ impl Turn<'_> {
 
     /// The same process answers again before another was chosen, so nothing is lost.
     fn resume(&self) -> Step {
-        let sight = &self.situation.sight;
-        let message = format!("{} answers again, and stays the master", sight.shard.master);
-        let mut update = Update::of(sight).noting(Note::info("node", message.clone()));
+        let snapshot = &self.situation.snapshot;
+        let message = format!("{} answers again, and stays the master", snapshot.shard.master);
+        let mut update = Update::of(snapshot).noting(Note::info("node", message.clone()));
         update.end_change(Outcome::Failed(message));
         update.into()
     }
 
     fn store_successor(&self, (address, successor): Candidate) -> Step {
-        let sight = &self.situation.sight;
-        let mut update = Update::of(sight);
+        let snapshot = &self.situation.snapshot;
+        let mut update = Update::of(snapshot);
         update.set_master(address, successor);
         // The old witnesses may be gone, so each new one must have every acknowledged write.
         let is_level = |report: &Report| !self.situation.is_replicated() || report.offset == successor.offset;
         update.mark_out_of_sync_unless(|replica| {
-            sight.member(replica).is_some_and(|report| report.replid == successor.replid && is_level(report))
+            snapshot
+                .member(replica)
+                .is_some_and(|report| report.replid == successor.replid && is_level(report))
         });
         let reached = Some(successor.offset);
         update.standing.change = Some(Change { stage: Stage::Promoting, reached, ..self.change.clone() });
@@ -239,11 +245,11 @@ impl Turn<'_> {
     }
 
     fn promote(&self) -> Step {
-        let Situation { sight, settings, .. } = self.situation;
-        let address = &sight.shard.master;
-        match sight.master() {
+        let Situation { snapshot, settings, .. } = self.situation;
+        let address = &snapshot.shard.master;
+        match snapshot.master() {
             Master::Serving(master) => {
-                let mut update = Update::of(sight);
+                let mut update = Update::of(snapshot);
                 update.standing.continue_as(&master.replid);
                 update.enter(Stage::Promoted);
                 update.into()
@@ -255,7 +261,7 @@ impl Turn<'_> {
                 if is_unwilling { self.elect_again() } else { self.send([promote]) }
             }
             Master::Unreachable
-                if sight.master_node().contact != Contact::Refused && self.age() < settings.down_after =>
+                if snapshot.master_node().contact != Contact::Refused && self.age() < settings.down_after =>
             {
                 Step::Wait
             }
@@ -264,19 +270,19 @@ impl Turn<'_> {
     }
 
     fn elect_again(&self) -> Step {
-        let sight = &self.situation.sight;
-        let address = &sight.shard.master;
+        let snapshot = &self.situation.snapshot;
+        let address = &snapshot.shard.master;
         let why =
-            format!("{address} could not be promoted: it {}", sight.trouble(address).unwrap_or_default());
-        let mut update = Update::of(sight).noting(Note::warning("failover", why.clone()));
+            format!("{address} could not be promoted: it {}", snapshot.trouble(address).unwrap_or_default());
+        let mut update = Update::of(snapshot).noting(Note::warning("failover", why.clone()));
         update.end_request(Outcome::Failed(why));
         update.enter(Stage::Electing);
         update.into()
     }
 
     fn finish(&mut self) -> Step {
-        let sight = &self.situation.sight;
-        if let Master::Serving(master) = sight.master() {
+        let snapshot = &self.situation.snapshot;
+        if let Master::Serving(master) = snapshot.master() {
             let mut orders = repair::orders(self.situation, master, true, self.notes);
             orders.retain(|command| self.attempts.outcome(command).is_none());
             if !orders.is_empty() {
@@ -286,20 +292,20 @@ impl Turn<'_> {
         if !self.settled && self.age() < RESUBSCRIBE {
             return Step::Settle;
         }
-        let address = &sight.shard.master;
-        let keys = sight.master_report().map_or(0, |master| master.keys);
+        let address = &snapshot.shard.master;
+        let keys = snapshot.master_report().map_or(0, |master| master.keys);
         let message = format!("{address} is the master now, with {keys} keys: {}", self.change.reason);
         let note = match &self.change.request {
             Some(_) => Note::info("switchover", message),
             None => Note::warning("failover", message),
         };
-        let mut update = Update::of(sight).noting(note);
+        let mut update = Update::of(snapshot).noting(note);
         update.end_change(Outcome::Done(json!({ "master": address })));
         update.into()
     }
 
     fn end_request(&self, outcome: Outcome) -> Step {
-        let mut update = Update::of(&self.situation.sight);
+        let mut update = Update::of(&self.situation.snapshot);
         update.end_request(outcome);
         update.into()
     }

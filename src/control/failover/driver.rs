@@ -171,11 +171,11 @@ impl Driver {
         let shard = record.topology.shard(self.shard)?;
         let named = sentinels::newest(&self.answers.borrow(), &shard.name);
         let (settings, tally) = (&settings.config.failover, self.roster.tally(shard));
-        let step = self.health.look(&record, shard, |&sight| {
+        let step = self.health.look(&record, shard, |&snapshot| {
             machine.next(&Situation {
                 now: Instant::now(),
                 unix_time: unix_time(),
-                sight,
+                snapshot,
                 settings,
                 tally,
                 named: named.as_ref(),

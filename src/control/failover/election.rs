@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::step::Situation;
 use super::{holdings, repair};
-use crate::control::health::{Report, Sight};
+use crate::control::health::{Report, ShardSnapshot};
 use crate::store::failover::{Change, SyncState};
 use crate::topology::{Address, Replica};
 
@@ -16,18 +16,18 @@ pub fn choose<'a>(
     change: &Change,
     seen: &[Candidate<'a>],
 ) -> Result<Candidate<'a>, String> {
-    let sight = &situation.sight;
+    let snapshot = &situation.snapshot;
     let (to, force) = change.request.as_ref().map_or((None, false), |r| (r.to.as_ref(), r.force));
-    let replicas = || seen.iter().copied().filter(|(address, _)| **address != sight.shard.master);
-    let recorded = sight.member(&sight.shard.master).filter(|report| !report.loading);
-    let recorded = recorded.map(|report| (&sight.shard.master, report));
+    let replicas = || seen.iter().copied().filter(|(address, _)| **address != snapshot.shard.master);
+    let recorded = snapshot.member(&snapshot.shard.master).filter(|report| !report.loading);
+    let recorded = recorded.map(|report| (&snapshot.shard.master, report));
     if force {
         let named =
             |(address, report): &Candidate| to.map_or(!report.priority_is_zero(), |to| to == *address);
-        let best = replicas().filter(named).max_by_key(|&candidate| rank(sight, candidate, true));
+        let best = replicas().filter(named).max_by_key(|&candidate| rank(snapshot, candidate, true));
         let chosen = best.or(recorded.filter(named)).ok_or("no such node answers")?;
         // Force accepts the loss of writes. The loss of a better copy must be asked for by name.
-        return match better_copy(sight, chosen).filter(|_| to.is_none()) {
+        return match better_copy(snapshot, chosen).filter(|_| to.is_none()) {
             Some(better_copy) => Err(format!(
                 "{}. Name the one to go on with: `--to {better_copy}` keeps that data",
                 would_wipe(chosen, better_copy)
@@ -39,18 +39,19 @@ pub fn choose<'a>(
         replicas().filter(|&(address, report)| flaw(situation, change, address, report).is_none());
     // Any write that was acknowledged is on the replica that is furthest ahead.
     let by_offset = situation.is_replicated();
-    let Some(best) = qualified.clone().max_by_key(|&candidate| rank(sight, candidate, by_offset)) else {
+    let Some(best) = qualified.clone().max_by_key(|&candidate| rank(snapshot, candidate, by_offset)) else {
         return match recorded.filter(|(address, _)| to.is_none_or(|to| to == *address)) {
             Some(recorded) => objection(situation, recorded).map_or(Ok(recorded), Err),
             None => Err(flaws(situation, change)),
         };
     };
-    if by_offset && let Some(missing) = sight.shard.replicas.iter().find(|r| is_missing(sight, r, seen)) {
+    if by_offset && let Some(missing) = snapshot.shard.replicas.iter().find(|r| is_missing(snapshot, r, seen))
+    {
         let address = &missing.address;
-        let trouble = sight.node(address).trouble().unwrap_or_else(|| "has lost its place".to_owned());
+        let trouble = snapshot.node(address).trouble().unwrap_or_else(|| "has lost its place".to_owned());
         return Err(format!("{address} may be alone in holding acknowledged writes, and {trouble}"));
     }
-    if by_offset && let Some(ahead) = witness_ahead_of(sight, change, best.1, seen) {
+    if by_offset && let Some(ahead) = witness_ahead_of(snapshot, change, best.1, seen) {
         return Err(format!(
             "{ahead} may be alone in holding acknowledged writes, and has replica-priority 0. Give it another \
              priority, or name it with `--to {ahead}`, which loses nothing"
@@ -63,16 +64,16 @@ pub fn choose<'a>(
 }
 
 /// The greater, the better a successor.
-pub fn rank(sight: &Sight, (address, report): Candidate, by_offset: bool) -> impl Ord + use<> {
+pub fn rank(snapshot: &ShardSnapshot, (address, report): Candidate, by_offset: bool) -> impl Ord + use<> {
     let priority = Reverse(report.link.as_ref().map_or(0, |link| link.priority));
     let first = by_offset.then_some(report.offset);
-    let is_direct = sight.shard.replicas.iter().any(|r| r.address == *address && r.upstream.is_none());
-    (generation(sight, report), first, priority, report.offset, is_direct, Reverse(report.run_id.clone()))
+    let is_direct = snapshot.shard.replicas.iter().any(|r| r.address == *address && r.upstream.is_none());
+    (generation(snapshot, report), first, priority, report.offset, is_direct, Reverse(report.run_id.clone()))
 }
 
 /// Whether a restarted master has nothing, while a replica still has the data.
-pub fn is_emptied(sight: &Sight, master: &Report) -> bool {
-    sight.answering().any(|(_, report)| would_empty(master, report))
+pub fn is_emptied(snapshot: &ShardSnapshot, master: &Report) -> bool {
+    snapshot.answering().any(|(_, report)| would_empty(master, report))
 }
 
 fn would_empty(master: &Report, replica: &Report) -> bool {
@@ -81,31 +82,31 @@ fn would_empty(master: &Report, replica: &Report) -> bool {
 
 /// Whether a sync with a restarted master may cost a replica data. A count of keys cannot rule
 /// that out: what the master loads may be of any age.
-pub fn is_threat(sight: &Sight, master: &Report) -> bool {
-    let has_outlived = |report: &Report| report.replid != master.replid && is_intact(sight, None, report);
-    sight.answering().any(|(_, report)| has_outlived(report))
-        || (!master.loading && is_emptied(sight, master))
+pub fn is_threat(snapshot: &ShardSnapshot, master: &Report) -> bool {
+    let has_outlived = |report: &Report| report.replid != master.replid && is_intact(snapshot, None, report);
+    snapshot.answering().any(|(_, report)| has_outlived(report))
+        || (!master.loading && is_emptied(snapshot, master))
 }
 
 /// Whether a restarted master must be kept from serving a sync. A replica that returns dials it
 /// sooner than any probe could find that replica.
 pub fn must_not_feed(situation: &Situation, master: &Report) -> bool {
-    let sight = &situation.sight;
-    sight.stranger(&sight.shard.master).is_none()
-        && !repair::holds_foreign_keys(sight, &sight.shard.master, master)
-        && (is_threat(sight, master) || holdings::awaited(situation, master).is_some())
+    let snapshot = &situation.snapshot;
+    snapshot.stranger(&snapshot.shard.master).is_none()
+        && !repair::holds_foreign_keys(snapshot, &snapshot.shard.master, master)
+        && (is_threat(snapshot, master) || holdings::awaited(situation, master).is_some())
 }
 
 /// The best of the replicas that are known to have data which `successor` lacks altogether, or
 /// has lost in a restart.
-pub fn better_copy<'a>(sight: &Sight<'a>, (address, successor): Candidate) -> Option<&'a Address> {
-    let has_restarted = *address == sight.shard.master && !sight.is_recorded(successor);
+pub fn better_copy<'a>(snapshot: &ShardSnapshot<'a>, (address, successor): Candidate) -> Option<&'a Address> {
+    let has_restarted = *address == snapshot.shard.master && !snapshot.is_recorded(successor);
     let is_ahead = |report: &Report| {
         has_restarted && report.replid == successor.former_replid && report.offset > successor.offset
     };
-    let replicas = sight.answering().map(|(replica, report)| (&replica.address, report));
+    let replicas = snapshot.answering().map(|(replica, report)| (&replica.address, report));
     let better_copies = replicas.filter(|(_, report)| would_empty(successor, report) || is_ahead(report));
-    better_copies.max_by_key(|&candidate| rank(sight, candidate, true)).map(|(address, _)| address)
+    better_copies.max_by_key(|&candidate| rank(snapshot, candidate, true)).map(|(address, _)| address)
 }
 
 fn would_wipe((address, successor): Candidate, better_copy: &Address) -> String {
@@ -128,9 +129,9 @@ enum Generation {
     Later,
 }
 
-fn generation(sight: &Sight, report: &Report) -> Generation {
-    let standing = sight.standing;
-    let restarted = sight.master_node().report.as_ref().filter(|master| !sight.is_recorded(master));
+fn generation(snapshot: &ShardSnapshot, report: &Report) -> Generation {
+    let standing = snapshot.standing;
+    let restarted = snapshot.master_node().report.as_ref().filter(|master| !snapshot.is_recorded(master));
     match standing.lineage.iter().position(|replid| *replid == report.replid) {
         Some(place) if place + 1 == standing.lineage.len() => Generation::Head,
         Some(place) => Generation::Earlier(place),
@@ -141,28 +142,29 @@ fn generation(sight: &Sight, report: &Report) -> Generation {
 }
 
 /// Whether the process has held the shard's data without a break since it last had it all.
-fn is_intact(sight: &Sight, change: Option<&Change>, report: &Report) -> bool {
+fn is_intact(snapshot: &ShardSnapshot, change: Option<&Change>, report: &Report) -> bool {
     let was_master = change.is_some_and(|change| change.old_master_run_id.as_ref() == Some(&report.run_id));
     (was_master || report.link.as_ref().is_some_and(|link| link.has_synced))
-        && generation(sight, report) != Generation::Unrelated
+        && generation(snapshot, report) != Generation::Unrelated
 }
 
 /// What bars a replica from being promoted unasked, worded to follow its address.
 fn flaw(situation: &Situation, change: &Change, address: &Address, report: &Report) -> Option<&'static str> {
-    let sight = &situation.sight;
-    let has_caught_up = |reached| generation(sight, report) >= Generation::Head && report.offset >= reached;
-    let is_in_sync = match sight.standing.sync_state(address) {
+    let snapshot = &situation.snapshot;
+    let has_caught_up =
+        |reached| generation(snapshot, report) >= Generation::Head && report.offset >= reached;
+    let is_in_sync = match snapshot.standing.sync_state(address) {
         Some(SyncState::InSync) => true,
         Some(SyncState::OutOfSync) => change.reached.is_some_and(has_caught_up),
         None => has_caught_up(change.reached.unwrap_or(0)),
     };
     if report.priority_is_zero() {
         Some("has replica-priority 0")
-    } else if !is_intact(sight, Some(change), report) {
+    } else if !is_intact(snapshot, Some(change), report) {
         Some("is stale: it has not synced with this master since it started")
     } else if !is_in_sync {
         Some("is stale: it fell behind while the master took writes")
-    } else if change.request.is_some() && !situation.is_replicated() && is_behind(sight, change, report) {
+    } else if change.request.is_some() && !situation.is_replicated() && is_behind(snapshot, change, report) {
         Some("is stale: it lacks writes that the master was seen to have")
     } else {
         None
@@ -170,49 +172,50 @@ fn flaw(situation: &Situation, change: &Change, address: &Address, report: &Repo
 }
 
 /// Whether the replica has less than the master had when it was last seen.
-pub fn is_behind(sight: &Sight, change: &Change, report: &Report) -> bool {
-    generation(sight, report) == Generation::Head
+pub fn is_behind(snapshot: &ShardSnapshot, change: &Change, report: &Report) -> bool {
+    generation(snapshot, report) == Generation::Head
         && change.reached.is_some_and(|reached| report.offset < reached)
 }
 
 fn flaws(situation: &Situation, change: &Change) -> String {
-    let sight = &situation.sight;
+    let snapshot = &situation.snapshot;
     let describe = |Replica { address, .. }: &Replica| {
-        let flaw = sight.member(address).and_then(|report| flaw(situation, change, address, report));
-        let what = flaw.map(str::to_owned).or_else(|| sight.trouble(address));
+        let flaw = snapshot.member(address).and_then(|report| flaw(situation, change, address, report));
+        let what = flaw.map(str::to_owned).or_else(|| snapshot.trouble(address));
         format!("{address} {}", what.as_deref().unwrap_or("cannot be detached"))
     };
-    let flaws: Vec<_> = sight.shard.replicas.iter().map(describe).collect();
+    let flaws: Vec<_> = snapshot.shard.replicas.iter().map(describe).collect();
     if flaws.is_empty() { "there is no replica".to_owned() } else { flaws.join("; ") }
 }
 
 /// Whether the replica may have confirmed a write, and cannot show what it has.
-fn is_missing(sight: &Sight, replica: &Replica, seen: &[Candidate]) -> bool {
+fn is_missing(snapshot: &ShardSnapshot, replica: &Replica, seen: &[Candidate]) -> bool {
     // If the master's memory is gone too, waiting brings nothing back.
-    let is_beyond_help = sight.master_node().current().is_some_and(|master| !sight.is_recorded(master));
-    let shows = |report| is_beyond_help || is_intact(sight, sight.standing.change.as_ref(), report);
-    sight.is_awaited(replica)
+    let is_beyond_help = snapshot.master_node().current().is_some_and(|master| !snapshot.is_recorded(master));
+    let shows = |report| is_beyond_help || is_intact(snapshot, snapshot.standing.change.as_ref(), report);
+    snapshot.is_awaited(replica)
         && !seen.iter().any(|&(address, report)| *address == replica.address && shows(report))
 }
 
 /// A witness that has more than `best`. Only a priority that has just become 0 keeps one from being the best.
 fn witness_ahead_of<'a>(
-    sight: &Sight,
+    snapshot: &ShardSnapshot,
     change: &Change,
     best: &Report,
     seen: &[Candidate<'a>],
 ) -> Option<&'a Address> {
-    let position = |report: &Report| (generation(sight, report), report.offset);
-    let is_awaited =
-        |address: &Address| sight.shard.replicas.iter().any(|r| r.address == *address && sight.is_awaited(r));
+    let position = |report: &Report| (generation(snapshot, report), report.offset);
+    let is_awaited = |address: &Address| {
+        snapshot.shard.replicas.iter().any(|r| r.address == *address && snapshot.is_awaited(r))
+    };
     let is_ahead =
-        |report: &Report| is_intact(sight, Some(change), report) && position(report) > position(best);
+        |report: &Report| is_intact(snapshot, Some(change), report) && position(report) > position(best);
     seen.iter().find(|(address, report)| is_awaited(address) && is_ahead(report)).map(|(address, _)| *address)
 }
 
 /// Why the recorded master may not go on with the data that it has, though no replica qualifies.
 fn objection(situation: &Situation, master: Candidate) -> Option<String> {
-    let better_copy = better_copy(&situation.sight, master);
+    let better_copy = better_copy(&situation.snapshot, master);
     better_copy
         .map(|better_copy| would_wipe(master, better_copy))
         .or_else(|| holdings::awaited(situation, master.1))

@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 
 use super::step::{Command, Order, Situation, manages, unix_time};
 use super::{election, orders};
-use crate::control::health::{Health, Master, Sight};
+use crate::control::health::{Health, Master, ShardSnapshot};
 use crate::control::nodes::NodeDialer;
 use crate::control::state::{Records, Roster};
 use crate::hub::Hub;
@@ -30,8 +30,8 @@ pub async fn guard(hub: Arc<Hub>, records: Records, roster: Roster, health: Heal
         let mut due = HashSet::new();
         for shard in record.topology.shards.iter().filter(|_| manages(settings)) {
             let (now, unix_time, tally) = (Instant::now(), unix_time(), roster.tally(shard));
-            let look = |sight: &Sight| {
-                rescues(&Situation { now, unix_time, sight: *sight, settings, tally, named: None })
+            let look = |snapshot: &ShardSnapshot| {
+                rescues(&Situation { now, unix_time, snapshot: *snapshot, settings, tally, named: None })
             };
             due.extend(health.look(&record, shard, look));
         }
@@ -53,17 +53,17 @@ pub async fn guard(hub: Arc<Hub>, records: Records, roster: Roster, health: Heal
 }
 
 fn rescues(situation: &Situation) -> Vec<Command> {
-    let sight = &situation.sight;
-    let Master::Replaced(master) = sight.master() else { return Vec::new() };
+    let snapshot = &situation.snapshot;
+    let Master::Replaced(master) = snapshot.master() else { return Vec::new() };
     let is_empty = master.is_master() && master.keys == 0 && !master.loading;
     let of_master = (is_empty && election::must_not_feed(situation, master))
-        .then(|| Command::new(&sight.shard.master, master, Order::Detach));
-    let is_threat = election::is_threat(sight, master);
-    let endangered = sight.answering().filter(|_| is_threat).filter_map(|(replica, report)| {
+        .then(|| Command::new(&snapshot.shard.master, master, Order::Detach));
+    let is_threat = election::is_threat(snapshot, master);
+    let endangered = snapshot.answering().filter(|_| is_threat).filter_map(|(replica, report)| {
         let link = report
             .link
             .as_ref()
-            .filter(|link| !link.up && sight.is_at(&link.upstream, &sight.shard.master))?;
+            .filter(|link| !link.up && snapshot.is_at(&link.upstream, &snapshot.shard.master))?;
         Some(Command::new(&replica.address, report, Order::Leave(link.upstream.clone())))
     });
     endangered.chain(of_master).collect()

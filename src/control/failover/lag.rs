@@ -49,22 +49,22 @@ impl LagTracker {
         bound: Option<u64>,
         update: &mut Update,
     ) {
-        let sight = &situation.sight;
+        let snapshot = &situation.snapshot;
         let paces = self.paces(situation, master, as_of);
         let behind = paces.iter().filter(|(_, pace)| **pace == Pace::Behind);
         self.behind = behind.map(|(&address, _)| address.clone()).collect();
-        for replica in &sight.shard.replicas {
+        for replica in &snapshot.shard.replicas {
             let sync_state = update.standing.replicas.entry(replica.address.clone());
             match paces.get(&replica.address) {
                 Some(Pace::KeepsUp) => drop(sync_state.insert_entry(SyncState::InSync)),
                 // A witness has to leave first.
-                Some(Pace::Behind) if situation.is_replicated() && sight.is_awaited(replica) => {}
+                Some(Pace::Behind) if situation.is_replicated() && snapshot.is_awaited(replica) => {}
                 Some(Pace::Behind) => drop(sync_state.and_modify(|c| *c = SyncState::OutOfSync)),
                 None => {}
             }
         }
         if situation.is_replicated() {
-            witnesses::review(sight, &paces, bound, update);
+            witnesses::review(snapshot, &paces, bound, update);
         } else {
             update.standing.witnesses.clear();
         }
@@ -81,15 +81,16 @@ impl LagTracker {
         as_of: Instant,
     ) -> HashMap<&'a Address, Pace> {
         let mut paces = HashMap::new();
-        let sight = &situation.sight;
+        let snapshot = &situation.snapshot;
         let limit = situation.settings.down_after.max(LAGGING);
-        self.targets.retain(|address, _| sight.shard.nodes().any(|node| node == address));
-        for replica in &sight.shard.replicas {
+        self.targets.retain(|address, _| snapshot.shard.nodes().any(|node| node == address));
+        for replica in &snapshot.shard.replicas {
             let address = &replica.address;
-            let node = sight.node(address);
+            let node = snapshot.node(address);
             let new = || Target { offset: master.offset, since: as_of, unlinked_since: None };
             let target = self.targets.entry(address.clone()).or_insert_with(new);
-            let offset = node.current().filter(|_| sight.follows_master(address)).map(|report| report.offset);
+            let offset =
+                node.current().filter(|_| snapshot.follows_master(address)).map(|report| report.offset);
             if let Some(offset) = offset.filter(|&offset| offset >= target.offset) {
                 if offset >= master.offset || as_of - target.since < limit {
                     paces.insert(address, Pace::KeepsUp);

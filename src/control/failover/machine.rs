@@ -62,13 +62,13 @@ pub struct Machine {
 
 impl Machine {
     pub fn next(&mut self, situation: &Situation) -> Step {
-        let sight = &situation.sight;
+        let snapshot = &situation.snapshot;
         let since = self.enter(situation);
-        self.notes.review(sight, situation.now);
-        if let Some(last) = sight.master_report().zip(sight.master_node().as_of) {
+        self.notes.review(snapshot, situation.now);
+        if let Some(last) = snapshot.master_report().zip(snapshot.master_node().as_of) {
             self.last = Some((last.0.clone(), last.1));
         }
-        let Some(change) = &sight.standing.change else { return self.watch(situation) };
+        let Some(change) = &snapshot.standing.change else { return self.watch(situation) };
         // The other stages are brief, but an election can last until an operator ends it.
         if change.stage == Stage::Electing
             && let Some(update) = self.end_joining(situation)
@@ -107,10 +107,10 @@ impl Machine {
     }
 
     /// Starts afresh if the stage or the master has changed. Returns when the stage began.
-    fn enter(&mut self, Situation { sight, now, .. }: &Situation) -> Instant {
-        let stage = sight.standing.change.as_ref().map(|change| change.stage.clone());
-        let leaving = sight.standing.leaving().filter(|_| stage.is_none()).cloned().collect();
-        let phase = Phase { master_since: sight.shard.master_since, stage, leaving };
+    fn enter(&mut self, Situation { snapshot, now, .. }: &Situation) -> Instant {
+        let stage = snapshot.standing.change.as_ref().map(|change| change.stage.clone());
+        let leaving = snapshot.standing.leaving().filter(|_| stage.is_none()).cloned().collect();
+        let phase = Phase { master_since: snapshot.shard.master_since, stage, leaving };
         let known = self.phase.as_ref().filter(|(known, _)| known.master_since == phase.master_since);
         match known {
             Some((known, since)) if *known == phase => return *since,
@@ -127,16 +127,17 @@ impl Machine {
     }
 
     fn watch(&mut self, situation: &Situation) -> Step {
-        let sight = &situation.sight;
-        let address = &sight.shard.master;
+        let snapshot = &situation.snapshot;
+        let address = &snapshot.shard.master;
         if let Some(update) = others::follow(situation).or_else(|| self.end_joining(situation)) {
             return update.into();
         }
-        let reason = match sight.master() {
+        let reason = match snapshot.master() {
             Master::Replaced(report) => return self.restarted(situation, report),
             Master::Demoted(report) => {
                 // Following a node outside the shard is a choice, and not keyway's to undo.
-                let is_inside = report.link.as_ref().is_some_and(|l| sight.member_at(&l.upstream).is_some());
+                let is_inside =
+                    report.link.as_ref().is_some_and(|l| snapshot.member_at(&l.upstream).is_some());
                 let is_abandoned = self.notes.troubled_for(address, situation.now) >= repair::BY_HAND;
                 (is_inside && is_abandoned).then(|| "is a replica, and no node is a master".to_owned())
             }
@@ -152,8 +153,8 @@ impl Machine {
                 Finding::Ask(_) | Finding::Open => None,
             },
         };
-        let inquiry = self.inquire(situation).filter(|_| reason.is_none() || sight.master_is_silent());
-        match (inquiry, reason.filter(|_| situation.is_automatic()), sight.master()) {
+        let inquiry = self.inquire(situation).filter(|_| reason.is_none() || snapshot.master_is_silent());
+        match (inquiry, reason.filter(|_| situation.is_automatic()), snapshot.master()) {
             (Some(step), ..) => step,
             (None, Some(reason), _) => self.mark_down(situation, &reason),
             (None, None, Master::Serving(master)) => self.tend(situation, master),
@@ -163,7 +164,7 @@ impl Machine {
 
     /// Finds out why a former master was silent, once it answers again.
     fn inquire(&mut self, situation: &Situation) -> Option<Step> {
-        let silenced = &situation.sight.standing.silenced;
+        let silenced = &situation.snapshot.standing.silenced;
         match self.answered.take().filter(|(inquiry, _)| silenced.contains_key(&inquiry.address)) {
             Some((inquiry, busy)) => Some(inquiry.conclude(situation, busy).into()),
             None => Inquiry::due(situation).map(Step::Inquire),
@@ -171,13 +172,14 @@ impl Machine {
     }
 
     fn suspect(&mut self, situation: &Situation) -> Finding {
-        let sight = &situation.sight;
+        let snapshot = &situation.snapshot;
         // With nobody to take over, a master is best waited for.
-        let may_take_over = |address: &Address, report: &Report| match sight.master() {
-            Master::Serving(_) => sight.is_healthy(address) && !report.priority_is_zero(),
+        let may_take_over = |address: &Address, report: &Report| match snapshot.master() {
+            Master::Serving(_) => snapshot.is_healthy(address) && !report.priority_is_zero(),
             _ => true,
         };
-        let has_reserve = sight.answering().any(|(replica, report)| may_take_over(&replica.address, report));
+        let has_reserve =
+            snapshot.answering().any(|(replica, report)| may_take_over(&replica.address, report));
         if has_reserve && situation.is_automatic() {
             return self.suspicion.weigh(situation);
         }
@@ -186,30 +188,31 @@ impl Machine {
     }
 
     fn restarted(&self, situation: &Situation, report: &Report) -> Step {
-        let sight = &situation.sight;
-        let has_choice = situation.is_automatic() && !(sight.shard.replicas.is_empty() && report.is_master());
+        let snapshot = &situation.snapshot;
+        let has_choice =
+            situation.is_automatic() && !(snapshot.shard.replicas.is_empty() && report.is_master());
         // Even a freeze does not leave the replicas to be wiped.
-        let is_unsafe = election::is_threat(sight, report)
+        let is_unsafe = election::is_threat(snapshot, report)
             || holdings::awaited(situation, report).is_some()
-            || sight.is_detached(&sight.shard.master, report);
+            || snapshot.is_detached(&snapshot.shard.master, report);
         if has_choice || (situation.manages() && is_unsafe) {
-            return self.mark_down(situation, &sight.trouble(&sight.shard.master).unwrap_or_default());
+            return self.mark_down(situation, &snapshot.trouble(&snapshot.shard.master).unwrap_or_default());
         }
         others::accept_restart(situation, report).map_or(Step::Wait, Step::from)
     }
 
     fn mark_down(&self, situation: &Situation, what: &str) -> Step {
-        let Situation { sight, settings, now, .. } = situation;
-        let reason = format!("the master {} {what}", sight.shard.master);
-        let mut update = Update::of(sight).noting(Note::warning("failover", reason.clone()));
+        let Situation { snapshot, settings, now, .. } = situation;
+        let reason = format!("the master {} {what}", snapshot.shard.master);
+        let mut update = Update::of(snapshot).noting(Note::warning("failover", reason.clone()));
         let last = self.last.as_ref().map(|(last, _)| last);
-        if let Some(last) = last.filter(|last| !sight.standing.descends_from(&last.replid)) {
+        if let Some(last) = last.filter(|last| !snapshot.standing.descends_from(&last.replid)) {
             update.standing.continue_as(&last.replid);
         }
         // A master takes a new replication id when its first replica connects, and no probe may have seen that.
-        if last.map_or(sight.standing.lineage.is_empty(), |last| !last.has_backlog) {
-            let restarted = sight.master_node().current().filter(|report| !sight.is_recorded(report));
-            let synced = sight.answering().map(|(_, report)| report).find(|report| {
+        if last.map_or(snapshot.standing.lineage.is_empty(), |last| !last.has_backlog) {
+            let restarted = snapshot.master_node().current().filter(|report| !snapshot.is_recorded(report));
+            let synced = snapshot.answering().map(|(_, report)| report).find(|report| {
                 report.link.as_ref().is_some_and(|link| link.has_synced)
                     && !update.standing.descends_from(&report.replid)
                     && restarted.is_none_or(|restarted| restarted.replid != report.replid)
@@ -228,46 +231,46 @@ impl Machine {
 
     /// The upkeep of a shard whose master serves.
     fn tend(&mut self, situation: &Situation, master: &Report) -> Step {
-        let sight = &situation.sight;
-        let Some(as_of) = sight.master_node().as_of.filter(|_| !master.loading) else { return Step::Wait };
-        let mut update = Update::of(sight);
+        let snapshot = &situation.snapshot;
+        let Some(as_of) = snapshot.master_node().as_of.filter(|_| !master.loading) else { return Step::Wait };
+        let mut update = Update::of(snapshot);
         update.shard.master_run_id = Some(master.run_id.clone());
         // Stored even with no replica: the id shows whose data a node holds if it turns up in another shard.
         update.standing.continue_as(&master.replid);
         update
             .standing
             .replicas
-            .retain(|address, _| sight.shard.replicas.iter().any(|r| r.address == *address));
+            .retain(|address, _| snapshot.shard.replicas.iter().any(|r| r.address == *address));
         if self.settled.is_some_and(|settled| as_of > settled) {
             self.bound.get_or_insert(master.offset);
         }
         self.lag.review(situation, master, as_of, self.bound, &mut update);
-        holdings::review(sight, &mut update);
+        holdings::review(snapshot, &mut update);
         stalls::forget_ended(situation, &mut update);
         let orders = repair::orders(situation, master, false, &mut self.notes);
         if !update.is_empty() {
             return update.into();
         }
-        let must_settle = self.settled.is_none() && sight.standing.leaving().next().is_some();
+        let must_settle = self.settled.is_none() && snapshot.standing.leaving().next().is_some();
         let idle = if must_settle { Step::Settle } else { Step::Wait };
         self.attempts.send(orders, situation.now).or_else(|| self.attempts.save()).unwrap_or(idle)
     }
 
     fn end_joining(&self, situation: &Situation) -> Option<Update> {
-        let sight = &situation.sight;
-        let mut reports = sight.shard.nodes().filter_map(|address| sight.member(address));
+        let snapshot = &situation.snapshot;
+        let mut reports = snapshot.shard.nodes().filter_map(|address| snapshot.member(address));
         let is_syncing = reports.any(|r| r.loading || r.followers.connected > r.followers.online);
-        sight.standing.joining.iter().find_map(|(address, &operation)| {
-            let mut update = Update::of(sight);
+        snapshot.standing.joining.iter().find_map(|(address, &operation)| {
+            let mut update = Update::of(snapshot);
             let is_stuck = !is_syncing
-                && !sight.follows_master(address)
+                && !snapshot.follows_master(address)
                 && self.notes.troubled_for(address, situation.now) > JOINING;
-            let note = if sight.standing.sync_state(address) == Some(SyncState::InSync) {
+            let note = if snapshot.standing.sync_state(address) == Some(SyncState::InSync) {
                 update.end_joining(address, Outcome::Done(json!({ "address": address })));
                 Note::info("replica", format!("{address} has joined, and is in sync"))
             } else if is_stuck {
                 let why =
-                    format!("{address} did not sync: it {}", sight.trouble(address).unwrap_or_default());
+                    format!("{address} did not sync: it {}", snapshot.trouble(address).unwrap_or_default());
                 update.end_joining(
                     address,
                     Outcome::Failed(format!("{why}. It stays listed until it is removed")),

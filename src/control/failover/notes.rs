@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use crate::control::health::Sight;
+use crate::control::health::ShardSnapshot;
 use crate::hub::Events;
 use crate::topology::Address;
 
@@ -59,12 +59,12 @@ impl Notes {
     }
 
     /// Tells of each node's lasting trouble, and of its end.
-    pub fn review(&mut self, sight: &Sight, now: Instant) {
-        let is_member = |address: &Address| sight.shard.nodes().any(|node| node == address);
+    pub fn review(&mut self, snapshot: &ShardSnapshot, now: Instant) {
+        let is_member = |address: &Address| snapshot.shard.nodes().any(|node| node == address);
         self.troubles.retain(|address, _| is_member(address));
         self.remarks.retain(|address, _| is_member(address));
-        for address in sight.shard.nodes() {
-            let Some(what) = sight.trouble(address) else {
+        for address in snapshot.shard.nodes() {
+            let Some(what) = snapshot.trouble(address) else {
                 let Some(over) = self.troubles.remove(address) else { continue };
                 self.remarks.remove(address);
                 if over.told.is_some() {
@@ -77,7 +77,7 @@ impl Notes {
             if trouble.what != what {
                 (trouble.what, trouble.since) = (what.clone(), now);
             }
-            let is_lasting = now - trouble.since >= LASTING || sight.stranger(address).is_some();
+            let is_lasting = now - trouble.since >= LASTING || snapshot.stranger(address).is_some();
             if is_lasting && trouble.told.as_ref() != Some(&what) {
                 self.untold.push(Note::warning("node", format!("{address} {what}")));
                 trouble.told = Some(what);

@@ -13,7 +13,7 @@ use crate::topology::{Address, Replica};
 /// The replicas that someone has promoted. A node that restarted as a master, or has stayed one
 /// since an earlier epoch, does not count.
 pub fn heirs<'a>(situation: &Situation<'a>) -> impl Iterator<Item = Candidate<'a>> {
-    let standing = situation.sight.standing;
+    let standing = situation.snapshot.standing;
     // Those who manage the nodes may have changed master more than once while nobody watched.
     let head = standing.head().filter(|_| situation.manages());
     masters(situation).filter(move |(_, report)| {
@@ -24,23 +24,24 @@ pub fn heirs<'a>(situation: &Situation<'a>) -> impl Iterator<Item = Candidate<'a
 }
 
 fn masters<'a>(situation: &Situation<'a>) -> impl Iterator<Item = Candidate<'a>> {
-    let replicas = situation.sight.answering().map(|(replica, report)| (&replica.address, report));
+    let replicas = situation.snapshot.answering().map(|(replica, report)| (&replica.address, report));
     replicas.filter(|(_, report)| report.is_master() && !report.loading)
 }
 
 /// The update that catches up with what others have done, if they have done anything.
 pub fn follow(situation: &Situation) -> Option<Update> {
-    let sight = &situation.sight;
+    let snapshot = &situation.snapshot;
     if let Some(update) = follow_sentinels(situation) {
         return Some(update);
     }
     let followed = |report: &Report| {
         let upstream = &report.link.as_ref()?.upstream;
-        masters(situation).find(|(address, master)| sight.is_at(upstream, address) || report.follows(master))
+        masters(situation)
+            .find(|(address, master)| snapshot.is_at(upstream, address) || report.follows(master))
     };
     // While Sentinels answer, a promotion is theirs to announce.
     let heir = || heirs(situation).find(|_| situation.named.is_none());
-    let (address, report) = match sight.master() {
+    let (address, report) = match snapshot.master() {
         Master::Serving(_) => None,
         Master::Demoted(report) => followed(report).or_else(heir),
         Master::Replaced(report) => followed(report).filter(|_| !situation.manages()).or_else(heir),
@@ -50,22 +51,22 @@ pub fn follow(situation: &Situation) -> Option<Update> {
 }
 
 fn follow_sentinels(situation: &Situation) -> Option<Update> {
-    let (sight, named) = (&situation.sight, situation.named?);
+    let (snapshot, named) = (&situation.snapshot, situation.named?);
     // A Sentinel that has slept through a failover still names the old master.
-    if named.epoch < sight.standing.sentinel_epoch && matches!(sight.master(), Master::Serving(_)) {
+    if named.epoch < snapshot.standing.sentinel_epoch && matches!(snapshot.master(), Master::Serving(_)) {
         return None;
     }
-    let Some(address) = sight.member_at(&named.master) else {
-        let mut nodes = sight.record.topology.shards.iter().flat_map(|shard| shard.nodes());
-        let mut update = Update::of(sight);
+    let Some(address) = snapshot.member_at(&named.master) else {
+        let mut nodes = snapshot.record.topology.shards.iter().flat_map(|shard| shard.nodes());
+        let mut update = Update::of(snapshot);
         update.shard.replicas.push(Replica { address: named.master.clone(), upstream: None });
         let note = Note::info("replica", format!("{} has joined: the Sentinels name it", named.master));
         // Until it is known where a listed name leads, it may be this very node.
-        let is_located = |address| match sight.node(address) {
+        let is_located = |address| match snapshot.node(address) {
             node if node.contact == Contact::Unresolved => node.is_silent_for(situation.settings.down_after),
             node => node.contact != Contact::Untried,
         };
-        let is_new = nodes.all(|node| is_located(node) && !sight.is_at(&named.master, node));
+        let is_new = nodes.all(|node| is_located(node) && !snapshot.is_at(&named.master, node));
         return is_new.then(|| update.noting(note));
     };
     let (address, report) = masters(situation).find(|(master, _)| *master == address)?;
@@ -76,26 +77,26 @@ fn follow_sentinels(situation: &Situation) -> Option<Update> {
 
 /// Goes on with a master that has restarted, unless that would serve an empty one in place of the data.
 pub fn accept_restart(situation: &Situation, report: &Report) -> Option<Update> {
-    let sight = &situation.sight;
-    let address = &sight.shard.master;
-    if !report.is_master() || report.loading || sight.stranger(address).is_some() {
+    let snapshot = &situation.snapshot;
+    let address = &snapshot.shard.master;
+    if !report.is_master() || report.loading || snapshot.stranger(address).is_some() {
         return None;
     }
-    let mut update = Update::of(sight);
+    let mut update = Update::of(snapshot);
     update.set_master(address, report);
     update.mark_out_of_sync_unless(|_| false);
     let message = format!("{address} has restarted, and is served with the {} keys that it has", report.keys);
-    (!election::is_emptied(sight, report)).then(|| update.noting(Note::warning("node", message)))
+    (!election::is_emptied(snapshot, report)).then(|| update.noting(Note::warning("node", message)))
 }
 
 fn adopt(situation: &Situation, address: &Address, report: &Report, why: &str) -> Update {
-    let sight = &situation.sight;
-    let mut update = Update::of(sight);
+    let snapshot = &situation.snapshot;
+    let mut update = Update::of(snapshot);
     update.set_master(address, report);
     update.mark_out_of_sync_unless(|replica| {
-        sight.member(replica).is_some_and(|replica| replica.follows(report))
+        snapshot.member(replica).is_some_and(|replica| replica.follows(report))
     });
     update.end_change(Outcome::Done(json!({ "master": address })));
-    let message = format!("{address} is the master in place of {}: {why}", sight.shard.master);
+    let message = format!("{address} is the master in place of {}: {why}", snapshot.shard.master);
     update.noting(Note::warning("failover", message))
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::notes::Notes;
 use super::others;
 use super::step::{Command, Order, Situation};
-use crate::control::health::{Report, Sight};
+use crate::control::health::{Report, ShardSnapshot};
 use crate::topology::{Address, Replica};
 
 /// An operator who swaps roles by hand gets this long between one command and the next.
@@ -17,7 +17,7 @@ const UNLINKED: Duration = Duration::from_secs(3);
 
 /// The orders that the replicas need. `asked`: they are part of a change, which a freeze lets finish.
 pub fn orders(situation: &Situation, master: &Report, asked: bool, notes: &mut Notes) -> Vec<Command> {
-    let Situation { sight, now, .. } = situation;
+    let Situation { snapshot, now, .. } = situation;
     let is_swapping = others::heirs(situation).any(|(heir, _)| notes.troubled_for(heir, *now) < BY_HAND);
     if !situation.manages() || (is_swapping && !asked) {
         return Vec::new();
@@ -25,11 +25,11 @@ pub fn orders(situation: &Situation, master: &Report, asked: bool, notes: &mut N
     // A freeze also lets new nodes join, and lets keyway undo its own detaching.
     let is_allowed = |(replica, report): &(&Replica, &Report)| {
         let address = &replica.address;
-        let is_new =
-            sight.standing.joining.contains_key(address) || sight.standing.sync_state(address).is_none();
-        asked || situation.is_automatic() || is_new || sight.is_detached(address, report)
+        let is_new = snapshot.standing.joining.contains_key(address)
+            || snapshot.standing.sync_state(address).is_none();
+        asked || situation.is_automatic() || is_new || snapshot.is_detached(address, report)
     };
-    let replicas = sight.answering().filter(|(_, report)| !report.loading).filter(is_allowed);
+    let replicas = snapshot.answering().filter(|(_, report)| !report.loading).filter(is_allowed);
     replicas
         .filter_map(|(replica, report)| {
             let order = order(situation, master, replica, report, asked, notes)?;
@@ -39,7 +39,7 @@ pub fn orders(situation: &Situation, master: &Report, asked: bool, notes: &mut N
 }
 
 fn order(
-    Situation { sight, now, .. }: &Situation,
+    Situation { snapshot, now, .. }: &Situation,
     master: &Report,
     replica: &Replica,
     report: &Report,
@@ -47,17 +47,18 @@ fn order(
     notes: &mut Notes,
 ) -> Option<Order> {
     let address = &replica.address;
-    let (upstream, source) = upstream(sight, replica).unwrap_or((&sight.shard.master, master));
+    let (upstream, source) = upstream(snapshot, replica).unwrap_or((&snapshot.shard.master, master));
     let troubled = notes.troubled_for(address, *now);
     let is_syncing = source.followers.connected > source.followers.online;
-    let points_at_member = report.link.as_ref().is_some_and(|link| sight.member_at(&link.upstream).is_some());
-    let port = sight
+    let points_at_member =
+        report.link.as_ref().is_some_and(|link| snapshot.member_at(&link.upstream).is_some());
+    let port = snapshot
         .node(upstream)
         .abilities
         .ports
-        .for_follower(&sight.node(address).abilities.ports, upstream.port);
+        .for_follower(&snapshot.node(address).abilities.ports, upstream.port);
     if let Some(link) = &report.link {
-        if sight.is_at(&link.upstream, upstream) && (link.up || port == Some(link.upstream.port)) {
+        if snapshot.is_at(&link.upstream, upstream) && (link.up || port == Some(link.upstream.port)) {
             if !link.up && !is_syncing && troubled > UNLINKED {
                 let advice = "look at its masterauth and its log";
                 notes.remark("replica", address, format!("{address} cannot sync with {upstream}; {advice}"));
@@ -65,11 +66,11 @@ fn order(
             return None;
         }
         let may_be_right = report.follows(master) || is_syncing || troubled < UNKNOWN_UPSTREAM;
-        if !points_at_member && may_be_right && !asked && !sight.standing.joining.contains_key(address) {
+        if !points_at_member && may_be_right && !asked && !snapshot.standing.joining.contains_key(address) {
             return None;
         }
     }
-    if holds_foreign_keys(sight, address, report) {
+    if holds_foreign_keys(snapshot, address, report) {
         let advice = "empty it, or remove it from the shard";
         let message = format!("{address} holds keys of unknown origin, which a sync would delete; {advice}");
         notes.remark("replica", address, message);
@@ -80,7 +81,7 @@ fn order(
         let message =
             format!("{address} runs {own} and cannot follow {upstream}, which runs {other}; upgrade it");
         notes.remark("replica", address, message);
-        return (!sight.is_detached(address, report)).then_some(Order::Detach);
+        return (!snapshot.is_detached(address, report)).then_some(Order::Detach);
     }
     if port.is_none() {
         let advice = "make its tls-replication agree with that node's port and tls-port";
@@ -94,14 +95,14 @@ fn order(
 }
 
 /// The replica that `replica` is meant to follow, while that one is fit to feed it.
-fn upstream<'a>(sight: &Sight<'a>, replica: &'a Replica) -> Option<(&'a Address, &'a Report)> {
-    let upstream = replica.upstream.as_ref().filter(|upstream| sight.follows_master(upstream))?;
-    Some((upstream, sight.member(upstream)?))
+fn upstream<'a>(snapshot: &ShardSnapshot<'a>, replica: &'a Replica) -> Option<(&'a Address, &'a Report)> {
+    let upstream = replica.upstream.as_ref().filter(|upstream| snapshot.follows_master(upstream))?;
+    Some((upstream, snapshot.member(upstream)?))
 }
 
 /// A node that has never been seen in this shard may have been listed by mistake.
-pub fn holds_foreign_keys(sight: &Sight, address: &Address, report: &Report) -> bool {
-    let standing = sight.standing;
+pub fn holds_foreign_keys(snapshot: &ShardSnapshot, address: &Address, report: &Report) -> bool {
+    let standing = snapshot.standing;
     report.keys > 0
         && standing.sync_state(address).is_none()
         && !standing.descends_from(&report.replid)

@@ -11,7 +11,7 @@ use super::update::Update;
 use crate::config::Durability;
 use crate::control::error::ControlError;
 use crate::control::fleet::Settler;
-use crate::control::health::{self, Health, Master, Report, Sight};
+use crate::control::health::{self, Health, Master, Report, ShardSnapshot};
 use crate::control::nodes::{NodeDialer, check, fence};
 use crate::control::state::State;
 use crate::hub::Hub;
@@ -39,23 +39,23 @@ pub async fn add(
     let address = &replica.address;
     let unqualified = |why: String| ControlError::Unqualified(format!("shard {name:?}: {address} {why}"));
     // What is wrong with the request is told before what is wrong with the node.
-    look(health, &state.record(), name, |sight| place(sight, &replica))?;
+    look(health, &state.record(), name, |snapshot| place(snapshot, &replica))?;
     let settings = hub.settings();
     let node = check::examine(&settings, address).await.map_err(unqualified)?;
     let duties = Duties { failover: &settings.config.failover, replicates: true };
     let may_attach = manages(&settings.config.failover);
     let list = |record: &mut Record| {
         let id = record.begin_operation("replica", format!("add {address} to shard {name:?}"));
-        let update = look(health, record, name, |sight| {
-            place(sight, &replica)?;
-            objection(sight, &replica, &node.report, force, may_attach)
+        let update = look(health, record, name, |snapshot| {
+            place(snapshot, &replica)?;
+            objection(snapshot, &replica, &node.report, force, may_attach)
                 .or_else(|| {
-                    let others = health::describe_all(sight);
-                    check::objection(node.description(), duties, &sight.shard.master, &others)
+                    let others = health::describe_all(snapshot);
+                    check::objection(node.description(), duties, &snapshot.shard.master, &others)
                 })
                 .map(unqualified)
                 .map_or(Ok(()), Err)?;
-            let mut update = Update::of(sight);
+            let mut update = Update::of(snapshot);
             update.shard.replicas.push(replica.clone());
             update.standing.replicas.insert(address.clone(), SyncState::OutOfSync);
             update.standing.joining.insert(address.clone(), id);
@@ -67,15 +67,18 @@ pub async fn add(
     state.commit(list).await
 }
 
-fn place(sight: &Sight, Replica { address, upstream }: &Replica) -> Result<(), ControlError> {
-    let shards = &sight.record.topology.shards;
+fn place(snapshot: &ShardSnapshot, Replica { address, upstream }: &Replica) -> Result<(), ControlError> {
+    let shards = &snapshot.record.topology.shards;
     if let Some(owner) = shards.iter().find(|shard| shard.nodes().any(|node| node == address)) {
         return Err(ControlError::Conflict(format!("{address} is a node of shard {:?} already", owner.name)));
     }
-    match upstream.as_ref().filter(|upstream| !sight.shard.replicas.iter().any(|r| r.address == **upstream)) {
+    match upstream
+        .as_ref()
+        .filter(|upstream| !snapshot.shard.replicas.iter().any(|r| r.address == **upstream))
+    {
         Some(upstream) => Err(ControlError::Unqualified(format!(
             "shard {:?}: the upstream {upstream} is not one of its replicas",
-            sight.shard.name
+            snapshot.shard.name
         ))),
         None => Ok(()),
     }
@@ -83,20 +86,20 @@ fn place(sight: &Sight, Replica { address, upstream }: &Replica) -> Result<(), C
 
 /// Why the node cannot join, worded to follow its address.
 fn objection(
-    sight: &Sight,
+    snapshot: &ShardSnapshot,
     replica: &Replica,
     node: &Report,
     force: bool,
     may_attach: bool,
 ) -> Option<String> {
-    let mut known = sight.record.topology.shards.iter().flat_map(|shard| shard.nodes());
+    let mut known = snapshot.record.topology.shards.iter().flat_map(|shard| shard.nodes());
     let runs_there =
-        |address: &&Address| sight.node(address).report.as_ref().is_some_and(|r| r.run_id == node.run_id);
+        |address: &&Address| snapshot.node(address).report.as_ref().is_some_and(|r| r.run_id == node.run_id);
     if let Some(other) = known.find(runs_there) {
         return Some(format!("is {other} under another name"));
     }
-    let is_kin = [&node.replid, &node.former_replid].iter().any(|id| sight.standing.descends_from(id));
-    let source = sight.node(replica.upstream.as_ref().unwrap_or(&sight.shard.master)).report.as_ref();
+    let is_kin = [&node.replid, &node.former_replid].iter().any(|id| snapshot.standing.descends_from(id));
+    let source = snapshot.node(replica.upstream.as_ref().unwrap_or(&snapshot.shard.master)).report.as_ref();
     if let Some(source) = source.filter(|source| !node.version.can_follow(&source.version)) {
         Some(format!("runs {}, and cannot follow a node that runs {}", node.version, source.version))
     } else if !may_attach && node.is_master() {
@@ -123,19 +126,22 @@ pub async fn remove(
     let was_witness = dismiss(hub, state, health, name, address).await?;
     let unlist = |record: &mut Record| {
         let id = record.begin_operation("replica", format!("remove {address} from shard {name:?}"));
-        let (update, run_id) = look(health, record, name, |sight| {
-            if sight.shard.master == *address {
+        let (update, run_id) = look(health, record, name, |snapshot| {
+            if snapshot.shard.master == *address {
                 return Err(ControlError::Conflict(format!(
                     "{address} is the master of shard {name:?}; switch over first"
                 )));
             }
-            if was_witness.is_none() && !sight.shard.nodes().any(|node| node == address) {
+            if was_witness.is_none() && !snapshot.shard.nodes().any(|node| node == address) {
                 return Err(ControlError::NotFound(format!("shard {name:?} has no replica {address}")));
             }
-            let mut update = Update::of(sight);
+            let mut update = Update::of(snapshot);
             update.drop_replica(address);
             update.ended.push((id, Outcome::Done(json!({ "address": address }))));
-            Ok((update, sight.member(address).map(|report| report.run_id.clone()).or(was_witness.flatten())))
+            Ok((
+                update,
+                snapshot.member(address).map(|report| report.run_id.clone()).or(was_witness.flatten()),
+            ))
         })?;
         update.apply(record);
         Ok((id, update.shard.replicas, run_id))
@@ -166,19 +172,20 @@ async fn dismiss(
         return Ok(None);
     }
     let mark = |record: &mut Record, witness| {
-        let marked = look(health, record, name, |sight| {
+        let marked = look(health, record, name, |snapshot| {
             let may_relieve = |(other, report): (&Replica, &Report)| {
                 other.address != *address
-                    && sight.follows_master(&other.address)
+                    && snapshot.follows_master(&other.address)
                     && !report.priority_is_zero()
             };
             let has_relief =
-                matches!(sight.master(), Master::Serving(_)) && sight.answering().any(may_relieve);
-            let replica = sight.shard.replicas.iter().find(|r| r.address == *address && sight.is_awaited(r));
+                matches!(snapshot.master(), Master::Serving(_)) && snapshot.answering().any(may_relieve);
+            let replica =
+                snapshot.shard.replicas.iter().find(|r| r.address == *address && snapshot.is_awaited(r));
             Ok(replica.filter(|_| has_relief || witness != Witness::Removing).map(|replica| {
-                let mut update = Update::of(sight);
+                let mut update = Update::of(snapshot);
                 update.standing.set_witness(replica, witness);
-                (update, sight.member(address).map(|report| report.run_id.clone()))
+                (update, snapshot.member(address).map(|report| report.run_id.clone()))
             }))
         })?;
         Ok(marked.map(|(update, run_id)| {
@@ -242,7 +249,7 @@ pub fn look<T>(
     health: &Health,
     record: &Record,
     name: &str,
-    look: impl FnOnce(&Sight) -> Result<T, ControlError>,
+    look: impl FnOnce(&ShardSnapshot) -> Result<T, ControlError>,
 ) -> Result<T, ControlError> {
     let shard = record.topology.shard_named(name).ok_or_else(|| ControlError::no_shard(name))?;
     health.look(record, shard, look)

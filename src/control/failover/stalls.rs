@@ -30,9 +30,9 @@ const QUICK: [&str; 12] =
 
 /// How long the master may be silent before it is replaced.
 pub fn tolerance(situation: &Situation) -> Duration {
-    let (standing, down_after) = (situation.sight.standing, situation.settings.down_after);
+    let (standing, down_after) = (situation.snapshot.standing, situation.settings.down_after);
     let unexplained = standing.silenced.iter().filter(|(address, silenced)| {
-        **address != situation.sight.shard.master && age(situation, silenced.since_ms) < LONGEST_STALL
+        **address != situation.snapshot.shard.master && age(situation, silenced.since_ms) < LONGEST_STALL
     });
     let unexplained = UNEXPLAINED.max(2 * down_after).saturating_mul(unexplained.count() as u32);
     let known = standing.slow_command.filter(|slow| age(situation, slow.seen_ms) < REMEMBERED);
@@ -41,8 +41,8 @@ pub fn tolerance(situation: &Situation) -> Duration {
 
 /// Notes in `update` that the master is being given up, if that is for its silence.
 pub fn note_silence(situation: &Situation, update: &mut Update) {
-    let (shard, node) = (situation.sight.shard, situation.sight.master_node());
-    if let Some(run_id) = shard.master_run_id.clone().filter(|_| situation.sight.master_is_silent()) {
+    let (shard, node) = (situation.snapshot.shard, situation.snapshot.master_node());
+    if let Some(run_id) = shard.master_run_id.clone().filter(|_| situation.snapshot.master_is_silent()) {
         let since_ms = situation.unix_time.saturating_sub(node.silence).as_millis() as u64;
         update.standing.silenced.insert(shard.master.clone(), Silenced { run_id, since_ms });
     }
@@ -50,10 +50,10 @@ pub fn note_silence(situation: &Situation, update: &mut Update) {
 
 /// Forgets the former masters whose silence needs no explanation any more.
 pub fn forget_ended(situation: &Situation, update: &mut Update) {
-    let sight = &situation.sight;
+    let snapshot = &situation.snapshot;
     update.standing.silenced.retain(|address, silenced| {
-        let node = sight.node(address);
-        sight.shard.nodes().any(|listed| listed == address)
+        let node = snapshot.node(address);
+        snapshot.shard.nodes().any(|listed| listed == address)
             && node.contact != Contact::Refused
             && node.current().is_none_or(|report| report.run_id == silenced.run_id)
             && age(situation, silenced.since_ms) < LONGEST_STALL
@@ -70,9 +70,9 @@ pub struct Inquiry {
 
 impl Inquiry {
     pub fn due(situation: &Situation) -> Option<Inquiry> {
-        let sight = &situation.sight;
-        let (address, silenced) = sight.standing.silenced.iter().find(|(address, silenced)| {
-            let node = sight.node(address);
+        let snapshot = &situation.snapshot;
+        let (address, silenced) = snapshot.standing.silenced.iter().find(|(address, silenced)| {
+            let node = snapshot.node(address);
             node.silence.is_zero() && node.current().is_some_and(|report| report.run_id == silenced.run_id)
         })?;
         Some(Inquiry { address: address.clone(), period: age(situation, silenced.since_ms) })
@@ -107,7 +107,7 @@ impl Inquiry {
 
     /// Stores what the node said. One that does not tell may have been busy all the time.
     pub fn conclude(&self, situation: &Situation, busy: Option<Duration>) -> Update {
-        let mut update = Update::of(&situation.sight);
+        let mut update = Update::of(&situation.snapshot);
         update.standing.silenced.remove(&self.address);
         let took = busy.unwrap_or(self.period).min(self.period);
         if took < situation.settings.down_after / 2 {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use super::stalls::Inquiry;
 use super::update::Update;
 use crate::config::{self, Durability};
-use crate::control::health::{Report, Sight};
+use crate::control::health::{Report, ShardSnapshot};
 use crate::control::nodes::sentinel::Named;
 use crate::control::state::Tally;
 use crate::store::OperationId;
@@ -18,7 +18,7 @@ pub struct Situation<'a> {
     pub now: Instant,
     /// For the times that are stored.
     pub unix_time: Duration,
-    pub sight: Sight<'a>,
+    pub snapshot: ShardSnapshot<'a>,
     pub settings: &'a config::Failover,
     pub tally: Tally,
     pub named: Option<&'a Named>,
@@ -32,7 +32,7 @@ impl Situation<'_> {
 
     /// Whether keyway may change a node unasked.
     pub fn is_automatic(&self) -> bool {
-        self.manages() && !self.sight.record.frozen
+        self.manages() && !self.snapshot.record.frozen
     }
 
     pub fn is_replicated(&self) -> bool {
@@ -40,7 +40,7 @@ impl Situation<'_> {
     }
 
     pub fn is_cancelled(&self, operation: OperationId) -> bool {
-        self.sight.record.operation(operation).is_some_and(|operation| operation.cancelling)
+        self.snapshot.record.operation(operation).is_some_and(|operation| operation.cancelling)
     }
 
     /// Whether most of the live proxies have lost the master, and none knows it to be merely busy.

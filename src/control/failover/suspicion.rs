@@ -39,10 +39,10 @@ pub enum Finding {
 
 impl Suspicion {
     pub fn weigh(&mut self, situation: &Situation) -> Finding {
-        let Situation { sight, tally, settings, .. } = situation;
-        let master = sight.master_node();
+        let Situation { snapshot, tally, settings, .. } = situation;
+        let master = snapshot.master_node();
         let tolerance =
-            if sight.master_is_silent() { stalls::tolerance(situation) } else { settings.down_after };
+            if snapshot.master_is_silent() { stalls::tolerance(situation) } else { settings.down_after };
         if tally.live > 1 {
             let reason = format!("is down for {} of {} proxies", tally.down, tally.live);
             let is_tolerated = tolerance > settings.down_after && master.silence < tolerance;
@@ -60,7 +60,7 @@ impl Suspicion {
         let due = (self.vouched.unwrap_or_default() + settings.down_after).max(master.excused).max(tolerance);
         // Links that were dropped on request confirm nothing.
         let is_refused = master.contact == Contact::Refused && self.redialled.is_none();
-        if is_refused && sight.replicas_lost_master() {
+        if is_refused && snapshot.replicas_lost_master() {
             return Finding::Down("refuses connections, and its replicas have lost it".to_owned());
         }
         let redial_due = due - settings.down_after / 2;
@@ -68,7 +68,8 @@ impl Suspicion {
         let may_redial = self.redialled.is_none() && master.contact != Contact::Unresolved;
         if may_redial && master.silence >= redial_due && !master.silence.is_zero() {
             self.redialled = Some(master.silence);
-            let linked = sight.answering().filter(|(r, report)| r.upstream.is_none() && report.link_is_up());
+            let linked =
+                snapshot.answering().filter(|(r, report)| r.upstream.is_none() && report.link_is_up());
             return Finding::Ask(
                 linked.map(|(r, report)| Command::new(&r.address, report, Order::Redial)).collect(),
             );
@@ -85,14 +86,14 @@ impl Suspicion {
         self.links.entry(replica.clone()).and_modify(|(up, _)| *up = false);
     }
 
-    fn listen(&mut self, Situation { sight, .. }: &Situation) {
-        let silence = sight.master_node().silence;
+    fn listen(&mut self, Situation { snapshot, .. }: &Situation) {
+        let silence = snapshot.master_node().silence;
         if silence < self.silence || silence.is_zero() {
             *self = Suspicion::default();
         }
         self.silence = silence;
-        for (replica, report) in sight.answering().filter(|(replica, _)| replica.upstream.is_none()) {
-            let up = report.link_is_up() && sight.standing.descends_from(&report.replid);
+        for (replica, report) in snapshot.answering().filter(|(replica, _)| replica.upstream.is_none()) {
+            let up = report.link_is_up() && snapshot.standing.descends_from(&report.replid);
             let before = self.links.insert(replica.address.clone(), (up, report.offset));
             if up && silence > DRAIN && before.is_some_and(|before| before != (up, report.offset)) {
                 (self.vouched, self.redialled) = (Some(silence), None);

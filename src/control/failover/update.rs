@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::notes::Note;
-use crate::control::health::{Report, Sight};
+use crate::control::health::{Report, ShardSnapshot};
 use crate::store::failover::{Change, Stage, Standing, SyncState, Witness};
 use crate::store::migration::Custody;
 use crate::store::{Hold, OperationId, Outcome, Record};
@@ -23,8 +23,8 @@ pub struct Update {
 }
 
 impl Update {
-    pub fn of(sight: &Sight) -> Update {
-        let (shard, standing) = (sight.shard.clone(), sight.standing.clone());
+    pub fn of(snapshot: &ShardSnapshot) -> Update {
+        let (shard, standing) = (snapshot.shard.clone(), snapshot.standing.clone());
         Update {
             before: (shard.clone(), standing.clone()),
             shard,

@@ -12,27 +12,32 @@ use std::collections::HashMap;
 
 use super::lag::Pace;
 use super::update::Update;
-use crate::control::health::{Report, Sight};
+use crate::control::health::{Report, ShardSnapshot};
 use crate::store::failover::{SyncState, Witness};
 use crate::topology::{Address, Replica};
 
 /// Takes each replica one step toward the part that it should have.
 /// `bound` is the offset of step 2, once it is known.
-pub fn review(sight: &Sight, paces: &HashMap<&Address, Pace>, bound: Option<u64>, update: &mut Update) {
+pub fn review(
+    snapshot: &ShardSnapshot,
+    paces: &HashMap<&Address, Pace>,
+    bound: Option<u64>,
+    update: &mut Update,
+) {
     let pace = |replica: &Replica| paces.get(&replica.address).copied();
     let working: Vec<_> =
-        sight.witnesses().filter(|(replica, _)| pace(replica) != Some(Pace::Behind)).collect();
+        snapshot.witnesses().filter(|(replica, _)| pace(replica) != Some(Pace::Behind)).collect();
     let has_direct = working.iter().any(|(replica, _)| replica.upstream.is_none());
     let is_covered = bound.is_some_and(|bound| working.iter().any(|(_, report)| report.offset >= bound));
-    for replica in &sight.shard.replicas {
+    for replica in &snapshot.shard.replicas {
         let address = &replica.address;
         // A replica of a replica confirms later, so it only stands in.
-        let is_eligible = !sight.node(address).report.as_ref().is_some_and(Report::priority_is_zero)
+        let is_eligible = !snapshot.node(address).report.as_ref().is_some_and(Report::priority_is_zero)
             && (replica.upstream.is_none() || !has_direct);
         let has_relief = working.iter().any(|(other, _)| other.address != *address);
         let (keeps_up, is_behind) =
             (pace(replica) == Some(Pace::KeepsUp), pace(replica) == Some(Pace::Behind));
-        let next = match sight.standing.witness(replica) {
+        let next = match snapshot.standing.witness(replica) {
             Witness::Exempt if keeps_up && is_eligible => Witness::Counted,
             Witness::Counted if has_relief && (is_behind || !is_eligible) => Witness::Leaving,
             Witness::Leaving if is_eligible && (keeps_up || !has_relief) => Witness::Counted,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use crate::control::health::{Health, Sight};
+use crate::control::health::{Health, ShardSnapshot};
 use crate::control::state::{Records, Roster, Tally};
 use crate::hub::Hub;
 use crate::store::Record;
@@ -58,12 +58,12 @@ fn unreached(hub: &Hub, record: &Record, roster: &Roster, health: &Health) -> Op
     let down_after = hub.settings().config.failover.down_after;
     let shard = record.topology.shards.iter().find(|shard| {
         let tally = roster.tally(shard);
-        health.look(record, shard, |sight| is_unreachable(sight, tally, down_after))
+        health.look(record, shard, |snapshot| is_unreachable(snapshot, tally, down_after))
     });
     shard.map(|shard| shard.name.clone())
 }
 
-fn is_unreachable(sight: &Sight, tally: Tally, down_after: Duration) -> bool {
-    let misses_replicas = !sight.shard.replicas.is_empty() && sight.answering().next().is_none();
-    tally.live > 1 && if tally.majority_says_down() { misses_replicas } else { sight.is_down(down_after) }
+fn is_unreachable(snapshot: &ShardSnapshot, tally: Tally, down_after: Duration) -> bool {
+    let misses_replicas = !snapshot.shard.replicas.is_empty() && snapshot.answering().next().is_none();
+    tally.live > 1 && if tally.majority_says_down() { misses_replicas } else { snapshot.is_down(down_after) }
 }

@@ -6,7 +6,7 @@ use tokio::sync::watch;
 
 use super::observation::{Observation, Observations};
 use super::serving::{self, Terms};
-use super::sight::Sight;
+use super::snapshot::ShardSnapshot;
 use crate::config::Config;
 use crate::control::state::Records;
 use crate::hub::ShardView;
@@ -36,17 +36,17 @@ impl Health {
     }
 
     /// Calls `look` with the shard as it is seen now.
-    pub fn look<T>(&self, record: &Record, shard: &Shard, look: impl FnOnce(&Sight) -> T) -> T {
-        look(&Sight::new(record, &self.observations.borrow(), shard))
+    pub fn look<T>(&self, record: &Record, shard: &Shard, look: impl FnOnce(&ShardSnapshot) -> T) -> T {
+        look(&ShardSnapshot::new(record, &self.observations.borrow(), shard))
     }
 
     /// As [`Health::look`], with the record in force.
-    pub fn look_now<T>(&self, shard: &Shard, look: impl FnOnce(&Sight) -> T) -> T {
+    pub fn look_now<T>(&self, shard: &Shard, look: impl FnOnce(&ShardSnapshot) -> T) -> T {
         self.look(&self.records.latest(), shard, look)
     }
 
     /// As [`Health::look_now`]; `None` if the topology no longer has the shard.
-    pub fn look_up<T>(&self, id: ShardId, look: impl FnOnce(&Sight) -> T) -> Option<T> {
+    pub fn look_up<T>(&self, id: ShardId, look: impl FnOnce(&ShardSnapshot) -> T) -> Option<T> {
         let record = self.records.latest();
         Some(self.look(&record, record.topology.shard(id)?, look))
     }
@@ -54,7 +54,7 @@ impl Health {
     /// What the workers may do with the shard, holds aside. `cut_off`: the store is out of reach.
     pub fn shard_view(&self, record: &Record, shard: &Shard, config: &Config, cut_off: bool) -> ShardView {
         let terms = Terms { failover: &config.failover, timeout: config.backend.timeout, cut_off };
-        self.look(record, shard, |sight| serving::shard_view(sight, terms))
+        self.look(record, shard, |snapshot| serving::shard_view(snapshot, terms))
     }
 
     /// Edits what is known of a watched node. Watchers wake if `edit` returns true, which is also the result.

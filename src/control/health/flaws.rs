@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use super::sight::Sight;
+use super::snapshot::ShardSnapshot;
 use crate::config::Failover;
 use crate::hub::Events;
 use crate::node::{Description, Duties, Flaw};
@@ -13,21 +13,21 @@ use crate::topology::Address;
 const FORGOTTEN: Duration = Duration::from_secs(60);
 
 /// The node at `address`, while it answers.
-pub fn describe<'a>(sight: &Sight<'a>, address: &'a Address) -> Option<Description<'a>> {
-    let node = sight.node(address);
+pub fn describe<'a>(snapshot: &ShardSnapshot<'a>, address: &'a Address) -> Option<Description<'a>> {
+    let node = snapshot.node(address);
     Some(Description { address, report: node.current()?, abilities: &node.abilities })
 }
 
 /// The nodes of the shard that answer.
-pub fn describe_all<'a>(sight: &Sight<'a>) -> Vec<Description<'a>> {
-    sight.shard.nodes().filter_map(|address| describe(sight, address)).collect()
+pub fn describe_all<'a>(snapshot: &ShardSnapshot<'a>) -> Vec<Description<'a>> {
+    snapshot.shard.nodes().filter_map(|address| describe(snapshot, address)).collect()
 }
 
-pub fn of(sight: &Sight, address: &Address, failover: &Failover) -> Vec<Flaw> {
-    let duties = Duties { failover, replicates: !sight.shard.replicas.is_empty() };
-    match describe(sight, address) {
-        Some(node) => node.flaws(duties, &sight.shard.master, &describe_all(sight)),
-        None => Vec::from_iter(sight.node(address).abilities.mode.problem().map(Flaw::error)),
+pub fn of(snapshot: &ShardSnapshot, address: &Address, failover: &Failover) -> Vec<Flaw> {
+    let duties = Duties { failover, replicates: !snapshot.shard.replicas.is_empty() };
+    match describe(snapshot, address) {
+        Some(node) => node.flaws(duties, &snapshot.shard.master, &describe_all(snapshot)),
+        None => Vec::from_iter(snapshot.node(address).abilities.mode.problem().map(Flaw::error)),
     }
 }
 
@@ -36,12 +36,12 @@ pub fn of(sight: &Sight, address: &Address, failover: &Failover) -> Vec<Flaw> {
 pub struct Told(HashMap<(Address, Flaw), Instant>);
 
 impl Told {
-    pub fn review(&mut self, sight: &Sight, failover: &Failover, events: &Events, now: Instant) {
-        for address in sight.shard.nodes() {
-            for flaw in of(sight, address, failover) {
+    pub fn review(&mut self, snapshot: &ShardSnapshot, failover: &Failover, events: &Events, now: Instant) {
+        for address in snapshot.shard.nodes() {
+            for flaw in of(snapshot, address, failover) {
                 let message = format!("{address} {}", flaw.message);
                 if self.0.insert((address.clone(), flaw), now).is_none() {
-                    events.warn("check", Some(&sight.shard.name), message);
+                    events.warn("check", Some(&snapshot.shard.name), message);
                 }
             }
         }

@@ -6,7 +6,7 @@ use tokio::time::sleep_until;
 
 use super::probe::Probe;
 use super::rhythm;
-use super::sight::Master;
+use super::snapshot::Master;
 use crate::hub::HEARTBEAT_CHANNEL;
 use crate::net::{Connection, NodeError};
 
@@ -17,9 +17,9 @@ pub async fn run(probe: &Probe) {
     let mut kept = None;
     loop {
         sleep_until(rhythm::turn(probe.shard, HEARTBEAT)).await;
-        let target = probe.look(|sight| match sight.master() {
-            Master::Serving(master) if sight.shard.master == probe.address && master.has_backlog => {
-                sight.master_node().socket.filter(|_| !sight.shard.replicas.is_empty())
+        let target = probe.look(|snapshot| match snapshot.master() {
+            Master::Serving(master) if snapshot.shard.master == probe.address && master.has_backlog => {
+                snapshot.master_node().socket.filter(|_| !snapshot.shard.replicas.is_empty())
             }
             _ => None,
         });

@@ -1,6 +1,6 @@
 //! What this proxy sees of the nodes. Every proxy probes every node; none changes one from here.
 //!
-//! Probes leave an [`Observation`] of each node in [`Health`]. A [`Sight`] joins those of one
+//! Probes leave an [`Observation`] of each node in [`Health`]. A [`ShardSnapshot`] joins those of one
 //! shard with the record, and from it come the shard's gate, this proxy's vote and failover's decisions.
 
 mod board;
@@ -10,7 +10,7 @@ mod observation;
 mod probe;
 pub(super) mod rhythm;
 mod serving;
-mod sight;
+mod snapshot;
 mod status;
 mod survey;
 mod view;
@@ -22,7 +22,7 @@ pub use crate::node::Report;
 pub use board::Health;
 pub use flaws::describe_all;
 pub use observation::{Contact, SLOW};
-pub use sight::{Master, Sight};
+pub use snapshot::{Master, ShardSnapshot};
 pub use status::{NodeStatus, measure, nodes};
 pub use view::Publisher;
 pub use watch::Monitor;

@@ -11,7 +11,7 @@ use tokio::time::{sleep, sleep_until};
 use super::board::Health;
 use super::observation::{Contact, SLOW};
 use super::report::Report;
-use super::sight::{Master, Sight};
+use super::snapshot::{Master, ShardSnapshot};
 use super::survey::{self, Survey};
 use super::{heartbeat, rhythm};
 use crate::control::state::Roster;
@@ -142,7 +142,7 @@ impl Probe {
             } else {
                 RELAXED
             };
-            let pace = slowest.min(self.look(|sight| pace_of(sight, &self.address)).unwrap_or(CALM));
+            let pace = slowest.min(self.look(|snapshot| pace_of(snapshot, &self.address)).unwrap_or(CALM));
             let answered = tokio::time::Instant::now();
             let due = if pace >= CALM { rhythm::turn(self.shard, pace) } else { answered + pace };
             is_calm = tokio::select! {
@@ -249,21 +249,21 @@ impl Probe {
         Ok((link, greeting.info))
     }
 
-    pub(super) fn look<T>(&self, look: impl FnOnce(&Sight) -> T) -> Option<T> {
+    pub(super) fn look<T>(&self, look: impl FnOnce(&ShardSnapshot) -> T) -> Option<T> {
         self.health.look_up(self.shard, look)
     }
 }
 
 /// How often the node at `address` is asked.
-fn pace_of(sight: &Sight, address: &Address) -> Duration {
-    let is_awaited = *address == sight.shard.master && matches!(sight.master(), Master::Demoted(_));
-    match sight.standing.change.as_ref().map(|change| &change.stage) {
+fn pace_of(snapshot: &ShardSnapshot, address: &Address) -> Duration {
+    let is_awaited = *address == snapshot.shard.master && matches!(snapshot.master(), Master::Demoted(_));
+    match snapshot.standing.change.as_ref().map(|change| &change.stage) {
         Some(Stage::Handover { to }) if to == address => URGENT,
         Some(Stage::Promoting | Stage::Promoted) if is_awaited => URGENT,
         Some(_) => ALERT,
-        None if sight.shard.replicas.is_empty() => RELAXED,
-        None if !sight.master_node().silence.is_zero() => ALERT,
-        None if *address == sight.shard.master => CALM,
+        None if snapshot.shard.replicas.is_empty() => RELAXED,
+        None if !snapshot.master_node().silence.is_zero() => ALERT,
+        None if *address == snapshot.shard.master => CALM,
         None => RELAXED,
     }
 }

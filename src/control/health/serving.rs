@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::observation::{Contact, SLOW};
 use super::report::Report;
-use super::sight::{Master, Sight};
+use super::snapshot::{Master, ShardSnapshot};
 use crate::config::{Durability, Failover};
 use crate::hub::{Endpoint, Gate, ShardView};
 use crate::topology::{Address, Replica};
@@ -20,33 +20,33 @@ pub struct Terms<'a> {
     pub cut_off: bool,
 }
 
-pub fn shard_view(sight: &Sight, terms: Terms) -> ShardView {
+pub fn shard_view(snapshot: &ShardSnapshot, terms: Terms) -> ShardView {
     let endpoint = |address: &Address, run_id: Option<&String>| {
         let literal = address.host.parse().ok().map(|ip| SocketAddr::new(ip, address.port));
-        let socket = literal.or(sight.node(address).socket)?;
+        let socket = literal.or(snapshot.node(address).socket)?;
         Some(Endpoint { address: address.clone(), socket, run_id: run_id.cloned() })
     };
     let of_replica =
         |(replica, report): (&Replica, &Report)| endpoint(&replica.address, Some(&report.run_id));
-    let replicas = sight.answering().filter(|(replica, _)| sight.is_healthy(&replica.address));
+    let replicas = snapshot.answering().filter(|(replica, _)| snapshot.is_healthy(&replica.address));
     ShardView {
-        gate: gate(sight, terms),
-        master: endpoint(&sight.shard.master, sight.shard.master_run_id.as_ref()),
+        gate: gate(snapshot, terms),
+        master: endpoint(&snapshot.shard.master, snapshot.shard.master_run_id.as_ref()),
         replicas: replicas.filter_map(of_replica).collect(),
-        witnesses: sight.witnesses().filter_map(of_replica).collect(),
-        replid: sight.master_report().map(|master| master.replid.clone()).unwrap_or_default(),
+        witnesses: snapshot.witnesses().filter_map(of_replica).collect(),
+        replid: snapshot.master_report().map(|master| master.replid.clone()).unwrap_or_default(),
     }
 }
 
 /// The record's holds come on top of this.
-fn gate(sight: &Sight, terms: Terms) -> Gate {
-    if terms.cut_off && !is_still_followed(sight, terms) {
+fn gate(snapshot: &ShardSnapshot, terms: Terms) -> Gate {
+    if terms.cut_off && !is_still_followed(snapshot, terms) {
         return Gate::Down;
     }
     // Closing the gate on a slow master would turn replies that may yet come into errors.
     let timeout = if terms.failover.require_full_coverage { SLOW } else { terms.timeout };
-    let node = sight.master_node();
-    match sight.master() {
+    let node = snapshot.master_node();
+    match snapshot.master() {
         Master::Replaced(_) => Gate::Down,
         Master::Unreachable if matches!(node.contact, Contact::Refused | Contact::Unresolved) => Gate::Down,
         Master::Unreachable if node.is_silent_for(timeout.max(terms.failover.down_after)) => Gate::Down,
@@ -57,19 +57,19 @@ fn gate(sight: &Sight, terms: Terms) -> Gate {
 }
 
 /// A failover detaches replicas before it promotes one, so while they follow there has been none.
-fn is_still_followed(sight: &Sight, terms: Terms) -> bool {
-    let follows = |replica: &Replica| sight.follows_master(&replica.address);
+fn is_still_followed(snapshot: &ShardSnapshot, terms: Terms) -> bool {
+    let follows = |replica: &Replica| snapshot.follows_master(&replica.address);
     let was_taken = |report: &Report| match &report.link {
         Some(link) => link.has_synced,
         None => report.has_replicated,
     };
-    let defected = sight.answering().any(|(replica, report)| {
-        !follows(replica) && was_taken(report) && (report.is_master() || sight.is_witness(replica))
+    let defected = snapshot.answering().any(|(replica, report)| {
+        !follows(replica) && was_taken(report) && (report.is_master() || snapshot.is_witness(replica))
     });
-    let witnesses = || sight.shard.replicas.iter().filter(|replica| sight.is_witness(replica));
+    let witnesses = || snapshot.shard.replicas.iter().filter(|replica| snapshot.is_witness(replica));
     // One that is out of reach may be the master by now, if an operator has forced that.
     let is_accounted_for =
-        |replica: &Replica| follows(replica) || sight.node(&replica.address).contact == Contact::Refused;
+        |replica: &Replica| follows(replica) || snapshot.node(&replica.address).contact == Contact::Refused;
     !defected
         && (witnesses().next().is_none() || witnesses().any(follows))
         && (terms.failover.durability == Durability::Async || witnesses().all(is_accounted_for))

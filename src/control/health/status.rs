@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use super::board::Health;
 use super::flaws;
 use super::observation::{Contact, SLOW};
-use super::sight::Sight;
+use super::snapshot::ShardSnapshot;
 use crate::config::Failover;
 use crate::control::state::Records;
 use crate::hub::{Gate, Hub, ShardView};
@@ -49,21 +49,21 @@ pub struct NodeStatus {
 }
 
 /// The master, then the replicas.
-pub fn nodes(sight: &Sight, failover: &Failover) -> Vec<NodeStatus> {
+pub fn nodes(snapshot: &ShardSnapshot, failover: &Failover) -> Vec<NodeStatus> {
     let status = |address: &Address, role: &str, upstream: Option<&Address>| {
-        let node = sight.node(address);
+        let node = snapshot.node(address);
         let report = node.report.as_ref();
-        let trouble = node.abilities.mode.problem().map(str::to_owned).or_else(|| sight.trouble(address));
+        let trouble = node.abilities.mode.problem().map(str::to_owned).or_else(|| snapshot.trouble(address));
         let refusal =
-            flaws::describe(sight, address).and_then(|node| node.write_refusal(&sight.shard.master));
+            flaws::describe(snapshot, address).and_then(|node| node.write_refusal(&snapshot.shard.master));
         let refuses_writes = trouble.is_none() && refusal.is_some();
         let problem = trouble.or(refusal.map(str::to_owned));
-        let lag = sight.master_report().map(|master| {
+        let lag = snapshot.master_report().map(|master| {
             let shared = report.filter(|report| report.replid == master.replid);
             master.offset.saturating_sub(shared.map_or(0, |report| report.offset))
         });
         NodeStatus {
-            shard: sight.shard.name.clone(),
+            shard: snapshot.shard.name.clone(),
             address: address.to_string(),
             role: role.to_owned(),
             upstream: upstream.map(Address::to_string),
@@ -71,7 +71,7 @@ pub fn nodes(sight: &Sight, failover: &Failover) -> Vec<NodeStatus> {
             healthy: problem.is_none(),
             problem,
             refuses_writes,
-            flaws: flaws::of(sight, address, failover),
+            flaws: flaws::of(snapshot, address, failover),
             offset: report.map_or(0, |report| report.offset),
             lag_bytes: lag.unwrap_or(0),
             used_memory: report.map_or(0, |report| report.used_memory),
@@ -81,8 +81,8 @@ pub fn nodes(sight: &Sight, failover: &Failover) -> Vec<NodeStatus> {
             run_id: report.map(|report| report.run_id.clone()),
         }
     };
-    let replicas = sight.shard.replicas.iter().map(|r| status(&r.address, "replica", r.upstream.as_ref()));
-    std::iter::once(status(&sight.shard.master, "master", None)).chain(replicas).collect()
+    let replicas = snapshot.shard.replicas.iter().map(|r| status(&r.address, "replica", r.upstream.as_ref()));
+    std::iter::once(status(&snapshot.shard.master, "master", None)).chain(replicas).collect()
 }
 
 /// Brings the series of the shards and nodes up to date, for a scrape.
@@ -91,15 +91,15 @@ pub fn measure(hub: &Hub, records: &Records, health: &Health) {
     let Some(view) = hub.view() else { return };
     for (viewed, view) in view.topology.shards.iter().zip(&view.shards) {
         let Some(shard) = record.topology.shard(viewed.id) else { continue };
-        health.look(&record, shard, |sight| {
-            measure_shard(&hub.metrics.control, sight, view, &settings.config.failover);
+        health.look(&record, shard, |snapshot| {
+            measure_shard(&hub.metrics.control, snapshot, view, &settings.config.failover);
         });
     }
 }
 
-fn measure_shard(metrics: &ControlMetrics, sight: &Sight, view: &ShardView, failover: &Failover) {
+fn measure_shard(metrics: &ControlMetrics, snapshot: &ShardSnapshot, view: &ShardView, failover: &Failover) {
     let gauge = |value: u64| i64::try_from(value).unwrap_or(i64::MAX);
-    let nodes = nodes(sight, failover);
+    let nodes = nodes(snapshot, failover);
     for node in &nodes {
         let labels = [&node.shard, &node.address];
         metrics.node_up.with_label_values(&labels).set(node.up.into());
@@ -111,12 +111,12 @@ fn measure_shard(metrics: &ControlMetrics, sight: &Sight, view: &ShardView, fail
         metrics.node_max_memory.with_label_values(&labels).set(gauge(node.max_memory));
         metrics.replication_lag.with_label_values(&labels).set(gauge(node.lag_bytes));
     }
-    let labels = [&sight.shard.name];
+    let labels = [&snapshot.shard.name];
     let serves = view.gate != Gate::Down && nodes[0].healthy;
     metrics.shard_up.with_label_values(&labels).set(serves.into());
     metrics.healthy_replicas.with_label_values(&labels).set(view.replicas.len() as i64);
     let failovers = metrics.failovers.with_label_values(&labels);
-    failovers.inc_by(sight.standing.failovers.saturating_sub(failovers.get()));
+    failovers.inc_by(snapshot.standing.failovers.saturating_sub(failovers.get()));
 }
 
 /// Drops the series of the shards and nodes that `old` has and `new` has not.

@@ -35,14 +35,14 @@ impl Survey {
         self.due.is_none_or(|due| due <= Instant::now())
     }
 
-    /// Brings the settings in the observation up to date, and calls for an inspection if the rights have changed.
+    /// Updates the observed settings, and calls for an inspection if the rights have changed.
     pub async fn refresh(
         &mut self,
         probe: &Probe,
         link: &mut Connection,
         version: &Version,
     ) -> Result<(), NodeError> {
-        let Some(node) = probe.look(|sight| sight.node(&probe.address).abilities.clone()) else {
+        let Some(node) = probe.look(|snapshot| snapshot.node(&probe.address).abilities.clone()) else {
             return Ok(());
         };
         let mut read = Abilities::clone(&node);

@@ -137,7 +137,7 @@ impl Monitor {
         }
         let down_after = self.hub.settings().config.failover.down_after;
         let votes = record.topology.shards.iter().filter_map(|shard| {
-            let verdict = self.health.look(record, shard, |sight| sight.verdict(down_after))?;
+            let verdict = self.health.look(record, shard, |snapshot| snapshot.verdict(down_after))?;
             Some(Vote { shard: shard.id, master_since: shard.master_since, verdict })
         });
         self.roster.vote(votes.collect());
@@ -169,7 +169,7 @@ fn count_silence(hub: &Hub, health: &Health, record: &Record, now: Instant, elap
 fn review(hub: &Hub, health: &Health, record: &Record, told: &mut Told, now: Instant) {
     let (failover, events) = (&hub.settings().config.failover, &hub.events);
     for shard in &record.topology.shards {
-        health.look(record, shard, |sight| told.review(sight, failover, events, now));
+        health.look(record, shard, |snapshot| told.review(snapshot, failover, events, now));
     }
     told.forget_mended(now);
 }

@@ -37,9 +37,9 @@ impl Replicas {
         let is_healthy = |replica: &Replica| seen.replicas.iter().any(|seen| seen.address == replica.address);
         self.healthy = seen.replicas.len();
         // One that has just been cut off can still be promoted, until failover marks it out of sync.
-        self.awaited = health.look_now(shard, |sight| {
+        self.awaited = health.look_now(shard, |snapshot| {
             let direct = shard.replicas.iter().filter(|replica| replica.upstream.is_none());
-            let awaited = direct.filter(|replica| is_healthy(replica) || sight.is_witness(replica));
+            let awaited = direct.filter(|replica| is_healthy(replica) || snapshot.is_witness(replica));
             awaited.map(|it| (it.address.clone(), links.remove(&it.address).flatten())).collect()
         });
     }

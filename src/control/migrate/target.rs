@@ -8,7 +8,7 @@ use crate::config::{Durability, Failover};
 use crate::control::copy::fault::Fault;
 use crate::control::copy::functions;
 use crate::control::copy::link::{Link, Masters, about};
-use crate::control::health::{Health, Sight};
+use crate::control::health::{Health, ShardSnapshot};
 use crate::resp::Info;
 use crate::topology::ShardId;
 
@@ -79,7 +79,7 @@ impl Target {
 
     async fn is_replica_coming(&mut self) -> Result<bool, Fault> {
         // `None` if no replica answers.
-        let loading = |sight: &Sight| sight.answering().map(|(_, it)| it.loading).max();
+        let loading = |snapshot: &ShardSnapshot| snapshot.answering().map(|(_, it)| it.loading).max();
         let Some(loading) = self.health.look_up(self.id(), loading) else { return Ok(false) };
         let Some(loading) = loading else { return Ok(self.last_sync.elapsed() < FIRST_PROBE) };
         if loading || is_sending_snapshot(&self.link.info("replication").await?) {

@@ -96,8 +96,8 @@ fn lacking<'a>(health: &Health, record: &'a Record) -> Vec<(&'a Address, String)
     }
     let nodes = record.topology.shards.iter().flat_map(|shard| shard.nodes().map(move |node| (shard, node)));
     let answering = nodes.filter_map(|(shard, node)| {
-        let run_id = health.look(record, shard, |sight| {
-            sight.member(node).filter(|report| !report.loading).map(|report| report.run_id.clone())
+        let run_id = health.look(record, shard, |snapshot| {
+            snapshot.member(node).filter(|report| !report.loading).map(|report| report.run_id.clone())
         });
         Some((node, run_id?))
     });

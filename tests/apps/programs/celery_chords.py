@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from celery import Celery, chord
 
-PATIENCE = 20
+TIMEOUT = 20
 CALLERS = 4
 
 if __name__ == "__main__":
@@ -29,7 +29,7 @@ def total(numbers):
 
 
 def run_chord(number):
-    return chord([double.s(number), double.s(1)])(total.s()).get(PATIENCE)
+    return chord([double.s(number), double.s(1)])(total.s()).get(TIMEOUT)
 
 
 def main(count):

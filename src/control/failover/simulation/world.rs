@@ -11,7 +11,7 @@ use crate::config::{self, Durability};
 use crate::control::failover::machine::Machine;
 use crate::control::failover::step::{Command, Order, Situation, Step};
 use crate::control::failover::switchover;
-use crate::control::health::{self, Contact, Observation, Observations, Sight, Terms};
+use crate::control::health::{self, Contact, Observation, Observations, ShardSnapshot, Terms};
 use crate::control::state::Tally;
 use crate::hub::{Endpoint, Gate};
 use crate::store::Record;
@@ -128,8 +128,8 @@ impl World {
         index(&self.shard().master)
     }
 
-    fn sight(&self) -> Sight<'_> {
-        Sight::new(&self.record, &self.proxy.seen, self.shard())
+    fn snapshot(&self) -> ShardSnapshot<'_> {
+        ShardSnapshot::new(&self.record, &self.proxy.seen, self.shard())
     }
 
     pub fn run(&mut self, ticks: usize) {
@@ -149,17 +149,17 @@ impl World {
     pub fn recovers(&mut self) -> bool {
         (0..300).any(|_| {
             self.run(1);
-            let (sight, master) = (self.sight(), self.master());
+            let (snapshot, master) = (self.snapshot(), self.master());
             let is_placed = |(at, node): (usize, &super::nodes::Node)| match node.life {
                 Life::Running if at == master => {
-                    node.upstream.is_none() && sight.trouble(&address(at)).is_none()
+                    node.upstream.is_none() && snapshot.trouble(&address(at)).is_none()
                 }
                 Life::Running => {
-                    node.upstream == Some(master) && node.linked && sight.is_healthy(&address(at))
+                    node.upstream == Some(master) && node.linked && snapshot.is_healthy(&address(at))
                 }
                 Life::Frozen | Life::Dead => at != master,
             };
-            sight.standing.change.is_none()
+            snapshot.standing.change.is_none()
                 && self.shard().master_run_id.as_ref() == Some(&self.nodes.all[master].run_id)
                 && self.nodes.all.iter().enumerate().all(is_placed)
         })
@@ -174,7 +174,7 @@ impl World {
         let mut record = self.record.clone();
         let request =
             Request { operation: record.begin_operation("switchover", ""), to: to.map(address), force };
-        let Ok(update) = switchover::begin(&self.sight(), &self.settings, request) else { return false };
+        let Ok(update) = switchover::begin(&self.snapshot(), &self.settings, request) else { return false };
         update.apply(&mut record);
         self.store(record);
         true
@@ -207,12 +207,13 @@ impl World {
 
     fn decide(&mut self) {
         for _ in 0..50 {
-            let sight = Sight::new(&self.record, &self.proxy.seen, &self.record.topology.shards[0]);
-            let tally = Tally { live: 1, down: sight.is_down(self.settings.down_after).into(), busy: 0 };
+            let snapshot =
+                ShardSnapshot::new(&self.record, &self.proxy.seen, &self.record.topology.shards[0]);
+            let tally = Tally { live: 1, down: snapshot.is_down(self.settings.down_after).into(), busy: 0 };
             let situation = Situation {
                 now: self.now,
                 unix_time: self.now - self.began,
-                sight,
+                snapshot,
                 settings: &self.settings,
                 tally,
                 named: None,
@@ -296,7 +297,7 @@ impl World {
     /// The workers take up the latest view.
     fn settle(&mut self) {
         let terms = Terms { failover: &self.settings, timeout: Duration::from_secs(10), cut_off: false };
-        let view = health::shard_view(&self.sight(), terms);
+        let view = health::shard_view(&self.snapshot(), terms);
         let route = Route {
             epoch: self.record.topology.epoch,
             node: self.master(),
@@ -349,6 +350,6 @@ impl World {
     }
 
     pub fn failovers(&self) -> u64 {
-        self.sight().standing.failovers
+        self.snapshot().standing.failovers
     }
 }

@@ -92,7 +92,8 @@ fn processes(health: &Health, topology: &Topology) -> HashMap<String, String> {
     let nodes = topology.shards.iter().flat_map(|shard| shard.nodes().map(move |node| (shard, node)));
 
     let identify = |(shard, node): (&Shard, &Address)| {
-        let seen = health.look_now(shard, |sight| Some(sight.node(node).report.as_ref()?.run_id.clone()));
+        let seen =
+            health.look_now(shard, |snapshot| Some(snapshot.node(node).report.as_ref()?.run_id.clone()));
         let recorded = shard.master_run_id.clone().filter(|_| *node == shard.master);
         let name = format!("{node} of shard {:?}", shard.name);
         [seen, recorded].into_iter().flatten().map(move |run_id| (run_id, name.clone()))

@@ -38,7 +38,8 @@ pub enum Change {
     },
 }
 
-/// Shards, each with the epoch since which it has its master. What was copied to one master may be missing on its successor.
+/// Shards, each with the epoch since which it has its master.
+/// What was copied to one master may be missing on its successor.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct MasterEpochs(BTreeMap<ShardId, Epoch>);
 

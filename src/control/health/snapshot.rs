@@ -10,7 +10,7 @@ use crate::store::{Record, Verdict};
 use crate::topology::{Address, Replica, Shard};
 
 #[derive(Clone, Copy)]
-pub struct Sight<'a> {
+pub struct ShardSnapshot<'a> {
     pub shard: &'a Shard,
     pub standing: &'a Standing,
     pub record: &'a Record,
@@ -29,9 +29,9 @@ pub enum Master<'a> {
     Unreachable,
 }
 
-impl<'a> Sight<'a> {
-    pub fn new(record: &'a Record, nodes: &'a Observations, shard: &'a Shard) -> Sight<'a> {
-        Sight { shard, standing: record.failover.standing(shard.id), record, nodes }
+impl<'a> ShardSnapshot<'a> {
+    pub fn new(record: &'a Record, nodes: &'a Observations, shard: &'a Shard) -> ShardSnapshot<'a> {
+        ShardSnapshot { shard, standing: record.failover.standing(shard.id), record, nodes }
     }
 
     pub fn node(&self, address: &Address) -> &'a Observation {
