@@ -63,6 +63,7 @@ pub struct Tally {
     pub clients: Count,
     pub blocked: Count,
     pub held: Count,
+    pub resent_pops: Count,
     pub bytes_in: Count,
     pub bytes_out: Count,
     errors: [Count; ERRORS.len()],
@@ -153,6 +154,9 @@ impl Traffic {
             level("keyway_clients", "Open client connections.", |tally| &tally.clients),
             level("keyway_blocked_clients", "Clients in a blocking command.", |tally| &tally.blocked),
             level("keyway_held_requests", "Requests that wait for a shard.", |tally| &tally.held),
+            total("keyway_resent_pops_total", "Blocking pops that were sent again after a loss.", |tally| {
+                &tally.resent_pops
+            }),
             total("keyway_connections_total", "Client connections accepted.", |tally| &tally.connections),
             total("keyway_received_bytes_total", "Bytes read from clients.", |tally| &tally.bytes_in),
             total("keyway_sent_bytes_total", "Bytes written to clients.", |tally| &tally.bytes_out),

@@ -38,3 +38,13 @@ pub fn tune_link(socket: SockRef) -> io::Result<()> {
     socket.set_linger(Some(Duration::ZERO))?;
     tune(socket)
 }
+
+/// Notices within 7 s that packets are dropped. The peer's kernel answers the probes, so a slow peer passes.
+pub fn watch_closely(socket: SockRef) -> io::Result<()> {
+    let keepalive =
+        TcpKeepalive::new().with_time(Duration::from_secs(3)).with_interval(Duration::from_secs(1));
+    // No probe is sent while data is unacknowledged.
+    #[cfg(target_os = "linux")]
+    socket.set_tcp_user_timeout(Some(Duration::from_secs(7)))?;
+    socket.set_tcp_keepalive(&keepalive.with_retries(4))
+}

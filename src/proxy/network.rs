@@ -43,6 +43,11 @@ pub trait Socket {
     /// Tells the peer that nothing more will come.
     fn shutdown(&mut self);
 
+    /// Has the connection fail within a few seconds if its packets are dropped, even while it is idle.
+    fn watch_closely(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Whether a read may bring something.
     fn is_readable(&self) -> bool;
 

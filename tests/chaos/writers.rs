@@ -176,6 +176,12 @@ impl<'a> Writer<'a> {
                 }
                 reply => reply,
             };
+            if matches!(intent, Intent::Take) && takes_by_blocking(&key) {
+                let action = Action::Take(Outcome::Unknown("it may have been sent before".to_owned()));
+                self.notes
+                    .ops
+                    .push((key.clone(), Op { connection: connection.clone(), sent, answered, action }));
+            }
             if let Some(action) = self.interpret(intent, token, reply) {
                 self.notes.ops.push((key, Op { connection: connection.clone(), sent, answered, action }));
             }
@@ -194,7 +200,10 @@ impl<'a> Writer<'a> {
                 cmd!["EXEC"],
             ],
             (Intent::Read, _) => vec![cmd!["LRANGE", key, 0, -1]],
-            (Intent::Take, _) => vec![cmd!["BLMOVE", key, format!("{key}:taken"), "LEFT", "RIGHT", 0.1]],
+            (Intent::Take, _) if takes_by_blocking(key) => {
+                vec![cmd!["BLMOVE", key, format!("{key}:taken"), "LEFT", "RIGHT", 0.1]]
+            }
+            (Intent::Take, _) => vec![cmd!["LMOVE", key, format!("{key}:taken"), "LEFT", "RIGHT"]],
         }
     }
 
@@ -270,6 +279,11 @@ impl<'a> Writer<'a> {
         self.site.evidence.note(&finding);
         self.notes.findings.push(finding);
     }
+}
+
+/// A blocking pop is sent again after a loss, and so may take a token unseen. The other keys are held to more.
+fn takes_by_blocking(key: &str) -> bool {
+    key.bytes().fold(0, u8::wrapping_add) % 2 == 0
 }
 
 /// The errors that a fault may cause. `READONLY`, `LOADING` and `NOSCRIPT` are not among them.

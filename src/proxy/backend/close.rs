@@ -56,7 +56,10 @@ impl Backend {
         };
         self.detach(handle, &link);
         let (shard, id) = (link.shard, self.shards[link.shard].id);
-        if !matches!(fault, Fault::Unneeded | Fault::Dismissed) {
+        if link.node == MASTER && matches!(&fault, Fault::Broken(cause) if cause.contains("BUSY ")) {
+            self.suspect_script(shard);
+        }
+        if !matches!(fault, Fault::Unneeded | Fault::Dismissed | Fault::TooLarge) {
             self.hub.suspect(id);
             if !link.is_ready() {
                 self.back_off(shard, link.node, &fault);
@@ -94,6 +97,7 @@ impl Backend {
         shard.nodes[link.node].links.retain(|&(_, own)| own != handle);
         match link.kind {
             LinkKind::Shared(_) | LinkKind::Confirmations => self.lose_offsets(link.shard, handle),
+            LinkKind::Reads(_) | LinkKind::Rescue => {}
             LinkKind::Pooled => self.leave_pool(handle, link),
             LinkKind::Control => shard.stale.restart(),
             // Messages are lost until it is back.
@@ -115,7 +119,8 @@ fn fates(link: &mut Link, fault: &Fault) -> Vec<(Ticket, Fate)> {
         (ticket, fate)
     });
     let unanswered = link.tickets().map(|(ticket, entry)| {
-        (ticket, if entry.position < link.output.written() { Fate::Unanswered } else { Fate::NotRun })
+        let was_taken = entry.position < link.output.written() && *fault != Fault::TooLarge;
+        (ticket, if was_taken { Fate::Unanswered } else { Fate::NotRun })
     });
     doubted.chain(unanswered).collect()
 }

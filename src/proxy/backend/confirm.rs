@@ -168,6 +168,7 @@ impl Backend {
         &mut self,
         shard: usize,
         cause: &str,
+        event: fn(Ticket, Payload) -> Event,
         is_over: impl Fn(Timestamp) -> bool,
     ) {
         let mut keeps = |withheld: &Withheld| {
@@ -175,7 +176,7 @@ impl Backend {
                 return true;
             }
             let error = reply::outcome_unknown(&self.view.topology.shards[shard].name, cause);
-            self.events.push_back(Event::Reply(withheld.ticket, Frame::new(&error).into()));
+            self.events.push_back(event(withheld.ticket, Frame::new(&error).into()));
             false
         };
         let state = &mut self.shards[shard].unconfirmed;

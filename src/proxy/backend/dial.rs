@@ -21,7 +21,7 @@ impl Backend {
     #[cold]
     pub fn open_link(&mut self, shard: usize, node: usize, kind: LinkKind) -> Option<LinkHandle> {
         let mode = match kind {
-            LinkKind::Shared(mode) => mode,
+            LinkKind::Shared(mode) | LinkKind::Reads(mode) => mode,
             // In RESP3 messages are pushes, which cannot be mistaken for replies.
             LinkKind::Subscriptions => Mode { db: 0, protocol: Protocol::Resp3 },
             _ => Mode::default(),
@@ -67,6 +67,11 @@ impl Backend {
         let Some(replies) = &mut link.handshake else { return Ok(()) };
         replies.push(reply);
         if link.entries.front().is_some_and(|entry| entry.expect == Expect::Handshake) {
+            return Ok(());
+        }
+        let is_busy = |reply: &Value| matches!(reply, Value::Error(error) if error.starts_with("BUSY "));
+        if link.kind == LinkKind::Rescue && replies.iter().any(is_busy) {
+            link.handshake = None;
             return Ok(());
         }
         let greeting = Greeting::read(replies).map_err(Fault::broken)?;

@@ -4,10 +4,11 @@ use std::collections::{HashSet, VecDeque};
 use std::fmt;
 
 use super::barrier::Barrier;
+use super::shard::MASTER;
 use super::transactions::{Probe, Transactions};
 use crate::hub::Sha;
 use crate::proxy::buffer::{Input, Output, Payload};
-use crate::proxy::handle::{ClientHandle, RequestHandle, Ticket};
+use crate::proxy::handle::{ClientHandle, RequestHandle, Scripted, Ticket};
 use crate::proxy::rules::Mode;
 use crate::proxy::time::Timestamp;
 use crate::resp::{ReplyScanner, Value, write};
@@ -26,6 +27,8 @@ pub(super) struct Link {
     pub node: usize,
     pub kind: LinkKind,
     pub mode: Mode,
+    /// It leads to the master and takes writes. Only one such link keeps a client's requests in order.
+    pub takes_writes: bool,
     /// Whether the network has been asked to connect it.
     pub has_socket: bool,
     /// The link takes clients' requests only while this is zero.
@@ -63,10 +66,14 @@ pub(super) struct Link {
 pub enum LinkKind {
     /// Pipelines the requests of all clients in one mode.
     Shared(Mode),
-    /// Used by one client at a time, for `WATCH` and blocking commands.
+    /// As `Shared`, for reads alone, where a large reply makes the node close the link.
+    Reads(Mode),
+    /// Used by one client at a time: for `WATCH`, blocking commands, and what could harm a shared link.
     Pooled,
-    /// Never queues behind clients' requests: it kills, unblocks and stops scripts.
+    /// Never queues behind clients' requests: it kills and unblocks.
     Control,
+    /// Opens even while a script keeps the node busy, to ask about that script and to stop it.
+    Rescue,
     /// Asks a witness how far it has replicated, or the master for an offset that no shared link brings.
     Confirmations,
     Subscriptions,
@@ -77,7 +84,9 @@ impl LinkKind {
     pub(super) fn name(self) -> &'static str {
         match self {
             LinkKind::Shared(_) => "shared",
+            LinkKind::Reads(_) => "reads",
             LinkKind::Pooled => "pooled",
+            LinkKind::Rescue => "rescue",
             LinkKind::Control => "control",
             LinkKind::Confirmations => "confirmations",
             LinkKind::Subscriptions => "subscriptions",
@@ -108,6 +117,8 @@ pub(super) enum Expect {
     Answer(RequestHandle, u16),
     Role,
     Kill,
+    /// Whether the node is busy with a script.
+    Busy,
     /// The master's replication offset.
     Offset,
     /// How far a witness has replicated.
@@ -126,6 +137,8 @@ pub enum Fault {
     Rejected {
         demoted: bool,
     },
+    /// The node refused a request for its size.
+    TooLarge,
     Broken(String),
 }
 
@@ -143,6 +156,7 @@ impl fmt::Display for Fault {
             Fault::Timeout => "its node did not answer within the timeout",
             Fault::Rejected { demoted: true } => "its master has become a replica",
             Fault::Rejected { demoted: false } => "its node is not ready",
+            Fault::TooLarge => "the request is too large for its node",
             Fault::Broken(cause) => cause,
         })
     }
@@ -160,6 +174,7 @@ impl Link {
             node,
             kind,
             mode,
+            takes_writes: node == MASTER && !matches!(kind, LinkKind::Reads(_)),
             has_socket: false,
             obstacles: 0,
             handshake: Some(Vec::new()),
@@ -196,6 +211,10 @@ impl Link {
     pub fn ask(&mut self, expect: Expect, args: &[impl AsRef<[u8]>]) {
         self.expect(expect);
         write::command(self.output.tail(), args);
+    }
+
+    pub fn has_script(&self) -> bool {
+        self.tickets().any(|(ticket, _)| ticket.scripted != Scripted::No)
     }
 
     /// The clients' requests that it has yet to answer.

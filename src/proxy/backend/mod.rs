@@ -5,9 +5,11 @@
 
 mod barrier;
 mod blocked;
+mod busy;
 mod close;
 mod confirm;
 mod dial;
+mod isolation;
 mod link;
 mod pool;
 mod process;
@@ -27,6 +29,7 @@ use std::sync::Arc;
 
 pub use barrier::{BARRIER_KEY, Barrier};
 pub use close::Loss;
+pub use isolation::LARGE_REQUEST;
 pub use link::{Fault, LinkKind};
 pub use queue::Preface;
 pub use shard::MASTER;
@@ -39,6 +42,7 @@ use super::shared::Descriptors;
 use super::time::Timestamp;
 use crate::config::Config;
 use crate::hub::{Gate, Hub, Settings, View};
+use isolation::Isolation;
 use link::Link;
 use pool::Pool;
 use shard::Shard;
@@ -57,6 +61,7 @@ pub struct Backend {
     /// One for each shard of the view.
     shards: Vec<Shard>,
     pool: Pool,
+    isolation: Isolation,
 
     /// What has to be looked at before the worker sleeps.
     due_links: Vec<LinkHandle>,
@@ -68,6 +73,8 @@ pub struct Backend {
 /// What the backend has for the rest of the worker, apart from a reply as it is read.
 pub enum Event {
     Reply(Ticket, Payload),
+    /// The master was lost before a replica had the write. The error says so.
+    Lost(Ticket, Payload),
     /// The request was not applied, and may be sent again.
     Retry(Ticket),
     /// The reply to a [`Preface::Question`], with its tag.
@@ -89,6 +96,7 @@ impl Backend {
             links: Arena::new(),
             shards: Vec::new(),
             pool: Pool::new(descriptors),
+            isolation: Isolation::default(),
             due_links: Vec::new(),
             due_shards: Vec::new(),
             events: VecDeque::new(),
@@ -135,8 +143,7 @@ impl Backend {
         self.kill_stale(shard);
     }
 
-    /// Opens ahead of need the link that most clients use, and the one that must work while a
-    /// script keeps the node from answering a new one's handshake.
+    /// Opens ahead of need the link that most clients use, and the one that kills and unblocks.
     fn keep_links_open(&mut self) {
         let mode = Mode { db: self.config().backend.db, ..Mode::default() };
         for shard in 0..self.shards.len() {

@@ -1,4 +1,5 @@
-//! Links that one client has to itself for a while, for what cannot share one: `WATCH` and blocking commands.
+//! Links that one client has to itself for a while, for what cannot share one: `WATCH`, blocking commands,
+//! and requests that could harm a shared link.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,8 +15,8 @@ use crate::proxy::rules::{Attempt, Mode, Wait, reply};
 use crate::proxy::shared::{Descriptors, Permit};
 use crate::proxy::time::Timestamp;
 
-/// A `WATCH` is usually over in a millisecond, so beyond this many a newcomer waits for a link...
-const BRIEF_WATCHES: usize = 10;
+/// What does not block is usually over in a millisecond, so beyond this many a newcomer waits for a link...
+const BRIEF_CHECKOUTS: usize = 10;
 /// ...but not for those that have been held this long, which may be held for ever.
 const BRIEF: Duration = Duration::from_millis(200);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -49,8 +50,8 @@ impl Pool {
 pub(super) struct Idle {
     /// The links that nobody holds, the longest unused first.
     links: Vec<LinkHandle>,
-    /// Those that were recently checked out for a `WATCH`, and when.
-    brief_watches: Vec<(LinkHandle, Timestamp)>,
+    /// Those that were recently checked out for something that does not block, and when.
+    brief: Vec<(LinkHandle, Timestamp)>,
 }
 
 impl Backend {
@@ -60,13 +61,13 @@ impl Backend {
         client: ClientHandle,
         shard: usize,
         mode: Mode,
-        for_watch: bool,
+        is_brief: bool,
     ) -> Attempt<LinkHandle> {
         self.await_stale(shard)?;
         let link = match self.checked_out(client).into_iter().find(|&link| self.links[link].shard == shard) {
             Some(link) => link,
             None => {
-                let link = self.vacant_link(shard, mode, for_watch)?;
+                let link = self.vacant_link(shard, mode, is_brief)?;
                 self.links[link].owner = Some(client);
                 self.pool.for_request.entry(client).or_default().push(link);
                 link
@@ -79,13 +80,13 @@ impl Backend {
         self.pool.for_request.get(&client).cloned().unwrap_or_default()
     }
 
-    fn vacant_link(&mut self, shard: usize, mode: Mode, for_watch: bool) -> Attempt<LinkHandle> {
+    fn vacant_link(&mut self, shard: usize, mode: Mode, is_brief: bool) -> Attempt<LinkHandle> {
         let idle = &mut self.shards[shard].idle;
-        idle.brief_watches.retain(|&(_, since)| self.now - since < BRIEF);
+        idle.brief.retain(|&(_, since)| self.now - since < BRIEF);
         let suits = |&link: &LinkHandle| self.links[link].is_ready() && self.links[link].mode == mode;
         let link = match idle.links.iter().rposition(suits).or(idle.links.len().checked_sub(1)) {
             Some(position) => idle.links.remove(position),
-            None if for_watch && idle.brief_watches.len() >= BRIEF_WATCHES => {
+            None if is_brief && idle.brief.len() >= BRIEF_CHECKOUTS => {
                 return Err(Wait::Shard(shard).into());
             }
             None => {
@@ -95,8 +96,8 @@ impl Backend {
                 link
             }
         };
-        if for_watch {
-            self.shards[shard].idle.brief_watches.push((link, self.now));
+        if is_brief {
+            self.shards[shard].idle.brief.push((link, self.now));
         }
         Ok(link)
     }
@@ -116,6 +117,7 @@ impl Backend {
 
     /// Takes back the links of the client's first request.
     pub fn release(&mut self, client: ClientHandle) {
+        self.end_trial(client, false);
         for link in self.pool.for_request.remove(&client).unwrap_or_default() {
             self.take_back(link);
         }
@@ -150,9 +152,14 @@ impl Backend {
             (link.is_unneeded, link.obstacles) = (true, link.obstacles + 1);
             return;
         }
-        let idle = &mut self.shards[link.shard].idle;
+        let shard = link.shard;
+        if link.is_ready() && link.tickets().next().is_some() {
+            // Its next owner waits for what the last one left behind.
+            self.link_due(handle).ask(Expect::Setup, &["PING"]);
+        }
+        let idle = &mut self.shards[shard].idle;
         idle.links.push(handle);
-        idle.brief_watches.retain(|&(own, _)| own != handle);
+        idle.brief.retain(|&(own, _)| own != handle);
         self.events.push_back(Event::WakeWaiting);
     }
 
@@ -161,7 +168,7 @@ impl Backend {
         self.pool.permits.pop();
         let idle = &mut self.shards[link.shard].idle;
         idle.links.retain(|&own| own != handle);
-        idle.brief_watches.retain(|&(own, _)| own != handle);
+        idle.brief.retain(|&(own, _)| own != handle);
         let Some(owner) = link.owner else { return };
         self.pool.for_request.entry(owner).and_modify(|links| links.retain(|own| *own != handle));
         if self.watch_link(owner) == Some(handle) {

@@ -2,7 +2,6 @@
 
 use super::Backend;
 use super::link::Expect;
-use super::shard::MASTER;
 use crate::hub::Sha;
 use crate::proxy::buffer::Output;
 use crate::proxy::handle::{LinkHandle, RequestHandle, Ticket};
@@ -23,10 +22,10 @@ pub enum Preface {
 }
 
 impl Backend {
-    /// The link's shard, and whether it leads to the master.
+    /// The link's shard, and whether it is one that takes writes.
     #[inline(always)]
     pub fn destination(&self, link: LinkHandle) -> (usize, bool) {
-        (self.links[link].shard, self.links[link].node == MASTER)
+        (self.links[link].shard, self.links[link].takes_writes)
     }
 
     pub fn mode(&self, link: LinkHandle) -> Mode {
@@ -83,6 +82,8 @@ impl Backend {
         }
         if !loaded.contains(&sha)
             && let Some(body) = self.hub.scripts.body(sha)
+            // The node would close the link.
+            && self.view.facts.limits.max_bulk.is_none_or(|limit| body.len() as u64 <= limit)
         {
             loaded.insert(sha);
             self.link_due(link).ask(Expect::Ignore, &[&b"SCRIPT"[..], b"LOAD", &body]);

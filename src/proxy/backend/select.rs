@@ -56,7 +56,9 @@ impl Backend {
         };
         self.gate(shard) != Gate::Down
             && master.endpoint.is_some()
-            && (master.failures == 0 || master.links.iter().any(serves))
+            && (master.failures == 0
+                || self.shards[shard].busy.is_suspected(self.now)
+                || master.links.iter().any(serves))
     }
 
     /// Why the last attempt to connect to the master failed, if it did.

@@ -1,5 +1,6 @@
 //! One worker's links to a shard, and what waits on that shard.
 
+use super::busy::Busy;
 use super::confirm::Unconfirmed;
 use super::link::LinkKind;
 use super::pool::Idle;
@@ -18,6 +19,7 @@ pub(super) struct Shard {
     /// The master, then the healthy replicas.
     pub nodes: Vec<Node>,
     pub idle: Idle,
+    pub busy: Busy,
     pub stale: StaleConnections,
     pub unconfirmed: Unconfirmed,
     /// Whether it is in the list of that name.
@@ -45,6 +47,7 @@ impl Shard {
             id,
             nodes: vec![Node::default()],
             idle: Idle::default(),
+            busy: Busy::default(),
             stale: StaleConnections::default(),
             unconfirmed: Unconfirmed::default(),
             is_due: false,

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::Backend;
 use super::link::Link;
-use crate::proxy::handle::{LinkHandle, Scripted};
+use super::{Backend, Event};
+use crate::proxy::handle::LinkHandle;
 use crate::topology::ShardId;
 
 /// A script that has been out this long may be what keeps its node silent.
-const LONG_SCRIPT: Duration = Duration::from_millis(10);
+const SILENT_SCRIPT: Duration = Duration::from_millis(10);
 const QUIET: Duration = Duration::from_secs(1);
 
 impl Backend {
@@ -19,10 +19,15 @@ impl Backend {
         }
         let (now, timeout) = (self.now, self.config().backend.timeout);
         for shard in 0..self.shards.len() {
-            self.abandon_unconfirmed(shard, "no replica confirmed the write in time", |since| {
-                now - since >= timeout
-            });
+            self.abandon_unconfirmed(
+                shard,
+                "no replica confirmed the write in time",
+                Event::Reply,
+                |since| now - since >= timeout,
+            );
         }
+        self.probe_busy_masters();
+        self.review_isolation();
         self.keep_links_open();
     }
 
@@ -37,15 +42,15 @@ impl Backend {
 
     fn has_timed_out(&self, link: &Link) -> bool {
         let is_timed = !link.entries.is_empty() && (!link.blocks || link.half_closed || link.owed > 0);
-        is_timed && self.now - link.progress >= self.config().backend.timeout
+        let is_over = |since| self.now - since >= self.config().backend.timeout;
+        // A script may run for as long as its node says that it does.
+        let runs_on = || link.has_script() && !is_over(self.shards[link.shard].busy.confirmed);
+        is_timed && is_over(link.progress) && !runs_on()
     }
 
     /// The shards that a script has kept silent for a while.
     pub fn shards_running_scripts(&self) -> Vec<ShardId> {
-        let runs_script = |link: &&Link| {
-            self.now - link.progress >= LONG_SCRIPT
-                && link.tickets().any(|(ticket, _)| ticket.scripted != Scripted::No)
-        };
+        let runs_script = |link: &&Link| self.now - link.progress >= SILENT_SCRIPT && link.has_script();
         self.links.values().filter(runs_script).map(|link| self.shards[link.shard].id).collect()
     }
 

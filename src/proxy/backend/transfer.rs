@@ -47,6 +47,12 @@ impl Backend {
         {
             network.connect(handle, endpoint, &self.settings.dialer).map_err(Fault::broken)?;
             link.has_socket = true;
+            // These are silent for long, so no timeout would tell that their packets are dropped.
+            if matches!(link.kind, LinkKind::Pooled | LinkKind::Control | LinkKind::Rescue)
+                && let Some(socket) = network.socket(Peer::Link(handle))
+            {
+                socket.watch_closely().map_err(Fault::broken)?;
+            }
         }
         let socket = network.socket(Peer::Link(handle)).ok_or(Fault::Dismissed)?;
         let (was_full, before) = (socket.awaits_room(), link.output.written());
@@ -114,15 +120,17 @@ impl Backend {
             && !is_error(&reply)
             && link.doubted.is_none()
         {
-            link.blocks = false;
+            let was_blocked = std::mem::take(&mut link.blocks);
             let later = match link.entries.get(3) {
                 Some(Entry { expect: Expect::Reply(later), .. }) => Some(later.request),
                 _ => None,
             };
-            if !self.needs_confirmation(ticket) {
+            // A pop that has timed out wrote nothing.
+            if !self.needs_confirmation(ticket) || (was_blocked && reply::is_null_array(&reply)) {
                 return Ok(Taken::Reply(ticket, reply, later));
             }
         }
+        self.check_size(handle, entry, &reply)?;
         self.take_other(handle, entry, reply).map(|()| Taken::Handled)
     }
 
@@ -149,6 +157,7 @@ impl Backend {
             Expect::Role => {
                 return Err(Fault::Rejected { demoted: memchr::memmem::find(&reply, b"slave").is_some() });
             }
+            Expect::Busy => self.take_busy_probe(shard, &reply),
             Expect::Kill => self.take_kill(shard, &reply),
             Expect::Offset => self.take_offset(handle, &reply),
             Expect::Progress => self.take_progress(handle, &reply),
@@ -184,6 +193,10 @@ impl Backend {
             self.doubt(handle, ticket, reply);
         } else if was_blocked && reply.starts_with(b"-UNBLOCKED client unblocked") {
             self.events.push_back(Event::Retry(ticket));
+        } else if reply::is_busy(&reply) {
+            // Nothing was applied, and a busy master could confirm nothing.
+            self.suspect_script(self.links[handle].shard);
+            self.events.push_back(Event::Reply(ticket, reply.into()));
         } else {
             self.accept_reply_on(handle, ticket, reply);
         }

@@ -3,10 +3,10 @@
 use std::mem;
 use std::sync::Arc;
 
-use super::Backend;
 use super::link::{Expect, Link, LinkKind};
 use super::shard::{MASTER, Node, Shard};
 use super::witness::Witness;
+use super::{Backend, Event};
 use crate::hub::{Endpoint, Gate, Settings, View};
 use crate::proxy::handle::{LinkHandle, Ticket};
 use crate::proxy::rules::views::{self, is_same_process};
@@ -49,6 +49,7 @@ impl Backend {
             self.abandon_unconfirmed(
                 shard,
                 "its master was lost before a replica confirmed the write",
+                Event::Lost,
                 |_| true,
             );
         }
@@ -99,7 +100,7 @@ impl Backend {
             let link = &self.links[handle];
             let is_held = |(ticket, _)| would_hold(ticket, link.shard, link.mode.db);
             let drains = matches!(self.gate(link.shard), Gate::Held | Gate::Flipping)
-                && matches!(link.kind, LinkKind::Shared(_) | LinkKind::Pooled)
+                && matches!(link.kind, LinkKind::Shared(_) | LinkKind::Reads(_) | LinkKind::Pooled)
                 && (!link.blocks || link.tickets().next_back().is_some_and(is_held));
             let last = link.entries.iter().rposition(|entry| matches!(entry.expect, Expect::Reply(_)));
             let link = &mut self.links[handle];

@@ -192,10 +192,24 @@ impl<J> Clients<J> {
 
     /// Forgets the requests behind the client's first, and closes it once that one is answered.
     pub fn close_after_first(&mut self, handle: ClientHandle) {
+        match self.clients[handle].first {
+            Some(first) => self.close_after(handle, first),
+            None => self.close_without(handle, None),
+        }
+    }
+
+    /// Forgets the client's requests behind `last`, and closes it once those that remain are answered.
+    pub fn close_after(&mut self, handle: ClientHandle, last: RequestHandle) {
+        let next = self.requests[last].next.take();
+        self.close_without(handle, next);
         let client = &mut self.clients[handle];
-        client.last = client.first;
-        let second = client.first.and_then(|first| self.requests[first].next.take());
-        self.close_without(handle, second);
+        (client.last, client.unsent) = (Some(last), client.first);
+    }
+
+    /// The client's request before this one, unless that has left the queue.
+    pub fn before(&self, client: ClientHandle, request: RequestHandle) -> Option<RequestHandle> {
+        let mut queued = std::iter::successors(self.clients[client].first, |&own| self.requests[own].next);
+        queued.find(|&own| self.requests[own].next == Some(request))
     }
 
     /// Forgets the requests from `next` on. The replies of those already sent go to nobody.
@@ -210,6 +224,7 @@ impl<J> Clients<J> {
             let request = &mut self.requests[own];
             (next, request.client) = (mem::take(&mut request.next), None);
             client.queued -= 1;
+            client.in_flight -= u32::from(request.in_flight);
             client.held_bytes -= mem::take(&mut request.part_bytes);
             let held =
                 if request.stage == Stage::Done { &mut client.held_bytes } else { &mut client.queued_bytes };
@@ -219,6 +234,9 @@ impl<J> Clients<J> {
             } else {
                 (request.job, request.blocks) = (None, false);
             }
+        }
+        if client.in_flight == 0 {
+            client.lanes = Lanes::default();
         }
     }
 }

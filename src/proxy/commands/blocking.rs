@@ -1,4 +1,5 @@
 //! Blocking commands. Each has a link to itself, and can be interrupted and sent again elsewhere.
+//! While its shard is out of service it stays blocked here, since workers exit on an error from a pop.
 
 use std::time::Duration;
 
@@ -7,39 +8,75 @@ use super::job::{Blocking, Job};
 use crate::command::{KeyList, Timeout};
 use crate::proxy::handle::LinkHandle;
 use crate::proxy::rules::blocking::{Limit, rewrite};
-use crate::proxy::rules::{Attempt, Reply, Step, reply};
+use crate::proxy::rules::{Attempt, Reply, Step, Stop, Wait, reply};
 use crate::resp::{bulk, elements};
 
 /// A shorter delay is not worth changing the client's request for.
 const NOTICEABLE: Duration = Duration::from_millis(20);
+/// Redis looks for an element however short the timeout. So a command outwaits a brief outage for that look.
+const LEAST_WAIT: Duration = Duration::from_millis(500);
 
 pub(super) fn send(cx: &mut Context, call: Call, timeout: Timeout, limit: Limit) -> Attempt {
     cx.take_turn()?;
     cx.request_mut().blocks = true;
     let now = cx.now;
-    let (began, mut changes) = match cx.job() {
+    let (began, persists, mut changes) = match cx.job() {
         Some(Job::Block(blocking)) => match blocking.interrupted.take() {
             Some(reply) => return Ok(Step::Reply(reply)),
-            None => (blocking.began, blocking.last_ids.clone()),
+            None => (blocking.began, blocking.persists, blocking.last_ids.clone()),
         },
         job => {
-            *job =
-                Some(Job::Block(Box::new(Blocking { began: now, last_ids: Vec::new(), interrupted: None })));
-            (now, Vec::new())
+            let blocking = Blocking { began: now, persists: false, last_ids: Vec::new(), interrupted: None };
+            *job = Some(Job::Block(Box::new(blocking)));
+            (now, false, Vec::new())
         }
     };
     if cx.is_last_call {
         return Ok(Step::Reply(reply::null_array(cx.protocol())));
     }
-    let shard = cx.place(call)?;
-    cx.routing.pass_gate(shard, call.command.effect)?;
-    let link = cx.checkout(shard)?;
+    let link = match find_link(cx, call, persists) {
+        Err(Stop::Wait(Wait::Outage(shard))) => {
+            return wait_out(cx, shard, limit.total(call.args), now - began);
+        }
+        found => found?,
+    };
+    persist(cx);
     if changes.is_empty() && timeout == Timeout::BlockOption {
         ask_last_ids(cx, link, call);
     }
     changes.extend(limit.remaining(call.args, now - began).filter(|_| now - began >= NOTICEABLE));
     rewrite(cx.send_blocking(link, 0).tail(), call.args, &changes);
     Ok(Step::Sent)
+}
+
+/// Stops with [`Wait::Outage`] where the command is to stay blocked.
+fn find_link(cx: &mut Context, call: Call, persists: bool) -> Attempt<LinkHandle> {
+    let shard = cx.place(call)?;
+    match cx.routing.pass_gate(shard, call.command.effect) {
+        Ok(()) => {}
+        Err(Stop::Error(error)) if !persists && !reply::tells_of_outage(&error) => return Err(error.into()),
+        Err(_) => return Err(Wait::Outage(shard).into()),
+    }
+    cx.checkout(shard).map_err(|stop| match stop {
+        Stop::Wait(Wait::Shard(_)) if persists || !cx.is_reachable(shard) => Wait::Outage(shard).into(),
+        stop => stop,
+    })
+}
+
+/// Has the command wait for the rest of its `timeout`, and then answers as Redis does when nothing came.
+fn wait_out(cx: &mut Context, shard: usize, timeout: Option<Duration>, waited: Duration) -> Attempt {
+    let timeout = timeout.ok_or(Wait::Shard(shard))?;
+    if !timeout.is_zero() && waited >= timeout.max(LEAST_WAIT) {
+        return Ok(Step::Reply(reply::null_array(cx.protocol())));
+    }
+    persist(cx);
+    Err(Wait::Outage(shard).into())
+}
+
+fn persist(cx: &mut Context) {
+    if let Some(Job::Block(blocking)) = cx.job() {
+        blocking.persists = true;
+    }
 }
 
 /// `$` means "from now". Sent again later it would skip entries, so its meaning is asked for first.

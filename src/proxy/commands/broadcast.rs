@@ -73,7 +73,7 @@ fn link_to(
     }
     Ok(Some(match merge {
         // The shared link is behind the script that is to be killed.
-        Merge::Kill => cx.control_link(shard)?,
+        Merge::Kill => cx.rescue_link(shard)?,
         Merge::Info if !cx.is_reachable(shard) => return Ok(None),
         _ if node != MASTER => cx.node_link(shard, node)?,
         _ if is_optional || matches!(call.command.action, Action::AnyShard(_)) => {

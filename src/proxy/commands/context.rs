@@ -6,7 +6,7 @@ use super::spares::Spares;
 use crate::command::{Command, Effect, Key, Keys};
 use crate::config::{Config, ReadFrom};
 use crate::hub::{Hub, Sha, View};
-use crate::proxy::backend::{Backend, Barrier, LinkKind, MASTER, Preface};
+use crate::proxy::backend::{Backend, Barrier, LARGE_REQUEST, LinkKind, MASTER, Preface};
 use crate::proxy::buffer::Output;
 use crate::proxy::client::{Clients, Origin, Request, Session};
 use crate::proxy::handle::{ClientHandle, LinkHandle, RequestHandle, Ticket};
@@ -16,6 +16,9 @@ use crate::proxy::rules::{Accounts, Attempt, ClientFacts, Mode, Process, Wait};
 use crate::proxy::shared::{Message, Shared};
 use crate::proxy::time::Timestamp;
 use crate::resp::{Args, Protocol, write};
+
+/// A request under which this many links were lost may be what makes the node close them.
+const SUSPICIOUS_FAILURES: u8 = 2;
 
 /// A command with its arguments.
 #[derive(Clone, Copy)]
@@ -256,13 +259,14 @@ impl Context<'_> {
                 && self.config().backend.read_from == ReadFrom::Replica
                 && !self.clients.lanes(self.client).masters
                 && self.session().watch.is_none()
+                && !self.needs_own_link()
                 && let Some(link) =
                     self.backend.replica_link(shard, self.mode(), self.clients.id(self.client))
             {
                 return Ok(link);
             }
         }
-        Ok(self.master_link(shard, effect)?)
+        self.master_link(shard, effect)
     }
 
     /// As [`Context::link_for`], for a read that continues `cursor`: to the replica that made it, or else the master.
@@ -275,7 +279,7 @@ impl Context<'_> {
             // It cannot follow the requests before it to the master, so it waits for their replies.
             return if self.clients.lanes(self.client).masters { Err(Wait::Turn.into()) } else { Ok(link) };
         }
-        Ok(self.master_link(shard, Effect::Read)?)
+        self.master_link(shard, Effect::Read)
     }
 
     pub(super) fn process(&self, link: LinkHandle) -> Process {
@@ -288,12 +292,56 @@ impl Context<'_> {
     }
 
     #[inline(always)]
-    pub(super) fn master_link(&mut self, shard: usize, effect: Effect) -> Result<LinkHandle, Wait> {
+    pub(super) fn master_link(&mut self, shard: usize, effect: Effect) -> Attempt<LinkHandle> {
         // A read still on its way to a replica must not see this write.
         if self.clients.lanes(self.client).replicas && effect != Effect::Read {
-            return Err(Wait::Turn);
+            return Err(Wait::Turn.into());
         }
-        self.backend.master_link(shard, self.mode())
+        let request = self.request();
+        if !self.backend.is_plain(request.bytes().frame().len()) || request.failures >= SUSPICIOUS_FAILURES {
+            return self.isolated_link(shard, effect);
+        }
+        Ok(self.backend.master_link(shard, self.mode())?)
+    }
+
+    /// A link to the master on which the request can cost no other client a write.
+    #[cold]
+    fn isolated_link(&mut self, shard: usize, effect: Effect) -> Attempt<LinkHandle> {
+        self.backend.await_script(shard)?;
+        if self.needs_own_link() {
+            self.own_link(shard)
+        } else if effect != Effect::Read || !self.backend.limits_output() {
+            Ok(self.backend.master_link(shard, self.mode())?)
+        } else if self.clients.lanes(self.client).masters {
+            Err(Wait::Turn.into())
+        } else {
+            Ok(self.backend.reads_link(shard, self.mode())?)
+        }
+    }
+
+    fn needs_own_link(&self) -> bool {
+        self.request().bytes().frame().len() >= LARGE_REQUEST
+            || self.request().failures >= SUSPICIOUS_FAILURES
+    }
+
+    /// Makes the request run alone, on a link to the master that it has to itself.
+    pub(super) fn own_link(&mut self, shard: usize) -> Attempt<LinkHandle> {
+        self.take_turn()?;
+        self.backend.checkout(self.client, shard, self.mode(), true)
+    }
+
+    pub(super) fn is_known_to_end(&self, script: &[u8]) -> bool {
+        self.backend.is_known_to_end(script)
+    }
+
+    /// Notes that this request, on its own link, will show whether `script` ends.
+    pub(super) fn begin_trial(&mut self, script: &[u8]) {
+        self.backend.begin_trial(self.client, script);
+    }
+
+    /// A link to the master that opens even while a script keeps it busy.
+    pub(super) fn rescue_link(&mut self, shard: usize) -> Result<LinkHandle, Wait> {
+        self.backend.ready_link(shard, MASTER, LinkKind::Rescue).ok_or(Wait::Shard(shard))
     }
 
     /// The shared link to any one of the shard's [nodes](Context::nodes).

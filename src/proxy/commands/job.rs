@@ -40,6 +40,8 @@ pub struct Blocking {
     /// The reply that `CLIENT UNBLOCK` has asked for.
     pub interrupted: Option<Reply>,
     pub began: Timestamp,
+    /// It has been sent or has met an outage. From then on only its own timeout ends a wait.
+    pub persists: bool,
     /// What `$` meant at the first sending, by position among the arguments.
     pub last_ids: Vec<(usize, Vec<u8>)>,
 }

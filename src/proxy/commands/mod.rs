@@ -11,6 +11,7 @@ mod connection;
 mod context;
 mod exec;
 mod fanout;
+mod isolation;
 mod job;
 mod multi;
 mod pages;
@@ -27,6 +28,7 @@ mod watch;
 pub use admission::unknown;
 pub use blocking::{interrupt, note_answer};
 pub use context::{Call, Context, Parts};
+pub use isolation::{Oversized, oversized};
 pub use job::{Job, Next};
 pub use spares::Spares;
 

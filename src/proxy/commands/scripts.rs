@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::context::{Call, Context};
+use super::isolation;
 use super::job::{Job, Next};
 use super::pubsub;
 use crate::command::{Action, Effect, Key, KeyList, Source};
@@ -37,7 +38,7 @@ pub(super) fn send(cx: &mut Context, call: Call, source: Source) -> Attempt {
         cx.await_poll()?;
     }
     // Only the read-only forms may run on a replica: any other may write.
-    let link = cx.link_for(cx.routing.whole(shard)?, call.command.effect)?;
+    let link = isolation::link_for_script(cx, cx.routing.whole(shard)?, call)?;
     let request = cx.request_mut();
     (request.effect, request.scripted) = (call.command.effect, Scripted::Alone);
     let sha = provide(cx, link, source, call.args.get(1));

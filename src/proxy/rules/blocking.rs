@@ -36,21 +36,26 @@ impl Limit {
         }
     }
 
-    /// The argument that leaves the time that remains. `None` where there is nothing to shorten.
-    pub fn remaining(self, args: Args, elapsed: Duration) -> Option<(usize, Vec<u8>)> {
-        // Zero would mean for ever.
-        let left = |total: Duration| total.saturating_sub(elapsed).max(Duration::from_millis(1));
+    /// How long the request may block; zero for ever. `None` if that is unknown, or not a valid time.
+    pub fn total(self, args: Args) -> Option<Duration> {
         match self {
             Limit::Seconds(at) => {
-                let total =
-                    Duration::try_from_secs_f64(str::from_utf8(args.get(at)).ok()?.parse().ok()?).ok()?;
-                // Redis 7.0 rounds down to whole milliseconds, and must not reach zero.
-                (!total.is_zero()).then(|| (at, format!("{:.4}", left(total).as_secs_f64() + 0.0005).into()))
+                Duration::try_from_secs_f64(str::from_utf8(args.get(at)).ok()?.parse().ok()?).ok()
             }
-            Limit::Milliseconds(at) => {
-                let total = Duration::from_millis(integer(args.get(at))?.try_into().ok()?);
-                (!total.is_zero()).then(|| (at, left(total).as_millis().to_string().into()))
-            }
+            Limit::Milliseconds(at) => Some(Duration::from_millis(integer(args.get(at))?.try_into().ok()?)),
+            Limit::Unknown => None,
+        }
+    }
+
+    /// The argument that leaves the time that remains. `None` where there is nothing to shorten.
+    pub fn remaining(self, args: Args, elapsed: Duration) -> Option<(usize, Vec<u8>)> {
+        let total = self.total(args).filter(|total| !total.is_zero())?;
+        // Zero would mean for ever.
+        let left = total.saturating_sub(elapsed).max(Duration::from_millis(1));
+        match self {
+            // Redis 7.0 rounds down to whole milliseconds, and must not reach zero.
+            Limit::Seconds(at) => Some((at, format!("{:.4}", left.as_secs_f64() + 0.0005).into())),
+            Limit::Milliseconds(at) => Some((at, left.as_millis().to_string().into())),
             Limit::Unknown => None,
         }
     }

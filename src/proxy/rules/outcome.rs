@@ -22,6 +22,8 @@ pub enum Wait {
     Turn,
     /// The shard at this position cannot take it now. This wait ends at `hold`.
     Shard(usize),
+    /// As `Shard`, for a blocking command. It ends the wait itself, at its own timeout.
+    Outage(usize),
 }
 
 impl From<Reply> for Stop {

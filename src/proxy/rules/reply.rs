@@ -14,6 +14,7 @@ pub const QUEUED: Reply = Cow::Borrowed(b"+QUEUED\r\n");
 pub const SYNTAX: Reply = Cow::Borrowed(b"-ERR syntax error\r\n");
 pub const NOT_AN_INTEGER: Reply = Cow::Borrowed(b"-ERR value is not an integer or out of range\r\n");
 pub const NO_SCRIPT: Reply = Cow::Borrowed(b"-NOSCRIPT No matching script. Please use EVAL.\r\n");
+pub const INVALID_BULK: Reply = Cow::Borrowed(b"-ERR Protocol error: invalid bulk length\r\n");
 
 const ABORTED_BECAUSE: &[u8] = b"-EXECABORT Transaction discarded because of: ";
 const UNKNOWN_OUTCOME: &str = "ERR outcome unknown";
@@ -141,7 +142,28 @@ pub fn is_outcome_unknown(reply: &[u8]) -> bool {
 
 /// Whether an error promises that nothing was applied, and so invites the client to try again.
 pub fn promises_no_effect(reply: &[u8]) -> bool {
-    ["-CLUSTERDOWN", "-NOREPLICAS", "-EXECABORT"].iter().any(|start| reply.starts_with(start.as_bytes()))
+    is_busy(reply)
+        || reply == &*INVALID_BULK
+        || ["-CLUSTERDOWN", "-NOREPLICAS", "-EXECABORT"]
+            .iter()
+            .any(|start| reply.starts_with(start.as_bytes()))
+}
+
+/// Whether it is one of the errors that `on_outage = "disconnect"` replaces.
+pub fn tells_of_outage(reply: &[u8]) -> bool {
+    is_outcome_unknown(reply)
+        || reply.starts_with(b"-CLUSTERDOWN ")
+        || reply.starts_with(b"-ERR no reply from ")
+}
+
+/// Whether a node's error says that it did not run the request because it runs a script.
+pub fn is_busy(reply: &[u8]) -> bool {
+    let error = reply.strip_prefix(ABORTED_BECAUSE).or_else(|| reply.strip_prefix(b"-"));
+    error.is_some_and(|error| error.starts_with(b"BUSY "))
+}
+
+pub fn is_null_array(reply: &[u8]) -> bool {
+    matches!(reply, b"*-1\r\n" | b"_\r\n")
 }
 
 /// Whether a node's error says that it did not run the request because of its own role or state.

@@ -139,6 +139,10 @@ impl Socket for Stream {
         let _ = self.socket.shutdown(Shutdown::Write);
     }
 
+    fn watch_closely(&mut self) -> io::Result<()> {
+        crate::net::watch_closely((&self.socket).into())
+    }
+
     #[inline]
     fn is_readable(&self) -> bool {
         self.readable

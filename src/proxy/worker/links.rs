@@ -8,6 +8,7 @@ use crate::proxy::backend::{Event, Fault, Loss, Taken};
 use crate::proxy::commands;
 use crate::proxy::handle::{LinkHandle, RequestHandle, Ticket};
 use crate::proxy::network::{Network, Peer, Socket};
+use crate::proxy::rules::reply;
 use crate::proxy::shared::Message;
 
 impl Worker {
@@ -72,6 +73,10 @@ impl Worker {
 
     fn take_event(&mut self, event: Event) {
         match event {
+            Event::Reply(ticket, reply) if reply::tells_of_outage(&reply.frame()) => {
+                self.fail(ticket, &reply.frame())
+            }
+            Event::Lost(ticket, error) => self.lose(ticket, &error.frame()),
             Event::Reply(ticket, reply) => self.answer(ticket, reply.frame(), |_, _| 0),
             Event::Retry(ticket) => self.retry(ticket),
             Event::Answer(request, tag, reply) => {
@@ -103,9 +108,11 @@ impl Worker {
         for (Case { ticket, failures, .. }, verdict) in cases.into_iter().zip(verdicts) {
             self.clients.request_mut(ticket.request).failures = failures;
             match verdict {
+                _ if matches!(fault, Fault::Broken(_)) && self.drop_if_too_large(ticket) => {}
+                Verdict::PopAgain => self.pop_again(ticket),
                 Verdict::Retry => self.retry(ticket),
                 Verdict::Accept(reply) => self.backend.accept_reply(shard, ticket, reply.frame()),
-                Verdict::Fail(error) => self.answer_with(ticket, &error),
+                Verdict::Fail(error) => self.fail(ticket, &error),
             }
         }
         self.take_events();
@@ -125,7 +132,7 @@ impl Worker {
         }
     }
 
-    fn kind_of(&mut self, request: RequestHandle) -> Kind {
+    pub(super) fn kind_of(&mut self, request: RequestHandle) -> Kind {
         let (request, mut scanner) = (self.clients.request(request), self.spares.scanner());
         let frame = request.bytes().frame();
         let command = self.routing.command(scanner.split(&frame));

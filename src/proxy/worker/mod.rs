@@ -5,6 +5,7 @@
 //! time, [`Worker::handle_ready`] for each socket with news, and [`Worker::end_pass`].
 
 mod connections;
+mod failures;
 mod links;
 mod queries;
 mod requests;

@@ -5,10 +5,10 @@ use std::mem;
 use super::Worker;
 use crate::command::{Action, Command};
 use crate::proxy::buffer::Frame;
-use crate::proxy::commands::{self, Call, Next};
+use crate::proxy::commands::{self, Call, Next, Oversized};
 use crate::proxy::handle::{ClientHandle, RequestHandle, Ticket};
-use crate::proxy::rules::{Attempt, Reply, Step, Stop, Wait};
-use crate::resp::Args;
+use crate::proxy::rules::{Attempt, Reply, Step, Stop, Wait, reply};
+use crate::resp::{Args, is_error};
 
 impl Worker {
     /// Hands a request whose turn has come to the code for its command. False if it has to wait.
@@ -43,8 +43,15 @@ impl Worker {
         is_admitted: bool,
     ) -> bool {
         let (mut cx, call) = (self.context(client, request), Call { command, args });
-        let outcome =
-            if is_admitted { commands::serve(&mut cx, call) } else { commands::admit(&mut cx, call) };
+        let outcome = match commands::oversized(&cx, call) {
+            None if is_admitted => commands::serve(&mut cx, call),
+            None => commands::admit(&mut cx, call),
+            Some(Oversized::Bulk) => Err(reply::INVALID_BULK.into()),
+            Some(Oversized::Request) => {
+                self.disconnect_at(client, request);
+                return true;
+            }
+        };
         self.conclude_attempt(client, request, outcome)
     }
 
@@ -67,6 +74,9 @@ impl Worker {
                 Err(error) => Some(error),
             },
         };
+        if reply.as_ref().is_some_and(|reply| is_error(reply) && self.close_for(client, request, reply)) {
+            return true;
+        }
         self.clients.mark_sent(client, request);
         let mut cx = self.context(client, request);
         let next = match reply {
@@ -77,10 +87,13 @@ impl Worker {
         true
     }
 
-    /// Has the request wait, or returns its error once it has waited for `hold`.
+    /// Has the request wait, or returns its error once it has waited for `hold` or its master is busy.
     fn hold(&mut self, client: ClientHandle, request: RequestHandle, wait: Wait) -> Result<(), Reply> {
-        if let Wait::Shard(shard) = wait {
-            if !self.routing.may_wait(shard, self.clients.ready_since(client, request)) {
+        if let Wait::Shard(shard) | Wait::Outage(shard) = wait {
+            let since = self.clients.ready_since(client, request);
+            if let Some(error) = self.backend.busy_error(shard, since) {
+                return Err(error);
+            } else if wait == Wait::Shard(shard) && !self.routing.may_wait(shard, since) {
                 let error = self.routing.unavailable(shard, self.backend.connect_error(shard));
                 return Err(self.routing.refusal(error));
             }
@@ -102,8 +115,15 @@ impl Worker {
         if self.clients.request(ticket.request).job.is_some() {
             self.resume(client, ticket, reply);
         } else if self.clients.finish(client, ticket.request, reply, |bytes| write(client, bytes)) {
-            self.backend.release(client);
+            self.end_turn(client, &reply);
         }
+    }
+
+    /// Takes back what a request that ran alone had checked out.
+    #[inline(never)]
+    fn end_turn(&mut self, client: ClientHandle, reply: &[u8]) {
+        self.backend.end_trial(client, !is_error(reply));
+        self.backend.release(client);
     }
 
     pub(super) fn answer_with(&mut self, ticket: Ticket, reply: &[u8]) {
@@ -125,11 +145,13 @@ impl Worker {
             Next::Pending => return,
             Next::Again => return self.clients.send_again(request),
             Next::Relay => last,
+            // Parts with errors of other kinds can add up to an unknown outcome.
+            Next::Reply(error) if is_error(error) && self.close_for(client, request, error) => return,
             Next::Reply(reply) => Frame::new(reply),
         };
         self.clients.release_parts(client, request);
         if self.clients.finish(client, request, reply, |_| 0) {
-            self.backend.release(client);
+            self.end_turn(client, &reply);
         }
         if let Next::Reply(Reply::Owned(buffer)) = &mut next {
             self.spares.keep_buffer(mem::take(buffer));

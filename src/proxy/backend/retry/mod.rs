@@ -3,12 +3,14 @@
 //! A request is sent again only if it cannot have been applied, or is a read, and no later write of
 //! its client can have been applied either. So nothing runs twice and nothing runs out of order.
 //! A read that may be what stalled its node is not sent again, since it would stall the next one.
+//!
+//! A blocking pop is the one write that is repeated, as a client that reconnects would repeat it.
 
 use std::collections::HashSet;
 use std::time::Duration;
 
 use super::link::Fault;
-use crate::command::{Command, Effect};
+use crate::command::{Action, Command, Effect, Timeout};
 use crate::proxy::buffer::Payload;
 use crate::proxy::handle::{ClientHandle, Ticket};
 use crate::proxy::rules::{Reply, reply};
@@ -38,6 +40,8 @@ pub enum Fate {
 #[derive(Debug)]
 pub enum Verdict {
     Retry,
+    /// A pop is sent again, though it may have taken an element.
+    PopAgain,
     Accept(Payload),
     Fail(Reply),
 }
@@ -50,11 +54,17 @@ pub enum Kind {
     Slow,
     /// It waits while its node serves others.
     Blocking,
+    /// It waits like that for an element, and takes it.
+    Pop,
 }
 
 impl Kind {
     pub fn of(command: &Command, size: usize, blocks: bool) -> Kind {
-        if blocks {
+        // What a module's blocking command writes is not known.
+        let is_known = matches!(command.action, Action::Block(timeout) if timeout != Timeout::Unknown);
+        if blocks && is_known && command.effect == Effect::Write {
+            Kind::Pop
+        } else if blocks {
             Kind::Blocking
         } else if size <= QUICK_SIZE && QUICK_READS.split(' ').any(|name| name == command.name) {
             Kind::Quick
@@ -104,7 +114,9 @@ impl Policy<'_> {
                 wrote_later.insert(case.client);
             }
             verdicts.push(match &mut case.fate {
+                _ if *self.fault == Fault::TooLarge => Verdict::Fail(reply::INVALID_BULK),
                 _ if is_repeatable && !may_have_written => Verdict::Retry,
+                Fate::Unanswered if is_repeatable && case.kind == Kind::Pop => Verdict::PopAgain,
                 Fate::Answered(reply) => Verdict::Accept(std::mem::take(reply)),
                 Fate::NotRun => Verdict::Fail(reply::not_applied(self.shard, self.fault)),
                 _ if may_have_written => Verdict::Fail(reply::outcome_unknown(self.shard, self.fault)),
@@ -142,7 +154,7 @@ impl Policy<'_> {
 
 impl Case {
     fn blocks(&self) -> bool {
-        self.kind == Kind::Blocking
+        matches!(self.kind, Kind::Blocking | Kind::Pop)
     }
 
     fn may_stall(&self) -> bool {

@@ -49,6 +49,8 @@ fn judge(fault: Fault, silent_millis: u64, cases: &mut [Case]) -> Vec<&'static s
     };
     let name = |verdict| match verdict {
         Verdict::Retry => RETRY,
+        Verdict::PopAgain => "pop again",
+        Verdict::Fail(error) if error == reply::INVALID_BULK => "too large",
         Verdict::Accept(_) => "accept",
         Verdict::Fail(error) => match String::from_utf8_lossy(&error) {
             error if error.contains("stalled") => SUSPECT,
@@ -122,4 +124,29 @@ fn each_quick_read_is_a_read_of_the_table_and_slow_with_very_many_arguments() {
         assert_eq!(command.effect, Effect::Read, "{name}");
         assert_eq!([100, 1 << 20].map(|size| Kind::of(command, size, false)), [Kind::Quick, Kind::Slow]);
     }
+}
+
+#[test]
+fn a_pop_is_the_only_write_that_is_sent_again() {
+    let blocked = |client, kind| case(client, Effect::Write, kind, 60_000);
+    let unsent = Case { fate: Fate::NotRun, ..blocked(3, Kind::Pop) };
+    let verdicts = judge(reset(), 60_000, &mut [blocked(1, Kind::Pop), blocked(2, Kind::Blocking), unsent]);
+    assert_eq!(verdicts, ["pop again", UNKNOWN, RETRY]);
+
+    let commands = Table::get().commands().iter();
+    let mut pops: Vec<_> =
+        commands.filter(|command| Kind::of(command, 9, true) == Kind::Pop).map(|pop| &*pop.name).collect();
+    pops.sort_unstable();
+    assert_eq!(pops.join(" "), "blmove blmpop blpop brpop brpoplpush bzmpop bzpopmax bzpopmin xreadgroup");
+}
+
+#[test]
+fn a_pop_that_breaks_every_link_at_once_is_given_up() {
+    let mut cases = [case(1, Effect::Write, Kind::Pop, 1)];
+    assert_eq!((0..6).flat_map(|_| judge(reset(), 1, &mut cases)).last(), Some(UNKNOWN));
+}
+
+#[test]
+fn a_request_that_is_too_large_is_not_sent_again() {
+    assert_eq!(judge(Fault::TooLarge, 1, &mut [get(1, 1)]), ["too large"]);
 }

@@ -9,7 +9,7 @@ pub(super) use merge::merge;
 
 use super::context::{Call, Context};
 use super::parts::{Fanout, Merging};
-use super::{fanout, pages, scripts};
+use super::{fanout, isolation, pages, scripts};
 use crate::command::Action;
 use crate::proxy::backend::Preface;
 use crate::proxy::buffer::Frame;
@@ -78,7 +78,13 @@ fn send_transaction(
                 Some(link) => link,
                 // Other clients' requests must never follow on a link that may be left in another database.
                 None if transaction.pieces.iter().any(|piece| piece.db != cx.db()) => cx.checkout(shard)?,
-                None => cx.master_link(shard, survey.effect)?,
+                None => isolation::link_for_transaction(
+                    cx,
+                    shard,
+                    transaction,
+                    survey.effect,
+                    survey.reaches_any_key,
+                )?,
             };
             parts.push((shard, link));
         }

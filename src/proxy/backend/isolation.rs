@@ -1,0 +1,94 @@
+//! What a request may do to a shared link: make the node close it, by its size or by that of its reply,
+//! or hold it up with a script that never ends. This keeps what is needed to send such a request elsewhere.
+
+use std::hash::BuildHasher;
+
+use foldhash::fast::FixedState;
+use foldhash::{HashMap, HashSet};
+
+use super::Backend;
+use super::busy::LONG_SCRIPT;
+use super::link::{Entry, Fault, LinkKind};
+use super::shard::MASTER;
+use crate::proxy::handle::{ClientHandle, LinkHandle};
+use crate::proxy::rules::{Mode, Wait, reply};
+use crate::proxy::time::Timestamp;
+
+/// A node's limits on a request cannot be set below 1 MiB. A smaller one is safe whatever they are, even
+/// if they are unknown or have just changed; the margin is for what the node reads along with it.
+pub const LARGE_REQUEST: usize = (1024 - 64) * 1024;
+/// Bounds the set when an application generates its scripts.
+const REMEMBERED: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct Isolation {
+    /// A request below this size needs no look at anything else here.
+    plain_below: usize,
+    /// The scripts that have been seen to end, by a hash of the argument that names them.
+    ending: HashSet<u64>,
+    /// The scripts that a client runs on a link of its own to see that, and since when.
+    trials: HashMap<ClientHandle, (Vec<u64>, Timestamp)>,
+}
+
+impl Isolation {
+    pub fn forget_scripts(&mut self) {
+        self.ending.clear();
+    }
+}
+
+fn digest(script: &[u8]) -> u64 {
+    FixedState::default().hash_one(script)
+}
+
+impl Backend {
+    #[inline(always)]
+    pub fn is_plain(&self, request_size: usize) -> bool {
+        request_size < self.isolation.plain_below
+    }
+
+    pub(super) fn review_isolation(&mut self) {
+        let is_busy = self.shards.iter().any(|shard| shard.busy.is_confirmed(self.now));
+        self.isolation.plain_below = if is_busy || self.limits_output() { 0 } else { LARGE_REQUEST };
+    }
+
+    /// Whether a large reply makes a node close the link, which the writes on it would not survive.
+    pub fn limits_output(&self) -> bool {
+        self.view.facts.limits.max_output.is_some()
+    }
+
+    /// The shared link to the master that carries only reads, which can all be sent again.
+    pub fn reads_link(&mut self, shard: usize, mode: Mode) -> Result<LinkHandle, Wait> {
+        self.await_stale(shard)?;
+        self.ready_link(shard, MASTER, LinkKind::Reads(mode)).ok_or(Wait::Shard(shard))
+    }
+
+    /// `script` is a body, a SHA or a function's name.
+    pub fn is_known_to_end(&self, script: &[u8]) -> bool {
+        self.isolation.ending.contains(&digest(script))
+    }
+
+    pub fn begin_trial(&mut self, client: ClientHandle, script: &[u8]) {
+        self.isolation.trials.entry(client).or_insert((Vec::new(), self.now)).0.push(digest(script));
+    }
+
+    /// Ends the trial of the client's first request, if it has one.
+    pub fn end_trial(&mut self, client: ClientHandle, succeeded: bool) {
+        let Some((scripts, began)) = self.isolation.trials.remove(&client) else { return };
+        if succeeded && self.now - began < LONG_SCRIPT {
+            if self.isolation.ending.len() >= REMEMBERED {
+                self.isolation.forget_scripts();
+            }
+            self.isolation.ending.extend(scripts);
+        }
+    }
+
+    /// Fails if `reply` says that the node is closing the link for the size of the request at `entry`.
+    pub(super) fn check_size(&mut self, handle: LinkHandle, entry: Entry, reply: &[u8]) -> Result<(), Fault> {
+        let link = &mut self.links[handle];
+        if link.kind != LinkKind::Pooled || reply != &*reply::INVALID_BULK {
+            return Ok(());
+        }
+        link.entries.push_front(entry);
+        Err(Fault::TooLarge)
+    }
+}

@@ -1,0 +1,67 @@
+//! What a client gets when a node fails its request: an error, or the end of its connection.
+
+use super::Worker;
+use crate::config::OnOutage;
+use crate::proxy::backend::retry::Kind;
+use crate::proxy::handle::{ClientHandle, RequestHandle, Ticket};
+use crate::proxy::rules::reply;
+
+impl Worker {
+    /// Takes back a ticket that its node will not answer.
+    pub(super) fn fail(&mut self, ticket: Ticket, error: &[u8]) {
+        if let Some(client) = self.clients.request(ticket.request).client() {
+            self.close_for(client, ticket.request, error);
+        }
+        self.answer_with(ticket, error);
+    }
+
+    /// Takes back the ticket of a write that only a lost master is known to have applied.
+    pub(super) fn lose(&mut self, ticket: Ticket, error: &[u8]) {
+        if self.kind_of(ticket.request) == Kind::Pop {
+            self.pop_again(ticket)
+        } else {
+            self.fail(ticket, error)
+        }
+    }
+
+    /// Takes back the ticket of a blocking pop that may have taken an element, to be sent again.
+    pub(super) fn pop_again(&mut self, ticket: Ticket) {
+        self.tally.resent_pops.add(self.clients.request(ticket.request).client().is_some().into());
+        self.retry(ticket);
+    }
+
+    /// A node closes a link without a word for a request above its `client-query-buffer-limit`. If the
+    /// ticket's is one, this does the same to its client and takes the ticket back.
+    pub(super) fn drop_if_too_large(&mut self, ticket: Ticket) -> bool {
+        let (request, limit) =
+            (self.clients.request(ticket.request), self.routing.view().facts.limits.max_request);
+        let is_too_large = limit.is_some_and(|limit| request.bytes().frame().len() as u64 > limit);
+        if is_too_large && let Some(client) = self.clients.redeem(ticket) {
+            self.disconnect_at(client, ticket.request);
+        }
+        is_too_large
+    }
+
+    /// Ends the connection where `error` calls for that. True if the request is gone, and gets no reply.
+    #[cold]
+    pub(super) fn close_for(&mut self, client: ClientHandle, request: RequestHandle, error: &[u8]) -> bool {
+        if error == &*reply::INVALID_BULK {
+            self.clients.close_after(client, request);
+        }
+        let disconnects =
+            self.routing.config().clients.on_outage == OnOutage::Disconnect && reply::tells_of_outage(error);
+        if disconnects {
+            self.tally.error(error);
+            self.disconnect_at(client, request);
+        }
+        disconnects
+    }
+
+    /// Closes the connection once the requests before this one are answered. No later one is sent any more.
+    pub(super) fn disconnect_at(&mut self, client: ClientHandle, request: RequestHandle) {
+        match self.clients.before(client, request) {
+            Some(earlier) => self.clients.close_after(client, earlier),
+            None => self.drop_requests(client),
+        }
+    }
+}
