@@ -8,6 +8,7 @@ mod chords;
 mod command_line;
 mod frameworks;
 mod growth;
+mod outages;
 mod recipes;
 mod redis_crate;
 mod workload;

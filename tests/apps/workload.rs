@@ -10,13 +10,18 @@ use crate::support::*;
 /// Runs `line`, a program's file name and its arguments, with keyway's port in place of `PORT`.
 #[track_caller]
 pub fn run_against(keyway: &Keyway, line: &str) {
+    run(&mut command_for(keyway, line)).success();
+}
+
+/// The command that [`run_against`] runs.
+pub fn command_for(keyway: &Keyway, line: &str) -> Command {
     let line = line.replace("PORT", &keyway.port().to_string());
     let (file, args) = line.split_once(' ').unwrap();
     let mut command = Command::new(if file.ends_with(".py") { "python3" } else { "node" });
     command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/apps/programs").join(file));
     command.args(args.split(' '));
     command.env("PYTHONPATH", installed("python")).env("NODE_PATH", installed("node_modules"));
-    run(&mut command).success();
+    command
 }
 
 /// Frameworks retry and swallow errors, and a script misplaces a key without one.
