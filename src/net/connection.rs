@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::{Dialer, Greeting, is_forbidden};
+use super::{Dialer, Handshake, is_forbidden};
 use crate::resp::{Protocol, ProtocolError, ReplyScanner, Value, write};
 use crate::topology::Address;
 
@@ -72,12 +72,12 @@ impl Connection {
         purpose: &str,
         protocol: Protocol,
         timeout: Duration,
-    ) -> Result<(Connection, Greeting), NodeError> {
+    ) -> Result<(Connection, Handshake), NodeError> {
         let resolved = tokio::time::timeout(timeout, resolve(address)).await;
         let sockets = resolved.map_err(|_| NodeError::Resolve(io::ErrorKind::TimedOut.into()))??;
         let mut connection = Self::connect(dialer, &address.host, &sockets, timeout).await?;
-        let greeting = connection.greet(dialer, purpose, protocol).await?;
-        Ok((connection, greeting))
+        let handshake = connection.handshake(dialer, purpose, protocol).await?;
+        Ok((connection, handshake))
     }
 
     /// Connects to the first of `sockets` that accepts, and sends nothing.
@@ -105,12 +105,12 @@ impl Connection {
     }
 
     /// Logs in, names the link, and reads what the node is.
-    pub async fn greet(
+    pub async fn handshake(
         &mut self,
         dialer: &Dialer,
         purpose: &str,
         protocol: Protocol,
-    ) -> Result<Greeting, NodeError> {
+    ) -> Result<Handshake, NodeError> {
         let count = dialer.open(&mut self.output, purpose, protocol, 0);
         self.flush().await?;
         let mut replies = Vec::with_capacity(count);
@@ -121,7 +121,7 @@ impl Connection {
                 (reply, _) => reply?,
             });
         }
-        Greeting::read(&replies)
+        Handshake::read(&replies)
     }
 
     pub fn peer(&self) -> SocketAddr {

@@ -18,7 +18,7 @@ pub struct Dialer {
 
 /// What a node said of itself when a link opened.
 #[derive(Clone, Debug)]
-pub struct Greeting {
+pub struct Handshake {
     /// The link's `CLIENT ID`, unless the node withholds it.
     pub client_id: Option<i64>,
     /// The node's default `INFO`; empty if it withholds that.
@@ -86,9 +86,9 @@ impl Dialer {
     }
 }
 
-impl Greeting {
+impl Handshake {
     /// Reads the replies to [`Dialer::open`].
-    pub fn read(replies: &[Value]) -> Result<Greeting, NodeError> {
+    pub fn read(replies: &[Value]) -> Result<Handshake, NodeError> {
         let [required @ .., name, id, info, users] = replies else {
             return Err(NodeError::Closed);
         };
@@ -100,7 +100,7 @@ impl Greeting {
                 return Err(NodeError::refused(error));
             }
         }
-        Ok(Greeting {
+        Ok(Handshake {
             client_id: id.as_integer(),
             info: Info::parse(info),
             fences: matches!(users, Value::Array(_)).then(|| Fence::among(users)),

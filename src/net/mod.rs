@@ -1,4 +1,4 @@
-//! Sockets, TLS, and the conversation that opens every link to a node.
+//! Sockets, TLS, and the handshake that opens every link to a node.
 
 mod connection;
 mod handshake;
@@ -10,7 +10,7 @@ mod secret;
 mod tls;
 
 pub use connection::{Connection, NodeError, resolve};
-pub use handshake::{Dialer, Fence, Greeting};
+pub use handshake::{Dialer, Fence, Handshake};
 pub use listen::{Listen, Listener};
 pub use mode::Mode;
 pub use refusal::is_forbidden;

@@ -128,7 +128,7 @@ impl Node {
         let (dialer, address, started) = (Dialer::default(), self.address.into(), Instant::now());
         while started.elapsed() < START_TIMEOUT {
             let opened = Connection::open(&dialer, &address, "demo", Protocol::Resp2, START_TIMEOUT).await;
-            if opened.is_ok_and(|(_, greeting)| holds(&greeting.info)) {
+            if opened.is_ok_and(|(_, handshake)| holds(&handshake.info)) {
                 return Ok(());
             }
             tokio::time::sleep(POLL).await;

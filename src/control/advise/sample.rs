@@ -15,8 +15,8 @@ const MIN_KEYS: u64 = 100;
 
 /// About `wanted` keys, from each database in proportion.
 pub async fn stored(dialer: &NodeDialer, master: &Address, wanted: u64) -> Result<Vec<Stored>, NodeError> {
-    let (mut link, greeting) = dialer.connect(master, "advise", Protocol::Resp2).await?;
-    let keyspace = greeting.info.keyspace();
+    let (mut link, handshake) = dialer.connect(master, "advise", Protocol::Resp2).await?;
+    let keyspace = handshake.info.keyspace();
     let total: f64 = keyspace.iter().map(|&(_, keys)| keys as f64).sum();
     let quota = |keys: u64| ((wanted as f64 * keys as f64 / total) as u64).max(MIN_KEYS);
     let mut stored = Vec::new();

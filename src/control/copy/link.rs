@@ -81,15 +81,15 @@ impl Masters {
         protocol: Protocol,
     ) -> Result<(Connection, Version), Fault> {
         let opening = self.dialer.connect(&shard.master, self.purpose, protocol);
-        let (mut connection, greeting) = opening.await.map_err(|error| lost(shard, error))?;
-        if greeting.expect_process(shard.master_run_id.as_deref()).is_err() {
+        let (mut connection, handshake) = opening.await.map_err(|error| lost(shard, error))?;
+        if handshake.expect_process(shard.master_run_id.as_deref()).is_err() {
             return Err(Fault::Transient(about(shard, "has restarted")));
         }
-        if greeting.info.get("role") == Some("slave") {
+        if handshake.info.get("role") == Some("slave") {
             return Err(Fault::Transient(about(shard, "is not a master")));
         }
         connection.set_timeout(self.hub.settings().config.backend.timeout);
-        Ok((connection, Version::read(&greeting.info)))
+        Ok((connection, Version::read(&handshake.info)))
     }
 }
 

@@ -8,7 +8,7 @@ use crate::config::RewriteConfig;
 use crate::control::health::{Health, Report, SLOW};
 use crate::control::nodes::NodeDialer;
 use crate::hub::Hub;
-use crate::net::{Connection, Greeting, NodeError};
+use crate::net::{Connection, Handshake, NodeError};
 use crate::node::rewrite_hazard;
 use crate::resp::{Info, Protocol, Value};
 
@@ -20,9 +20,9 @@ pub async fn send(
     command: &Command,
 ) -> Result<(), NodeError> {
     let Command { address, run_id, order } = command;
-    let (mut link, greeting) = dialer.connect_within(address, "failover", Protocol::Resp2, SLOW).await?;
-    greeting.expect_process(Some(run_id))?;
-    let follows = Report::read(&greeting.info).and_then(|report| report.link).map(|link| link.upstream);
+    let (mut link, handshake) = dialer.connect_within(address, "failover", Protocol::Resp2, SLOW).await?;
+    handshake.expect_process(Some(run_id))?;
+    let follows = Report::read(&handshake.info).and_then(|report| report.link).map(|link| link.upstream);
     if matches!(order, Order::Leave(upstream) if follows.as_ref() != Some(upstream)) {
         return Err(NodeError::refused("that it has moved on"));
     }
@@ -37,12 +37,12 @@ pub async fn send(
         Order::Promote => vec!["REPLICAOF", "NO", "ONE"],
         Order::PauseWrites => vec!["CLIENT", "PAUSE", &pause, "WRITE"],
         Order::Unpause => vec!["CLIENT", "UNPAUSE"],
-        Order::Save => return save_role(hub, &mut link, &greeting).await,
+        Order::Save => return save_role(hub, &mut link, &handshake).await,
     };
     link.queue(&request);
     link.queue(&["INFO"]);
     let demotes =
-        matches!(order, Order::Detach | Order::Follow(_)) && greeting.info.get("role") == Some("master");
+        matches!(order, Order::Detach | Order::Follow(_)) && handshake.info.get("role") == Some("master");
     link.flush().await?;
     let (reply, info) = (link.reply().await?, link.reply().await?);
     if let Some(report) = Report::read(&Info::parse(&info)) {
@@ -63,12 +63,12 @@ pub async fn send(
 }
 
 /// Writes the node's role to its config file, if it has one and `rewrite_config` allows.
-pub async fn save_role(hub: &Hub, link: &mut Connection, greeting: &Greeting) -> Result<(), NodeError> {
+pub async fn save_role(hub: &Hub, link: &mut Connection, handshake: &Handshake) -> Result<(), NodeError> {
     let hazard = match hub.settings().config.failover.rewrite_config {
-        _ if greeting.info.get("config_file") == Some("") => return Ok(()),
+        _ if handshake.info.get("config_file") == Some("") => return Ok(()),
         RewriteConfig::Never => return Ok(()),
         RewriteConfig::Always => None,
-        RewriteConfig::Auto => rewrite_hazard(link, &greeting.info).await?,
+        RewriteConfig::Auto => rewrite_hazard(link, &handshake.info).await?,
     };
     match hazard {
         None => link.call(&["CONFIG", "REWRITE"]).await.map(drop),

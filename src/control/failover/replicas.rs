@@ -229,13 +229,13 @@ async fn release(
         links.all(|link| link.upstream != *address)
     });
     let _ = tokio::time::timeout(MOVE_ON, deserted).await;
-    let (mut link, greeting) = dialer.connect(address, "failover", Protocol::Resp2).await?;
-    if greeting.expect_process(Some(run_id)).is_ok() {
+    let (mut link, handshake) = dialer.connect(address, "failover", Protocol::Resp2).await?;
+    if handshake.expect_process(Some(run_id)).is_ok() {
         link.call(&["REPLICAOF", "NO", "ONE"]).await?;
         // This is not allowed everywhere, and does not matter to the shard.
         let topology = state.record().topology.id.clone();
         let _ = fence::remove(&mut link, |fence| fence.topology_id == topology).await;
-        if let Err(error) = orders::save_role(hub, &mut link, &greeting).await {
+        if let Err(error) = orders::save_role(hub, &mut link, &handshake).await {
             let message =
                 format!("{address} may replicate again if it restarts, since its role is not saved: {error}");
             hub.events.info("replica", None, message);

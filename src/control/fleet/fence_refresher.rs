@@ -61,12 +61,12 @@ impl FenceRefresher {
 
     async fn refresh(&self, node: &Address) -> Result<Infallible, NodeError> {
         let mut records = self.state.records();
-        let (mut link, greeting) = self.dialer.connect(node, "fence", Protocol::Resp2).await?;
-        let mut marked = greeting.fence(&self.state.record().topology.id);
-        let mut allowed = greeting.fences.is_some();
+        let (mut link, handshake) = self.dialer.connect(node, "fence", Protocol::Resp2).await?;
+        let mut marked = handshake.fence(&self.state.record().topology.id);
+        let mut allowed = handshake.fences.is_some();
         let record = self.state.record();
         let has_returned = |fence: &Fence| fence::was_reclaimed(fence, &record.reclaimed);
-        if greeting.fences.iter().flatten().any(has_returned) {
+        if handshake.fences.iter().flatten().any(has_returned) {
             fence::unless_forbidden(fence::remove(&mut link, has_returned).await)?;
         }
         loop {

@@ -245,8 +245,8 @@ impl Probe {
         let settings = self.hub.settings();
         let timeout = settings.config.failover.down_after.max(2 * SLOW);
         let mut link = Connection::connect(&settings.dialer, &self.address.host, sockets, timeout).await?;
-        let greeting = link.greet(&settings.dialer, purpose, Protocol::Resp2).await?;
-        Ok((link, greeting.info))
+        let handshake = link.handshake(&settings.dialer, purpose, Protocol::Resp2).await?;
+        Ok((link, handshake.info))
     }
 
     pub(super) fn look<T>(&self, look: impl FnOnce(&ShardSnapshot) -> T) -> Option<T> {

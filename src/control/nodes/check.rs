@@ -53,15 +53,15 @@ pub async fn examine(settings: &Settings, address: &Address) -> Result<Examined,
     let dialer = &settings.dialer;
     let failed = |error: NodeError| format!("cannot be checked: {error}");
     let opening = Connection::open(dialer, address, "check", Protocol::Resp2, NODE_TIMEOUT);
-    let (mut link, greeting) = opening.await.map_err(failed)?;
-    if let Some(problem) = greeting.mode().problem() {
+    let (mut link, handshake) = opening.await.map_err(failed)?;
+    if let Some(problem) = handshake.mode().problem() {
         return Err(problem.to_owned());
     }
-    let report = Report::read(&greeting.info).ok_or("withholds INFO, which keyway needs")?;
+    let report = Report::read(&handshake.info).ok_or("withholds INFO, which keyway needs")?;
     let mut abilities = Abilities::default();
     Abilities::request_settings(&mut link, &report.version);
     abilities.receive_settings(&mut link, &report.version).await.map_err(failed)?;
-    let inspection = Inspection::run(&mut link, &greeting.info, dialer, &address.host);
+    let inspection = Inspection::run(&mut link, &handshake.info, dialer, &address.host);
     abilities.inspection = inspection.await.map_err(failed)?;
     Ok(Examined { address: address.clone(), report, abilities, host: link.peer().ip() })
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::control::health::Health;
 use crate::control::state::Records;
 use crate::hub::Hub;
-use crate::net::{Connection, Greeting, NodeError};
+use crate::net::{Connection, Handshake, NodeError};
 use crate::resp::Protocol;
 use crate::topology::Address;
 
@@ -31,7 +31,7 @@ impl NodeDialer {
         address: &Address,
         purpose: &str,
         protocol: Protocol,
-    ) -> Result<(Connection, Greeting), NodeError> {
+    ) -> Result<(Connection, Handshake), NodeError> {
         self.connect_within(address, purpose, protocol, NODE_TIMEOUT).await
     }
 
@@ -42,24 +42,24 @@ impl NodeDialer {
         purpose: &str,
         protocol: Protocol,
         timeout: Duration,
-    ) -> Result<(Connection, Greeting), NodeError> {
+    ) -> Result<(Connection, Handshake), NodeError> {
         let dialer = &self.hub.settings().dialer;
-        let (link, greeting) = match self.health.socket(address) {
+        let (link, handshake) = match self.health.socket(address) {
             // A resolver that hangs must not hold up a failover.
             Some(socket) => {
                 let mut link = Connection::connect(dialer, &address.host, &[socket], timeout).await?;
-                let greeting = link.greet(dialer, purpose, protocol).await?;
-                (link, greeting)
+                let handshake = link.handshake(dialer, purpose, protocol).await?;
+                (link, handshake)
             }
             None => Connection::open(dialer, address, purpose, protocol, timeout).await?,
         };
         let topology = &self.records.latest().topology;
-        match greeting.fence(&topology.id).filter(|&fence| fence > topology.epoch) {
+        match handshake.fence(&topology.id).filter(|&fence| fence > topology.epoch) {
             Some(fence) => Err(NodeError::Refused(format!(
                 "with the fence of epoch {fence}, and this proxy knows only epoch {}",
                 topology.epoch
             ))),
-            None => Ok((link, greeting)),
+            None => Ok((link, handshake)),
         }
     }
 }

@@ -145,14 +145,14 @@ fn publish(published: &Facts, known: &HashMap<ShardId, Asked>, commands: &Learne
 }
 
 async fn ask(dialer: &NodeDialer, shard: &Shard) -> Result<(MasterFacts, Connection), NodeError> {
-    let (mut link, greeting) = dialer.connect(&shard.master, "facts", Protocol::Resp2).await?;
+    let (mut link, handshake) = dialer.connect(&shard.master, "facts", Protocol::Resp2).await?;
     let modules = link.call_if_allowed(&["MODULE", "LIST"]).await?.unwrap_or(Value::Null);
     let module = |module: &Value| {
         Some((module.field("name")?.as_str()?.to_owned(), module.field("ver")?.as_integer()))
     };
     let build = Build {
-        redis_version: greeting.info.get("redis_version").unwrap_or_default().to_owned(),
-        server: Version::read(&greeting.info).to_string(),
+        redis_version: handshake.info.get("redis_version").unwrap_or_default().to_owned(),
+        server: Version::read(&handshake.info).to_string(),
         commands: link.call_if_allowed(&["COMMAND", "COUNT"]).await?.and_then(|count| count.as_integer()),
         modules: modules.items().iter().filter_map(module).collect(),
     };

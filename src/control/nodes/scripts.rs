@@ -61,8 +61,8 @@ async fn supply(
     if missing.is_empty() {
         return Ok(());
     }
-    let (mut link, greeting) = dialer.connect(node, "scripts", Protocol::Resp2).await?;
-    greeting.run_id().unwrap_or_default().clone_into(&mut sent.run_id);
+    let (mut link, handshake) = dialer.connect(node, "scripts", Protocol::Resp2).await?;
+    handshake.run_id().unwrap_or_default().clone_into(&mut sent.run_id);
     missing.iter().for_each(|(_, body)| link.queue(&[b"SCRIPT", &b"LOAD"[..], body]));
     link.flush().await?;
     for (sha, _) in missing {

@@ -123,8 +123,8 @@ async fn supply(
     run_id: &str,
 ) -> bool {
     let sending = async {
-        let (mut link, greeting) = dialer.connect(address, "settings", Protocol::Resp2).await?;
-        greeting.expect_process(Some(run_id))?;
+        let (mut link, handshake) = dialer.connect(address, "settings", Protocol::Resp2).await?;
+        handshake.expect_process(Some(run_id))?;
         send(events, record, &mut link, address, run_id).await
     };
     if sending.await.is_err() {

@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 
 use crate::control::nodes::NODE_TIMEOUT;
 use crate::control::nodes::fence::{self, ProxyLink};
-use crate::net::{Connection, Dialer, Fence, Greeting, NodeError};
+use crate::net::{Connection, Dialer, Fence, Handshake, NodeError};
 use crate::resp::Protocol;
 use crate::store::Member;
 use crate::topology::{Address, Epoch, Shard, Topology};
@@ -20,7 +20,7 @@ pub struct Nodes {
 pub struct Node {
     pub address: Address,
     pub link: Connection,
-    pub greeting: Greeting,
+    pub handshake: Handshake,
     /// Links that other proxies are using right now.
     others: Vec<ProxyLink>,
 }
@@ -64,7 +64,7 @@ impl Nodes {
 
     /// Forgets the fences that an earlier start has overruled.
     pub fn disregard(&mut self, reclaimed: &BTreeMap<String, Epoch>) {
-        for fences in self.reached.iter_mut().filter_map(|node| node.greeting.fences.as_mut()) {
+        for fences in self.reached.iter_mut().filter_map(|node| node.handshake.fences.as_mut()) {
             fences.retain(|fence| !fence::was_reclaimed(fence, reclaimed));
         }
     }
@@ -73,7 +73,7 @@ impl Nodes {
     /// may be left from an earlier use. Against a `new` one it counts on any node, unless that
     /// deployment never changed what its config said, and so had nothing to lose.
     pub fn objection(&self, topology: &Topology, new: bool) -> Option<Objection<'_>> {
-        let newer = self.reached.iter().filter_map(|node| Some((node, node.greeting.fence(&topology.id)?)));
+        let newer = self.reached.iter().filter_map(|node| Some((node, node.handshake.fence(&topology.id)?)));
         if let Some((node, epoch)) =
             newer.filter(|&(_, epoch)| epoch > topology.epoch).max_by_key(|found| found.1)
         {
@@ -82,9 +82,9 @@ impl Nodes {
         self.reached
             .iter()
             .filter(|node| new || topology.shards.iter().any(|shard| shard.master == node.address))
-            .filter(|node| node.greeting.fence(&topology.id).is_none())
+            .filter(|node| node.handshake.fence(&topology.id).is_none())
             .find_map(|node| {
-                let mut fences = node.greeting.fences.iter().flatten();
+                let mut fences = node.handshake.fences.iter().flatten();
                 Some(Objection::Foreign(
                     &node.address,
                     fences.find(|fence| !new || fence.epoch > Epoch::FIRST)?,
@@ -94,8 +94,8 @@ impl Nodes {
 
     /// Removes the fences that were found on the nodes and speak against `topology`.
     pub async fn reclaim(&mut self, topology: &Topology) -> anyhow::Result<()> {
-        for Node { address, link, greeting, .. } in &mut self.reached {
-            let mut found = greeting.fences.clone().unwrap_or_default();
+        for Node { address, link, handshake, .. } in &mut self.reached {
+            let mut found = handshake.fences.clone().unwrap_or_default();
             found.retain(|fence| fence.topology_id != topology.id || fence.epoch > topology.epoch);
             if !found.is_empty() {
                 let removed = fence::remove(link, |fence| found.contains(fence)).await;
@@ -109,21 +109,21 @@ impl Nodes {
     pub fn identify_masters(&self, topology: &mut Topology) {
         for shard in topology.shards.iter_mut().filter(|shard| shard.master_run_id.is_none()) {
             let master = self.get(&shard.master).filter(|node| !node.is_replica());
-            shard.master_run_id = master.and_then(|node| node.greeting.run_id()).map(str::to_owned);
+            shard.master_run_id = master.and_then(|node| node.handshake.run_id()).map(str::to_owned);
         }
     }
 }
 
 impl Node {
     async fn visit(dialer: &Dialer, address: &Address) -> Result<Node, NodeError> {
-        let (mut link, greeting) =
+        let (mut link, handshake) =
             Connection::open(dialer, address, "start", Protocol::Resp2, NODE_TIMEOUT).await?;
         let mut others = fence::unless_forbidden(fence::proxy_links(&mut link).await)?;
         others.retain(|link| link.shows_a_running_proxy() && link.proxy != dialer.proxy_id);
-        Ok(Node { address: address.clone(), link, greeting, others })
+        Ok(Node { address: address.clone(), link, handshake, others })
     }
 
     pub fn is_replica(&self) -> bool {
-        self.greeting.info.get("role") == Some("slave")
+        self.handshake.info.get("role") == Some("slave")
     }
 }

@@ -188,7 +188,7 @@ fn warn_of_gaps(hub: &Hub, nodes: &Nodes) {
     for (address, error) in &nodes.missed {
         tracing::warn!("starting without {address}, whose fence and keys were not checked: {error}");
     }
-    let unfenced = nodes.reached.iter().filter(|node| node.greeting.fences.is_none());
+    let unfenced = nodes.reached.iter().filter(|node| node.handshake.fences.is_none());
     let unfenced: Vec<_> = unfenced.map(|node| &node.address).collect();
     if !unfenced.is_empty() {
         hub.events.warn("fence", None, fence::forbidden_on(&unfenced));

@@ -24,7 +24,7 @@ impl Reclaimed {
     /// `is_resumed`: the deployment has run before, and may have gone beyond `topology`.
     pub fn of(nodes: &Nodes, topology: &Topology, is_resumed: bool) -> Reclaimed {
         let mut foreign = BTreeMap::new();
-        for fence in nodes.reached.iter().flat_map(|node| node.greeting.fences.iter().flatten()) {
+        for fence in nodes.reached.iter().flat_map(|node| node.handshake.fences.iter().flatten()) {
             let highest = foreign.entry(fence.topology_id.clone()).or_insert(fence.epoch);
             *highest = fence.epoch.max(*highest);
         }

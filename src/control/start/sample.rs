@@ -57,7 +57,7 @@ impl Sample {
     ) -> Result<Sample, NodeError> {
         let name = |shard: usize| &topology.shards[shard].name;
         let mut sample = Sample::default();
-        let keyspace = node.greeting.info.keyspace();
+        let keyspace = node.handshake.info.keyspace();
         sample.filled.extend((!keyspace.is_empty()).then(|| name(shard).clone()));
         let visit = |key: SampledKey| {
             sample.keys += key.weight;

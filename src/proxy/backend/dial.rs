@@ -6,7 +6,7 @@ use super::link::{Expect, Fault, Link, LinkKind};
 use super::shard::MASTER;
 use super::{Backend, Event};
 use crate::hub::Gate;
-use crate::net::{self, Greeting};
+use crate::net::{self, Handshake};
 use crate::proxy::handle::LinkHandle;
 use crate::proxy::rules::Mode;
 use crate::proxy::rules::redirection::not_a_data_node;
@@ -74,8 +74,8 @@ impl Backend {
             link.handshake = None;
             return Ok(());
         }
-        let greeting = Greeting::read(replies).map_err(Fault::broken)?;
-        let (endpoint, mode) = (self.shards[link.shard].nodes[link.node].endpoint.as_ref(), greeting.mode());
+        let handshake = Handshake::read(replies).map_err(Fault::broken)?;
+        let (endpoint, mode) = (self.shards[link.shard].nodes[link.node].endpoint.as_ref(), handshake.mode());
         link.is_clustered = mode == net::Mode::Cluster;
         if !mode.serves_keys() && !link.is_clustered {
             return Err(Fault::Broken(not_a_data_node(endpoint, mode)));
@@ -83,16 +83,16 @@ impl Backend {
         let topology = &self.view.topology;
         let expected = endpoint.and_then(|endpoint| endpoint.run_id.as_deref());
         // A node that has come to withhold `INFO` is still served from.
-        if greeting.run_id().is_some() && greeting.expect_process(expected).is_err() {
+        if handshake.run_id().is_some() && handshake.expect_process(expected).is_err() {
             return Err(Fault::broken("another process answers at its address"));
-        } else if greeting.info.get("loading") == Some("1") {
+        } else if handshake.info.get("loading") == Some("1") {
             return Err(Fault::broken("its node is loading its data"));
-        } else if greeting.info.get("role").is_some_and(|role| (role == "master") != (link.node == MASTER)) {
+        } else if handshake.info.get("role").is_some_and(|role| (role == "master") != (link.node == MASTER)) {
             return Err(Fault::broken("its node has changed its role"));
-        } else if greeting.fence(&topology.id).is_some_and(|fence| fence > topology.epoch) {
+        } else if handshake.fence(&topology.id).is_some_and(|fence| fence > topology.epoch) {
             return Err(Fault::broken("this proxy's topology is outdated"));
         }
-        (link.client_id, link.run_id) = (greeting.client_id, greeting.run_id().map(str::to_owned));
+        (link.client_id, link.run_id) = (handshake.client_id, handshake.run_id().map(str::to_owned));
         link.handshake = None;
         Ok(())
     }

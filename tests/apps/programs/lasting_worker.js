@@ -4,7 +4,7 @@ const { createInterface } = require("node:readline");
 const { Queue, QueueEvents, Worker } = require("bullmq");
 
 const options = { connection: { host: "127.0.0.1", port: Number(process.argv[2]) } };
-const PATIENCE = 60000;
+const TIMEOUT = 60000;
 
 async function main() {
   const queue = new Queue("lasting", options);
@@ -12,7 +12,7 @@ async function main() {
   const worker = new Worker("lasting", async (job) => job.data.line, options);
   for await (const line of createInterface({ input: process.stdin })) {
     const job = await queue.add("echo", { line });
-    assert.equal(await job.waitUntilFinished(events, PATIENCE), line);
+    assert.equal(await job.waitUntilFinished(events, TIMEOUT), line);
     console.log(line);
   }
   await Promise.all([queue, events, worker].map((part) => part.close()));

@@ -11,7 +11,7 @@ import time
 from redis import Redis
 from rq import Queue
 
-PATIENCE = 60
+TIMEOUT = 60
 PORT = int(sys.argv[1])
 os.environ["REDIS_URL"] = f"redis://127.0.0.1:{PORT}/0"
 
@@ -19,12 +19,12 @@ os.environ["REDIS_URL"] = f"redis://127.0.0.1:{PORT}/0"
 def celery_job(number):
     from celery_tasks import add
 
-    return add.delay(number, number).get(PATIENCE)
+    return add.delay(number, number).get(TIMEOUT)
 
 
 def rq_job(number):
     job = Queue(connection=Redis(port=PORT)).enqueue("operator.add", number, number)
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while job.return_value(refresh=True) is None and time.monotonic() < deadline:
         time.sleep(0.05)
     return job.return_value()

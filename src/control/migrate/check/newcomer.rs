@@ -10,7 +10,7 @@ use crate::control::nodes::check::{self, Examined};
 use crate::control::nodes::{self, NodeDialer, fence};
 use crate::control::state::Records;
 use crate::hub::Hub;
-use crate::net::{Connection, Greeting};
+use crate::net::{Connection, Handshake};
 use crate::node::{Duties, Report};
 use crate::resp::Protocol;
 use crate::topology::{Address, Shard, Topology};
@@ -34,9 +34,9 @@ pub async fn vet(
             return Err(refuse(address, format!("is a node of shard {:?} already", owner.name)));
         }
         let opening = dialer.connect(address, READING, Protocol::Resp2).await;
-        let (mut connection, greeting) =
+        let (mut connection, handshake) =
             opening.map_err(|error| refuse(address, format!("cannot be used: {error}")))?;
-        if serves_others(&mut connection, &greeting, topology).await {
+        if serves_others(&mut connection, &handshake, topology).await {
             return Err(refuse(
                 address,
                 "serves another keyway deployment; remove it from there first".to_owned(),
@@ -75,12 +75,12 @@ pub async fn claim(
 ) -> Result<(), Fault> {
     for address in shard.nodes() {
         let opening = dialer.connect(address, READING, Protocol::Resp2).await;
-        let (mut connection, greeting) = opening.map_err(|error| failure(shard, error))?;
-        if has_foreign_fence(&greeting, topology) {
+        let (mut connection, handshake) = opening.map_err(|error| failure(shard, error))?;
+        if has_foreign_fence(&handshake, topology) {
             let removal = fence::remove(&mut connection, |fence| fence.topology_id != topology.id);
             removal.await.map_err(|error| failure(shard, error))?;
         }
-        let (record, run_id) = (records.latest(), greeting.run_id().unwrap_or_default());
+        let (record, run_id) = (records.latest(), handshake.run_id().unwrap_or_default());
         let sending = nodes::settings::send(&hub.events, &record, &mut connection, address, run_id);
         sending.await.map_err(|error| failure(shard, error))?;
     }
@@ -116,12 +116,12 @@ fn unfit_to_start(node: &Report, master: Option<&Report>) -> Option<String> {
     })
 }
 
-async fn serves_others(connection: &mut Connection, greeting: &Greeting, topology: &Topology) -> bool {
+async fn serves_others(connection: &mut Connection, handshake: &Handshake, topology: &Topology) -> bool {
     let is_in_use = |link: &fence::ProxyLink| link.purpose != READING && !link.is_harmless();
-    has_foreign_fence(greeting, topology)
+    has_foreign_fence(handshake, topology)
         && fence::proxy_links(connection).await.is_ok_and(|links| links.iter().any(is_in_use))
 }
 
-fn has_foreign_fence(greeting: &Greeting, topology: &Topology) -> bool {
-    greeting.fences.iter().flatten().any(|fence| fence.topology_id != topology.id)
+fn has_foreign_fence(handshake: &Handshake, topology: &Topology) -> bool {
+    handshake.fences.iter().flatten().any(|fence| fence.topology_id != topology.id)
 }
