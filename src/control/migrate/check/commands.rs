@@ -1,5 +1,7 @@
 //! Tries on each master the commands that every move needs, in forms that change nothing.
 
+use std::time::Duration;
+
 use futures_util::future::try_join_all;
 
 use crate::control::copy::fault::Fault;
@@ -11,6 +13,8 @@ use crate::topology::{Shard, ShardId};
 
 /// No link has this id.
 const NO_LINK: &str = "9223372036854775807";
+/// How long a write is waited for, on a master that has just answered everything else.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub async fn are_allowed(masters: &Masters, ends: &Ends) -> Result<(), Fault> {
     let shards = &ends.sources | &ends.targets;
@@ -30,7 +34,6 @@ async fn try_on(masters: &Masters, id: ShardId, is_source: bool) -> Result<(), F
         ("COMMAND INFO", vec!["COMMAND", "INFO", "UNLINK"]),
         ("CLIENT LIST", vec!["CLIENT", "LIST", "ID", NO_LINK]),
         ("CLIENT KILL", vec!["CLIENT", "KILL", "ID", NO_LINK]),
-        ("UNLINK", vec!["UNLINK", &no_key]),
     ];
     if is_source {
         requests.push(("MEMORY USAGE", vec!["MEMORY", "USAGE", &no_key]));
@@ -40,7 +43,9 @@ async fn try_on(masters: &Masters, id: ShardId, is_source: bool) -> Result<(), F
     for (name, request) in requests {
         try_one(&mut link, shard, name, &request).await?;
     }
-    Ok(())
+    // `CLIENT PAUSE WRITE` delays only commands that are allowed; a refusal comes at once.
+    let unlink = ["UNLINK", &no_key];
+    tokio::time::timeout(WRITE_TIMEOUT, try_one(&mut link, shard, "UNLINK", &unlink)).await.unwrap_or(Ok(()))
 }
 
 async fn try_one(link: &mut Connection, shard: &Shard, name: &str, request: &[&str]) -> Result<(), Fault> {
