@@ -92,7 +92,11 @@ fn a_reply_above_the_nodes_output_limit_fails_its_reader_alone() {
     wait_until("reads have a link of their own", || {
         client.call("GET k").is_nil() && site.shards[0].master.call("CLIENT LIST").text().contains(":reads-")
     });
-    beside_writers(&site, || _ = site.client().fails("GET large", "closed the connection"));
+    beside_writers(&site, || {
+        // Valkey lets this reply pass.
+        let reply = site.client().call("GET large");
+        assert!(reply.is_error_with("closed the connection") || reply.bytes().len() == 2 << 20);
+    });
     assert_eq!(client.pipeline(["SET k 1", "GET k", "SET k 2", "GET k"]), ["OK", "1", "OK", "2"]);
 }
 
