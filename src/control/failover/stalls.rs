@@ -21,6 +21,9 @@ use crate::topology::Address;
 const UNEXPLAINED: Duration = Duration::from_secs(10);
 /// A node that stays silent for longer was not running a command.
 const LONGEST_STALL: Duration = Duration::from_secs(600);
+/// The most that one silence counts for at first. A freeze or a partition can pass for a command, and
+/// must not keep the next frozen master in office for twice its length.
+const FIRST_CREDIT: Duration = Duration::from_secs(15);
 /// Long enough that a daily job causes no failover after its first.
 const REMEMBERED: Duration = Duration::from_secs(25 * 3600);
 /// The slow log charges a freeze to whichever command it interrupted. These are the likeliest, and
@@ -114,7 +117,8 @@ impl Inquiry {
             return update;
         }
         let known = update.standing.slow_command.filter(|slow| age(situation, slow.seen_ms) < REMEMBERED);
-        let took_ms = (took.as_millis() as u64).max(known.map_or(0, |slow| slow.took_ms));
+        let known = Duration::from_millis(known.map_or(0, |slow| slow.took_ms));
+        let took_ms = credit(took, known, situation.settings.down_after).as_millis() as u64;
         update.standing.slow_command =
             Some(SlowCommand { took_ms, seen_ms: situation.unix_time.as_millis() as u64 });
         let (address, allowed) = (&self.address, Duration::from_millis(2 * took_ms));
@@ -129,6 +133,12 @@ impl Inquiry {
     }
 }
 
+/// How long commands are taken to run from now on. It at most doubles with each failover, so those
+/// that a still slower command causes come to an end.
+fn credit(took: Duration, known: Duration, down_after: Duration) -> Duration {
+    took.clamp(known, FIRST_CREDIT.max(down_after).max(2 * known))
+}
+
 fn number(array: &Value, index: usize) -> Option<u64> {
     array.items().get(index)?.as_integer()?.try_into().ok()
 }
@@ -140,6 +150,15 @@ fn age(situation: &Situation, unix_ms: u64) -> Duration {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn one_long_silence_earns_a_bounded_allowance_and_a_repeated_one_all_that_it_needs() {
+        let credit = |took, known| {
+            credit(Duration::from_secs(took), Duration::from_secs(known), Duration::from_secs(2)).as_secs()
+        };
+        assert_eq!([credit(4, 0), credit(4, 9), credit(590, 0)], [4, 9, 15]);
+        assert_eq!([credit(50, 15), credit(50, 30)], [30, 50]);
+    }
 
     #[test]
     fn only_commands_that_can_be_slow_and_ended_within_the_period_count() {
