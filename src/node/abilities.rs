@@ -25,6 +25,8 @@ pub struct Abilities {
     pub ports: Ports,
     pub limits: Limits,
     pub writes: WriteRules,
+    /// Whether its `save` setting makes it write snapshots by itself.
+    pub has_save_points: bool,
     pub inspection: Inspection,
 }
 
@@ -77,6 +79,7 @@ impl Abilities {
             max_output: output("normal"),
             max_pubsub_output: output("pubsub"),
         };
+        self.has_save_points = text("save").is_some_and(|points| !points.is_empty());
         self.writes = WriteRules {
             ignores_failed_snapshot: text("stop-writes-on-bgsave-error") == Some("no")
                 || text("save") == Some(""),

@@ -54,7 +54,7 @@ pub struct Standing {
     pub witnesses: BTreeMap<Address, Witness>,
     /// New replicas, each with the operation that ends when it is in sync.
     pub joining: BTreeMap<Address, OperationId>,
-    /// The nodes that have held the shard's keys as replicas.
+    /// The nodes that have held the shard's keys.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub holdings: BTreeMap<Address, Holding>,
     /// The masters that were given up for their silence, and have not been heard from since.
@@ -146,7 +146,7 @@ pub enum SyncState {
 #[serde(rename_all = "snake_case")]
 pub enum Holding {
     Keys,
-    /// Keys, and an append-only file or a snapshot.
+    /// Keys, and an append-only file, a snapshot or a save point.
     Saved,
 }
 

@@ -42,6 +42,45 @@ fn after_a_power_cut_an_empty_master_serves_no_sync_to_the_replica_with_the_snap
 }
 
 #[test]
+fn an_empty_master_waits_for_a_replica_whose_keys_the_proxy_did_not_live_to_see() {
+    let site = one_shard(1, r#"failover.hold = "200ms""#);
+    let ((master, replica), keyway) = (pair(&site), &site.keyway);
+    wait_until("the replica is stored as in sync", || state(keyway).contains("in_sync"));
+    keyway.kill();
+    master.call("SET k v");
+    wait_until("the replica has the key", || replica.call("GET k") == "v");
+    replica.save();
+    replica.kill();
+    master.restart_empty();
+    keyway.restart();
+    wait_until("the master refuses syncs", || !master.is_master());
+    replica.restart();
+    wait_for_event(keyway, "is empty and would wipe");
+    assert_eq!(replica.call("GET k"), "v");
+}
+
+#[test]
+fn an_empty_master_waits_for_its_dead_predecessor_that_saves_even_after_a_restart_of_the_proxy() {
+    let master = Node::builder().config("save 3600 1").start();
+    let replica = Node::replica_of(&master);
+    let site = shard_of(master, vec![replica], r#"failover.hold = "200ms""#);
+    let ((old, new), keyway) = (pair(&site), &site.keyway);
+    put(&site, "k", "v");
+    old.save();
+    wait_until("it is stored that the master saves", || state(keyway).contains(r#""saved""#));
+    old.kill();
+    wait_for_master(keyway, new);
+    keyway.kill();
+    new.restart_empty();
+    keyway.restart();
+    wait_for_event(keyway, "cannot show it yet");
+    old.restart();
+    wait_for_event(keyway, "is empty and would wipe");
+    keyway.operate("/shards/a/switchover", json!({ "force": true }));
+    assert_eq!(site.client().call("GET k"), "v");
+}
+
+#[test]
 fn a_switchover_from_a_dead_master_to_a_replica_that_is_behind_needs_force() {
     let master = Node::start();
     let (replica, relay) = relayed_replica(&master, "");

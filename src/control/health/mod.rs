@@ -21,14 +21,14 @@ use crate::node::report;
 pub use crate::node::Report;
 pub use board::Health;
 pub use flaws::describe_all;
-pub use observation::{Contact, SLOW};
+pub use observation::{Contact, Observation, SLOW};
 pub use snapshot::{Master, ShardSnapshot};
 pub use status::{NodeStatus, measure, nodes};
 pub use view::Publisher;
 pub use watch::Monitor;
 #[cfg(test)]
 pub use {
-    observation::{Observation, Observations},
+    observation::Observations,
     report::{Followers, Link},
     serving::{Terms, shard_view},
 };
