@@ -93,7 +93,8 @@ impl Record {
     }
 
     /// Whether this successor of `previous` does nothing but let requests through to the nodes that
-    /// `previous` names. A start from `previous` would come to the same, so it is safe unstored.
+    /// `previous` names, or end an operation that cannot be resumed. A start from `previous` would come
+    /// to the same, so it is safe unstored.
     pub fn only_reopens(&self, previous: &Record) -> bool {
         let mut topology = Topology { epoch: previous.topology.epoch, ..self.topology.clone() };
         for (shard, old) in topology.shards.iter_mut().zip(&previous.topology.shards) {
@@ -104,7 +105,9 @@ impl Record {
         }
         let (holds, old) = (&self.holds, &previous.holds);
         let stage = |record: &Record| record.migration.as_ref().map(|migration| migration.stage.clone());
-        self.topology.epoch != previous.topology.epoch
+        let has_ended = |id| self.operation(id).is_none_or(|operation| !operation.is_running());
+        let ends_survey = previous.running().any(|operation| !operation.resumable && has_ended(operation.id));
+        (self.topology.epoch != previous.topology.epoch || ends_survey)
             && topology == previous.topology
             && (holds.flipping.is_empty() || (&holds.flipping, &holds.slots) == (&old.flipping, &old.slots))
             && holds.shards.keys().all(|id| old.shards.contains_key(id))

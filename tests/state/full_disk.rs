@@ -38,6 +38,24 @@ fn a_lone_node_that_restarts_is_served_and_the_proxy_still_starts() {
     wait_until("the fence follows", || fences(node) == [epoch(keyway)]);
 }
 
+#[test]
+fn a_proxy_that_stopped_during_an_audit_leads_again_and_serves_a_node_that_restarts() {
+    let site = Deployment::start(1, 0, r#"failover.hold = "3s""#);
+    let (node, keyway) = (&site.shards[0].master, &site.keyway);
+    fill(keyway);
+    node.freeze();
+    let audit = keyway.post("/audit", json!({})).ok();
+    obstruct(keyway);
+    keyway.kill();
+    node.thaw();
+    keyway.restart();
+    assert_eq!(keyway.outcome(&audit)["state"], "failed");
+    let before = epoch(keyway);
+    node.restart();
+    wait_until("the restart is noticed", || epoch(keyway) > before);
+    site.client().ok("SET k 1");
+}
+
 /// Keeps a write in flight on shard `a`, which a hold must wait for, until the hold is stored.
 fn obstruct_under_hold(keyway: &Keyway, master: &Node, begin: impl FnOnce()) -> PathBuf {
     let (mut client, key) = (keyway.client(), keyway.key_on("a", "slow"));
