@@ -42,6 +42,11 @@ fn everything_moves_between_redis_8_and_valkey() {
     there_and_back(Server::Redis8, Server::Valkey);
 }
 
+#[test]
+fn a_hash_field_that_is_renewed_all_the_time_outlives_a_long_hold() {
+    crate::expiry::assert_outlives_a_slow_flip(Server::Redis8, "H", "FIELDS 1 7");
+}
+
 fn assert_stays(site: &Deployment, reason: &str) {
     let a = &site.shard("a").master;
     fill(&mut site.client(), 100);

@@ -13,6 +13,7 @@ use super::backlog::Key;
 use super::copier::Copier;
 use super::expiry::{self, Expiry};
 use super::fault::Fault;
+use super::field_expiry::{self, Field};
 use super::link::Link;
 use super::rate_limit::FULL_BATCH;
 use crate::resp;
@@ -62,48 +63,68 @@ pub async fn touch(copier: &mut Copier, keys: Groups) -> Result<(), Fault> {
     Ok(())
 }
 
-/// Keys whose expiry is put off for a hold, each with the time that it had.
+/// Keys and hash fields whose expiry is put off for a hold.
+///
+/// The copies keep the later time until their flip is stored, since nothing bounds how long that takes.
 #[derive(Default)]
-pub struct Postponed(BTreeMap<(ShardId, u32), Vec<(Bytes, i64)>>);
+pub struct Postponed {
+    /// By the source's clock.
+    until: i64,
+    due: BTreeMap<(ShardId, u32), Due>,
+}
+
+struct Due {
+    /// Each with the time that it had.
+    keys: Vec<(Bytes, i64)>,
+    fields: Vec<Field>,
+}
 
 impl Postponed {
     /// Keeps `keys` and their copies alive until `until`, by the source's clock.
-    pub async fn begin(copier: &mut Copier, keys: Groups, until: i64) -> Result<Postponed, Fault> {
-        let mut postponed = Postponed::default();
+    /// `with_fields`: their fields too, which takes a scan of each hash.
+    pub async fn begin(
+        copier: &mut Copier,
+        keys: Groups,
+        until: i64,
+        with_fields: bool,
+    ) -> Result<Postponed, Fault> {
+        let mut postponed = Postponed { until, due: BTreeMap::new() };
         for ((to, db), keys) in keys {
             let pair = copier.pair(to, db).await?;
+            let on_target = until.saturating_add(pair.learned.skew);
             let expiries = expiry::fetch(pair.source, &keys).await?;
-            let due = keys.into_iter().zip(expiries).filter_map(|(key, expiry)| match expiry {
+            let due = keys.iter().cloned().zip(expiries).filter_map(|(key, expiry)| match expiry {
                 Expiry::At(time) if time < until => Some((key, time)),
                 // Its copy may still be there.
                 Expiry::Gone => Some((key, 0)),
                 _ => None,
             });
-            let due: Vec<_> = due.collect();
-            let names: Vec<_> = due.iter().map(|(key, _)| key.clone()).collect();
+            let mut due = Due { keys: due.collect(), fields: Vec::new() };
+            let names: Vec<_> = due.keys.iter().map(|(key, _)| key.clone()).collect();
             expiry::extend(pair.source, &names, until).await?;
-            expiry::extend(pair.target, &names, until.saturating_add(pair.learned.skew)).await?;
-            postponed.0.insert((to, db), due);
+            expiry::extend(pair.target, &names, on_target).await?;
+            if with_fields {
+                due.fields = field_expiry::before(pair.source, &keys, until).await?;
+                field_expiry::extend(pair.source, &due.fields, until).await?;
+                field_expiry::extend(pair.target, &due.fields, on_target).await?;
+            }
+            postponed.due.insert((to, db), due);
         }
         Ok(postponed)
     }
 
-    /// Gives each copy the time that its key had, or else the end of the handover.
+    /// After the last copy: has the keys' copies outlive the handover.
     /// Returns the keys that turned out to have no copy.
-    pub async fn end(self, copier: &mut Copier) -> Result<Vec<Key>, Fault> {
-        let (earliest, mut missing) = (copier.deadlines.time_in(HANDOVER), Vec::new());
-        for ((to, db), due) in self.0 {
+    pub async fn cover_handover(&self, copier: &mut Copier) -> Result<Vec<Key>, Fault> {
+        let (until, mut missing) = (self.until.max(copier.deadlines.time_in(HANDOVER)), Vec::new());
+        for (&(to, db), due) in &self.due {
             let pair = copier.pair(to, db).await?;
-            let names: Vec<_> = due.iter().map(|(key, _)| key.clone()).collect();
+            let names: Vec<_> = due.keys.iter().map(|(key, _)| key.clone()).collect();
             let expiries = expiry::fetch(pair.source, &names).await?;
-            for ((key, time), expiry) in due.iter().zip(&expiries) {
+            for (key, expiry) in names.iter().zip(&expiries) {
                 match expiry {
                     Expiry::Gone => pair.target.queue(&[b"UNLINK", key]),
-                    _ => pair.target.queue(&[
-                        b"PEXPIREAT",
-                        key,
-                        pair.on_target_clock(earliest.max(*time)).as_bytes(),
-                    ]),
+                    _ => pair.target.queue(&[b"PEXPIREAT", key, pair.on_target_clock(until).as_bytes()]),
                 }
             }
             for ((name, expiry), reply) in names.into_iter().zip(expiries).zip(pair.target.exchange().await?)
@@ -113,5 +134,31 @@ impl Postponed {
             }
         }
         Ok(missing)
+    }
+
+    /// After the flip: gives what `has_flipped` the time that it had, or else the end of the handover.
+    /// Clients write there by now, so whatever has got another time is left alone.
+    pub async fn end(
+        self,
+        copier: &mut Copier,
+        has_flipped: impl Fn(u32, &[u8]) -> bool,
+    ) -> Result<(), Fault> {
+        let earliest = copier.deadlines.time_in(HANDOVER);
+        for ((to, db), due) in self.due.into_iter().filter(|_| earliest < self.until) {
+            let pair = copier.pair(to, db).await?;
+            let keys = due.keys.iter().map(|(key, time)| (key, None, *time));
+            let fields = due.fields.iter().map(|field| (&field.key, Some(&field.name[..]), field.time));
+            let flipped: Vec<_> = keys.chain(fields).filter(|(key, ..)| has_flipped(db, key)).collect();
+            let until = pair.on_target_clock(self.until);
+            for batch in flipped.chunks(FULL_BATCH) {
+                for &(key, field, time) in batch {
+                    let time = pair.on_target_clock(earliest.max(time));
+                    expiry::queue_replace(pair.target, key, field, &until, &time);
+                }
+                // Where `EVAL` is forbidden, the later time stands.
+                pair.target.exchange().await?;
+            }
+        }
+        Ok(())
     }
 }

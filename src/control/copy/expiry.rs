@@ -12,6 +12,12 @@ const EXTEND: &[u8] = b"local now, left = redis.call('TIME'), redis.call('PTTL',
     if left >= 0 and now[1] * 1000 + now[2] / 1000 + left < tonumber(ARGV[1]) then \
     redis.call('PEXPIREAT', KEYS[1], ARGV[1]) end";
 
+/// Changes the expiry time of a key, or of the field in `ARGV[3]`, from `ARGV[1]` to `ARGV[2]`.
+const REPLACE: &[u8] = b"local key, old, new, field = KEYS[1], tonumber(ARGV[1]), ARGV[2], ARGV[3] \
+    if not field then if redis.call('PEXPIRETIME', key) == old then redis.call('PEXPIREAT', key, new) end \
+    elseif redis.call('HPEXPIRETIME', key, 'FIELDS', 1, field)[1] == old then \
+    redis.call('HPEXPIREAT', key, new, 'FIELDS', 1, field) end";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expiry {
     Never,
@@ -79,6 +85,12 @@ pub async fn extend(link: &mut Link, keys: &[Bytes], time: i64) -> Result<(), Fa
         }
     }
     link.confirm().await
+}
+
+/// Queues a change of expiry time that spares a key or a field which no longer has the time `old`.
+pub fn queue_replace(link: &mut Link, key: &[u8], field: Option<&[u8]>, old: &str, new: &str) {
+    let args: [&[u8]; 6] = [b"EVAL", REPLACE, b"1", key, old.as_bytes(), new.as_bytes()];
+    link.queue(&[&args, field.as_slice()].concat());
 }
 
 /// An answer to `TIME`, in milliseconds.

@@ -11,6 +11,7 @@ pub mod expiring;
 mod expiry;
 pub mod fault;
 pub mod feed;
+mod field_expiry;
 pub mod functions;
 pub mod key_log;
 pub mod link;

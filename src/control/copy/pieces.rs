@@ -204,7 +204,7 @@ pub async fn check_string_length(pair: &mut Pair<'_>, key: &[u8]) -> Result<(), 
 type Hashes<'a> = [(Bytes, Vec<&'a [u8]>)];
 
 /// The fields that expire or have expired, each with its key.
-async fn field_ttls<'a>(
+pub(super) async fn field_ttls<'a>(
     source: &mut Link,
     hashes: &'a Hashes<'a>,
 ) -> Result<Vec<(&'a Bytes, &'a [u8], Expiry)>, Fault> {

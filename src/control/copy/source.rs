@@ -53,6 +53,8 @@ pub struct Source {
     open: SlotSet,
     feed: ChangeFeed,
     copier: Copier,
+    /// By the last hold.
+    postponed: Postponed,
     collected: Instant,
     /// When the work that [`Source::keep_up`] interrupts last went on.
     resumed: Instant,
@@ -81,6 +83,7 @@ impl Source {
             open,
             feed,
             copier: Copier::open(masters, id).await?,
+            postponed: Postponed::default(),
             collected: Instant::now(),
             resumed: Instant::now(),
             marking: Duration::ZERO,
@@ -247,8 +250,8 @@ impl Source {
     pub async fn finish(&mut self, slots: &SlotSet, hold: Hold) -> Result<(), Fault> {
         let fits = |cost: Duration| hold.deadline.is_none_or(|deadline| Instant::now() + cost <= deadline);
         self.collect().await?;
-        let postponed = match hold.postpone {
-            Some(period) => self.postpone(slots, period).await?,
+        self.postponed = match hold.postpone {
+            Some(period) => self.postpone(slots, period, hold.deadline.is_none()).await?,
             None => Postponed::default(),
         };
         self.backlog.mark_streams(slots);
@@ -275,11 +278,24 @@ impl Source {
                 self.copy_large(key).await?;
             }
         }
-        postponed.end(&mut self.copier).await?.into_iter().for_each(|key| self.mark(key));
+        self.postponed.cover_handover(&mut self.copier).await?.into_iter().for_each(|key| self.mark(key));
         Ok(())
     }
 
-    async fn postpone(&mut self, slots: &SlotSet, period: Duration) -> Result<Postponed, Fault> {
+    /// Once `slots` have flipped: takes back the time that their hold added to TTLs.
+    pub async fn restore_ttls(&mut self, slots: &SlotSet) -> Result<(), Fault> {
+        let has_flipped = |db, key: &[u8]| {
+            self.selection.destination(self.id, db, key).is_some_and(|to| slots.contains(to.slot))
+        };
+        std::mem::take(&mut self.postponed).end(&mut self.copier, has_flipped).await
+    }
+
+    async fn postpone(
+        &mut self,
+        slots: &SlotSet,
+        period: Duration,
+        with_fields: bool,
+    ) -> Result<Postponed, Fault> {
         let until = self.copier.deadlines.time_in(period + HANDOVER);
         let is_held = |key: &&Key| self.destination(key).is_some_and(|to| slots.contains(to.slot));
         let mut keys: BTreeSet<Key> = self.copier.deadlines.before(until).filter(is_held).cloned().collect();
@@ -287,7 +303,7 @@ impl Source {
         keys.extend(self.backlog.dirty_in(slots).flat_map(|(_, keys)| keys).cloned());
         keys.extend(self.backlog.outdated(slots).into_iter().map(|(key, _)| key));
         let keys = self.grouped(keys);
-        Postponed::begin(&mut self.copier, keys, until).await
+        Postponed::begin(&mut self.copier, keys, until, with_fields).await
     }
 
     pub fn has_sent_to(&self, target: ShardId) -> bool {

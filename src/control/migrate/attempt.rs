@@ -295,14 +295,16 @@ impl Attempt {
     }
 
     /// Call once the flip is committed. It closes the links to shards that have no slots left to move.
-    pub fn flipped(&mut self, slots: &SlotSet) {
+    pub async fn flipped(&mut self, slots: &SlotSet) -> Result<(), Fault> {
         self.open.remove_all(slots);
         self.meter.flipped(slots);
+        try_join_all(self.sources.iter_mut().map(|source| source.restore_ttls(slots))).await?;
         let ends = self.diff.ends(&self.open);
         let finished = self.sources.extract_if(.., |source| !ends.sources.contains(&source.id));
         self.key_logs.extend(finished.filter_map(|source| Some((source.id, source.key_log?))));
         self.targets.retain(|target| ends.targets.contains(&target.id()));
         self.sources.iter_mut().for_each(|source| source.forget(slots));
+        Ok(())
     }
 
     /// What the sources have to delete, if this attempt has flipped every slot of the move.

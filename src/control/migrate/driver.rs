@@ -129,9 +129,14 @@ impl Driver {
             change.apply(record).map_err(|fault| ControlError::Unavailable(fault.to_string()))
         };
         self.migrator.state.commit(apply).await?;
-        if let (Change::Flip { slots, .. }, Some(attempt)) = (change, &mut self.attempt) {
-            attempt.flipped(slots);
+        if let Change::Flip { slots, .. } = change
+            && let Some(mut attempt) = self.attempt.take()
+        {
             self.has_retried &= slots.is_empty();
+            let slots = slots.clone();
+            // The flip stands even if this fails. The slots that are left then start over.
+            self.attempt =
+                bulk::run(async move { attempt.flipped(&slots).await.map(|()| attempt) }).await.ok();
         }
         Ok(Output::Nothing)
     }
