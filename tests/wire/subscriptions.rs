@@ -1,6 +1,7 @@
 //! A subscriber fares as it would on a connection of its own to one Redis, or is disconnected.
 
 use std::fs;
+use std::time::{Duration, Instant};
 
 use crate::like_redis::assert_like_redis;
 use crate::support::*;
@@ -87,6 +88,33 @@ fn a_subscription_in_flight_holds_only_its_shards_requests_and_not_for_long() {
     relay.heal();
     assert_eq!(listener.replies(2).iter().map(|reply| reply[1].text()).collect::<Vec<_>>(), ["new", "newer"]);
     assert_eq!(listener.reply(), ["message", "newer", "early"]);
+}
+
+#[test]
+fn a_script_that_runs_for_the_first_time_waits_for_a_subscription_in_flight() {
+    let nodes = [(); 3].map(|()| Node::start());
+    let (keyway, relay) = relayed(&nodes, "workers = 1");
+    let (mut listener, mut publisher) = (subscriber(&keyway, "old"), keyway.client());
+    relay.stall_only(LINK);
+    let began = Instant::now();
+    listener.send("SUBSCRIBE new");
+    wait_until("shard b has it", || nodes[1].call("PUBSUB NUMSUB new")[1] == 1);
+    publisher.ok(["EVAL", "return redis.call('publish', 'new', 'x')", "1", "a:3"]);
+    assert!(began.elapsed() > Duration::from_millis(900), "it did not wait its second");
+}
+
+#[test]
+fn a_first_subscription_during_an_endless_script_gets_busy() {
+    let shards = Shard::start_many(1, 0, &Node::builder().config("lua-time-limit 100"));
+    let site = Deployment::over(shards, "workers = 1");
+    let (mut client, mut stuck) = (site.client(), site.client());
+    stuck.send(["EVAL", "while true do end", "1", "k"]);
+    wait_until("the node is busy", || client.call("GET k").is_error_with("BUSY"));
+    let error = client.fails("SUBSCRIBE news", "BUSY");
+    assert!(error.starts_with("BUSY"), "{error}");
+    assert_eq!(client.call("SCRIPT KILL"), "OK");
+    assert!(stuck.reply().is_error_with("killed"));
+    wait_until("it can subscribe", || !client.call("SUBSCRIBE news").is_error());
 }
 
 #[test]

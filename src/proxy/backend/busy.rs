@@ -86,8 +86,11 @@ impl Backend {
     /// The master's error for a request that has been ready `since`. Only an answer of this moment to a
     /// probe since then shows that the request would have got it too.
     pub fn busy_error(&self, shard: usize, since: Timestamp) -> Option<Reply> {
-        let busy = &self.shards[shard].busy;
-        let (error, asked) = busy.error.as_ref()?;
-        (busy.confirmed == self.now && *asked >= since).then(|| error.clone())
+        self.busy_since(shard, since).filter(|_| self.shards[shard].busy.confirmed == self.now).cloned()
+    }
+
+    /// The master's last answer, if that was `BUSY` and its probe was sent no earlier than `since`.
+    pub fn busy_since(&self, shard: usize, since: Timestamp) -> Option<&Reply> {
+        self.shards[shard].busy.error.as_ref().filter(|(_, asked)| *asked >= since).map(|(error, _)| error)
     }
 }

@@ -48,6 +48,7 @@ pub(super) fn link_for_script(cx: &mut Context, shard: usize, call: Call) -> Att
         return cx.link_for(shard, effect);
     }
     cx.routing.pass_gate(shard, effect)?;
+    cx.await_subscriptions(shard)?;
     let link = cx.own_link(shard)?;
     cx.begin_trial(script);
     Ok(link)

@@ -52,14 +52,18 @@ impl PubSub {
                 return None;
             }
         }
-        if unlinked.is_some() && self.now < change.deadline {
+        // No link opens to a master that runs a script.
+        let arrived = clients.request(change.ticket.request).arrived();
+        let busy = unlinked.and_then(|shard| backend.busy_since(shard, arrived)).cloned();
+        if unlinked.is_some() && busy.is_none() && self.now < change.deadline {
             return None;
         }
         let mut change = self.changes.pop()?;
         let Some(client) = change.client else { return Some((None, change.ticket, reply::OK)) };
         if let Some(shard) = unlinked.filter(|_| change.joins) {
             let cause = backend.connect_error(shard).unwrap_or("its master does not answer");
-            change.refusal = Some(reply::not_applied(&self.view.topology.shards[shard].name, cause));
+            change.refusal =
+                busy.or_else(|| Some(reply::not_applied(&self.view.topology.shards[shard].name, cause)));
         }
         // `CLIENT REPLY` silences errors, but no confirmation.
         clients.request_mut(change.ticket.request).silent &= change.refusal.is_some();

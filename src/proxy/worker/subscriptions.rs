@@ -3,6 +3,7 @@
 use super::Worker;
 use crate::proxy::backend::Fault;
 use crate::proxy::network::Network;
+use crate::resp::is_error;
 
 impl Worker {
     #[inline]
@@ -22,7 +23,11 @@ impl Worker {
     fn answer_subscribers(&mut self, network: &mut impl Network) {
         while let Some((client, ticket, reply)) = self.pubsub.poll_reply(&mut self.clients, &mut self.backend)
         {
-            self.answer_with(ticket, &reply);
+            if is_error(&reply) {
+                self.fail(ticket, &reply);
+            } else {
+                self.answer_with(ticket, &reply);
+            }
             if let Some(client) = client {
                 self.pubsub.release(&mut self.clients, client);
             }
