@@ -63,6 +63,25 @@ fn a_blocking_command_outlasts_the_hold_until_its_own_timeout() {
 }
 
 #[test]
+fn a_pop_is_not_sent_again_for_a_client_that_leaves_during_a_short_outage() {
+    let node = Node::start();
+    let relay = Relay::to(&node.address());
+    let keyway = Keyway::builder().shard_at("a", &relay.address(), &[]).config("workers = 1").start();
+    let mut worker = keyway.client();
+    worker.send("BLPOP jobs 0");
+    wait_for_blocked(&node, 1);
+    assert!(worker.is_silent_for(A_MOMENT * 2));
+    relay.refuse();
+    wait_for_blocked(&node, 0);
+    wait_until("keyway has noticed", || keyway.metric("keyway_resent_pops_total", &[]) == 1.0);
+    worker.finish_writing();
+    node.call("RPUSH jobs job");
+    relay.heal();
+    assert!(worker.replies_until_closed().is_empty());
+    assert_eq!(node.call("LLEN jobs"), 1);
+}
+
+#[test]
 fn a_pop_whose_master_dies_before_a_replica_confirms_it_is_sent_again() {
     let site = Deployment::start(1, 2, "failover = { durability = 'replicated', down_after = '20s' }");
     let Shard { master, replicas, .. } = site.shard("a");

@@ -6,9 +6,11 @@ use std::time::Duration;
 use super::context::{Call, Context};
 use super::job::{Blocking, Job};
 use crate::command::{KeyList, Timeout};
+use crate::proxy::client::Request;
 use crate::proxy::handle::LinkHandle;
 use crate::proxy::rules::blocking::{Limit, rewrite};
 use crate::proxy::rules::{Attempt, Reply, Step, Stop, Wait, reply};
+use crate::proxy::time::Timestamp;
 use crate::resp::{bulk, elements};
 
 /// A shorter delay is not worth changing the client's request for.
@@ -96,6 +98,14 @@ pub fn note_answer(job: &mut Option<Job>, tag: u16, reply: &[u8]) {
     if let (Some(Job::Block(blocking)), Some(mut entries)) = (job, elements(reply)) {
         let id = entries.next().and_then(|entry| bulk(elements(entry)?.next()?));
         blocking.last_ids.push((tag.into(), id.unwrap_or(b"0-0").to_vec()));
+    }
+}
+
+/// Sending a request again renews its time of arrival, but not this.
+pub fn blocked_since(request: &Request<Job>) -> Timestamp {
+    match &request.job {
+        Some(Job::Block(blocking)) => blocking.began.min(request.arrived()),
+        _ => request.arrived(),
     }
 }
 

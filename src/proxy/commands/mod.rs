@@ -26,7 +26,7 @@ mod wait;
 mod watch;
 
 pub use admission::unknown;
-pub use blocking::{interrupt, note_answer};
+pub use blocking::{blocked_since, interrupt, note_answer};
 pub use context::{Call, Context, Parts};
 pub use isolation::{Oversized, oversized};
 pub use job::{Job, Next};

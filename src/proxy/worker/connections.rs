@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Worker;
 use crate::hub::Settings;
 use crate::proxy::client::{Closing, Origin, Scanned};
+use crate::proxy::commands;
 use crate::proxy::handle::ClientHandle;
 use crate::proxy::network::{Network, Peer, Socket};
 
@@ -72,7 +73,7 @@ impl Worker {
             self.clients.blocked(client).filter(|_| self.clients.has_hung_up(client, socket))
         {
             let request = self.clients.request(blocked);
-            if request.in_flight() == 0 && self.now - request.arrived() > ABANDONED {
+            if request.in_flight() == 0 && self.now - commands::blocked_since(request) > ABANDONED {
                 self.drop_requests(client);
             } else {
                 self.backend.hang_up(client);
