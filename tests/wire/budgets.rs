@@ -1,6 +1,7 @@
 //! What one client, or all together, may take of memory, descriptors and time before a login.
 
 use std::io::Write;
+use std::thread;
 
 use crate::support::*;
 use crate::{A_MOMENT, three_shards};
@@ -57,6 +58,21 @@ fn a_reader_that_keeps_reading_gets_many_times_max_output() {
     let mut client = site.client();
     client.ok(cmd!["SET", "big", vec![b'x'; 512 * KIB]]);
     assert!(client.pipeline(["GET big"; 200]).iter().all(|reply| reply.bytes().len() == 512 * KIB));
+}
+
+#[test]
+fn a_paused_reader_is_not_blamed_for_time_in_which_keyway_stood_still() {
+    let site = Deployment::start(1, 0, "workers = 1\nclients.max_output = '1MiB'");
+    let mut client = site.client();
+    client.ok(cmd!["SET", "big", vec![b'x'; 512 * KIB]]);
+    client.send_all(["GET big"; 64]);
+    wait_until("the budget is spent", || site.shards[0].master.calls_of("get") > 2);
+    thread::sleep(A_MOMENT);
+    site.keyway.freeze();
+    let reader = thread::spawn(move || client.replies(64));
+    thread::sleep(A_MOMENT * 6);
+    site.keyway.thaw();
+    assert!(reader.join().unwrap().iter().all(|reply| reply.bytes().len() == 512 * KIB));
 }
 
 #[test]

@@ -161,3 +161,52 @@ fn a_busy_master_refuses_a_replicated_write_with_busy() {
     assert_eq!(client.call("SCRIPT KILL"), "OK");
     assert!(stuck.reply().is_error_with("killed"));
 }
+
+/// Runs for `ARGV[1]` milliseconds.
+const SLOW: &str = "local function now() local time = redis.call('time') return time[1] * 1e3 + time[2] / 1e3 end \
+                    local began = now() while now() - began < tonumber(ARGV[1]) do end return 1";
+
+#[test]
+fn time_behind_slow_scripts_does_not_count_against_the_hold() {
+    let site = site_of(1, "", "failover = { hold = '300ms', down_after = '10m' }");
+    let mut clients = [(); 12].map(|()| site.client());
+    wait_until("a link is open", || clients[0].call("GET k").is_nil());
+    clients.iter_mut().for_each(|client| client.send(["EVAL", SLOW, "1", "k", "110"]));
+    assert_eq!(clients.each_mut().map(Client::reply), [1; 12]);
+
+    let [slow, reader, ..] = &mut clients;
+    (0..3).for_each(|_| _ = slow.ok(["EVAL", SLOW, "1", "k", "0"]));
+    slow.send(["EVAL", SLOW, "1", "k", "1000"]);
+    assert!(slow.is_silent_for(A_MOMENT));
+    assert!(reader.ok("GET k").is_nil());
+    assert_eq!(slow.reply(), 1);
+}
+
+#[test]
+fn clients_with_pipelines_of_new_scripts_take_turns() {
+    const EACH: usize = 200;
+    let site = site_of(1, "", "");
+    let mut clients = [(); 14].map(|()| site.client());
+    clients.iter_mut().for_each(|client| _ = client.ok("GET k"));
+    site.keyway.freeze();
+    for (number, client) in clients.iter_mut().enumerate() {
+        let script = |round| format!("return redis.call('incr', KEYS[1]) -- {number} {round}");
+        client.send_all((0..EACH).map(|round| cmd!["EVAL", script(round), 1, "count"]));
+    }
+    site.keyway.thaw();
+    let counts = clients.each_mut().map(|client| client.replies(EACH));
+    let last_start = counts.iter().map(|replies| replies[0].int()).max();
+    let first_end = counts.iter().map(|replies| replies[EACH - 1].int()).min();
+    assert!(last_start < first_end, "{last_start:?} {first_end:?}");
+}
+
+#[test]
+fn new_scripts_and_large_requests_are_served_by_a_node_that_takes_no_more_connections() {
+    let site = site_of(1, "", "");
+    let (mut client, mut admin) = (site.client(), site.shards[0].master.client());
+    client.ok("SET k 1");
+    admin.ok("CONFIG SET maxclients 1");
+    assert_eq!(client.call(["EVAL", "return 1", "1", "k"]), 1);
+    client.ok(cmd!["SET", "k", two_megabytes()]);
+    assert_eq!(admin.call("STRLEN k"), 2 << 20);
+}

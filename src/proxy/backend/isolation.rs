@@ -11,7 +11,7 @@ use super::busy::LONG_SCRIPT;
 use super::link::{Entry, Fault, LinkKind};
 use super::shard::MASTER;
 use crate::proxy::handle::{ClientHandle, LinkHandle};
-use crate::proxy::rules::{Mode, Wait, reply};
+use crate::proxy::rules::{Mode, Stop, Wait, reply};
 use crate::proxy::time::Timestamp;
 
 /// A node's limits on a request cannot be set below 1 MiB. A smaller one is safe whatever they are, even
@@ -19,6 +19,8 @@ use crate::proxy::time::Timestamp;
 pub const LARGE_REQUEST: usize = (1024 - 64) * 1024;
 /// Bounds the set when an application generates its scripts.
 const REMEMBERED: usize = 4096;
+/// In what a node at its `maxclients` answers a new connection.
+const NODE_IS_FULL: &str = "max number of clients";
 
 #[derive(Default)]
 pub(super) struct Isolation {
@@ -59,7 +61,24 @@ impl Backend {
     /// The shared link to the master that carries only reads, which can all be sent again.
     pub fn reads_link(&mut self, shard: usize, mode: Mode) -> Result<LinkHandle, Wait> {
         self.await_stale(shard)?;
-        self.ready_link(shard, MASTER, LinkKind::Reads(mode)).ok_or(Wait::Shard(shard))
+        let kind = LinkKind::Reads(mode);
+        self.ready_link(shard, MASTER, kind).ok_or_else(|| self.wait_for_link(shard, kind))
+    }
+
+    /// A pooled link for the client's first request, which could harm the shared one. Where keyway or
+    /// the node has no connection to spare, the request takes the shared link rather than fail.
+    pub fn own_link(&mut self, client: ClientHandle, shard: usize, mode: Mode) -> Result<LinkHandle, Wait> {
+        self.await_stale(shard)?;
+        let wait = match self.checkout(client, shard, mode, true) {
+            Ok(link) => return Ok(link),
+            Err(Stop::Wait(wait)) => wait,
+            Err(Stop::Error(_)) => return self.master_link(shard, mode),
+        };
+        match self.connect_error(shard) {
+            Some(error) if error.contains(NODE_IS_FULL) => self.master_link(shard, mode),
+            Some(_) => Err(wait),
+            None => Err(if self.is_reachable(shard) { Wait::Link(shard) } else { wait }),
+        }
     }
 
     /// `script` is a body, a SHA or a function's name.

@@ -86,9 +86,7 @@ impl Backend {
         let suits = |&link: &LinkHandle| self.links[link].is_ready() && self.links[link].mode == mode;
         let link = match idle.links.iter().rposition(suits).or(idle.links.len().checked_sub(1)) {
             Some(position) => idle.links.remove(position),
-            None if is_brief && idle.brief.len() >= BRIEF_CHECKOUTS => {
-                return Err(Wait::Shard(shard).into());
-            }
+            None if is_brief && idle.brief.len() >= BRIEF_CHECKOUTS => return Err(Wait::Link(shard).into()),
             None => {
                 let permit = self.pool.descriptors.take().ok_or_else(|| reply::error(NO_DESCRIPTOR))?;
                 let link = self.dial(shard, MASTER, LinkKind::Pooled, mode).ok_or(Wait::Shard(shard))?;

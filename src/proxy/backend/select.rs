@@ -12,7 +12,17 @@ impl Backend {
     #[inline(always)]
     pub fn master_link(&mut self, shard: usize, mode: Mode) -> Result<LinkHandle, Wait> {
         self.await_stale(shard)?;
-        self.ready_link(shard, MASTER, LinkKind::Shared(mode)).ok_or(Wait::Shard(shard))
+        let kind = LinkKind::Shared(mode);
+        self.ready_link(shard, MASTER, kind).ok_or_else(|| self.wait_for_link(shard, kind))
+    }
+
+    /// What a request waits for while the master has no ready link of that kind.
+    #[cold]
+    pub(super) fn wait_for_link(&self, shard: usize, kind: LinkKind) -> Wait {
+        match self.existing_link(shard, kind) {
+            Some(link) if self.links[link].handshake.is_none() => Wait::Link(shard),
+            _ => Wait::Shard(shard),
+        }
     }
 
     /// A shared link to a healthy replica. The same `affinity` gets the same replica while that serves.

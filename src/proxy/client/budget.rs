@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::Clients;
 use super::connection::{Client, Phase};
 use crate::proxy::handle::{ClientHandle, RequestHandle};
+use crate::proxy::network::{Network, Peer};
 use crate::proxy::rules::reply;
 use crate::resp::Limits;
 
@@ -150,10 +151,18 @@ impl<J> Clients<J> {
         has_room
     }
 
-    pub(super) fn cut_off_stalled(&mut self) {
-        let is_stalled =
-            |client: &Client| self.budget.is_spent(client) && self.now - client.drained >= STALLED;
-        self.clients.select(is_stalled).into_iter().for_each(|client| self.cut_off_unread(client));
+    pub(super) fn cut_off_stalled(&mut self, network: &mut impl Network) {
+        let (budget, now) = (self.budget, self.now);
+        let is_stalled = |client: &Client| budget.is_spent(client) && now - client.drained >= STALLED;
+        for client in self.clients.select(is_stalled) {
+            // Its replies may have only just come, or it may be this process that stood still.
+            if let Some(socket) = network.socket(Peer::Client(client)) {
+                self.flush(client, socket);
+            }
+            if is_stalled(self.make_due(client)) {
+                self.cut_off_unread(client);
+            }
+        }
     }
 
     fn cut_off_unread(&mut self, handle: ClientHandle) {

@@ -230,10 +230,15 @@ impl<J> Clients<J> {
         !self.waiting.is_empty()
     }
 
-    /// Has all requests that wait for a shard tried again.
+    /// Has all requests that wait for a shard tried again. They go first, or a client that gives back
+    /// a pooled link would take it again for each request of its pipeline.
     pub fn wake_waiting(&mut self) {
-        for client in std::mem::take(&mut self.waiting) {
-            self.make_due(client).is_waiting = false;
+        for handle in std::mem::take(&mut self.waiting).into_iter().rev() {
+            let client = &mut self.clients[handle];
+            client.is_waiting = false;
+            if !std::mem::replace(&mut client.is_due, true) {
+                self.due.push_front(handle);
+            }
         }
     }
 
@@ -249,7 +254,7 @@ impl<J> Clients<J> {
     pub fn sweep(&mut self, network: &mut impl Network) {
         self.cut_off_idle();
         self.cut_off_strangers(network);
-        self.cut_off_stalled();
+        self.cut_off_stalled(network);
         self.count_memory();
         self.requests.shrink();
         self.clients.shrink();

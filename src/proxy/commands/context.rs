@@ -324,10 +324,10 @@ impl Context<'_> {
             || self.request().failures >= SUSPICIOUS_FAILURES
     }
 
-    /// Makes the request run alone, on a link to the master that it has to itself.
+    /// Makes the request run alone, on a link to the master that it has to itself if one can be had.
     pub(super) fn own_link(&mut self, shard: usize) -> Attempt<LinkHandle> {
         self.take_turn()?;
-        self.backend.checkout(self.client, shard, self.mode(), true)
+        Ok(self.backend.own_link(self.client, shard, self.mode())?)
     }
 
     pub(super) fn is_known_to_end(&self, script: &[u8]) -> bool {

@@ -24,6 +24,9 @@ pub enum Wait {
     Shard(usize),
     /// As `Shard`, for a blocking command. It ends the wait itself, at its own timeout.
     Outage(usize),
+    /// The shard serves, but its link for this request is opening or still works for others. That is time
+    /// which the request would have spent on the node, so the link's timeout ends this wait.
+    Link(usize),
 }
 
 impl From<Reply> for Stop {

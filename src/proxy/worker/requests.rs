@@ -89,7 +89,7 @@ impl Worker {
 
     /// Has the request wait, or returns its error once it has waited for `hold` or its master is busy.
     fn hold(&mut self, client: ClientHandle, request: RequestHandle, wait: Wait) -> Result<(), Reply> {
-        if let Wait::Shard(shard) | Wait::Outage(shard) = wait {
+        if let Wait::Shard(shard) | Wait::Outage(shard) | Wait::Link(shard) = wait {
             let since = self.clients.ready_since(client, request);
             if let Some(error) = self.backend.busy_error(shard, since) {
                 return Err(error);
