@@ -53,6 +53,8 @@ fn count(name: &str, builder: KeywayBuilder, settings: &Settings) -> Vec<(f64, P
     fs::create_dir_all(&dir).unwrap();
     let output = format!("--callgrind-out-file={}/out", dir.display());
     let valgrind = ["valgrind", "--tool=callgrind", "--fair-sched=yes", "--separate-threads=yes", &output];
+    // Under valgrind most requests would count as slow, and logging them would fill the profile.
+    let builder = builder.config("clients.slower_than = '1h'");
     let contestant = Contestant::keyway_over(name, builder.wrapped_in(&valgrind), 3, 0);
     let pid = contestant.process().pid().to_string();
     let control =

@@ -218,6 +218,20 @@ impl<J> Clients<J> {
         self.due.pop_front()
     }
 
+    pub fn count_due(&self) -> usize {
+        self.due.len()
+    }
+
+    /// As [`Clients::poll_due`], but a client with requests in flight goes to the back of the line.
+    pub fn poll_due_if_answered(&mut self) -> Option<ClientHandle> {
+        let client = self.due.pop_front()?;
+        if self.clients.get(client)?.in_flight == 0 {
+            return Some(client);
+        }
+        self.due.push_back(client);
+        None
+    }
+
     /// Notes that the client's next request waits for a shard.
     pub fn wait_for_shard(&mut self, client: ClientHandle) {
         if !std::mem::replace(&mut self.clients[client].is_waiting, true) {

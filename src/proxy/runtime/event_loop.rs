@@ -1,12 +1,14 @@
 //! One worker's thread. Each pass reads all that is ready, and only then writes each socket, once.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mio::{Events, Poll};
 use socket2::Socket;
 
+use super::burst::Bursts;
 use super::sockets::Sockets;
 use crate::proxy::client::Origin;
+use crate::proxy::network::Peer;
 use crate::proxy::shared::{Mailbox, Permit};
 use crate::proxy::time::Timestamp;
 use crate::proxy::worker::Worker;
@@ -32,23 +34,33 @@ impl EventLoop {
     }
 
     pub fn run(mut self, orders: &Mailbox<Order>) {
-        let mut events = Events::with_capacity(EVENTS);
+        let (mut events, mut bursts) = (Events::with_capacity(EVENTS), Bursts::default());
+        let started = self.started;
+        let clock = || Timestamp::START + started.elapsed();
         loop {
-            self.worker.begin_pass(&mut self.sockets, Timestamp::START + self.started.elapsed());
+            self.worker.begin_pass(&mut self.sockets, clock());
             if let Some(orders) = orders.receive() {
                 orders.into_iter().for_each(|order| self.obey(order));
             }
+            let mut ready_clients = 0;
             for event in &events {
                 if let Some(peer) = self.sockets.note(event) {
+                    ready_clients += usize::from(matches!(peer, Peer::Client(_)));
                     self.worker.handle_ready(&mut self.sockets, peer);
                 }
             }
-            self.worker.end_pass(&mut self.sockets);
-            if self.worker.has_drained() {
-                return;
-            }
+            let timeout = if bursts.continues(ready_clients, self.worker.clients(), clock) {
+                self.worker.write_whole_replies(&mut self.sockets);
+                Duration::ZERO
+            } else {
+                self.worker.end_pass(&mut self.sockets);
+                if self.worker.has_drained() {
+                    return;
+                }
+                self.worker.timeout()
+            };
             // An interruption brings no events, and nothing else makes a poll fail.
-            let _ = self.poll.poll(&mut events, Some(self.worker.timeout()));
+            let _ = self.poll.poll(&mut events, Some(timeout));
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod acceptor;
 mod allocator;
+mod burst;
 mod event_loop;
 mod sockets;
 mod stream;

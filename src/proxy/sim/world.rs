@@ -155,6 +155,12 @@ impl Thread {
         rng.shuffle(&mut ready);
         self.worker.begin_pass(&mut self.sockets, now);
         ready.into_iter().for_each(|peer| self.worker.handle_ready(&mut self.sockets, peer));
+        if rng.u8(..8) == 0 {
+            // A burst goes on.
+            self.worker.write_whole_replies(&mut self.sockets);
+            self.sleeps_until = now;
+            return;
+        }
         self.worker.end_pass(&mut self.sockets);
         self.sleeps_until = now + self.worker.timeout();
     }

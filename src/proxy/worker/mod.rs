@@ -2,7 +2,8 @@
 //! state of theirs.
 //!
 //! It makes no system call and reads no clock. Its driver runs passes: [`Worker::begin_pass`] with the
-//! time, [`Worker::handle_ready`] for each socket with news, and [`Worker::end_pass`].
+//! time, [`Worker::handle_ready`] for each socket with news, and [`Worker::end_pass`]. It may
+//! repeat the first two before the third.
 
 mod connections;
 mod failures;
@@ -13,7 +14,6 @@ mod subscriptions;
 mod timers;
 mod views;
 
-use std::mem;
 use std::sync::Arc;
 
 use super::backend::Backend;
@@ -94,7 +94,12 @@ impl Worker {
         if self.pubsub.barrier.has_news() {
             self.follow_barrier();
         }
-        mem::swap(&mut self.unread, &mut self.carried_over);
+        self.carried_over.append(&mut self.unread);
+    }
+
+    #[inline]
+    pub fn clients(&self) -> usize {
+        self.tally.clients.get() as usize
     }
 
     /// The peer's socket may have become readable or writable.
@@ -103,6 +108,15 @@ impl Worker {
         match peer {
             Peer::Client(client) => self.read_client(network, client),
             Peer::Link(link) => self.read_link(network, link),
+        }
+    }
+
+    /// Writes to the clients that await no more replies, for a driver that goes on reading before it ends the pass.
+    pub fn write_whole_replies(&mut self, network: &mut impl Network) {
+        for _ in 0..self.clients.count_due() {
+            if let Some(client) = self.clients.poll_due_if_answered() {
+                self.flush_client(network, client);
+            }
         }
     }
 
