@@ -19,7 +19,7 @@ fn a_thousand_celery_chords_lose_no_result_while_subscriptions_are_slow() {
     let keyway = shards.config("workers = 3").config(recipe("Celery")).start();
     thread::scope(|scope| {
         // In parts, since a program has a limited time to end.
-        let chords = scope.spawn(|| (0..5).for_each(|_| run_against(&keyway, "celery_chords.py PORT 200")));
+        let chords = scope.spawn(|| (0..10).for_each(|_| run_against(&keyway, "celery_chords.py PORT 100")));
         while !chords.is_finished() {
             relay.stall_only("subscriptions-");
             thread::sleep(HICCUP);

@@ -23,8 +23,10 @@ use crate::topology::{Address, ShardId};
 
 /// A freeze is noticed this late at most, which adds to `down_after`.
 const CALM: Duration = Duration::from_millis(100);
-/// For a replica or a lone master, whose silence starts no failover. Its death closes the link at once.
+/// For a replica, whose silence starts no failover. Its death closes the link at once.
 const RELAXED: Duration = Duration::from_millis(200);
+/// For a master without replicas, which nothing could replace.
+const LONE: Duration = Duration::from_millis(400);
 /// While a master is silent or sought.
 const ALERT: Duration = Duration::from_millis(25);
 /// Just after some news of the shard, when more is likely.
@@ -140,7 +142,7 @@ impl Probe {
             } else if is_cut_off {
                 CALM
             } else {
-                RELAXED
+                LONE
             };
             let pace = slowest.min(self.look(|snapshot| pace_of(snapshot, &self.address)).unwrap_or(CALM));
             let answered = tokio::time::Instant::now();
@@ -261,7 +263,7 @@ fn pace_of(snapshot: &ShardSnapshot, address: &Address) -> Duration {
         Some(Stage::Handover { to }) if to == address => URGENT,
         Some(Stage::Promoting | Stage::Promoted) if is_awaited => URGENT,
         Some(_) => ALERT,
-        None if snapshot.shard.replicas.is_empty() => RELAXED,
+        None if snapshot.shard.replicas.is_empty() => LONE,
         None if !snapshot.master_node().silence.is_zero() => ALERT,
         None if *address == snapshot.shard.master => CALM,
         None => RELAXED,

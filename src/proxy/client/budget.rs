@@ -4,8 +4,6 @@
 //! A client over its budget is paused: none of its requests is sent. A reply's size is not known
 //! beforehand, so the replies to those in flight come on top, and a window keeps them few.
 
-use std::time::Duration;
-
 use super::Clients;
 use super::connection::{Client, Phase};
 use crate::proxy::handle::{ClientHandle, RequestHandle};
@@ -20,9 +18,6 @@ const MAX_QUEUED_BYTES: usize = 4 << 20;
 const MAX_REQUEST_BEFORE_LOGIN: usize = 16 * 1024;
 /// All that a client can be told before it logs in is short.
 const MAX_OUTPUT_BEFORE_LOGIN: usize = 64 * 1024;
-/// A client that is over its budget and reads nothing for this long may be waiting to write more
-/// first. Pausing it would hang both sides.
-const STALLED: Duration = Duration::from_secs(1);
 
 /// The limits that follow from `max_output`.
 #[derive(Clone, Copy)]
@@ -132,9 +127,14 @@ impl<J> Clients<J> {
         if added > limit && client.oversize == 0 {
             client.oversize = added;
         }
-        if client.reply_bytes() > limit.saturating_add(client.oversize) {
-            // It opens again as a new connection's does: by one for each small reply.
-            client.window = 0;
+        if client.reply_bytes() <= limit.saturating_add(client.oversize) {
+            return;
+        }
+        // It opens again as a new connection's does: by one for each small reply.
+        client.window = 0;
+        // The requests of a paused client take memory too, which a stranger does not get.
+        if client.session.account.is_none() && !client.write_closed {
+            self.cut_off_unread(handle);
         }
     }
 
@@ -151,15 +151,15 @@ impl<J> Clients<J> {
         has_room
     }
 
+    /// A client that is over its budget and reads nothing from one sweep to the next may be waiting to
+    /// write more first. Pausing it would hang both sides.
     pub(super) fn cut_off_stalled(&mut self, network: &mut impl Network) {
-        let (budget, now) = (self.budget, self.now);
-        let is_stalled = |client: &Client| budget.is_spent(client) && now - client.drained >= STALLED;
-        for client in self.clients.select(is_stalled) {
-            // Its replies may have only just come, or it may be this process that stood still.
+        for client in self.clients.select(|client| self.budget.is_spent(client)) {
+            // It may be this process that stood still.
             if let Some(socket) = network.socket(Peer::Client(client)) {
                 self.flush(client, socket);
             }
-            if is_stalled(self.make_due(client)) {
+            if std::mem::replace(&mut self.make_due(client).is_stalled, true) {
                 self.cut_off_unread(client);
             }
         }

@@ -48,8 +48,8 @@ pub(super) struct Client {
     pub is_waiting: bool,
     pub connected: Timestamp,
     pub active: Timestamp,
-    /// When its socket last took bytes, or first refused some.
-    pub drained: Timestamp,
+    /// It was over its budget at a sweep, and its socket has taken nothing since.
+    pub is_stalled: bool,
     /// When it was first seen without a login or before the end of its TLS handshake.
     pub stranger_since: Option<Timestamp>,
     /// When its last blocking command was answered.
@@ -104,7 +104,7 @@ impl Client {
             is_waiting: false,
             connected: now,
             active: now,
-            drained: now,
+            is_stalled: false,
             stranger_since: Some(now),
             unblocked: now,
         }

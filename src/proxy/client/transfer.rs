@@ -118,20 +118,17 @@ impl<J> Clients<J> {
         let client = &mut self.clients[handle];
         client.is_due = false;
         if !client.write_closed {
-            let (before, was_full) = (client.output.written(), socket.awaits_room());
+            let before = client.output.written();
             if client.output.flush(socket).is_err() {
                 client.close_write();
             }
             if client.output.written() > before {
                 self.tally.bytes_out.add(client.output.written() - before);
-                client.active = self.now;
+                (client.active, client.is_stalled) = (self.now, false);
             }
             client.output.return_buffer(&mut self.spare_outputs);
             client.oversize = client.oversize.min(client.reply_bytes());
             client.message_bytes = client.message_bytes.min(client.output.len());
-            if !was_full || client.output.written() > before {
-                client.drained = self.now;
-            }
             // Its first request may have waited for this room.
             if client.window == 0 && (client.output.written() > before || client.write_closed) {
                 self.make_due(handle);

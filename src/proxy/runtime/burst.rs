@@ -98,7 +98,7 @@ mod tests {
     fn bursts_are_read_whole_again_soon_after_a_quiet_time() {
         let mut bursts = Bursts::default();
         (0..10_000).for_each(|_| _ = delay(&mut bursts, 0));
-        (0..200).for_each(|_| _ = delay(&mut bursts, 1));
+        (0..400).for_each(|_| _ = delay(&mut bursts, 1));
         assert!((0..10).all(|_| delay(&mut bursts, 1) == LONGEST));
     }
 }

@@ -1,7 +1,6 @@
 //! Runs the core on threads and real sockets. It makes all of the data path's system calls.
 
 mod acceptor;
-mod allocator;
 mod burst;
 mod event_loop;
 mod sockets;
@@ -34,7 +33,6 @@ impl Proxy {
     /// Starts the workers and accepts clients. `hub` must have a view.
     pub fn start(hub: &Arc<Hub>, listeners: Vec<Listener>) -> io::Result<Proxy> {
         let view = hub.view().ok_or_else(|| io::Error::other("control has published no view"))?;
-        allocator::bound_spare_memory();
         let (mut polls, mut wakers) = (Vec::new(), Vec::new());
         for _ in 0..hub.settings().config.workers {
             let poll = Poll::new()?;

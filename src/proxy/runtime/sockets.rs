@@ -8,7 +8,6 @@ use mio::event::Event;
 use mio::{Registry, Token};
 use socket2::{Domain, Socket, Type};
 
-use super::allocator;
 use super::stream::Stream;
 use crate::hub::Endpoint;
 use crate::net::{self, Dialer};
@@ -110,9 +109,14 @@ impl Network for Sockets {
         }
     }
 
+    /// glibc keeps freed memory that lies below anything still in use, unless it is asked.
     fn trim_memory(&mut self) {
         while self.clients.pop_if(|last| last.is_none()).is_some() {}
         self.clients.shrink_to(2 * self.clients.len());
-        allocator::trim();
+        #[cfg(all(target_os = "linux", target_env = "gnu"))]
+        // SAFETY: the call takes no pointer and may be made from any thread at any time.
+        unsafe {
+            libc::malloc_trim(1 << 20);
+        }
     }
 }
