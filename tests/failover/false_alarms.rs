@@ -86,7 +86,7 @@ fn a_fault_on_the_proxys_own_path_to_an_idle_master_starts_no_failover() {
         relay.heal();
         assert_eq!(keyway.client().call("SET k v"), "OK");
         wait_until_healthy(&keyway);
-        assert!(replica.follows(&master));
+        wait_until("the replica has dialled again", || replica.follows(&master));
         assert_eq!(master.info("sync_full"), "1");
     }
 }

@@ -94,9 +94,10 @@ fn a_pop_whose_master_dies_before_a_replica_confirms_it_is_sent_again() {
     worker.send("BLPOP jobs 0");
     wait_until("the master has run it", || master.call("LLEN jobs") == 1);
     master.kill();
+    // A replica that woke earlier could still confirm it.
+    wait_until("the pop is taken back", || resent_pops(&site) == 1.0);
     replicas.iter().for_each(|replica| replica.thaw());
     assert_eq!(worker.reply()[0], "jobs");
-    assert_eq!(resent_pops(&site), 1.0);
 }
 
 #[test]

@@ -98,7 +98,11 @@ fn objection(
     if let Some(other) = known.find(runs_there) {
         return Some(format!("is {other} under another name"));
     }
-    let is_kin = [&node.replid, &node.former_replid].iter().any(|id| snapshot.standing.descends_from(id));
+    // A master takes a new replication id with its first replica, which no probe need have seen yet.
+    let is_fed =
+        node.link.as_ref().is_some_and(|link| link.up && snapshot.member_at(&link.upstream).is_some());
+    let is_kin =
+        is_fed || [&node.replid, &node.former_replid].iter().any(|id| snapshot.standing.descends_from(id));
     let source = snapshot.node(replica.upstream.as_ref().unwrap_or(&snapshot.shard.master)).report.as_ref();
     if let Some(source) = source.filter(|source| !node.version.can_follow(&source.version)) {
         Some(format!("runs {}, and cannot follow a node that runs {}", node.version, source.version))
