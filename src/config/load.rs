@@ -13,6 +13,7 @@ use super::settings::{Config, Log, LogFormat};
 use super::text::read_text;
 use super::{access, seed, values};
 use crate::net::Listen;
+use crate::topology::CrossShard;
 
 impl Config {
     /// Reads and checks the file, with the secrets and certificates that it names. Touches no network.
@@ -43,6 +44,7 @@ fn read(source: &Source) -> Result<Config> {
         clients: access::clients(&root.table("clients")?, &mut warnings)?,
         failover: backend::failover(&root.table("failover")?)?,
         placement: seed::placement(&root.table("placement")?, &mut warnings)?,
+        cross_shard: root.table("placement")?.get("cross_shard", |field| field.one_of(&CrossShard::NAMES))?,
         pins: root.tables("pin")?.iter().map(seed::pin).collect::<Result<_>>()?,
         shards: seed::shards(&root.tables("shard")?, &mut nodes)?,
         backend: nodes.into_backend(),

@@ -51,7 +51,7 @@ pub const TABLES: &[(&str, &[&str])] = &[
     ("clients.tls", TLS_SERVER),
     ("backend", &["username", "password", "password_file", "db", "timeout", "read_from", "tls"]),
     ("backend.tls", TLS_CLIENT),
-    ("placement", &["algorithm", "hash", "hash_tag"]),
+    ("placement", &["algorithm", "hash", "hash_tag", "cross_shard"]),
     ("pin", &["name", "db", "keys", "except"]),
     (
         "failover",

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::hash::Glob;
 use crate::net::{Credentials, Listen, Secret, TlsClient, TlsServer};
-use crate::topology::{Address, Pin, Placement};
+use crate::topology::{Address, CrossShard, Pin, Placement};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -21,6 +21,8 @@ pub struct Config {
     pub backend: Backend,
     pub failover: Failover,
     pub placement: Placement,
+    /// When absent, the first start decides by what the nodes hold.
+    pub cross_shard: Option<CrossShard>,
     pub pins: Vec<Pin>,
     pub shards: Vec<ShardSeed>,
     /// What is allowed but probably not meant, for `run` and `check` to show.

@@ -4,6 +4,7 @@
 
 mod address;
 mod check;
+mod cross_shard;
 mod layout;
 mod ring;
 mod router;
@@ -14,6 +15,7 @@ use std::{fmt, iter};
 use serde::{Deserialize, Serialize};
 
 pub use address::Address;
+pub use cross_shard::{CrossShard, INTERNAL_PREFIX, is_internal_key};
 pub use layout::{Algorithm, Layout, Pin, Placement, Share};
 pub use router::Router;
 pub use slot_set::SlotSet;
@@ -58,6 +60,8 @@ pub struct Topology {
     pub next_shard_id: ShardId,
     pub layout: Layout,
     pub transition: Option<Transition>,
+    #[serde(default, skip_serializing_if = "CrossShard::is_refuse")]
+    pub cross_shard: CrossShard,
 }
 
 /// A master and its replicas.

@@ -15,7 +15,9 @@ use crate::control::nodes::fence;
 use crate::control::state::backup::TopologyDocument;
 use crate::hub::Hub;
 use crate::store::{Record, Store, StoreError};
-use crate::topology::{Address, Epoch, Layout, Replica, Shard, ShardId, Share, SlotSet, Topology};
+use crate::topology::{
+    Address, CrossShard, Epoch, Layout, Replica, Shard, ShardId, Share, SlotSet, Topology,
+};
 
 /// For etcd, which may be starting too.
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -143,7 +145,17 @@ fn seeded(config: &Config) -> Topology {
     }
     layout.deal_slots();
     let next_shard_id = ShardId(shards.len() as u32);
-    Topology { id: new_id(), epoch, moved_at: epoch, shards, next_shard_id, layout, transition: None }
+    let cross_shard = config.cross_shard.unwrap_or(CrossShard::Atomic);
+    Topology {
+        id: new_id(),
+        epoch,
+        moved_at: epoch,
+        shards,
+        next_shard_id,
+        layout,
+        transition: None,
+        cross_shard,
+    }
 }
 
 fn restored(path: &Path) -> Result<Topology> {

@@ -149,6 +149,7 @@ impl TopologyDocument {
             next_shard_id,
             layout: Layout { placement: self.placement, pins: self.pins.clone(), shares },
             transition: None,
+            cross_shard: present.map(|present| present.cross_shard).unwrap_or_default(),
         };
         if let Some(transition) = &self.transition {
             transition.enter(&mut topology)?;

@@ -190,6 +190,7 @@ fn layout(weights: [u32; SHARDS]) -> (Topology, Arc<Router>) {
         next_shard_id: ShardId(SHARDS as u32),
         layout,
         transition: None,
+        cross_shard: Default::default(),
     };
     let router = Arc::new(Router::new(&topology));
     (topology, router)

@@ -86,6 +86,7 @@ impl World {
             next_shard_id: ShardId(1),
             layout: Layout { placement: Placement::default(), pins: Vec::new(), shares: Vec::new() },
             transition: None,
+            cross_shard: Default::default(),
         });
         let settings = config::Failover {
             enabled: true,

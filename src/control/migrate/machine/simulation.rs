@@ -89,6 +89,7 @@ fn topology(algorithm: Algorithm) -> Topology {
         next_shard_id: ShardId(2),
         layout,
         transition: None,
+        cross_shard: Default::default(),
     }
 }
 
