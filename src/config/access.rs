@@ -117,7 +117,7 @@ fn commands(table: &Table, warnings: &mut Vec<String>) -> Result<Vec<String>> {
     Ok(denied)
 }
 
-pub fn globs(field: &Field) -> Result<Vec<Glob>> {
+pub fn globs<T: FromIterator<Glob>>(field: &Field) -> Result<T> {
     field.items().iter().map(|item| item.text().map(Glob::new)).collect()
 }
 

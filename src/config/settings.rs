@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::hash::Glob;
+use crate::hash::GlobSet;
 use crate::net::{Credentials, Listen, Secret, TlsClient, TlsServer};
 use crate::topology::{Address, CrossShard, Pin, Placement};
 
@@ -78,7 +78,7 @@ pub struct Clients {
     pub deny: Vec<String>,
     pub allow_anonymous: bool,
     pub allow_config_set: bool,
-    pub split_transactions: Vec<Glob>,
+    pub split_transactions: GlobSet,
     pub max_clients: usize,
     pub idle_timeout: Option<Duration>,
     pub max_request: usize,
@@ -113,7 +113,7 @@ pub struct User {
     pub password: Secret,
     pub read_only: bool,
     /// Every key when absent.
-    pub keys: Option<Vec<Glob>>,
+    pub keys: Option<GlobSet>,
     pub deny: Vec<String>,
 }
 

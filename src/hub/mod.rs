@@ -19,7 +19,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-pub use cross_slot::{CrossSlotLog, CrossSlotRequest};
+pub use cross_slot::{Cost, CrossSlotLog, CrossSlotRequest, RequestKind};
 pub use events::{Event, Events};
 pub use hot_keys::{HotKey, HotKeys};
 pub use node_settings::{MAX_NODE_SETTINGS, NodeSetting, NodeSettings, SettingsByName, is_depended_on};

@@ -1,5 +1,7 @@
 //! One complete answer to "which shard holds this key".
 
+use std::sync::LazyLock;
+
 use serde::{Deserialize, Serialize};
 
 use super::{ShardId, SlotSet};
@@ -43,6 +45,12 @@ impl Pin {
         self.db.is_none_or(|own| own == db)
     }
 
+    /// `keys`, or the pattern for every key.
+    pub fn patterns(&self) -> &[Glob] {
+        static ALL: LazyLock<[Glob; 1]> = LazyLock::new(|| [Glob::new("*")]);
+        self.keys.as_deref().unwrap_or_else(|| &*ALL)
+    }
+
     pub fn matches(&self, db: u32, key: &[u8]) -> bool {
         self.covers_db(db)
             && self.keys.as_ref().is_none_or(|keys| Glob::any(keys, key))
@@ -69,10 +77,23 @@ pub struct Layout {
 }
 
 impl Layout {
+    /// The pin that places `key`. This tries each in turn; [`super::Router`] has the compiled look-up.
+    pub fn pin(&self, db: u32, key: &[u8]) -> Option<&Pin> {
+        self.pins.iter().find(|pin| pin.matches(db, key))
+    }
+
     /// The bytes that place `key`: its pin's name, its hash tag, or all of it.
-    #[inline]
     pub fn tag<'a>(&'a self, db: u32, key: &'a [u8]) -> &'a [u8] {
-        let pin = self.pins.iter().find(|pin| pin.matches(db, key));
+        self.tag_under(self.pin(db, key), key)
+    }
+
+    /// The slot of all the keys of the pin `name`.
+    pub fn slot_of_pin(&self, name: &str) -> Slot {
+        Slot::of(self.placement.hash_tag.apply(name.as_bytes()))
+    }
+
+    #[inline(always)]
+    pub(super) fn tag_under<'a>(&self, pin: Option<&'a Pin>, key: &'a [u8]) -> &'a [u8] {
         self.placement.hash_tag.apply(pin.map_or(key, |pin| pin.name.as_bytes()))
     }
 

@@ -6,6 +6,8 @@ mod address;
 mod check;
 mod cross_shard;
 mod layout;
+mod pin_addition;
+mod pin_matcher;
 mod ring;
 mod router;
 mod slot_set;
@@ -17,6 +19,7 @@ use serde::{Deserialize, Serialize};
 pub use address::Address;
 pub use cross_shard::{CrossShard, INTERNAL_PREFIX, is_internal_key};
 pub use layout::{Algorithm, Layout, Pin, Placement, Share};
+pub use pin_addition::{Namesake, PinAddition, unused_pin_name};
 pub use router::Router;
 pub use slot_set::SlotSet;
 

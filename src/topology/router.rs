@@ -1,7 +1,10 @@
 //! A topology compiled for look-ups: the one `route(db, key)`, whatever the algorithm.
 
+use std::sync::Arc;
+
+use super::pin_matcher::PinMatcher;
 use super::ring::Ring;
-use super::{Algorithm, Layout, SlotSet, Topology};
+use super::{Algorithm, Layout, Pin, SlotSet, Topology};
 use crate::hash::Slot;
 
 const BLOCK: usize = 128;
@@ -36,30 +39,52 @@ impl Router {
     #[inline(always)]
     pub fn shard(&self, db: u32, key: &[u8]) -> usize {
         match &self.next {
-            None => self.current.shard(self.current.layout.tag(db, key)),
+            None => self.current.shard(self.current.tag(db, key)),
             Some(_) => self.route(db, key).shard,
         }
     }
 
     pub fn route(&self, db: u32, key: &[u8]) -> Route {
-        let tag = self.current.layout.tag(db, key);
+        let tag = self.current.tag(db, key);
         let Some((next, flipped)) = &self.next else {
             return Route { shard: self.current.shard(tag), slot: Slot::of(tag) };
         };
-        let next_tag = next.layout.tag(db, key);
+        let next_tag = next.tag(db, key);
         let slot = Slot::of(next_tag);
         let shard = if flipped.contains(slot) { next.shard(next_tag) } else { self.current.shard(tag) };
         Route { shard, slot }
     }
 
+    /// As [`Layout::pin`], under the topology's present layout.
+    #[inline]
+    pub fn pin(&self, db: u32, key: &[u8]) -> Option<&Pin> {
+        self.current.pin(db, key)
+    }
+
+    /// As [`Layout::tag`], likewise.
+    #[inline]
+    pub fn tag<'a>(&'a self, db: u32, key: &'a [u8]) -> &'a [u8] {
+        self.current.tag(db, key)
+    }
+
+    /// As [`Layout::database_pin`], likewise.
+    #[inline]
+    pub fn database_pin(&self, db: u32) -> Option<&Pin> {
+        self.current.pins.as_ref()?.database_pin(db)
+    }
+
+    /// The position of the shard that has the keys of the pin `name`, likewise.
+    pub fn shard_of_pin(&self, name: &str) -> usize {
+        self.current.shard(self.current.layout.placement.hash_tag.apply(name.as_bytes()))
+    }
+
     /// Whether two keys, each with its database, may be used in one command.
     pub fn together(&self, a: (u32, &[u8]), b: (u32, &[u8])) -> bool {
-        let grouped = |layout: &Layout| layout.same_group(layout.tag(a.0, a.1), layout.tag(b.0, b.1));
+        let grouped = |table: &Table| table.layout.same_group(table.tag(a.0, a.1), table.tag(b.0, b.1));
         match &self.next {
-            None => grouped(&self.current.layout),
+            None => grouped(&self.current),
             Some((next, _)) => {
-                (grouped(&self.current.layout) || grouped(&next.layout))
-                    && self.shard(a.0, a.1) == self.shard(b.0, b.1)
+                (grouped(&self.current) || grouped(next)) && self.shard(a.0, a.1) == self.shard(b.0, b.1)
             }
         }
     }
@@ -68,6 +93,7 @@ impl Router {
 #[derive(Debug)]
 struct Table {
     layout: Layout,
+    pins: Option<Arc<PinMatcher>>,
     owners: Owners,
 }
 
@@ -104,7 +130,17 @@ impl Table {
             }
             algorithm => Owners::Ring { ring: Ring::new(algorithm, &layout.shares), by_share },
         };
-        Table { layout: layout.clone(), owners }
+        Table { layout: layout.clone(), pins: PinMatcher::of(&layout.pins), owners }
+    }
+
+    #[inline(always)]
+    fn pin(&self, db: u32, key: &[u8]) -> Option<&Pin> {
+        self.pins.as_ref()?.find(db, key)
+    }
+
+    #[inline(always)]
+    fn tag<'a>(&'a self, db: u32, key: &'a [u8]) -> &'a [u8] {
+        self.layout.tag_under(self.pin(db, key), key)
     }
 
     #[inline(always)]

@@ -64,7 +64,7 @@ mod tests {
     #[test]
     fn old_requests_are_judged_by_the_pins_and_settings_of_today() {
         let batch = Usage { splittable: true, ..together(&["cache:1", "cache:2"]) };
-        let keyless = CrossSlotRequest { command: "eval".into(), db: 2, keys: Vec::new(), splittable: false };
+        let keyless = CrossSlotRequest { command: "eval".into(), db: 2, ..Default::default() };
         let recorded: Vec<_> = together(&["q:a", "q:b"])
             .cross_slot_requests()
             .chain(batch.cross_slot_requests())

@@ -130,7 +130,7 @@ async fn watch(
     watches: Vec<Watch>,
     period: Duration,
 ) -> Result<(Evidence, Vec<String>), ControlError> {
-    let split_transactions = hub.settings().config.clients.split_transactions.clone();
+    let split_transactions = hub.settings().config.clients.split_transactions.to_vec();
     let evidence = Mutex::new(Evidence::new(topology.layout.clone(), split_transactions));
     let deadline = Instant::now() + period;
     let watching = join_all(watches.into_iter().map(|watch| watch.run(&hub, deadline, &evidence)));

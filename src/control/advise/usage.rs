@@ -84,12 +84,13 @@ impl Usage {
             db: self.db,
             keys,
             splittable: self.splittable,
+            ..CrossSlotRequest::default()
         })
     }
 }
 
 impl From<CrossSlotRequest> for Usage {
-    fn from(CrossSlotRequest { command, db, keys, splittable }: CrossSlotRequest) -> Usage {
+    fn from(CrossSlotRequest { command, db, keys, splittable, .. }: CrossSlotRequest) -> Usage {
         Usage { db, command, script: keys.is_empty().then_some(Script::Keyless), keys, splittable }
     }
 }

@@ -22,7 +22,7 @@ fn keyless_marker(sha: Sha) -> Vec<u8> {
 
 pub(super) fn send(cx: &mut Context, call: Call, source: Source) -> Attempt {
     let db = cx.db();
-    let is_unpinned = cx.routing.shards() > 1 && cx.view().topology.layout.database_pin(db).is_none();
+    let is_unpinned = cx.routing.shards() > 1 && cx.view().router.database_pin(db).is_none();
     let is_inspected = matches!(cx.job(), Some(Job::Inspected));
     let mut keys = KeyList::new();
     match source {
@@ -77,7 +77,7 @@ pub(super) fn find_keys<'a>(
     if !call.command.keys.find(call.args, db, keys) || keys.len() > known {
         return Ok(());
     }
-    if cx.view().topology.layout.database_pin(db).is_some() {
+    if cx.view().router.database_pin(db).is_some() {
         keys.push(Key::new(db, cross_slot::ANY_KEY));
         return Ok(());
     }
@@ -93,7 +93,7 @@ pub(super) fn find_keys<'a>(
     match (is_keyless, cx.routing.shards()) {
         (Some(true), _) | (_, 1) => Ok(()),
         (None, _) if source == Source::Sha => Err(reply::NO_SCRIPT),
-        _ => Err(cx.routing.refusal(cross_slot::keyless_refusal(db))),
+        _ => Err(cx.routing.refusal(cross_slot::keyless_refusal(cx.view(), db))),
     }
 }
 
@@ -157,7 +157,7 @@ pub(super) fn resume_inspection(cx: &mut Context, answer: &[u8]) -> Next {
         }
         // If no library has it, the node will say so.
         let is_keyless = script_text::library_of(&answer, args.get(1)).is_none_or(script_text::is_keyless);
-        (!is_keyless).then(|| cx.routing.refusal(cross_slot::keyless_refusal(cx.db())))
+        (!is_keyless).then(|| cx.routing.refusal(cross_slot::keyless_refusal(cx.view(), cx.db())))
     });
     *cx.job() = Some(Job::Inspected);
     error.map_or(Next::Again, Next::Reply)

@@ -1,8 +1,8 @@
 //! Finds the shard of a request's keys.
 
 use super::Routing;
-use crate::command::{Command, Key, KeyList, Keys};
-use crate::hub::{Gate, HotKeys};
+use crate::command::{Action, Command, Key, KeyList, Keys};
+use crate::hub::{Gate, HotKeys, RequestKind};
 use crate::proxy::rules::{Attempt, Reply, Wait, cross_slot, reply};
 use crate::resp::Args;
 
@@ -44,9 +44,16 @@ impl Routing {
 
     /// Refuses keys that span slots. With one shard they pass. Either way `advise` learns of them.
     pub fn keep_together(&mut self, command: &Command, db: u32, keys: &[Key]) -> Result<(), Reply> {
-        let Some((a, b)) = cross_slot::apart(&self.view, keys) else { return Ok(()) };
+        let Some(pair) = cross_slot::apart(&self.view, keys) else {
+            self.record_together(command, db, keys, false);
+            return Ok(());
+        };
         self.record_cross_slot(command, db, keys, false);
-        if self.shards() > 1 { Err(self.refusal(cross_slot::refusal(a, b, false))) } else { Ok(()) }
+        if self.shards() > 1 {
+            Err(self.refusal(cross_slot::refusal(&self.view, keys, pair, false)))
+        } else {
+            Ok(())
+        }
     }
 
     /// Refuses a command whose keys no argument names. With one shard it passes. Either way `advise` learns of it.
@@ -61,12 +68,41 @@ impl Routing {
     }
 
     pub fn record_cross_slot(&mut self, command: &Command, db: u32, keys: &[Key], splittable: bool) {
-        let family = usize::from(command.family.0);
-        self.recorded.resize(self.recorded.len().max(family + 1), 0);
-        if self.recorded[family] < RECORDS_PER_TICK {
-            self.recorded[family] += 1;
-            self.hub.cross_slot.record(cross_slot::record(&command.name, db, keys, splittable));
+        if self.may_record(command, false) {
+            self.record(
+                RequestKind { command: &command.name, db, splittable, together: false, pin: None },
+                keys,
+            );
         }
+    }
+
+    /// Notes keys that share a slot, so that a change of pins can tell what it would break.
+    #[inline]
+    pub fn record_together(&mut self, command: &Command, db: u32, keys: &[Key], splittable: bool) {
+        // A script may rely on its key's pin for others that it does not declare.
+        let is_script = matches!(command.action, Action::Script(_));
+        if keys.len() + usize::from(is_script) < 2 || !self.may_record(command, true) {
+            return;
+        }
+        let pin = self.view.router.pin(keys[0].db, keys[0].name).map(|pin| pin.name.as_str());
+        if keys.len() > 1 || pin.is_some() {
+            self.record(RequestKind { command: &command.name, db, splittable, together: true, pin }, keys);
+        }
+    }
+
+    #[inline]
+    fn may_record(&mut self, command: &Command, together: bool) -> bool {
+        let family = usize::from(command.family.0);
+        self.recorded.resize(self.recorded.len().max(family + 1), [0; 2]);
+        let recorded = &mut self.recorded[family][usize::from(together)];
+        *recorded = recorded.saturating_add(1);
+        *recorded <= RECORDS_PER_TICK
+    }
+
+    #[inline(never)]
+    fn record(&self, kind: RequestKind, keys: &[Key]) {
+        let named = keys.iter().filter(|key| key.name != cross_slot::ANY_KEY);
+        self.hub.cross_slot.note(kind, named.map(|key| (key.db, key.name)));
     }
 
     /// Whether a request that is blocked on `shard` would have to wait if it were sent now.

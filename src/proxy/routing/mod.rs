@@ -28,8 +28,8 @@ pub struct Routing {
     is_diverted: bool,
     /// Keys to pass before the next is reported as possibly hot.
     until_sample: u32,
-    /// For each family of commands, the cross-slot requests recorded since the last tick.
-    recorded: Vec<u8>,
+    /// For each family of commands, the requests since the last tick whose keys were apart, and together.
+    recorded: Vec<[u8; 2]>,
     refusals: Refusals,
 }
 

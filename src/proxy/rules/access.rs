@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::reply::{self, Reply};
 use crate::command::{Action, Command, Effect, KeyList, Keys, Local};
 use crate::config::Clients;
-use crate::hash::Glob;
+use crate::hash::GlobSet;
 use crate::net::Secret;
 use crate::resp::Args;
 
@@ -16,7 +16,7 @@ pub struct Account {
     /// `None` lets anyone in.
     password: Option<Secret>,
     read_only: bool,
-    keys: Option<Vec<Glob>>,
+    keys: Option<GlobSet>,
     deny: Vec<String>,
     /// Whether [`Account::permit`] can refuse anything.
     pub restricted: bool,
@@ -26,7 +26,7 @@ pub struct Accounts(Vec<Rc<Account>>);
 
 impl Accounts {
     pub fn new(clients: &Clients) -> Accounts {
-        let account = |name: &str, password, read_only, keys: Option<Vec<Glob>>, deny: &[String]| {
+        let account = |name: &str, password, read_only, keys: Option<GlobSet>, deny: &[String]| {
             let deny = [&clients.deny, deny].concat();
             let restricted = read_only || keys.is_some() || !deny.is_empty();
             Rc::new(Account { name: name.to_owned(), password, read_only, keys, deny, restricted })
@@ -82,7 +82,7 @@ impl Account {
     }
 
     pub fn sees(&self, key: &[u8]) -> bool {
-        self.keys.as_ref().is_none_or(|keys| Glob::any(keys, key))
+        self.keys.as_ref().is_none_or(|keys| keys.matches(key))
     }
 
     pub fn permit(&self, command: &Command, args: Args) -> Result<(), Reply> {

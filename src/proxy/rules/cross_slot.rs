@@ -1,9 +1,10 @@
 //! Whether keys may be used together, and what to tell the user when they may not.
 
+use super::pin_hint;
 use super::reply::{self, Reply};
 use crate::command::Key;
 use crate::hash::Glob;
-use crate::hub::{CrossSlotRequest, View};
+use crate::hub::View;
 use crate::topology::Layout;
 
 /// Stands for the keys of a script that declares none. Only a pin on a whole database claims it.
@@ -58,55 +59,38 @@ fn shown(name: &[u8]) -> String {
     name[..name.len().min(64)].escape_ascii().to_string()
 }
 
-/// A pattern for `key` and its likely kin.
-fn family(key: &Key) -> String {
-    let stem = stem(key);
-    match stem.iter().position(|&byte| byte == b':') {
-        Some(colon) => shown(&stem[..=colon]) + "*",
-        None => shown(key.name),
-    }
+/// The `keyway pin add` that would keep `keys` together.
+pub fn pin_command(view: &View, keys: &[Key]) -> String {
+    let (keyless, named): (Vec<Key>, Vec<Key>) = keys.iter().partition(|key| key.name == ANY_KEY);
+    let home = keyless.first().and_then(|key| view.router.database_pin(key.db));
+    pin_hint::for_keys(view, home, &named).to_string()
 }
 
-pub fn refusal(a: Key, b: Key, in_transaction: bool) -> Reply {
+/// `a` and `b` are two of `keys` that lie apart. The command comes last and bare, to be copied.
+pub fn refusal(view: &View, keys: &[Key], (a, b): (Key, Key), is_splittable: bool) -> Reply {
     let (first, second) = (shown(a.name), shown(b.name));
-    let mut patterns = vec![family(&a), family(&b)];
-    patterns.dedup();
-    let pin = format!("a pin with keys = [\"{}\"]", patterns.join("\", \""));
     let remedy = if a.name == ANY_KEY || b.name == ANY_KEY {
-        "a script without keys runs on its database's pin. Give the other keys that pin, or its name as a hash tag".to_owned()
+        "a script without keys runs on its database's pin. Give the other keys its name as a hash tag"
+            .to_owned()
     } else if a.db == b.db {
-        format!(
-            "\"{first}\" and \"{second}\". Give them one hash tag, as in {{t}}{first} and {{t}}{second}, or {pin}"
-        )
+        format!("\"{first}\" and \"{second}\". Give them one hash tag, as in {{t}}{first} and {{t}}{second}")
     } else {
-        let (from, to) = (a.db, b.db);
-        format!(
-            "\"{first}\" in database {from} and \"{second}\" in {to}. Give them one hash tag, or {pin} and no db"
-        )
+        format!("\"{first}\" in database {} and \"{second}\" in {}. Give them one hash tag", a.db, b.db)
     };
     let split =
-        if in_transaction { "; or list them in split_transactions if they need not be atomic" } else { "" };
-    reply::error(format!("CROSSSLOT Keys in request don't hash to the same slot: {remedy}{split}"))
-}
-
-pub fn keyless_refusal(db: u32) -> Reply {
+        if is_splittable { ", list them in split_transactions if they need not be atomic" } else { "" };
     reply::error(format!(
-        "CROSSSLOT The script declares no keys, so it has no slot. Pass the keys that it uses, with one hash tag, \
-         or add a pin with db = {db} and no keys list"
+        "CROSSSLOT Keys in request don't hash to the same slot: {remedy}{split}, or pin them with: {}",
+        pin_command(view, keys)
     ))
 }
 
-pub fn record(command: &str, db: u32, keys: &[Key], splittable: bool) -> CrossSlotRequest {
-    let own = |key: &Key| (key.db, key.name[..key.name.len().min(CrossSlotRequest::MAX_KEY_BYTES)].to_vec());
-    let mut seen = Vec::new();
-    for key in keys.iter().filter(|key| key.name != ANY_KEY).map(own) {
-        if seen.len() == CrossSlotRequest::MAX_KEYS {
-            break;
-        } else if !seen.contains(&key) {
-            seen.push(key);
-        }
-    }
-    CrossSlotRequest { command: command.to_owned(), db, keys: seen, splittable }
+pub fn keyless_refusal(view: &View, db: u32) -> Reply {
+    reply::error(format!(
+        "CROSSSLOT The script declares no keys, so it has no slot. Pass the keys that it uses, with one hash tag, \
+         or pin its database with: {}",
+        pin_hint::for_database(view, db)
+    ))
 }
 
 #[cfg(test)]

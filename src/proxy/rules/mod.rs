@@ -10,6 +10,7 @@ pub mod info;
 pub mod merge;
 mod mode;
 mod outcome;
+mod pin_hint;
 mod process;
 pub mod redirection;
 pub mod reply;

@@ -1,7 +1,6 @@
 //! Works out where a transaction's commands go, and in which form.
 
 use crate::command::{Action, Effect, Key, KeyList, Local, Merge};
-use crate::hash::Glob;
 use crate::proxy::client::{Piece, Transaction};
 use crate::proxy::commands::context::{Call, Context};
 use crate::proxy::commands::{pages, pubsub, scan, scripts};
@@ -81,17 +80,20 @@ pub(super) fn must_split(
     keys: &[Key],
     watches: bool,
 ) -> Result<bool, Reply> {
-    let Some((a, b)) = cross_slot::apart(cx.view(), keys) else { return Ok(false) };
     let splittable = survey.splittable && !survey.reaches_any_key && !watches;
+    let Some(pair) = cross_slot::apart(cx.view(), keys) else {
+        cx.routing.record_together(exec.command, cx.db(), keys, splittable);
+        return Ok(false);
+    };
     let is_allowed =
-        splittable && keys.iter().all(|key| Glob::any(&cx.config().clients.split_transactions, key.name));
+        splittable && keys.iter().all(|key| cx.config().clients.split_transactions.matches(key.name));
     if !is_allowed {
         cx.routing.record_cross_slot(exec.command, cx.db(), keys, splittable);
     }
     match (cx.routing.shards(), is_allowed) {
         (1, _) => Ok(false),
         (_, true) => Ok(true),
-        (_, false) => Err(cx.routing.refusal(cross_slot::refusal(a, b, splittable))),
+        (_, false) => Err(cx.routing.refusal(cross_slot::refusal(cx.view(), keys, pair, splittable))),
     }
 }
 

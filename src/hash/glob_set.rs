@@ -1,0 +1,194 @@
+//! Many patterns at about the cost of one.
+//!
+//! Each pattern is filed under a few bytes that every match contains. One pass of an Aho-Corasick
+//! automaton finds those in a key, and only their patterns are tested. A DFA of the whole patterns
+//! would spare that test, but its size grows exponentially with patterns such as `*text*`.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use aho_corasick::{AhoCorasick, AhoCorasickKind};
+
+use super::glob::{Element, Glob};
+
+/// The longest text that a pattern is filed under.
+const LITERAL: usize = 8;
+/// Up to here the automaton is a table, of 16 MiB at worst and about 1 KiB a pattern as a rule.
+const MAX_DFA_LITERALS: usize = 2048;
+/// A pass of the automaton costs about as much as testing this many patterns that fail at their first byte.
+const PASS_COST: usize = 8;
+/// A long key can repeat a literal endlessly. After this many finds, each pattern is tested once.
+const MAX_FINDS: usize = 64;
+
+/// A list of patterns, compiled. Clones share it.
+#[derive(Clone, Default)]
+pub struct GlobSet(Arc<Compiled>);
+
+#[derive(Default)]
+struct Compiled {
+    globs: Vec<Glob>,
+    /// The positions of the patterns that every key is tested against, in order.
+    unfiled: Vec<usize>,
+    automaton: Option<AhoCorasick>,
+    /// For each of the automaton's literals, in order of position.
+    filed: Vec<Vec<Filed>>,
+}
+
+#[derive(Clone, Copy)]
+struct Filed {
+    position: usize,
+    /// How many bytes follow the literal in a match, unless a star does.
+    tail: Option<usize>,
+}
+
+impl GlobSet {
+    /// Whether any pattern matches `text`.
+    #[inline]
+    pub fn matches(&self, text: &[u8]) -> bool {
+        self.first(text, |_| true).is_some()
+    }
+
+    /// The position of the first pattern that matches `text` and that `accept` agrees to.
+    #[inline]
+    pub fn first(&self, text: &[u8], accept: impl Fn(usize) -> bool) -> Option<usize> {
+        let Compiled { globs, unfiled, automaton, filed } = &*self.0;
+        let fits = |&position: &usize| globs[position].matches(text) && accept(position);
+        let mut best = None;
+        if let Some(automaton) = automaton {
+            for (finds, found) in automaton.find_overlapping_iter(text).enumerate() {
+                if finds == MAX_FINDS {
+                    return (0..globs.len()).find(fits);
+                }
+                let candidates = filed[found.pattern()].iter();
+                best = (candidates.take_while(|filed| best.is_none_or(|best| filed.position < best)))
+                    .filter(|filed| filed.tail.is_none_or(|tail| found.end() + tail == text.len()))
+                    .map(|filed| filed.position)
+                    .find(fits)
+                    .or(best);
+            }
+        }
+        let earlier = unfiled.iter().copied().take_while(|&position| best.is_none_or(|best| position < best));
+        { earlier }.find(fits).or(best)
+    }
+}
+
+impl From<Vec<Glob>> for GlobSet {
+    fn from(globs: Vec<Glob>) -> GlobSet {
+        let cost = |glob: &Glob| if glob.as_str().starts_with('*') { PASS_COST } else { 1 };
+        let is_worthwhile = globs.iter().map(cost).sum::<usize>() > PASS_COST;
+        let (literals, filed): (Vec<_>, Vec<_>) =
+            is_worthwhile.then(|| file(&globs)).into_iter().flatten().unzip();
+        let kind = match literals.len() {
+            ..=MAX_DFA_LITERALS => AhoCorasickKind::DFA,
+            _ => AhoCorasickKind::ContiguousNFA,
+        };
+        // Keys are too short for a prefilter to pay. The build fails only beyond 2^31 states.
+        let build = || AhoCorasick::builder().kind(Some(kind)).prefilter(false).build(&literals).ok();
+        let automaton = if literals.is_empty() { None } else { build() };
+        let mut is_filed = vec![false; globs.len()];
+        filed.iter().flatten().for_each(|filed| is_filed[filed.position] = automaton.is_some());
+        let unfiled = (0..globs.len()).filter(|&position| !is_filed[position]).collect();
+        GlobSet(Arc::new(Compiled { globs, unfiled, automaton, filed }))
+    }
+}
+
+/// Files each pattern under the literal that the fewest others have, and of those the longest.
+fn file(globs: &[Glob]) -> BTreeMap<Vec<u8>, Vec<Filed>> {
+    let mut users: HashMap<Vec<u8>, usize> = HashMap::new();
+    for (literal, _) in globs.iter().flat_map(literals) {
+        *users.entry(literal).or_default() += 1;
+    }
+    let mut filed: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for (position, glob) in globs.iter().enumerate() {
+        let rank = |(literal, _): &(Vec<u8>, _)| (users[literal], LITERAL - literal.len());
+        if let Some((literal, tail)) = literals(glob).into_iter().min_by_key(rank) {
+            filed.entry(literal).or_default().push(Filed { position, tail });
+        }
+    }
+    filed
+}
+
+/// The texts that every match contains, each with its [`Filed::tail`].
+fn literals(glob: &Glob) -> Vec<(Vec<u8>, Option<usize>)> {
+    let elements = glob.elements();
+    let last_star = elements.iter().rposition(|element| *element == Element::Star);
+    let (mut literals, mut start) = (Vec::new(), 0);
+    for run in elements.split(|element| element.literal().is_none()) {
+        let width = run.len().clamp(1, LITERAL);
+        for (offset, window) in run.windows(width).enumerate() {
+            let end = start + offset + width;
+            let tail = last_star.is_none_or(|star| star < end).then(|| elements.len() - end);
+            literals.push((window.iter().filter_map(Element::literal).collect(), tail));
+        }
+        start += run.len() + 1;
+    }
+    literals
+}
+
+impl FromIterator<Glob> for GlobSet {
+    fn from_iter<T: IntoIterator<Item = Glob>>(globs: T) -> GlobSet {
+        Vec::from_iter(globs).into()
+    }
+}
+
+impl Deref for GlobSet {
+    type Target = [Glob];
+
+    fn deref(&self) -> &[Glob] {
+        &self.0.globs
+    }
+}
+
+impl PartialEq for GlobSet {
+    fn eq(&self, other: &GlobSet) -> bool {
+        **self == **other
+    }
+}
+
+impl fmt::Debug for GlobSet {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.globs.fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::super::glob::arbitrary;
+    use super::*;
+
+    #[test]
+    fn a_set_finds_the_pattern_that_testing_each_in_turn_finds() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..300 {
+            let globs: Vec<Glob> = (0..rng.usize(..40)).map(|_| arbitrary::glob(&mut rng)).collect();
+            let set = GlobSet::from(globs.clone());
+            for round in 0..60 {
+                let text = arbitrary::key(&mut rng, &globs).repeat(if round == 0 { 40 } else { 1 });
+                let accept = |position: usize| position % 3 != round % 4;
+                let expected = (0..globs.len()).find(|&at| globs[at].matches(&text) && accept(at));
+                assert_eq!(set.first(&text, accept), expected, "{} in {globs:?}", text.escape_ascii());
+            }
+        }
+    }
+
+    #[test]
+    fn thousands_of_patterns_that_share_most_of_their_text_are_told_apart_in_little_memory() {
+        for count in [1000, MAX_DFA_LITERALS + 1] {
+            let set: GlobSet = (0..count).map(|n| Glob::new(format!("*:production:tenant{n}:*"))).collect();
+            assert!(set.0.unfiled.is_empty() && set.0.filed.iter().all(|filed| filed.len() == 1));
+            assert!(set.0.automaton.as_ref().unwrap().memory_usage() < 2 << 20);
+            assert_eq!(set.first(b"app:production:tenant731:cart", |_| true), Some(731));
+        }
+    }
+
+    #[test]
+    fn a_key_that_repeats_a_literal_is_not_tested_for_each_repetition() {
+        let (set, tests) = (GlobSet::from(vec![Glob::new("*a*"), Glob::new("*b*")]), Cell::new(0));
+        assert_eq!(set.first(&[b'a'; 10_000], |_| tests.replace(tests.get() + 1) == usize::MAX), None);
+        assert_eq!(tests.get(), MAX_FINDS + 1);
+    }
+}
