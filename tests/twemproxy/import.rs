@@ -76,9 +76,34 @@ fn a_pool_that_cannot_be_imported_gets_the_cause() {
     refused(POOLS, &[], &["--pool", "sessions", "local", "pages"]);
     refused(POOLS, &["--pool", "session"], &["no pool", "sessions"]);
     refused(POOLS, &["--pool", "pages"], &["memcached"]);
-    refused(&pool("distribution: random\nservers: ['a:1:1']"), &[], &["line 4", "random", "no placement"]);
+    refused(
+        &pool("distribution: random\nservers: ['a:1:1', 'b:1:1']"),
+        &[],
+        &["line 4", "random", "no placement"],
+    );
     refused(&pool("servers:\n- /run/redis.sock:1"), &[], &["line 5", "unix socket"]);
     refused(&pool("servers:\n- a:1:1 x\n- a:1:1 y"), &[], &["line 6", "two names"]);
+}
+
+#[test]
+fn random_over_one_server_is_imported() {
+    let output = import(pool("distribution: random\nservers: ['a:1:1']"), &[]).success();
+    assert!(output.contains("algorithm = \"ketama\""), "{output}");
+}
+
+#[test]
+fn a_value_that_twemproxy_refuses_is_named() {
+    for (setting, value, cause) in [
+        ("hash_tag", "", "empty"),
+        ("hash_tag", "''", "empty"),
+        ("redis_auth", "", "empty"),
+        ("preconnect", "", "empty"),
+        ("preconnect", "yes", "true, false"),
+        ("backlog", "many", "whole number"),
+        ("timeout", "+5", "whole number"),
+    ] {
+        refused(&pool(&format!("{setting}: {value}\nservers: ['a:1:1']")), &[], &["line 4", setting, cause]);
+    }
 }
 
 #[test]

@@ -24,6 +24,9 @@ const DROPPED: [(&str, &str); 9] = [
     ("reuseport", "one process serves on every core"),
 ];
 
+/// The dropped settings that are true or false. The others are numbers.
+const FLAGS: [&str; 4] = ["auto_eject_hosts", "preconnect", "tcpkeepalive", "reuseport"];
+
 /// A server on this port is called by its host alone, for the sake of libmemcached.
 const MEMCACHED_PORT: u16 = 11211;
 
@@ -63,17 +66,18 @@ pub struct Dropped {
 impl Pool {
     pub fn read(pool: &Entry) -> Result<Pool> {
         let settings = pool.value.entries()?;
+        let is_empty = |entry: &&Entry| entry.key != "servers" && entry.text().is_ok_and(str::is_empty);
+        if let Some(empty) = settings.iter().find(is_empty) {
+            return Err(
+                empty.error("this is empty, which twemproxy refuses; give it a value or remove the line")
+            );
+        }
         let dropped = dropped(settings)?;
         let find = |key: &str| settings.iter().find(|entry| entry.key == key);
         let require = |key| find(key).ok_or_else(|| pool.error(format!("this pool has no `{key}`")));
-        let number = |key| {
-            let parse = |text: &str| text.parse::<u32>().map_err(|_| "expected a whole number with no unit");
-            find(key).map(|entry| entry.parse(parse)).transpose()
-        };
+        let number = |key| find(key).map(|entry| entry.parse(number)).transpose();
 
-        let flags = [("true", true), ("false", false)];
-        let redis = find("redis").map(|entry| entry.parse(|text| values::one_of(text, &flags)));
-        if redis.transpose()? != Some(true) {
+        if find("redis").map(|entry| entry.parse(flag)).transpose()? != Some(true) {
             return Err(
                 pool.error("this is a memcached pool, as it lacks `redis: true`; keyway serves Redis only")
             );
@@ -82,14 +86,17 @@ impl Pool {
         let hash = find("hash").map(|entry| entry.parse(|text| values::one_of(text, &hashes)));
         let hash_tag = find("hash_tag").map(|entry| entry.parse(|text| HashTag::try_from(text.to_owned())));
         let password = find("redis_auth").map(Entry::text).transpose()?;
+        let is_alone = find("servers")
+            .is_some_and(|entry| matches!(&entry.value.shape, Shape::List(all) if all.len() == 1));
+        let algorithm = find("distribution").map(|entry| entry.parse(|text| algorithm(text, is_alone)));
         Ok(Pool {
             name: pool.key.clone(),
             listen: require("listen")?.parse(listen)?,
-            algorithm: find("distribution").map_or(Ok("ketama"), |entry| entry.parse(algorithm))?,
+            algorithm: algorithm.transpose()?.unwrap_or("ketama"),
             hash: hash.transpose()?.unwrap_or("fnv1a_64"),
             hash_tag: hash_tag.transpose()?.unwrap_or(HashTag::NONE),
             timeout_ms: number("timeout")?.filter(|&milliseconds| milliseconds > 0),
-            password: password.filter(|text| !text.is_empty()).map(str::to_owned),
+            password: password.map(str::to_owned),
             db: number("redis_db")?,
             servers: servers(require("servers")?)?,
             dropped,
@@ -110,13 +117,31 @@ fn dropped(settings: &[Entry]) -> Result<Vec<Dropped>> {
                 guess.unwrap_or_default()
             )));
         };
+        // A file that twemproxy refuses is not the one that placed the keys.
+        match FLAGS.contains(&setting) {
+            true => entry.parse(flag).map(drop)?,
+            false => entry.parse(number).map(drop)?,
+        }
         dropped.push(Dropped { setting, value: entry.text()?.to_owned(), reason });
     }
     Ok(dropped)
 }
 
-fn algorithm(text: &str) -> Result<&'static str, String> {
-    let choices = [("ketama", Some("ketama")), ("modula", Some("modulo")), ("random", None)];
+fn flag(text: &str) -> Result<bool, String> {
+    values::one_of(text, &[("true", true), ("false", false)])
+}
+
+fn number(text: &str) -> Result<u32, &'static str> {
+    text.parse().ok().filter(|_| !text.starts_with('+')).ok_or("expected a whole number with no unit")
+}
+
+/// With one server, every distribution puts every key there.
+fn algorithm(text: &str, has_one_server: bool) -> Result<&'static str, String> {
+    let choices = [
+        ("ketama", Some("ketama")),
+        ("modula", Some("modulo")),
+        ("random", has_one_server.then_some("ketama")),
+    ];
     values::one_of(text, &choices)?.ok_or_else(|| {
         "`random` sends each request to any server, so there is no placement to keep; \
          start keyway on empty nodes instead"
