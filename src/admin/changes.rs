@@ -14,8 +14,9 @@ use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
 use super::failure::{ErrorBody, Failure};
-use super::forward::{caller, forward, was_forwarded};
+use super::forward::{API, caller, forward, was_forwarded};
 use super::guard::read_body;
+use super::sentences::purpose;
 use super::state::{Admin, Phase};
 use crate::control::Leader;
 use crate::net::http::HttpError;
@@ -98,18 +99,24 @@ async fn lost_lead(admin: &Admin, leader: &Address) {
 }
 
 async fn apply(admin: Admin, parts: Parts, body: Bytes, next: Next) -> Response {
-    let asked =
-        format!("{} {} from {}", parts.method, quote(&without_secrets(parts.uri.path())), caller(&parts));
+    let (method, caller) = (parts.method.clone(), caller(&parts));
+    let path = without_secrets(parts.uri.path().strip_prefix(API).unwrap_or_default());
+    let path: Vec<_> = path.iter().map(String::as_str).collect();
+    let asked = |body| format!("{caller} asked to {}", quote(&purpose(method.as_str(), &path, body)));
+    let request = format!("{method} {API}/{}", quote(&path.join("/")));
     let arguments: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let is_dry_run =
+        arguments["dry_run"] == true || parts.uri.query().is_some_and(|query| query.contains("dry_run=true"));
     let response = next.run(Request::from_parts(parts, body.into())).await;
-    if let Some(ErrorBody { error }) = response.extensions().get() {
+    if let Some(ErrorBody { error }) = response.extensions().get().filter(|_| !is_dry_run) {
         // The body is left out: one that was refused may have a password where an address belongs.
-        admin.hub.events.info("refused", None, format!("{asked}: {}", quote(error)));
+        let message = format!("{}, and was refused: {}", asked(&Value::Null), quote(error));
+        admin.hub.events.request("refused", message, request);
     } else if response.extensions().get::<DryRun>().is_none() && response.status().is_success() {
         let has_arguments = arguments.as_object().is_some_and(|fields| !fields.is_empty());
-        let message =
-            if has_arguments { format!("{asked}: {}", quote(&arguments.to_string())) } else { asked };
-        admin.hub.events.info("admin", None, message);
+        let request =
+            if has_arguments { format!("{request} {}", quote(&arguments.to_string())) } else { request };
+        admin.hub.events.request("admin", asked(&arguments), request);
     }
     response
 }
@@ -118,12 +125,11 @@ async fn apply(admin: Admin, parts: Parts, body: Bytes, next: Next) -> Response 
 #[derive(Clone, Copy)]
 pub struct DryRun;
 
-/// The path as its sender wrote it, less any address that has a login.
-fn without_secrets(path: &str) -> String {
-    let decode = |segment| percent_decode_str(segment).decode_utf8_lossy();
-    let shown =
-        path.split('/').map(decode).map(|segment| if segment.contains('@') { "…".into() } else { segment });
-    shown.collect::<Vec<_>>().join("/")
+/// The segments of the path as its sender wrote them, less any address that has a login.
+fn without_secrets(path: &str) -> Vec<String> {
+    let decode = |segment| percent_decode_str(segment).decode_utf8_lossy().into_owned();
+    let segments = path.split('/').skip(1).map(decode);
+    segments.map(|segment| if segment.contains('@') { "…".into() } else { segment }).collect()
 }
 
 fn quote(text: &str) -> String {

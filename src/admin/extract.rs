@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use super::failure::Failure;
 use super::guard::read_body;
+use crate::config::read_json;
 
 /// A JSON body. An empty one counts as `{}`.
 pub struct Body<T>(pub T);
@@ -44,10 +45,7 @@ pub async fn json<T: DeserializeOwned>(request: Request) -> Result<T, Failure> {
         // serde would read an array as the fields in their order.
         _ => return Err(Failure::malformed("the body must be a JSON object")),
     };
-    axum::Json::from_bytes(text).map(|json| json.0).map_err(|rejection| {
-        let cause = std::error::Error::source(&rejection).map(ToString::to_string);
-        Failure::malformed(format!("the body is not valid: {}", cause.unwrap_or(rejection.body_text())))
-    })
+    read_json(text).map_err(Failure::malformed)
 }
 
 impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T> {
@@ -64,6 +62,24 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Failure> {
         let parsed = extract::Query::try_from_uri(&parts.uri);
-        parsed.map(|query| Query(query.0)).map_err(|rejection| Failure::malformed(rejection.body_text()))
+        parsed
+            .map(|query| Query(query.0))
+            .map_err(|rejection| Failure::malformed(plain(&rejection.body_text())))
+    }
+}
+
+/// Rewords `Failed to deserialize query string: db: invalid digit found in string`.
+fn plain(rejection: &str) -> String {
+    let problem = rejection.split_once(": ").map_or(rejection, |(_, problem)| problem);
+    match problem.split_once(": ") {
+        Some((name, cause)) if cause.contains("too large") => format!("`{name}`: the number is too large"),
+        Some((name, cause)) if cause.contains("nonzero") => {
+            format!("`{name}`: expected a whole number, 1 or more")
+        }
+        Some((name, cause)) if cause.contains("digit") || cause.contains("integer") => {
+            format!("`{name}`: expected a whole number, 0 or more")
+        }
+        Some((name, cause)) => format!("`{name}`: {cause}"),
+        None => problem.to_owned(),
     }
 }

@@ -11,6 +11,7 @@ mod forward;
 mod guard;
 mod probes;
 mod routes;
+mod sentences;
 mod server;
 mod state;
 

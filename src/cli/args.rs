@@ -234,6 +234,14 @@ pub enum Remote {
   keyway switchover a --to 10.0.1.1:6379 --force     the master is gone and the replica is stale")]
     Switchover(Switchover),
 
+    /// Dismiss the notice that a shard has lost data
+    #[command(after_help = "Examples:
+  keyway dismiss a")]
+    Dismiss {
+        /// The shard's name
+        shard: String,
+    },
+
     /// Move slots to a shard
     #[command(after_help = "Examples:
   keyway move 0-99 --to b

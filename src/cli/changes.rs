@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{Args, Subcommand, value_parser};
 use hyper::Method;
 use serde_json::{Value, json};
@@ -269,10 +269,7 @@ pub struct Placement {
 impl Placement {
     pub async fn run(self, client: &Client) -> Result<()> {
         let pins = match &self.pins {
-            Some(file) => {
-                let pins = pins::read(&input::read(file)?);
-                Some(pins.with_context(|| format!("cannot read pins from {}", file.display()))?)
-            }
+            Some(file) => Some(pins::read(&input::read(file)?, file)?),
             None => self.no_pins.then(Vec::new),
         };
         let mut algorithm = self.algorithm.or(self.algorithm_option);

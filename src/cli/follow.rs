@@ -127,9 +127,11 @@ fn fraction(progress: &Progress) -> Option<f64> {
 
 /// `copying, 42%, 4,200 of about 10,000 keys, 0 of 4,096 slots, about 12s left`
 pub fn describe(progress: &Progress) -> String {
-    let Progress { phase, keys_done, keys_total, slots_done, slots_total, seconds_left } = progress;
+    let Progress { phase, keys_done, keys_total, slots_done, slots_total, seconds_left, waiting_for } =
+        progress;
     let parts = [
         (!phase.is_empty()).then(|| one_line(phase)),
+        waiting_for.as_ref().map(|obstacle| format!("held up: {}", one_line(obstacle))),
         fraction(progress).map(|fraction| format!("{:.0}%", (fraction * 100.0).floor())),
         (*keys_total > 0).then(|| format!("{} of about {} keys", count(*keys_done), count(*keys_total))),
         (*slots_total > 0).then(|| format!("{} of {} slots", count(*slots_done), count(*slots_total))),

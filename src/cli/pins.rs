@@ -1,18 +1,20 @@
 //! Pins as a file: `advise` and `placement` print what `placement --pins` reads.
 
+use std::path::Path;
+
 use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::config::{line_at, paste_hint};
+use crate::config::{read_json, read_pins};
 use crate::topology::Pin;
 
 /// `[[pin]]` tables, as in `proxy.toml`.
 pub fn write(pins: &[Pin]) -> String {
     let table = |pin: &Pin| {
-        // A JSON string, number or list of strings is TOML too.
+        // A JSON string, number or list of strings is TOML too. `${` would be read from the environment.
         let pin = json!(pin);
-        let line = |key| Some(format!("{key} = {}\n", pin.get(key)?));
+        let line = |key| Some(format!("{key} = {}\n", pin.get(key)?).replace("${", "$${"));
         let lines: String = ["name", "db", "keys", "except"].into_iter().filter_map(line).collect();
         format!("\n[[pin]]\n{lines}")
     };
@@ -20,29 +22,42 @@ pub fn write(pins: &[Pin]) -> String {
 }
 
 /// The `[[pin]]` tables of TOML, or the pins in JSON: a list, a topology, or what `advise --json` prints.
-pub fn read(text: &str) -> Result<Vec<Pin>> {
-    let document: Value = match serde_json::from_str(text) {
-        Err(_) if !text.trim_start().starts_with('{') => toml::from_str(text).map_err(|error| {
-            // Not the error's own display, which quotes the line: this may be a config with its secrets.
-            let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
-            let hint = paste_hint(text.lines().nth(line - 1).unwrap_or_default());
-            anyhow!("line {line}: {}{hint}", error.message())
-        })?,
-        parsed => parsed?,
+pub fn read(text: &str, path: &Path) -> Result<Vec<Pin>> {
+    // A table's header also opens with a bracket, but has a name after it.
+    let start = text.trim_start().trim_start_matches(|c: char| c == '[' || c.is_whitespace());
+    let is_json = start.starts_with(['{', ']']) || (start.is_empty() && text.contains('['));
+    let pins = match is_json {
+        true => from_json(text).map_err(|problem| anyhow!("{}: {problem}", path.display()))?,
+        false => read_pins(text, path)?,
     };
-    let mut places = ["", "/pin", "/pins", "/result/pins"].into_iter();
-    let pins = places.find_map(|place| document.pointer(place).filter(|pins| pins.is_array()));
-    Ok(Vec::deserialize(pins.context("it has no [[pin]]; to remove all pins use --no-pins")?)?)
+    pins.with_context(|| format!("{}: it has no [[pin]]; to remove all pins use --no-pins", path.display()))
+}
+
+fn from_json(text: &str) -> Result<Option<Vec<Pin>>, String> {
+    #[derive(Deserialize)]
+    struct Holder {
+        #[serde(alias = "pin")]
+        pins: Option<Vec<Pin>>,
+        result: Option<Box<Holder>>,
+    }
+    if text.trim_start().starts_with('[') {
+        return read_json(text.as_bytes());
+    }
+    let Holder { pins, result } = read_json(text.as_bytes())?;
+    Ok(pins.or_else(|| result?.pins))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn read(text: &str) -> Result<Vec<Pin>> {
+        super::read(text, Path::new("pins"))
+    }
+
     #[test]
     fn pins_are_read_as_they_were_written_and_from_json() {
-        let list =
-            json!([{"name": "a\"b", "keys": ["x\\*", "é\n*"]}, {"name": "rest", "db": 1, "except": ["c:*"]}]);
+        let list = json!([{"name": "a\"b", "keys": ["x\\*", "é\n*", "${a}"]}, {"name": "rest", "db": 1, "except": ["c:*"]}]);
         let pins = read(&list.to_string()).unwrap();
         assert_eq!(json!(pins), list);
         assert_eq!(read(&write(&pins)).unwrap(), pins);

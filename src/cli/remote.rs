@@ -13,6 +13,7 @@ use super::output::{self, count, one_line, several};
 use super::table::Table;
 use super::{input, status};
 use crate::admin::HotKey;
+use crate::config::read_json;
 use crate::control::advise::Advice;
 use crate::control::api::{Frozen, Location, Operation, TopologyDocument};
 use crate::hub::Event;
@@ -62,15 +63,21 @@ pub async fn run(verb: Remote, client: &Client) -> Result<()> {
             ended.error.iter().for_each(|error| output::note(format!("it failed: {}", one_line(error))));
             Ok(())
         }
+        Remote::Dismiss { shard } => {
+            let left =
+                client.change(Method::DELETE, &format!("/losses/{}", encode(shard)), json!({})).await?;
+            client.show(left, |_: Value| "dismissed".to_owned())
+        }
         Remote::Freeze => client.show(post("/freeze", json!({})).await?, frozen),
         Remote::Unfreeze => client.show(post("/unfreeze", json!({})).await?, frozen),
         Remote::Topology(TopologyVerb::Export) => {
             output::print_json(&client.get::<Value>("/topology").await?)
         }
         Remote::Topology(TopologyVerb::Import { file }) => {
-            let export = serde_json::from_str(&input::read(&file)?).with_context(|| {
-                format!("{} is not the output of `keyway topology export`", file.display())
-            })?;
+            let export =
+                read_json(input::read(&file)?.as_bytes()).map_err(anyhow::Error::msg).with_context(|| {
+                    format!("{} is not the output of `keyway topology export`", file.display())
+                })?;
             client.show(client.change(Method::PUT, "/topology", export).await?, |now: TopologyDocument| {
                 format!("imported: {} at epoch {}", several(now.shards.len(), "shard"), now.epoch.0)
             })
@@ -113,7 +120,14 @@ fn events(events: Vec<Event>) -> String {
 }
 
 fn hot_keys(keys: Vec<HotKey>) -> String {
-    let row = |hot: HotKey| [count(hot.requests), hot.shard, hot.db.to_string(), hot.key];
+    if keys.is_empty() {
+        return "no key stands out".to_owned();
+    }
+    let row = |HotKey { key, length, db, shard, requests }| {
+        let key = if key.is_empty() || key.trim() != key { format!("\"{key}\"") } else { key };
+        let rest = length.map(|length| format!("… ({})", several(length, "byte"))).unwrap_or_default();
+        [count(requests), shard, db.to_string(), key + &rest]
+    };
     Table::new([">REQUESTS", "SHARD", ">DB", "KEY"], keys.into_iter().map(row)).to_string()
 }
 

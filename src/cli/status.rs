@@ -8,7 +8,7 @@ use super::client::Client;
 use super::follow;
 use super::output::{bytes, count, one_line, several, word};
 use super::table::Table;
-use crate::control::api::{Finding, Operation, ProxyInfo, TopologyDocument};
+use crate::control::api::{Finding, LossNotice, Operation, ProxyInfo, TopologyDocument};
 use crate::control::health::NodeStatus;
 use crate::node::Flaw;
 use crate::topology::Algorithm;
@@ -20,6 +20,8 @@ struct Status {
     nodes: Vec<NodeStatus>,
     proxies: Vec<ProxyInfo>,
     operations: Vec<Operation>,
+    #[serde(default)]
+    losses: Vec<LossNotice>,
 }
 
 pub async fn show(client: &Client) -> Result<()> {
@@ -28,6 +30,8 @@ pub async fn show(client: &Client) -> Result<()> {
         tokio::try_join!(client.get("/topology"), get("/nodes"), get("/proxies"), get("/operations"))?;
     let rest = [("nodes", nodes), ("proxies", proxies), ("operations", operations)];
     status.extend(rest.map(|(name, answer)| (name.to_owned(), answer)));
+    // An older proxy lacks this route.
+    status.extend(get("/losses").await.ok().map(|losses| ("losses".to_owned(), losses)));
     client.show(status.into(), render)
 }
 
@@ -36,6 +40,7 @@ fn render(mut status: Status) -> String {
     let mut sections =
         vec![headline(&status), nodes(&status).to_string(), proxies(&status.proxies).to_string()];
     sections.extend(Some(flaws(&status.nodes)).filter(|flaws| !flaws.is_empty()));
+    sections.extend(status.losses.iter().map(loss));
     if !status.operations.is_empty() {
         sections.push(operations(&status.operations).to_string());
     }
@@ -97,6 +102,10 @@ fn flaws(nodes: &[NodeStatus]) -> String {
         })
     });
     lines.collect()
+}
+
+fn loss(LossNotice { shard, time, message, .. }: &LossNotice) -> String {
+    format!("DATA LOSS on shard {shard} at {time}: {message}. `keyway dismiss {shard}` removes this notice\n")
 }
 
 fn proxies(proxies: &[ProxyInfo]) -> Table<4> {

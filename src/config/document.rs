@@ -53,6 +53,17 @@ impl<'a> Source<'a> {
         Table { source: self, name: String::new(), offset: 0, entries: Some(entries) }.checked()
     }
 
+    /// The tables listed under `key`, whatever else the file holds. They are read as `[[name]]`.
+    pub fn tables(
+        &'a self,
+        entries: &'a DeTable<'a>,
+        key: &str,
+        name: &str,
+    ) -> Option<Result<Vec<Table<'a>>>> {
+        let field = Field { source: self, key: name.to_owned(), value: entries.get(key)? };
+        Some(field.items().iter().map(Field::table).collect())
+    }
+
     fn line(&self, offset: usize) -> usize {
         line_at(self.text.as_bytes(), offset)
     }

@@ -14,6 +14,7 @@ use super::text::read_text;
 use super::{access, seed, values};
 use crate::net::Listen;
 use crate::topology::CrossShard;
+use crate::topology::Pin;
 
 impl Config {
     /// Reads and checks the file, with the secrets and certificates that it names. Touches no network.
@@ -25,6 +26,14 @@ impl Config {
     pub fn parse(text: &str, path: &Path) -> Result<Config> {
         read(&Source { path, text, environment: &|name| std::env::var(name).ok() })
     }
+}
+
+/// The `[[pin]]` tables of `text`, read as in a config. `None` if it has no list of pins.
+pub fn read_pins(text: &str, path: &Path) -> Result<Option<Vec<Pin>>> {
+    let source = Source { path, text, environment: &|name| std::env::var(name).ok() };
+    let document = source.parse()?;
+    let tables = ["pin", "pins"].into_iter().find_map(|key| source.tables(document.get_ref(), key, "pin"));
+    tables.map(|tables| tables?.iter().map(seed::pin).collect()).transpose()
 }
 
 fn read(source: &Source) -> Result<Config> {

@@ -6,6 +6,7 @@
 mod access;
 mod backend;
 mod document;
+mod json;
 mod load;
 mod schema;
 mod seed;
@@ -17,6 +18,8 @@ pub mod twemproxy;
 mod values;
 
 pub use access::is_loopback;
-pub use seed::{MAX_WEIGHT, check_shard_name};
+pub use json::read_json;
+pub use load::read_pins;
+pub use seed::{MAX_WEIGHT, check_pins, check_shard_name};
 pub use settings::*;
-pub use text::{decode_text, line_at, paste_hint, read_text};
+pub use text::{decode_text, read_text};

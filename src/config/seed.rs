@@ -57,20 +57,36 @@ pub fn placement(table: &Table, warnings: &mut Vec<String>) -> Result<Placement>
     Ok(placement)
 }
 
+/// Holds pins from outside a config to the same rule.
+pub fn check_pins(pins: &[Pin]) -> Result<(), String> {
+    pins.iter().try_for_each(|pin| {
+        check_pin(pin).map_err(|(field, problem)| format!("`{field}` of the pin {:?}: {problem}", pin.name))
+    })
+}
+
+/// The one rule for a pin, wherever it is read. An error is the field and its problem.
+fn check_pin(pin: &Pin) -> Result<(), (&'static str, &'static str)> {
+    if pin.name.is_empty() {
+        Err(("name", "a pin needs a name, since the name places its keys"))
+    } else if pin.keys.as_ref().is_some_and(Vec::is_empty) {
+        Err(("keys", "an empty list matches no key; leave it out to match all"))
+    } else if pin.db.is_some_and(|db| u64::from(db) > MAX_DB) {
+        Err(("db", "no database has so large a number"))
+    } else {
+        Ok(())
+    }
+}
+
 pub fn pin(table: &Table) -> Result<Pin> {
-    let name = table.require("name")?;
     let pin = Pin {
-        name: name.text()?,
+        name: table.require("name")?.text()?,
         db: table.get("db", |field| field.number(0..=MAX_DB))?,
         keys: table.get("keys", globs)?,
         except: table.get("except", globs)?.unwrap_or_default(),
     };
-    if pin.name.is_empty() {
-        Err(name.error("a pin needs a name, since the name places its keys"))
-    } else if pin.keys.as_ref().is_some_and(Vec::is_empty) {
-        Err(table.require("keys")?.error("an empty list matches no key; remove the line to match all"))
-    } else {
-        Ok(pin)
+    match check_pin(&pin) {
+        Ok(()) => Ok(pin),
+        Err((key, problem)) => Err(table.require(key)?.error(problem)),
     }
 }
 

@@ -19,6 +19,9 @@ pub struct Event {
     /// It was logged as a warning.
     #[serde(default)]
     pub warning: bool,
+    /// The method, path and body of the admin request that it tells of.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request: Option<String>,
 }
 
 /// The latest events of this process.
@@ -27,13 +30,20 @@ pub struct Events(Mutex<VecDeque<Event>>);
 
 impl Events {
     pub fn info(&self, kind: &'static str, shard: Option<&str>, message: impl Into<String>) {
-        let message = self.keep(kind, shard, message.into(), false);
+        let message = self.keep(kind, shard, message.into(), false, None);
         tracing::info!(kind, shard, "{message}");
     }
 
     pub fn warn(&self, kind: &'static str, shard: Option<&str>, message: impl Into<String>) {
-        let message = self.keep(kind, shard, message.into(), true);
+        let message = self.keep(kind, shard, message.into(), true, None);
         tracing::warn!(kind, shard, "{message}");
+    }
+
+    /// Tells of an admin request in a sentence, and keeps the request itself for audits.
+    pub fn request(&self, kind: &'static str, message: String, request: String) {
+        let request = request.replace(char::is_control, " ");
+        let message = self.keep(kind, None, message, false, Some(request.clone()));
+        tracing::info!(kind, request, "{message}");
     }
 
     /// Oldest first.
@@ -49,7 +59,14 @@ impl Events {
         }
     }
 
-    fn keep(&self, kind: &str, shard: Option<&str>, message: String, warning: bool) -> String {
+    fn keep(
+        &self,
+        kind: &str,
+        shard: Option<&str>,
+        message: String,
+        warning: bool,
+        request: Option<String>,
+    ) -> String {
         // Messages quote keys and nodes' errors, which must not forge a line of the log.
         let message = message.replace(char::is_control, " ");
         let mut events = self.0.lock();
@@ -64,6 +81,7 @@ impl Events {
             shard: shard.map(str::to_owned),
             message: message.clone(),
             warning,
+            request,
         });
         message
     }

@@ -14,6 +14,7 @@ pub struct ControlMetrics {
     pub shard_up: IntGaugeVec,
     pub healthy_replicas: IntGaugeVec,
     pub failovers: IntCounterVec,
+    pub master_changes: IntCounter,
     pub slots: IntGaugeVec,
     pub migrated_keys: IntCounter,
     pub operations_running: IntGauge,
@@ -68,6 +69,10 @@ impl ControlMetrics {
                 "Replicas that are synced and following.",
             )?,
             failovers: add(registry, IntCounterVec::new(failovers, &["shard"]))?,
+            master_changes: counter(
+                "keyway_master_changes_total",
+                "Changes of master, of removed shards too.",
+            )?,
             slots: per_shard("keyway_slots", "Slots that the shard owns.")?,
             migrated_keys: counter("keyway_migrated_keys_total", "Keys copied to another shard.")?,
             operations_running: gauge("keyway_operations_running", "Operations under way.")?,

@@ -1,6 +1,7 @@
 //! What failover must remember across a crash or a change of leader.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU64;
 
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +15,9 @@ const LINEAGE_KEPT: usize = 16;
 pub struct FailoverState {
     #[serde(default)]
     pub shards: BTreeMap<ShardId, Standing>,
+    /// How often the shards that were removed had changed their master.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failovers_of_removed: Option<NonZeroU64>,
 }
 
 impl FailoverState {
@@ -26,11 +30,18 @@ impl FailoverState {
             holdings: BTreeMap::new(),
             silenced: BTreeMap::new(),
             slow_command: None,
+            loss: None,
             change: None,
             failovers: 0,
             sentinel_epoch: 0,
         };
         self.shards.get(&shard).unwrap_or(&BLANK)
+    }
+
+    /// How often any shard, present or removed, has changed its master.
+    pub fn failovers(&self) -> u64 {
+        let removed = self.failovers_of_removed.map_or(0, NonZeroU64::get);
+        removed + self.shards.values().map(|standing| standing.failovers).sum::<u64>()
     }
 
     /// Whether a witness is leaving that was not in `previous`.
@@ -62,6 +73,9 @@ pub struct Standing {
     pub silenced: BTreeMap<Address, Silenced>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub slow_command: Option<SlowCommand>,
+    /// Kept until an operator dismisses it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub loss: Option<Loss>,
     pub change: Option<Change>,
     /// How often the master has changed.
     pub failovers: u64,
@@ -165,6 +179,16 @@ pub struct SlowCommand {
     pub seen_ms: u64,
 }
 
+/// The shard went on with a master that had restarted, or was empty.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Loss {
+    pub node: Address,
+    /// How many keys it had then.
+    pub keys: u64,
+    /// In Unix time.
+    pub seen_ms: u64,
+}
+
 /// A change of master under way.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Change {
@@ -200,4 +224,16 @@ pub struct Request {
     pub to: Option<Address>,
     /// Accepts a successor that lacks writes.
     pub force: bool,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::FailoverState;
+
+    #[test]
+    fn a_loss_and_the_failovers_of_removed_shards_are_read_whole() {
+        let stored = include_str!("../../tests/fixtures/failover-1-loss.json");
+        let read: FailoverState = serde_json::from_str(stored).unwrap();
+        assert_eq!(serde_json::to_value(read).unwrap(), stored.parse::<serde_json::Value>().unwrap());
+    }
 }

@@ -59,6 +59,9 @@ pub struct Progress {
     pub slots_done: u64,
     pub slots_total: u64,
     pub seconds_left: Option<u64>,
+    /// What holds it up. A move that has ended keeps this while it cannot remove its copies.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub waiting_for: Option<String>,
 }
 
 /// How an operation ended.
@@ -98,7 +101,7 @@ impl Operation {
             Outcome::Cancelled => (OperationState::Cancelled, None, None),
         };
         self.finished = Some(now());
-        self.progress.seconds_left = None;
+        (self.progress.seconds_left, self.progress.waiting_for) = (None, None);
     }
 }
 

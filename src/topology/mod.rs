@@ -27,7 +27,7 @@ pub use slot_set::SlotSet;
 pub const MAX_SHARDS: usize = 512;
 
 /// Counts the changes to a topology.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Epoch(pub u64);
 
 impl Epoch {

@@ -151,7 +151,7 @@ fn scripts_crossings_events_and_a_move_carry_over() {
     let second = take_over(&site.keyway);
     site.keyway.wait_for_exit();
     assert_eq!(site.client().call(cmd!["EVALSHA", sha.text(), 1, "zero"]), "0");
-    assert!(events(&site.keyway, "admin")[0].contains("/unfreeze"));
+    assert!(events(&site.keyway, "admin")[0].contains("resume automatic changes"));
     let mut shard = json!({"name": "b", "master": spare.address(), "max_keys_per_second": 100});
     assert_eq!(site.keyway.post("/shards", shard.clone()).status, 409);
 

@@ -86,6 +86,42 @@ fn every_mistake_gets_its_status_and_an_error_in_json() {
 }
 
 #[test]
+fn a_bad_value_is_named_with_its_cause_in_plain_words() {
+    let site = Deployment::start(1, 0, "");
+    let shard = |field: &str, value: Value| {
+        let mut body = json!({"name": "d", "master": "127.0.0.1:1"});
+        body[field] = value;
+        site.keyway.post("/shards", body)
+    };
+    let import = |pointer: &str, value: Value| {
+        let mut export = site.keyway.get("/topology");
+        *export.pointer_mut(pointer).unwrap() = value;
+        site.keyway.put("/topology", export)
+    };
+    let nameless = "`name` of the pin \"\": a pin needs a name";
+    for (response, expected) in [
+        (shard("weight", json!(-1)), "`weight`: expected a whole number, 0 or more"),
+        (shard("weight", json!(1.5)), "`weight`: expected a whole number, 0 or more"),
+        (shard("weight", json!("2")), "`weight`: expected a whole number, 0 or more, without quotes"),
+        (shard("weight", json!(1_u64 << 40)), "`weight`: the number is too large"),
+        (shard("max_keys_per_second", json!(0)), "`max_keys_per_second`: expected a whole number, 1 or more"),
+        (shard("master", json!("cache")), "`master`: expected \"host:port\""),
+        (shard("replicas", json!(["a:1", "b:0"])), "`replicas[1]`: a port runs from 1 to 65535"),
+        (shard("replicas", json!("s3cret")), "`replicas`: expected a list in brackets"),
+        (site.keyway.post("/moves", json!({"slots": [7], "to": "a"})), "as in [0, 99]"),
+        (site.keyway.post("/moves", json!({"to": "a"})), "`slots` is missing"),
+        (site.keyway.delete("/shards/a?max_keys_per_second=x"), "`max_keys_per_second`: expected a whole"),
+        (site.keyway.post("/placement", json!({"pins": [{"name": ""}]})), nameless),
+        (import("/pins", json!([{"name": ""}])), nameless),
+        (import("/shards/0/weight", json!(9_000_000)), "`weight` of shard \"a\""),
+    ] {
+        let error = error_of(response, 400);
+        assert!(error.contains(expected) && !error.contains("column"), "{error}");
+    }
+    assert!(!site.keyway.log().contains("s3cret"));
+}
+
+#[test]
 fn changes_and_refusals_enter_the_events_but_dry_runs_and_secrets_do_not() {
     let site = Deployment::start(2, 0, "");
     site.keyway.post("/moves", json!({"slots": [[0, 9]], "to": "b", "dry_run": true})).ok();
@@ -96,11 +132,10 @@ fn changes_and_refusals_enter_the_events_but_dry_runs_and_secrets_do_not() {
     assert_eq!(site.keyway.post("/freeze", json!({})).ok(), json!({"frozen": true}));
     assert_eq!(
         events(&site.keyway, "admin"),
-        [
-            r#"POST /api/v1/moves from 127.0.0.1: {"slots":[[0,9]],"to":"b"}"#,
-            "POST /api/v1/freeze from 127.0.0.1"
-        ]
+        ["127.0.0.1 asked to move slots 0-9 to shard b", "127.0.0.1 asked to freeze automatic changes"]
     );
+    assert_eq!(site.keyway.get("/events?limit=1")[0]["request"], "POST /api/v1/freeze");
+    assert!(site.keyway.log().contains("POST /api/v1/moves {"));
 
     let url = "redis://:s3cret@127.0.0.1:1";
     error_of(site.keyway.post("/shards", json!({"name": "d", "master": url})), 400);

@@ -31,7 +31,7 @@ fn a_shard_is_planned_added_and_removed() {
     assert_eq!(json_of(&site.keyway, "shard remove c")["state"], "done");
     assert_eq!(site.client().call("DBSIZE"), 900);
     assert_eq!(cli(&site.keyway, "operations").success().lines().count(), 3);
-    assert!(cli(&site.keyway, "events").success().contains("DELETE /api/v1/shards/c"));
+    assert!(cli(&site.keyway, "events").success().contains("asked to remove the shard c"));
 }
 
 #[test]
@@ -43,6 +43,36 @@ fn slots_move_by_hand_and_by_weight() {
     assert!(cli(&site.keyway, "status").success().contains(" 12,288 "));
     cli(&site.keyway, "rebalance --by memory --dry-run").success();
     assert_fails(cli(&site.keyway, "move 0 --to z"), 1, "no shard \"z\"");
+}
+
+#[test]
+fn a_pins_file_is_read_by_the_rules_of_the_config_and_its_mistakes_are_named() {
+    let site = with_keys(1, 0);
+    let apply = |text: &str| {
+        fs::write(site.keyway.dir().join("pins"), text).unwrap();
+        cli(&site.keyway, &format!("placement --pins {}", site.keyway.dir().join("pins").display()))
+    };
+    assert_fails(
+        apply("[\n{\"name\": \"a\"},\n{\"name\" \"b\"}\n]"),
+        1,
+        "not valid JSON: expected `:` at line 3",
+    );
+    assert_fails(apply(r#"[{"name": "a", "db": "1"}]"#), 1, "`[0].db`: expected a whole number");
+    assert_fails(apply("[[pin]]\nname = 'a'\ndb = 'one'"), 1, "line 3: `pin.db`: expected a whole number");
+    assert_fails(apply("[[pin]]\nname = ''"), 1, "line 2: `pin.name`: a pin needs a name");
+    apply("[[pin]]\nname = 'a'\ndb = \"1\"\nkeys = 'q:*'").success();
+    assert_eq!(site.keyway.get("/topology")["pins"], json!([{"name": "a", "db": 1, "keys": ["q:*"]}]));
+}
+
+#[test]
+fn status_tells_of_lost_data_until_that_is_dismissed() {
+    let site = with_keys(1, 10);
+    site.shard("a").master.restart_empty();
+    wait_until("the loss is noted", || site.keyway.get("/losses")[0]["shard"] == "a");
+    site.keyway.restart();
+    assert!(cli(&site.keyway, "status").success().contains("whatever the shard held is lost"));
+    cli(&site.keyway, "dismiss a").success();
+    assert!(!cli(&site.keyway, "status").success().contains("lost"));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The routes under `/api/v1`, and the OpenAPI document that is generated from them.
 
 mod failover;
+mod losses;
 mod node_settings;
 mod observe;
 mod operations;
@@ -32,6 +33,7 @@ pub fn router() -> Router<Admin> {
         topology::routes(),
         observe::routes(),
         failover::routes(),
+        losses::routes(),
         reshard::routes(),
         operations::routes(),
         node_settings::routes(),

@@ -63,22 +63,33 @@ async fn events(
 pub struct HotKey {
     /// Its first 256 bytes. A byte that is not UTF-8 is written as `\xff`.
     pub key: String,
+    /// The length of the whole key, if it was cut.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub length: Option<usize>,
     pub db: u32,
     pub shard: String,
     /// An estimate from a sample, halved every 30 seconds.
     pub requests: u64,
 }
 
-/// The keys that this proxy's clients use most, busiest first; 20 by default.
+/// The keys that stand out in this proxy's traffic, busiest first; at most 20 by default.
 #[utoipa::path(get, path = "/hotkeys", tag = "observe", params(Limit), responses((status = OK, body = Vec<HotKey>)))]
 async fn hot_keys(State(admin): State<Admin>, Query(Limit { limit }): Query<Limit>) -> Json<Vec<HotKey>> {
     let view = admin.hub.view();
     let describe = |hot: crate::hub::HotKey| {
         let view = view.as_ref()?;
-        let shard = view.topology.shards.get(view.router.shard(hot.db, &hot.key))?.name.clone();
+        let shard = match hot.whole {
+            // A long key that may have moved is listed again once it is seen at its new place.
+            Some(whole) => {
+                view.topology.shard(whole.shard).filter(|_| whole.moved_at == view.topology.moved_at)
+            }
+            None => view.topology.shards.get(view.router.shard(hot.db, &hot.key)),
+        };
+        let (shard, length) = (shard?.name.clone(), hot.whole.map(|whole| whole.length));
         let key =
             hot.key.utf8_chunks().map(|text| format!("{}{}", text.valid(), text.invalid().escape_ascii()));
-        Some(HotKey { key: key.collect(), db: hot.db, shard, requests: hot.requests })
+        Some(HotKey { key: key.collect(), length, db: hot.db, shard, requests: hot.requests })
     };
-    Json(admin.hub.hot_keys.top(limit.unwrap_or(HOT_KEYS)).into_iter().filter_map(describe).collect())
+    let hot = admin.hub.hot_keys.standing_out().into_iter().filter_map(describe);
+    Json(hot.take(limit.unwrap_or(HOT_KEYS)).collect())
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::answers::{Frozen, Location, ProxyInfo};
 use super::failover::{self, ReplicaRequest, SwitchoverRequest};
+use super::losses::{self, LossNotice};
 use crate::control::advise::AdviceRequest;
 use crate::control::error::ControlError;
 use crate::control::failover::replicas;
@@ -190,6 +191,16 @@ impl Control {
                 self.parts.health.look(&record, shard, |snapshot| health::nodes(snapshot, failover))
             })
             .collect()
+    }
+
+    pub fn losses(&self) -> Vec<LossNotice> {
+        losses::list(&self.parts.records.latest())
+    }
+
+    /// Answers with the notices that remain.
+    pub async fn dismiss_loss(&self, shard: &str) -> Result<Vec<LossNotice>, ControlError> {
+        self.parts.state.commit(|record| losses::dismiss(record, shard)).await?;
+        Ok(self.losses())
     }
 
     /// Brings the series of the shards and nodes up to date.

@@ -70,5 +70,5 @@ pub async fn add_replica(
 }
 
 pub fn address(field: &str, text: &str) -> Result<Address, ControlError> {
-    text.parse().map_err(|why| ControlError::Malformed(format!("{field}: {why}")))
+    text.parse().map_err(|why| ControlError::Malformed(format!("`{field}`: {why}")))
 }

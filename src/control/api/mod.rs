@@ -3,6 +3,7 @@
 mod answers;
 mod facade;
 mod failover;
+mod losses;
 
 pub use super::nodes::check::{Finding, check_nodes};
 pub use super::state::backup::TopologyDocument;
@@ -10,3 +11,4 @@ pub use crate::store::{Operation, OperationId, OperationState, Progress};
 pub use answers::{Frozen, Location, ProxyInfo};
 pub use facade::Control;
 pub use failover::{ReplicaRequest, SwitchoverRequest};
+pub use losses::LossNotice;

@@ -231,7 +231,7 @@ impl Turn<'_> {
     fn store_successor(&self, (address, successor): Candidate) -> Step {
         let snapshot = &self.situation.snapshot;
         let mut update = Update::of(snapshot);
-        update.set_master(address, successor);
+        update.set_master(address, successor, self.situation.unix_time);
         // The old witnesses may be gone, so each new one must have every acknowledged write.
         let is_level = |report: &Report| !self.situation.is_replicated() || report.offset == successor.offset;
         update.mark_out_of_sync_unless(|replica| {

@@ -1,6 +1,7 @@
 //! Runs one [`Machine`] for each shard, and does its I/O.
 
 use std::collections::HashMap;
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -85,6 +86,9 @@ impl Supervisor {
 fn forget_removed_shards<E>(record: &mut Record) -> Result<(), E> {
     let Record { failover, topology, .. } = record;
     let removed: Vec<_> = failover.shards.extract_if(.., |&id, _| topology.shard(id).is_none()).collect();
+    let failovers = removed.iter().map(|(_, standing)| standing.failovers).sum::<u64>();
+    failover.failovers_of_removed =
+        NonZeroU64::new(failover.failovers_of_removed.map_or(0, NonZeroU64::get) + failovers);
     for (_, standing) in removed {
         let requested = standing.change.and_then(|change| change.request).map(|request| request.operation);
         for operation in standing.joining.into_values().chain(requested) {

@@ -83,7 +83,7 @@ pub fn accept_restart(situation: &Situation, report: &Report) -> Option<Update> 
         return None;
     }
     let mut update = Update::of(snapshot);
-    update.set_master(address, report);
+    update.set_master(address, report, situation.unix_time);
     update.mark_out_of_sync_unless(|_| false);
     let message = format!("{address} has restarted, and is served with the {} keys that it has", report.keys);
     (!election::is_emptied(snapshot, report)).then(|| update.noting(Note::warning("node", message)))
@@ -92,7 +92,7 @@ pub fn accept_restart(situation: &Situation, report: &Report) -> Option<Update> 
 fn adopt(situation: &Situation, address: &Address, report: &Report, why: &str) -> Update {
     let snapshot = &situation.snapshot;
     let mut update = Update::of(snapshot);
-    update.set_master(address, report);
+    update.set_master(address, report, situation.unix_time);
     update.mark_out_of_sync_unless(|replica| {
         snapshot.member(replica).is_some_and(|replica| replica.follows(report))
     });

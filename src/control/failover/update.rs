@@ -1,10 +1,12 @@
 //! One atomic change to what is stored about a shard.
 
+use std::time::Duration;
+
 use serde_json::json;
 
 use super::notes::Note;
 use crate::control::health::{Report, ShardSnapshot};
-use crate::store::failover::{Change, Stage, Standing, SyncState, Witness};
+use crate::store::failover::{Change, Loss, Stage, Standing, SyncState, Witness};
 use crate::store::migration::Custody;
 use crate::store::{Hold, OperationId, Outcome, Record};
 use crate::topology::{Address, Replica, Shard};
@@ -85,9 +87,16 @@ impl Update {
     }
 
     /// Records the process at `address` as the master, and the last master as a replica.
-    pub fn set_master(&mut self, address: &Address, report: &Report) {
+    pub fn set_master(&mut self, address: &Address, report: &Report, unix_time: Duration) {
         let is_other = self.shard.master_run_id.as_ref().is_some_and(|last| *last != report.run_id);
-        self.breaks_custody |= is_other && !self.is_heir(address, report);
+        let breaks_custody = is_other && !self.is_heir(address, report);
+        self.breaks_custody |= breaks_custody;
+        // A mere restart does not replace the notice of an earlier loss, which may have been worse.
+        let is_first_restart = *address == self.shard.master && self.standing.loss.is_none();
+        if breaks_custody && (report.keys == 0 || is_first_restart) {
+            let seen_ms = unix_time.as_millis() as u64;
+            self.standing.loss = Some(Loss { node: address.clone(), keys: report.keys, seen_ms });
+        }
         self.shard.master_run_id = Some(report.run_id.clone());
         self.standing.continue_as(&report.replid);
         if report.keys == 0 {

@@ -88,6 +88,8 @@ pub fn nodes(snapshot: &ShardSnapshot, failover: &Failover) -> Vec<NodeStatus> {
 /// Brings the series of the shards and nodes up to date, for a scrape.
 pub fn measure(hub: &Hub, records: &Records, health: &Health) {
     let (record, settings) = (records.latest(), hub.settings());
+    let changes = &hub.metrics.control.master_changes;
+    changes.inc_by(record.failover.failovers().saturating_sub(changes.get()));
     let Some(view) = hub.view() else { return };
     for (viewed, view) in view.topology.shards.iter().zip(&view.shards) {
         let Some(shard) = record.topology.shard(viewed.id) else { continue };

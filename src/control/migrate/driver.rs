@@ -12,7 +12,7 @@ use super::attempt::{Attempt, longest_hold, overran_hold};
 use super::check::{keys, newcomer, targets};
 use super::diff::{Ends, KeyMove, LayoutDiff};
 use super::machine::change::Change;
-use super::machine::steps::{Batch, Machine, Output, Step, Task};
+use super::machine::steps::{Batch, Machine, Output, Step, Task, is_cancelled};
 use super::meter::Meter;
 use super::sweep;
 use crate::control::bulk;
@@ -27,7 +27,7 @@ use crate::control::nodes::NodeDialer;
 use crate::control::state::{Operations, Records, State};
 use crate::hub::Hub;
 use crate::store::migration::{Migration, Stage};
-use crate::store::{OperationId, OperationState, Record};
+use crate::store::{OperationId, OperationState, Progress, Record};
 use crate::topology::{ShardId, SlotSet};
 
 const BACKOFF: Duration = Duration::from_millis(200);
@@ -111,6 +111,9 @@ impl Driver {
                 }
                 fault => fault,
             });
+            if !matches!(machine.step(), Step::Commit(_) | Step::Run(Task::Backoff)) {
+                self.report_obstacle(result.as_ref().err());
+            }
             if let Err(fault) = &result {
                 self.attempt = None;
                 self.note(fault);
@@ -210,6 +213,15 @@ impl Driver {
 
     fn take_attempt(&mut self) -> Result<Attempt, Fault> {
         self.attempt.take().ok_or_else(|| Fault::Transient("the copy was interrupted".to_owned()))
+    }
+
+    /// Shows with the operation why its last task failed, until one succeeds.
+    fn report_obstacle(&self, fault: Option<&Fault>) {
+        let record = self.migrator.records.latest();
+        // A cancel ends the task under way with a fault, and is no obstacle.
+        let fault = fault.filter(|_| !is_cancelled(&record));
+        let report = |progress: &mut Progress| progress.waiting_for = fault.map(Fault::to_string);
+        self.migrator.operations.report(self.operation, report);
     }
 
     /// Reports a fault once, however often it is met.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::config::check_shard_name;
+use crate::config::{MAX_WEIGHT, check_pins, check_shard_name};
 use crate::store::Record;
 use crate::topology::{
     Address, Epoch, Layout, Pin, Placement, Replica, Shard, ShardId, Share, SlotSet, Topology, Transition,
@@ -126,10 +126,18 @@ impl TopologyDocument {
         if self.epoch >= Epoch(1 << 48) {
             return Err(format!("the epoch {} is out of range", self.epoch));
         }
+        check_pins(&self.pins)?;
+        check_pins(self.transition.as_ref().map_or(&[], |transition| &transition.pins))?;
         let mut next_shard_id = present.map_or(ShardId(0), |present| present.next_shard_id);
         let (mut shards, mut shares) = (Vec::new(), Vec::new());
         for document in &self.shards {
             check_shard_name(&document.name)?;
+            if u64::from(document.weight) > MAX_WEIGHT {
+                return Err(format!(
+                    "`weight` of shard {:?}: a weight runs from 0 to {MAX_WEIGHT}",
+                    document.name
+                ));
+            }
             let known = present.and_then(|present| present.shard_named(&document.name));
             let id = known.map_or(next_shard_id, |known| known.id);
             next_shard_id.0 += u32::from(known.is_none());

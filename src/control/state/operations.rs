@@ -27,8 +27,15 @@ impl Operations {
 
     /// Oldest first, with the latest progress.
     pub fn list(&self) -> Vec<Operation> {
-        let mut operations = self.records.latest().operations.clone();
+        let record = self.records.latest();
+        let mut operations = record.operations.clone();
         self.add_progress(&mut operations);
+        if let Some(migration) = &record.migration
+            && let Some(ended) =
+                operations.iter_mut().find(|it| it.id == migration.operation && !it.is_running())
+        {
+            ended.progress.waiting_for = Some(migration.why_it_lingers());
+        }
         operations
     }
 

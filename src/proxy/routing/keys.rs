@@ -19,7 +19,7 @@ impl Routing {
         }
         match self.until_sample.checked_sub(1) {
             Some(left) => self.until_sample = left,
-            None => self.sample(db, key),
+            None => self.sample(db, key, shard),
         }
         Ok(shard)
     }
@@ -120,9 +120,10 @@ impl Routing {
     }
 
     #[cold]
-    fn sample(&mut self, db: u32, key: &[u8]) {
+    fn sample(&mut self, db: u32, key: &[u8], shard: usize) {
         // At random, since a fixed stride could fall in step with an application's loop.
         self.until_sample = fastrand::u32(..2 * HotKeys::SAMPLE - 1);
-        self.hub.hot_keys.record(db, key);
+        let topology = &self.view.topology;
+        self.hub.hot_keys.record(db, key, topology.shards[shard].id, topology.moved_at);
     }
 }

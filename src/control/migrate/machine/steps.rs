@@ -258,7 +258,7 @@ fn diff(record: &Record) -> Option<(LayoutDiff, &SlotSet)> {
 }
 
 /// Whether a cancel was asked for and can still make a difference.
-fn is_cancelled(record: &Record) -> bool {
+pub fn is_cancelled(record: &Record) -> bool {
     record.migration.as_ref().is_some_and(|migration| {
         !matches!(migration.stage, Stage::Closing(_))
             && record.operation(migration.operation).is_none_or(|operation| operation.cancelling)

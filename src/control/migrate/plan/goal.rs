@@ -30,7 +30,8 @@ impl Goal {
 
 pub fn add_shard(topology: &Topology, request: &AddShard) -> Result<Goal, ControlError> {
     let AddShard { name, master, replicas, .. } = request;
-    config::check_shard_name(name).map_err(|problem| ControlError::Malformed(problem.to_owned()))?;
+    config::check_shard_name(name)
+        .map_err(|problem| ControlError::Malformed(format!("`name`: {problem}")))?;
     let weight = checked_weight(request.weight.unwrap_or(1))?;
     let ring_name = request.ring_name.clone().unwrap_or_else(|| name.clone());
     if topology.shard_named(name).is_some() {
@@ -170,18 +171,7 @@ pub fn require_slots(layout: &Layout, what: &str) -> Result<(), ControlError> {
 }
 
 fn check_pins(pins: &[Pin]) -> Result<(), ControlError> {
-    for pin in pins {
-        if pin.name.is_empty() {
-            return Err(ControlError::Malformed("a pin needs a name".to_owned()));
-        }
-        if pin.keys.as_ref().is_some_and(Vec::is_empty) {
-            let name = &pin.name;
-            return Err(ControlError::Malformed(format!(
-                "pin {name:?} matches nothing; leave `keys` out for all keys"
-            )));
-        }
-    }
-    Ok(())
+    config::check_pins(pins).map_err(ControlError::Malformed)
 }
 
 fn require_weight(layout: &Layout) -> Result<(), ControlError> {
@@ -195,7 +185,7 @@ fn checked_weight(weight: u32) -> Result<u32, ControlError> {
     if u64::from(weight) <= config::MAX_WEIGHT {
         return Ok(weight);
     }
-    Err(ControlError::Malformed(format!("a weight runs from 0 to {}", config::MAX_WEIGHT)))
+    Err(ControlError::Malformed(format!("`weight`: a weight runs from 0 to {}", config::MAX_WEIGHT)))
 }
 
 /// Where the shard's share is in the present layout.
