@@ -96,7 +96,7 @@ pub async fn forward(
 ) -> Result<Response<Incoming>, HttpError> {
     let prepare = || {
         let mut request = Request::builder().method(&parts.method).uri(&parts.uri);
-        for name in [header::AUTHORIZATION, header::CONTENT_TYPE] {
+        for name in [header::AUTHORIZATION, header::CONTENT_TYPE, header::UPGRADE] {
             if let Some(value) = parts.headers.get(&name) {
                 request = request.header(name, value);
             }
@@ -106,7 +106,7 @@ pub async fn forward(
     };
     let (request, http) =
         prepare().map_err(|error| HttpError::Connect(std::io::Error::other(format!("{error:#}"))))?;
-    if parts.method.is_safe() {
+    if parts.method.is_safe() && !parts.headers.contains_key(header::UPGRADE) {
         http.query(leader, request).await
     } else {
         http.change(leader, request).await

@@ -14,6 +14,7 @@ mod routes;
 mod sentences;
 mod server;
 mod state;
+mod upgrade;
 
 use std::io;
 use std::net::TcpListener;

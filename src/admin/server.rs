@@ -13,7 +13,6 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
@@ -21,7 +20,9 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::upgrade::NextOwner;
 use crate::hub::Hub;
+use crate::net::Stream;
 
 const MAX_CONNECTIONS: usize = 256;
 /// Room for a browser's cookies, which it sends to every port of a host.
@@ -103,9 +104,11 @@ impl Acceptor {
         Ok(())
     }
 
-    async fn serve(self, mut stream: impl AsyncRead + AsyncWrite + Unpin, peer: SocketAddr) {
+    async fn serve(self, mut stream: impl Stream + 'static, peer: SocketAddr) {
         let router = TowerToHyperService::new(self.router);
-        let service = service_fn(move |mut request: hyper::Request<_>| {
+        let next_owner = NextOwner::default();
+        let service = service_fn(|mut request: hyper::Request<_>| {
+            request.extensions_mut().insert(next_owner.clone());
             request.extensions_mut().insert(ConnectInfo(peer));
             router.call(request)
         });
@@ -125,6 +128,9 @@ impl Acceptor {
                     return;
                 }
             }
+        }
+        if let Some(receiver) = next_owner.take() {
+            return receiver(Box::new(stream));
         }
         let _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
     }

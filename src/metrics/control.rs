@@ -19,6 +19,7 @@ pub struct ControlMetrics {
     pub migrated_keys: IntCounter,
     pub operations_running: IntGauge,
     pub operations_failed: IntCounter,
+    pub last_backup: IntGauge,
     pub epoch: IntGauge,
     pub frozen: IntGauge,
     pub leader: IntGauge,
@@ -79,6 +80,10 @@ impl ControlMetrics {
             operations_failed: counter(
                 "keyway_operations_failed_total",
                 "Operations that ended in an error.",
+            )?,
+            last_backup: gauge(
+                "keyway_last_backup_timestamp_seconds",
+                "The moment of the last whole backup; 0 for none.",
             )?,
             epoch: gauge("keyway_topology_epoch", "The epoch of the topology in force.")?,
             frozen: gauge("keyway_frozen", "1 while automatic changes are stopped.")?,

@@ -43,7 +43,7 @@ impl NodeError {
     }
 }
 
-trait Stream: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Stream for T {}
 
 /// Requests are queued, flushed and answered in order.
@@ -102,6 +102,12 @@ impl Connection {
         .await?;
         let (output, input, scanner) = Default::default();
         Ok(Connection { stream, peer, is_tls: dialer.tls.is_some(), timeout, output, input, scanner })
+    }
+
+    /// Uses a stream that is open already, and has no address of its own.
+    pub fn over(stream: Box<dyn Stream>, timeout: Duration) -> Connection {
+        let (peer, (output, input, scanner)) = (([0; 4], 0).into(), Default::default());
+        Connection { stream, peer, is_tls: false, timeout, output, input, scanner }
     }
 
     /// Logs in, names the link, and reads what the node is.

@@ -9,7 +9,7 @@ mod refusal;
 mod secret;
 mod tls;
 
-pub use connection::{Connection, NodeError, resolve};
+pub use connection::{Connection, NodeError, Stream, resolve};
 pub use handshake::{Dialer, Fence, Handshake};
 pub use listen::{Listen, Listener};
 pub use mode::Mode;
@@ -21,6 +21,7 @@ use std::io;
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite};
 
 /// Sends at once, and notices within a minute or two a peer that vanished without a reset.
 pub fn tune(socket: SockRef) -> io::Result<()> {
@@ -47,4 +48,13 @@ pub fn watch_closely(socket: SockRef) -> io::Result<()> {
     #[cfg(target_os = "linux")]
     socket.set_tcp_user_timeout(Some(Duration::from_secs(7)))?;
     socket.set_tcp_keepalive(&keepalive.with_retries(4))
+}
+
+/// Passes bytes both ways until both ends have closed, or one fails.
+pub async fn splice(
+    one: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    other: &mut (impl AsyncRead + AsyncWrite + Unpin),
+) -> io::Result<()> {
+    const BUFFER: usize = 64 << 10;
+    tokio::io::copy_bidirectional_with_sizes(one, other, BUFFER, BUFFER).await.map(drop)
 }

@@ -15,4 +15,4 @@ pub use etcd::{Change, Etcd, Lease};
 pub use file::StateFile;
 pub use member::{Member, Verdict, Vote};
 pub use operation::{Operation, OperationId, OperationState, Outcome, Progress};
-pub use record::{Hold, Holds, Record};
+pub use record::{Hold, HoldOfAll, Holds, Record};

@@ -33,10 +33,16 @@ pub struct Record {
     /// What clients have set with `CONFIG SET`, for the nodes that join or restart.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub node_settings: SettingsByName,
+    /// The moment of the last whole backup, in seconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_backup: Option<u64>,
+    /// The checksum of the files of a restore that found no key in its way, and has not ended well.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unfinished_restore: Option<String>,
 }
 
-/// The gates that control has closed. Failover and migration each have their own, so that neither
-/// opens the other's.
+/// The gates that control has closed. Failover, migration and backup each have their own, so that
+/// none opens another's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Holds {
     /// Shards that are changing master. This wins over `flipping`.
@@ -45,6 +51,18 @@ pub struct Holds {
     pub flipping: Vec<ShardId>,
     /// Under the transition's next layout.
     pub slots: SlotSet,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub all: Option<HoldOfAll>,
+}
+
+/// Every shard is [`Hold::Held`], for the moment of a backup. It ends with its operation at the latest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HoldOfAll {
+    pub operation: OperationId,
+    /// Tells one hold of an operation from its next.
+    pub after_version: u64,
+    /// Each proxy ends it by itself after this long, since the leader or the store may be gone.
+    pub millis: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,7 +77,9 @@ pub enum Hold {
 impl Holds {
     /// Whether a planned change is in its brief, last step. A shard that is down can stay so for long.
     pub fn is_changing_over(&self) -> bool {
-        !self.flipping.is_empty() || self.shards.values().any(|&hold| hold == Hold::Held)
+        self.all.is_some()
+            || !self.flipping.is_empty()
+            || self.shards.values().any(|&hold| hold == Hold::Held)
     }
 }
 
@@ -77,6 +97,8 @@ impl Record {
             migration: None,
             reclaimed: BTreeMap::new(),
             node_settings: BTreeMap::new(),
+            last_backup: None,
+            unfinished_restore: None,
         }
     }
 
@@ -110,6 +132,7 @@ impl Record {
         (self.topology.epoch != previous.topology.epoch || ends_survey)
             && topology == previous.topology
             && (holds.flipping.is_empty() || (&holds.flipping, &holds.slots) == (&old.flipping, &old.slots))
+            && (holds.all.is_none() || holds.all == old.all)
             && holds.shards.keys().all(|id| old.shards.contains_key(id))
             && (self.frozen, &self.reclaimed, stage(self))
                 == (previous.frozen, &previous.reclaimed, stage(previous))
@@ -140,6 +163,7 @@ impl Record {
         if let Some(operation) = self.operation_mut(id).filter(|operation| operation.is_running()) {
             operation.finish(outcome);
         }
+        self.holds.all.take_if(|hold| hold.operation == id);
     }
 
     fn forget_old_operations(&mut self) {

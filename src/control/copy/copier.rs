@@ -21,7 +21,7 @@ use crate::resp::{self, Value};
 use crate::topology::ShardId;
 
 /// `DUMP` and `RESTORE` take up to 35 ms for each MiB, during which their node serves nobody.
-pub(super) const LARGE: u64 = 256 * 1024;
+pub const LARGE: u64 = 256 * 1024;
 /// The most that one round trip takes, by `MEMORY USAGE`.
 const LOAD: u64 = 512 * 1024;
 

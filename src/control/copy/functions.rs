@@ -14,20 +14,24 @@ pub async fn copy(source: &mut Link, target: &mut Link, replace: bool) -> Result
     let (wanted, present) = tokio::try_join!(libraries(source), libraries(target))?;
     for (name, code) in wanted {
         if present.get(&name).is_none_or(|present| replace && *present != code) {
-            match target.call(&[b"FUNCTION", b"LOAD", b"REPLACE", &code]).await {
-                Err(Fault::Fatal(reason)) => {
-                    let what = format!("cannot load the function library {} ({reason})", quote(&name));
-                    return Err(Fault::Fatal(about(target.shard(), &what)));
-                }
-                loaded => loaded?,
-            };
+            load(target, &name, &code).await?;
         }
     }
     Ok(())
 }
 
+pub async fn load(target: &mut Link, name: &[u8], code: &[u8]) -> Result<(), Fault> {
+    match target.call(&[b"FUNCTION", b"LOAD", b"REPLACE", code]).await {
+        Err(Fault::Fatal(reason)) => {
+            let what = format!("cannot load the function library {} ({reason})", quote(name));
+            Err(Fault::Fatal(about(target.shard(), &what)))
+        }
+        loaded => loaded.map(drop),
+    }
+}
+
 /// The code of each library, by name; none on a node that withholds `FUNCTION`.
-async fn libraries(link: &mut Link) -> Result<BTreeMap<Bytes, Bytes>, Fault> {
+pub async fn libraries(link: &mut Link) -> Result<BTreeMap<Bytes, Bytes>, Fault> {
     link.queue(&[b"FUNCTION", b"LIST", b"WITHCODE"]);
     let reply = link.exchange().await?.pop().unwrap_or_default();
     if is_forbidden(&reply) {

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use bytesize::ByteSize;
+use futures_util::future::BoxFuture;
 
 use super::fault::{Fault, printable, quote};
 use crate::control::nodes::NodeDialer;
@@ -15,7 +16,7 @@ use crate::hub::Hub;
 use crate::net::{Connection, NodeError};
 use crate::node::Version;
 use crate::resp::{self, Info, Protocol, Value, write};
-use crate::topology::{Shard, ShardId, Topology};
+use crate::topology::{Address, Shard, ShardId, Topology};
 
 /// In the names of links that write. Every attempt first kills those of earlier ones.
 pub const WRITING: &str = "migrate";
@@ -28,6 +29,11 @@ const MAX_IDLE: Duration = Duration::from_secs(4);
 /// No node can be set to refuse an argument of this size.
 const ALWAYS_ACCEPTED: usize = 1_000_000;
 
+/// Stands for the temporary server of a backup or a restore, where a shard is asked for.
+pub const TEMPORARY: ShardId = ShardId(u32::MAX);
+
+pub type Dial = Box<dyn Fn() -> BoxFuture<'static, Result<Connection, Fault>> + Send + Sync>;
+
 /// The masters as they were at one moment. A link to any other process is refused.
 #[derive(Clone)]
 pub struct Masters {
@@ -35,12 +41,27 @@ pub struct Masters {
     pub dialer: NodeDialer,
     pub topology: Arc<Topology>,
     purpose: &'static str,
+    temporary: Option<Arc<(Shard, Dial)>>,
 }
 
 impl Masters {
     /// For links that only read.
     pub fn new(hub: &Arc<Hub>, dialer: &NodeDialer, topology: Topology) -> Masters {
-        Masters { hub: hub.clone(), dialer: dialer.clone(), topology: Arc::new(topology), purpose: READING }
+        let (hub, dialer, topology) = (hub.clone(), dialer.clone(), Arc::new(topology));
+        Masters { hub, dialer, topology, purpose: READING, temporary: None }
+    }
+
+    /// Adds the server that `dial` reaches as [`TEMPORARY`]. It has the keys of `file`.
+    pub fn with_temporary(&self, file: &str, dial: Dial) -> Masters {
+        let shard = Shard {
+            id: TEMPORARY,
+            name: file.to_owned(),
+            master: Address { host: "temporary-server".to_owned(), port: 0 },
+            master_run_id: None,
+            master_since: self.topology.epoch,
+            replicas: Vec::new(),
+        };
+        Masters { temporary: Some(Arc::new((shard, dial))), ..self.clone() }
     }
 
     pub fn writing(&self) -> Masters {
@@ -48,7 +69,10 @@ impl Masters {
     }
 
     pub fn shard(&self, id: ShardId) -> Result<&Shard, Fault> {
-        self.topology.shard(id).ok_or_else(|| Fault::Transient("the list of shards has changed".to_owned()))
+        let temporary = self.temporary.as_deref().filter(|_| id == TEMPORARY).map(|(shard, _)| shard);
+        temporary
+            .or(self.topology.shard(id))
+            .ok_or_else(|| Fault::Transient("the list of shards has changed".to_owned()))
     }
 
     pub async fn link(&self, id: ShardId) -> Result<Link, Fault> {
@@ -80,6 +104,11 @@ impl Masters {
         shard: &Shard,
         protocol: Protocol,
     ) -> Result<(Connection, Version), Fault> {
+        if let Some((_, dial)) = self.temporary.as_deref().filter(|_| shard.id == TEMPORARY) {
+            let mut connection = dial().await?;
+            let info = connection.call(&["INFO", "server"]).await.map_err(|error| lost(shard, error))?;
+            return Ok((connection, Version::read(&Info::parse(&info))));
+        }
         let opening = self.dialer.connect(&shard.master, self.purpose, protocol);
         let (mut connection, handshake) = opening.await.map_err(|error| lost(shard, error))?;
         if handshake.expect_process(shard.master_run_id.as_deref()).is_err() {
@@ -322,12 +351,24 @@ impl Link {
     }
 }
 
+/// `shard "a"`
+pub fn title(shard: &Shard) -> String {
+    match shard.id {
+        TEMPORARY => format!("the temporary server for {}", shard.name),
+        _ => format!("shard {:?}", shard.name),
+    }
+}
+
+fn node(shard: &Shard) -> String {
+    if shard.id == TEMPORARY { title(shard) } else { format!("{}: {}", title(shard), shard.master) }
+}
+
 pub fn about(shard: &Shard, what: &str) -> String {
-    format!("shard {:?}: {} {what}", shard.name, shard.master)
+    format!("{} {what}", node(shard))
 }
 
 fn lost(shard: &Shard, error: NodeError) -> Fault {
-    Fault::Transient(format!("shard {:?}: {}: {error}", shard.name, shard.master))
+    Fault::Transient(format!("{}: {error}", node(shard)))
 }
 
 /// Sorts the error of a request by whether a retry may succeed.

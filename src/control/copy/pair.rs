@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::deadlines::Deadlines;
 use super::expiry::{self, Expiry, now};
 use super::fault::{Fault, quote};
-use super::link::Link;
+use super::link::{Link, title};
 use super::relations::Index;
 use crate::resp;
 
@@ -70,12 +70,12 @@ impl Pair<'_> {
 
     pub fn cannot_represent(&self, key: &[u8], reason: &str) -> Fault {
         Fault::Fatal(format!(
-            "shard {:?} cannot hold the key {} of database {}, as {reason}; \
-             give it the same server as shard {:?}, or delete the key",
-            self.target.shard().name,
+            "{} cannot hold the key {} of database {}, as {reason}; \
+             give it the same server as {}, or delete the key",
+            title(self.target.shard()),
             quote(key),
             self.source.db(),
-            self.source.shard().name,
+            title(self.source.shard()),
         ))
     }
 

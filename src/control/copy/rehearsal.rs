@@ -22,15 +22,21 @@ pub struct Rehearsal {
     loads: HashMap<String, bool>,
     /// How many more bytes of collections may be read.
     budget: usize,
+    max_dump: u64,
 }
 
 impl Default for Rehearsal {
     fn default() -> Rehearsal {
-        Rehearsal { loads: HashMap::new(), budget: 64 << 20 }
+        Rehearsal { loads: HashMap::new(), budget: 64 << 20, max_dump: MAX_DUMP }
     }
 }
 
 impl Rehearsal {
+    /// Leaves nothing out, for a source that no client waits for.
+    pub fn exhaustive() -> Rehearsal {
+        Rehearsal { loads: HashMap::new(), budget: usize::MAX, max_dump: u64::MAX }
+    }
+
     /// `keys` must have their sizes and types.
     pub async fn run(&mut self, pair: &mut Pair<'_>, keys: &[SampledKey]) -> Result<(), Fault> {
         let kinds: Vec<_> =
@@ -76,7 +82,8 @@ impl Rehearsal {
     ) -> Result<bool, Fault> {
         let known = self.loads.get(kind).copied();
         let travels_whole = kind != "stream" && Kind::named(kind).is_none();
-        if size > MAX_DUMP || (known.is_some() && (pair.target.accepts(size as usize) || !travels_whole)) {
+        if size > self.max_dump || (known.is_some() && (pair.target.accepts(size as usize) || !travels_whole))
+        {
             return Ok(known.unwrap_or(true));
         }
         pair.source.queue(&[b"DUMP", key]);

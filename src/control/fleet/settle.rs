@@ -122,7 +122,7 @@ impl Settler {
     }
 
     async fn fence_master(&self, record: &Record, shard: &Shard, insist: bool) -> Result<(), ControlError> {
-        let hold = record.holds.shards.get(&shard.id);
+        let hold = record.holds.shards.get(&shard.id).or(record.holds.all.and(Some(&Hold::Held)));
         let Some(version) = self.sweeps.owed(&shard.master).filter(|_| hold != Some(&Hold::Down)) else {
             return Ok(());
         };

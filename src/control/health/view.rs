@@ -1,6 +1,7 @@
 //! Derives the workers' view from the record and from what this proxy sees of the nodes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -8,7 +9,7 @@ use super::board::Health;
 use crate::control::state::{Records, Roster};
 use crate::hub::{Gate, Hub, NodeFacts, Serial, ShardView, View};
 use crate::metrics::ControlMetrics;
-use crate::store::{Hold, Holds, Record};
+use crate::store::{Hold, HoldOfAll, Holds, Record};
 use crate::topology::{Router, Shard};
 
 pub struct Publisher {
@@ -18,11 +19,31 @@ pub struct Publisher {
     health: Health,
     facts: Mutex<Arc<NodeFacts>>,
     serial: Mutex<Serial>,
+    /// The last hold that outlasted its time.
+    overdue: Mutex<Option<HoldOfAll>>,
 }
 
 impl Publisher {
     pub fn new(hub: Arc<Hub>, records: Records, roster: Roster, health: Health) -> Publisher {
-        Publisher { hub, records, roster, health, facts: Mutex::default(), serial: Mutex::default() }
+        let (facts, serial, overdue) = Default::default();
+        Publisher { hub, records, roster, health, facts, serial, overdue }
+    }
+
+    /// Runs on every proxy: opens the gates when a hold of all shards has had its time.
+    pub async fn end_overdue_holds(self: Arc<Self>) {
+        let mut records = self.records.subscribe();
+        loop {
+            let hold = records.borrow_and_update().holds.all;
+            let open = hold.filter(|_| hold != *self.overdue.lock());
+            let limit = Duration::from_millis(open.map_or(0, |hold| hold.millis));
+            tokio::select! {
+                _ = records.wait_for(|record| record.holds.all != hold) => {}
+                () = tokio::time::sleep(limit), if open.is_some() => {
+                    *self.overdue.lock() = hold;
+                    self.publish();
+                }
+            }
+        }
     }
 
     /// Takes effect with the next [`Publisher::publish`].
@@ -42,12 +63,16 @@ impl Publisher {
         let mut serial = self.serial.lock();
         let (last, facts) = (hub.view(), self.facts.lock().clone());
         let config = &hub.settings().config;
+        let holds_all = record.holds.all.is_some() && record.holds.all != *self.overdue.lock();
         let shards: Vec<_> = record
             .topology
             .shards
             .iter()
-            .map(|shard| held(shard, &record.holds, health.shard_view(record, shard, config, cut_off)))
+            .map(|shard| {
+                held(shard, &record.holds, holds_all, health.shard_view(record, shard, config, cut_off))
+            })
             .collect();
+        hub.metrics.control.last_backup.set(record.last_backup.unwrap_or(0) as i64);
         hub.metrics.control.frozen.set(record.frozen.into());
         hub.metrics.control.operations_running.set(record.running().count() as i64);
         // The topology and the holds change only with the epoch.
@@ -65,10 +90,11 @@ impl Publisher {
 }
 
 /// Closes the gate as far as the record's holds say, if the nodes' health has left it further open.
-fn held(shard: &Shard, holds: &Holds, view: ShardView) -> ShardView {
+fn held(shard: &Shard, holds: &Holds, holds_all: bool, view: ShardView) -> ShardView {
     let gate = match (holds.shards.get(&shard.id), view.gate) {
         (Some(Hold::Down), _) | (_, Gate::Down) => Gate::Down,
         (Some(Hold::Held), _) | (_, Gate::Held) => Gate::Held,
+        _ if holds_all => Gate::Held,
         _ if holds.flipping.contains(&shard.id) => Gate::Flipping,
         _ => Gate::Open,
     };

@@ -78,6 +78,7 @@ impl Process {
     async fn launch(&self, reclaimed: Reclaimed) -> anyhow::Result<()> {
         let Parts { hub, records, roster, state, health, publisher, dialer, settler, .. } = &self.parts;
         self.spawn(settler.clone().acknowledge());
+        self.spawn(publisher.clone().end_overdue_holds());
         if let Home::Fleet(membership) = &self.home {
             let (membership, standing) = (membership.clone(), self.standing.subscribe());
             self.spawn(async move { membership.run(standing).await });
