@@ -255,12 +255,13 @@ pub enum Remote {
   keyway rebalance --by memory")]
     Rebalance(Rebalance),
 
-    /// Show or change the algorithm, the hash tag and the pins
+    /// Show or change the algorithm, the hash tag, the pins and cross_shard
     #[command(after_help = "Examples:
   keyway placement > pins.toml           show them
   keyway placement --pins pins.toml      replace the pins with those in the file
   keyway placement --dry-run             compare the algorithms on your keys
-  keyway placement slots --dry-run       see what a conversion would move")]
+  keyway placement slots --dry-run       see what a conversion would move
+  keyway placement --cross-shard atomic  serve requests across shards")]
     Placement(Placement),
 
     /// List the running and the latest operations

@@ -262,12 +262,20 @@ pub struct Placement {
     /// Remove all pins
     #[arg(long, conflicts_with = "pins")]
     no_pins: bool,
+    /// Serve requests whose keys lie on several shards, or refuse them with CROSSSLOT
+    #[arg(long, value_name = "MODE", value_parser = ["atomic", "refuse"])]
+    #[arg(conflicts_with_all = ["algorithm", "algorithm_option", "hash", "hash_tag", "pins", "no_pins"])]
+    cross_shard: Option<String>,
     #[command(flatten)]
     moving: Moving,
 }
 
 impl Placement {
     pub async fn run(self, client: &Client) -> Result<()> {
+        if let Some(mode) = &self.cross_shard {
+            let body = json!({"cross_shard": mode});
+            return self.moving.run(client, Method::POST, "/placement/cross-shard", body).await;
+        }
         let pins = match &self.pins {
             Some(file) => Some(pins::read(&input::read(file)?, file)?),
             None => self.no_pins.then(Vec::new),
@@ -287,9 +295,12 @@ impl Placement {
     }
 }
 
-fn show_placement(client: &Client, TopologyDocument { placement, pins, .. }: TopologyDocument) -> Result<()> {
+fn show_placement(client: &Client, topology: TopologyDocument) -> Result<()> {
+    let TopologyDocument { placement, pins, .. } = topology;
+    let mode = topology.cross_shard.unwrap_or_default();
     if client.prints_json {
-        return output::print_json(&json!({"placement": placement, "pins": pins}));
+        return output::print_json(&json!({"placement": placement, "cross_shard": mode, "pins": pins}));
     }
-    output::print(format!("[placement]\n{}{}", toml::to_string(&placement)?, pins::write(&pins)))
+    let placement = toml::to_string(&placement)?;
+    output::print(format!("[placement]\n{placement}cross_shard = \"{mode}\"\n{}", pins::write(&pins)))
 }

@@ -46,6 +46,10 @@ pub fn plan(plan: Plan) -> String {
             .map(|step| [step.from, step.to, slots(step.slots.len()), count(step.keys), bytes(step.bytes)]);
         sections.push(Table::new(["FROM", "TO", ">SLOTS", ">KEYS", ">SIZE"], rows).to_string());
     }
+    sections.extend(plan.notes.iter().map(|note| one_line(note) + "\n"));
+    if plan.shards.is_empty() {
+        return sections.join("\n");
+    }
     let shards = plan.shards.into_iter().map(|shard| {
         [shard.name, shard.weight.to_string(), slots(shard.slots), count(shard.keys), bytes(shard.bytes)]
     });

@@ -11,7 +11,7 @@ use super::table::Table;
 use crate::control::api::{Finding, LossNotice, Operation, ProxyInfo, TopologyDocument};
 use crate::control::health::NodeStatus;
 use crate::node::Flaw;
-use crate::topology::Algorithm;
+use crate::topology::{Algorithm, CrossShard};
 
 #[derive(Deserialize)]
 struct Status {
@@ -61,8 +61,14 @@ fn headline(Status { topology, nodes, .. }: &Status) -> String {
         (masters, _) => format!("DOWN: {} not serving", several(masters, "master")),
     };
     let frozen = if topology.frozen { "FROZEN: nothing fails over until `keyway unfreeze`\n" } else { "" };
+    let cross_shard = match topology.cross_shard.unwrap_or_default() {
+        CrossShard::Atomic => "cross_shard is atomic",
+        CrossShard::Refuse => {
+            "cross_shard is refuse; `keyway placement --cross-shard atomic` serves such requests"
+        }
+    };
     format!(
-        "{verdict}; {} placed by {}, {}, epoch {}\n{frozen}",
+        "{verdict}; {} placed by {}, {}, epoch {}\n{frozen}{cross_shard}\n",
         several(topology.shards.len(), "shard"),
         word(&topology.placement.algorithm),
         several(topology.pins.len(), "pin"),

@@ -30,6 +30,8 @@ pub struct Report {
     pub max_memory: u64,
     /// It is past `max_memory`, and has nothing that it may evict.
     pub is_full: bool,
+    /// At `max_memory` it evicts keys that have no TTL, too.
+    pub evicts_any_key: bool,
     /// Its last background save failed.
     pub snapshot_failed: bool,
     /// Its last write to the append-only file failed.
@@ -87,6 +89,7 @@ impl Report {
             used_memory: info.number("used_memory").unwrap_or(0),
             max_memory: info.number("maxmemory").unwrap_or(0),
             is_full: is_full(info),
+            evicts_any_key: info.get("maxmemory_policy").is_some_and(|name| name.starts_with("allkeys-")),
             snapshot_failed: info.get("rdb_last_bgsave_status") == Some("err"),
             log_failed: flag("aof_enabled") && info.get("aof_last_write_status") == Some("err"),
             good_replicas: info.number("min_slaves_good_slaves"),

@@ -5,6 +5,7 @@ use bytes::Bytes;
 
 use crate::net::{Connection, NodeError};
 use crate::resp::Value;
+use crate::topology::is_internal_key;
 
 /// A page takes a node about a millisecond.
 const PAGE: u64 = 1000;
@@ -52,7 +53,8 @@ pub async fn sample(
             let [Value::String(next), page] = reply.items() else {
                 return Err(NodeError::refused("SCAN with something other than a page"));
             };
-            let names: Vec<_> = page.items().iter().filter_map(Value::as_bytes).take(left as usize).collect();
+            let names = page.items().iter().filter_map(Value::as_bytes).filter(|name| !is_internal_key(name));
+            let names: Vec<_> = names.take(left as usize).collect();
             describe(link, &names, detail, |name, size, kind| {
                 visit(SampledKey { db, name: name.clone(), weight, size, kind });
             })

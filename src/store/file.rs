@@ -71,7 +71,7 @@ impl Store for StateFile {
 
     fn save<'a>(&'a self, record: &'a Record) -> Pending<'a, ()> {
         async move {
-            let (path, lock, bytes) = (self.path.clone(), self.lock.clone(), format::encode(record)?);
+            let (path, lock, bytes) = (self.path.clone(), self.lock.clone(), format::encode_record(record)?);
             let is_uncertain = self.is_uncertain.clone();
             // A sync can take seconds, during which probes must go on. It keeps the lock until it ends.
             let written = tokio::task::spawn_blocking(move || {

@@ -6,8 +6,12 @@ use serde::{Deserialize, Serialize};
 use super::backend::StoreError;
 use super::record::Record;
 
+/// Every keyway reads it, so it is written wherever it says enough.
+pub const FIRST_FORMAT: u32 = 1;
+/// Keeps out a keyway that knows nothing of `cross_shard`, and so would ignore the locks.
+pub const ATOMIC_FORMAT: u32 = 2;
 /// Raise it with any change that an older keyway would misread, and keep reading the older ones.
-const FORMAT: u32 = 1;
+pub const LATEST_FORMAT: u32 = ATOMIC_FORMAT;
 
 #[derive(Serialize)]
 struct Envelope<'a, T> {
@@ -23,7 +27,17 @@ struct Header {
 
 /// `content` must be a struct.
 pub fn encode(content: &impl Serialize) -> Result<Vec<u8>, StoreError> {
-    serde_json::to_vec(&Envelope { format: FORMAT, content })
+    encode_as(FIRST_FORMAT, content)
+}
+
+/// In the oldest format that describes it.
+pub fn encode_record(record: &Record) -> Result<Vec<u8>, StoreError> {
+    let is_plain = record.topology.cross_shard.is_refuse() && record.switch.is_none();
+    encode_as(if is_plain { FIRST_FORMAT } else { ATOMIC_FORMAT }, record)
+}
+
+fn encode_as(format: u32, content: &impl Serialize) -> Result<Vec<u8>, StoreError> {
+    serde_json::to_vec(&Envelope { format, content })
         .map_err(|error| StoreError::Unavailable(format!("the state cannot be encoded: {error}")))
 }
 
@@ -31,9 +45,9 @@ pub fn encode(content: &impl Serialize) -> Result<Vec<u8>, StoreError> {
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
     let damaged = |error| format!("is damaged ({error})");
     match serde_json::from_slice::<Header>(bytes).map_err(damaged)?.format {
-        FORMAT => serde_json::from_slice(bytes).map_err(damaged),
+        FIRST_FORMAT..=LATEST_FORMAT => serde_json::from_slice(bytes).map_err(damaged),
         other => Err(format!(
-            "has format {other}, and this keyway reads format {FORMAT}; run the newer keyway that wrote it"
+            "has format {other}, and this keyway reads formats up to {LATEST_FORMAT}; run the newer keyway that wrote it"
         )),
     }
 }
@@ -49,7 +63,7 @@ pub fn decode_record(bytes: &[u8]) -> Result<Record, String> {
 mod tests {
     use serde_json::Value;
 
-    use super::{decode, decode_record, encode};
+    use super::{decode, decode_record, encode, encode_record};
     use crate::store::Member;
 
     fn json(bytes: &[u8]) -> Value {
@@ -60,8 +74,14 @@ mod tests {
     fn a_record_of_format_1_is_read_whole() {
         let plain: &[u8] = include_bytes!("../../tests/fixtures/state-1.json");
         for stored in [plain, include_bytes!("../../tests/fixtures/state-1-failover.json")] {
-            assert_eq!(json(&encode(&decode_record(stored).unwrap()).unwrap()), json(stored));
+            assert_eq!(json(&encode_record(&decode_record(stored).unwrap()).unwrap()), json(stored));
         }
+    }
+
+    #[test]
+    fn a_record_of_format_2_is_read_whole() {
+        let stored = include_bytes!("../../tests/fixtures/state-2.json");
+        assert_eq!(json(&encode_record(&decode_record(stored).unwrap()).unwrap()), json(stored));
     }
 
     #[test]
@@ -72,7 +92,7 @@ mod tests {
             stored.to_string().into_bytes()
         };
         let record = with_settings(include_bytes!("../../tests/fixtures/state-1.json"));
-        assert_eq!(json(&encode(&decode_record(&record).unwrap()).unwrap()), json(&record));
+        assert_eq!(json(&encode_record(&decode_record(&record).unwrap()).unwrap()), json(&record));
         let member = with_settings(include_bytes!("../../tests/fixtures/member-1.json"));
         assert_eq!(json(&encode(&decode::<Member>(&member).unwrap()).unwrap()), json(&member));
     }

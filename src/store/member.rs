@@ -18,6 +18,9 @@ pub struct Member {
     /// What its clients have set on the nodes, until the record has it.
     #[serde(default, skip_serializing_if = "SettingsByName::is_empty")]
     pub node_settings: SettingsByName,
+    /// The latest format of the record that it reads. The first release does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reads_format: Option<u32>,
 }
 
 /// One proxy's opinion of one master.

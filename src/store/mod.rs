@@ -9,10 +9,13 @@ mod member;
 pub mod migration;
 mod operation;
 mod record;
+mod switch;
 
 pub use backend::{Store, StoreError};
 pub use etcd::{Change, Etcd, Lease};
 pub use file::StateFile;
+pub use format::{ATOMIC_FORMAT, FIRST_FORMAT, LATEST_FORMAT};
 pub use member::{Member, Verdict, Vote};
 pub use operation::{Operation, OperationId, OperationState, Outcome, Progress};
 pub use record::{Hold, HoldOfAll, Holds, Record};
+pub use switch::Switch;

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::failover::FailoverState;
 use super::migration::Migration;
 use super::operation::{Operation, OperationId, Outcome};
+use super::switch::Switch;
 use crate::hub::SettingsByName;
 use crate::topology::{Epoch, ShardId, SlotSet, Topology};
 
@@ -27,6 +28,9 @@ pub struct Record {
     #[serde(default)]
     pub failover: FailoverState,
     pub migration: Option<Migration>,
+    /// A change of `cross_shard` under way. There is never a migration beside it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub switch: Option<Switch>,
     /// The deployments that the nodes were taken from, each with its highest fence then.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub reclaimed: BTreeMap<String, Epoch>,
@@ -95,6 +99,7 @@ impl Record {
             holds: Holds::default(),
             failover: FailoverState::default(),
             migration: None,
+            switch: None,
             reclaimed: BTreeMap::new(),
             node_settings: BTreeMap::new(),
             last_backup: None,

@@ -141,7 +141,7 @@ fn the_new_process_serves_at_once_and_changes_wait_for_the_old_one_to_drain() {
 
 #[test]
 fn scripts_crossings_events_and_a_move_carry_over() {
-    let (site, spare) = (Deployment::start(1, 0, ""), Node::start());
+    let (site, spare) = (Deployment::start(1, 0, REFUSE), Node::start());
     let sha = site.client().ok(cmd!["SCRIPT", "LOAD", "return redis.call('GET', KEYS[1])"]);
     site.client().pipeline((0..600).map(|n| cmd!["SET", n, n]));
     site.client().ok("RENAME 0 zero");

@@ -42,7 +42,7 @@ fn traffic_that_shards_as_it_is_gets_no_pins_and_no_refusal() {
 #[test]
 fn keys_that_a_script_does_not_declare_are_found_and_hold_up_a_second_shard() {
     const SCRIPT: &str = "return redis.call('INCR', 'seen:' .. redis.call('INCR', KEYS[1]))";
-    let (site, spare) = (Deployment::start(1, 0, ""), Node::start());
+    let (site, spare) = (Deployment::start(1, 0, REFUSE), Node::start());
     let mut client = site.client();
     let advice = advice_on(&site.keyway, || {
         client.ok(cmd!["EVAL", SCRIPT, 1, "counter"]);
@@ -77,7 +77,7 @@ fn sort_patterns_moves_and_scripts_without_keys_work_on_the_advised_pins() {
 
 #[test]
 fn a_second_shard_waits_for_a_remedy_to_every_recorded_request() {
-    let (site, spare) = (Deployment::start(1, 0, ""), Node::start());
+    let (site, spare) = (Deployment::start(1, 0, REFUSE), Node::start());
     let keyway = &site.keyway;
     site.client().pipeline([
         "RPOPLPUSH jobs:new jobs:taken",
@@ -100,7 +100,7 @@ fn a_second_shard_waits_for_a_remedy_to_every_recorded_request() {
 
 #[test]
 fn a_second_shard_can_be_forced_and_advice_then_covers_the_refused_requests() {
-    let (site, spare) = (Deployment::start(1, 0, ""), Node::start());
+    let (site, spare) = (Deployment::start(1, 0, REFUSE), Node::start());
     let (keyway, mut client) = (&site.keyway, site.client());
     client.ok("SUNION red green");
     keyway.operate("/shards", json!({"name": "b", "master": spare.address(), "force": true}));
@@ -115,8 +115,10 @@ fn a_second_shard_can_be_forced_and_advice_then_covers_the_refused_requests() {
 #[test]
 fn advice_and_the_refusal_cover_every_proxy_of_a_fleet() {
     let (etcd, master, spare) = (Etcd::start(), Node::start(), Node::start());
-    let builder =
-        Keyway::builder().shard("a", &master, &[]).config(format!("state.etcd = [{:?}]", etcd.url()));
+    let builder = Keyway::builder()
+        .shard("a", &master, &[])
+        .config(REFUSE)
+        .config(format!("state.etcd = [{:?}]", etcd.url()));
     let fleet = [builder.start(), builder.start()];
     for keyway in &fleet {
         wait_until("both proxies are listed, and one leads", || {

@@ -22,7 +22,7 @@ fn page(number: usize) -> (String, String) {
 
 #[test]
 fn celery_and_bullmq_beside_a_cache_grow_to_three_shards_on_the_advised_pins() {
-    let site = Deployment::start(1, 0, "");
+    let site = Deployment::start(1, 0, REFUSE);
     let (keyway, spares) = (&site.keyway, [Node::start(), Node::start()]);
     let shard = |name, node: &Node| json!({"name": name, "master": node.address()});
     site.client().pipeline((0..PAGES).map(page).map(|(key, value)| cmd!["SET", key, value]));

@@ -97,11 +97,11 @@ fn a_record_of_format_1_is_read_and_a_newer_one_left_untouched() {
         });
     let builder = on_etcd(Keyway::builder().shard("a", &nodes[1], &[]), &etcd.address());
 
-    let newer = stored.replace(r#""format": 1"#, r#""format": 2"#);
+    let newer = stored.replace(r#""format": 1"#, r#""format": 99"#);
     etcd.ctl(&["put", "/keyway/state/record", &newer]);
     let refused = builder.spawn();
     assert_eq!(refused.wait_for_exit().code(), Some(1));
-    assert!(refused.log().contains("has format 2"));
+    assert!(refused.log().contains("has format 99"));
     assert_eq!(etcd.ctl(&["get", "/keyway/state/record", "--print-value-only"]).trim(), newer.trim());
 
     etcd.ctl(&["put", "/keyway/state/record", &stored]);

@@ -4,6 +4,7 @@
 mod support;
 
 mod clients;
+mod cross_shard;
 mod expiry;
 mod faults;
 mod fixtures;

@@ -69,7 +69,7 @@ fn a_dry_run_shows_that_modulo_would_move_most_keys_for_the_next_shard() {
 
 #[test]
 fn a_new_pin_gathers_its_keys_under_writes_and_its_removal_spreads_them() {
-    let site = Deployment::start(3, 0, "");
+    let site = Deployment::start(3, 0, REFUSE);
     let mut pinned = site.client();
     pinned.ok("SELECT 2");
     fill(&mut pinned, 600);

@@ -114,7 +114,7 @@ fn a_stray_among_many_keys_is_found_before_anything_changes() {
 
 #[test]
 fn a_second_shard_that_would_break_requests_needs_force() {
-    let (site, b) = (Deployment::start(1, 0, ""), spare("b"));
+    let (site, b) = (Deployment::start(1, 0, REFUSE), spare("b"));
     site.client().ok("SUNIONSTORE here there");
     assert_refused(&site, "/shards", joining(&b), 409, "advise");
     site.keyway.operate("/shards", with(joining(&b), "force", true));

@@ -81,7 +81,7 @@ fn an_import_that_would_strand_keys_or_is_malformed_changes_nothing() {
         (edited(&[("/shards/1/master", json!(replica))]), 400, "listed twice"),
         (edited(&[("/shards", json!([]))]), 400, "1 to 512 shards"),
         (edited(&[("/epoch", json!(u64::MAX))]), 400, "out of range"),
-        (edited(&[("/format", json!(2))]), 400, "format 2"),
+        (edited(&[("/format", json!(99))]), 400, "format 99"),
         (edited(&[("/shards/1/master", json!(closed.address()))]), 422, "cannot use"),
         (
             edited(&[("/shards/0/master", json!(replica)), ("/shards/0/replicas", json!([]))]),

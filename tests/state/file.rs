@@ -67,7 +67,7 @@ fn a_damaged_or_newer_file_stops_the_start_and_is_left_untouched() {
         (whole.replace("[[100, 5460]]", "[[101, 5460]]"), "slot 100 has no owner"),
         (whole.replace("[[100, 5460]]", "[[99, 5460]]"), "slot 99 has two owners"),
         (whole.replace(r#""shard": 2"#, r#""shard": 1"#), "which is missing"),
-        (whole.replace(r#""format": 1"#, r#""format": 2"#), "has format 2"),
+        (whole.replace(r#""format": 1"#, r#""format": 99"#), "has format 99"),
     ] {
         let keyway = Keyway::builder().shard("a", &node, &[]).file("keyway.state.json", &content).spawn();
         assert_mentions(&refusal(&keyway), &["keyway.state.json", complaint, "untouched"]);
@@ -103,7 +103,7 @@ fn the_file_is_whole_whenever_it_is_read() {
         });
         while !changing.is_finished() {
             let stored: Value = serde_json::from_slice(&fs::read(state_path(&site.keyway)).unwrap()).unwrap();
-            assert_eq!(stored["format"], 1);
+            assert_eq!(stored["format"], 2);
             std::thread::yield_now();
         }
     });

@@ -4,6 +4,9 @@ use super::client::Client;
 use super::keyway::{Keyway, KeywayBuilder};
 use super::node::{Node, NodeBuilder};
 
+/// The line of `proxy.toml` under which keys in several slots get `CROSSSLOT`.
+pub const REFUSE: &str = "placement.cross_shard = 'refuse'";
+
 /// A shard's nodes, by the roles in which they started.
 pub struct Shard {
     pub name: String,

@@ -33,7 +33,7 @@ mod writers;
 
 pub use client::Client;
 pub use demo::Demo;
-pub use deployment::{Deployment, Shard};
+pub use deployment::{Deployment, REFUSE, Shard};
 pub use etcd::{Etcd, EtcdCluster};
 pub use guide::Guide;
 pub use http::{Response, http, http_over};

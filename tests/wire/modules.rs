@@ -40,7 +40,7 @@ fn json_mget_gives_the_values_of_all_shards() {
 
 #[test]
 fn with_several_shards_a_modules_command_never_sees_only_a_part_of_its_keys() {
-    let (site, _module) = with_module(3, 0, "");
+    let (site, _module) = with_module(3, 0, REFUSE);
     let mut client = site.client();
     for request in UNNAMED.into_iter().chain(["FT.AGGREGATE index *", "FT.CURSOR READ index 42"]) {
         client.fails(request, "does not name its keys");

@@ -104,7 +104,7 @@ fn a_split_write_that_one_shard_rejects_gets_that_error() {
 
 #[test]
 fn keys_in_several_slots_are_refused_with_the_remedies_and_counted() {
-    let site = three_shards("");
+    let site = three_shards(REFUSE);
     let mut client = site.client();
     client.ok("RPUSH a:3 2 1");
     for request in CROSSING {
@@ -154,6 +154,7 @@ fn a_hash_tag_lets_keys_be_used_together() {
 fn a_pin_acts_as_a_hash_tag_and_the_first_that_matches_wins() {
     let site = three_shards(
         r#"
+        placement.cross_shard = "refuse"
         pin = [
             { name = "queues", keys = ["bull:*", "r[qx]:?"], except = ["bull:cache:*"] },
             { name = "jobs", keys = ["bull:*"] },
@@ -187,7 +188,7 @@ fn a_pin_acts_as_a_hash_tag_and_the_first_that_matches_wins() {
 
 #[test]
 fn a_key_cannot_move_to_a_database_that_would_place_it_elsewhere() {
-    let site = three_shards(r#"pin = [{ name = "rest", db = 1 }]"#);
+    let site = three_shards(&format!("{REFUSE}\npin = [{{ name = 'rest', db = 1 }}]"));
     let mut client = site.client();
     client.ok("SET a:3 v");
     client.fails("MOVE a:3 1", "CROSSSLOT");
@@ -228,7 +229,7 @@ fn a_command_that_only_the_nodes_know_is_routed_by_their_key_positions() {
     run(Command::new("cc").args(["-shared", "-fPIC", "-o", "probe.so", "probe.c"]).current_dir(&dir))
         .success();
     let node = Node::builder().config(format!("loadmodule {:?}", dir.path().join("probe.so")));
-    let site = Deployment::over(Shard::start_many(3, 0, &node), "");
+    let site = Deployment::over(Shard::start_many(3, 0, &node), REFUSE);
 
     let mut client = site.client();
     assert_eq!(client.pipeline(["PROBE.INCR a:3 b:3", "probe.incr a:3 c:3 {c:3}x", "INCR b:3"]), [1, 1, 2]);
@@ -242,7 +243,7 @@ fn a_command_that_only_the_nodes_know_is_routed_by_their_key_positions() {
 #[test]
 fn mixed_servers_serve_their_newer_commands() {
     for server in [Server::Redis8, Server::Valkey] {
-        let site = Deployment::over(Shard::start_many(3, 0, &Node::builder().server(server)), "");
+        let site = Deployment::over(Shard::start_many(3, 0, &Node::builder().server(server)), REFUSE);
         let mut client = site.client();
         for key in crate::SPREAD {
             client.ok(["HSET", key, "f", "v"]);

@@ -77,7 +77,7 @@ fn a_node_that_lost_its_scripts_gets_them_again() {
 
 #[test]
 fn a_script_without_keys_runs_only_if_it_can_touch_none() {
-    let site = three_shards("");
+    let site = three_shards(REFUSE);
     let mut client = site.client();
     assert_eq!(client.call(["EVAL", "return ARGV[1]", "0", "plain"]), "plain");
     assert_eq!(client.call(["EVAL", "redis.pcall('time') return redis.call(\"PING\")", "0"]), "PONG");
@@ -101,7 +101,8 @@ fn a_script_without_keys_runs_only_if_it_can_touch_none() {
 
 #[test]
 fn a_script_without_keys_runs_on_the_pin_of_its_database() {
-    let site = three_shards("pin = [{ name = 'jobs', keys = ['job:*'] }, { name = 'rest', db = 1 }]");
+    let pins = "pin = [{ name = 'jobs', keys = ['job:*'] }, { name = 'rest', db = 1 }]";
+    let site = three_shards(&format!("{REFUSE}\n{pins}"));
     let mut client = site.client();
     let script = ["EVAL", "return redis.call('INCR', 'a:3')", "0"];
     client.fails(script, "pin");
@@ -112,7 +113,7 @@ fn a_script_without_keys_runs_on_the_pin_of_its_database() {
 
 #[test]
 fn functions_are_loaded_listed_and_deleted_on_every_shard() {
-    let site = three_shards("");
+    let site = three_shards(REFUSE);
     let mut client = site.client();
     let libraries =
         || site.masters().map(|node| node.call("FUNCTION LIST").items().len()).collect::<Vec<_>>();

@@ -74,7 +74,7 @@ fn a_command_that_is_refused_while_queued_aborts_the_transaction() {
 
 #[test]
 fn a_transaction_across_slots_applies_nothing_and_names_the_remedies() {
-    let site = three_shards("");
+    let site = three_shards(REFUSE);
     let mut client = site.client();
     for requests in [
         &["MULTI", "SET a:3 1", "SET b:3 1", "EXEC"][..],
@@ -115,7 +115,7 @@ fn a_split_transaction_answers_in_order_and_runs_once_on_each_shard() {
 
 #[test]
 fn a_transaction_is_not_split_with_an_unlisted_key_a_script_or_a_watch() {
-    let site = three_shards(SPLIT);
+    let site = three_shards(&format!("{SPLIT}\n{REFUSE}"));
     let mut client = site.client();
     for requests in [
         &["MULTI", "SET a:3 1", "SET c:7 1", "EXEC"][..],

@@ -12,7 +12,7 @@ use crate::admin::state::Admin;
 use crate::control::advise::AdviceRequest;
 use crate::control::api::Operation;
 use crate::control::migrate::{
-    AddShard, Answer as OperationOrPlan, ChangePlacement, MoveSlots, Rebalance, RemoveShard,
+    AddShard, Answer as OperationOrPlan, ChangeCrossShard, ChangePlacement, MoveSlots, Rebalance, RemoveShard,
 };
 
 pub fn routes() -> OpenApiRouter<Admin> {
@@ -22,6 +22,7 @@ pub fn routes() -> OpenApiRouter<Admin> {
         .routes(routes!(move_slots))
         .routes(routes!(rebalance))
         .routes(routes!(change_placement))
+        .routes(routes!(change_cross_shard))
         .routes(routes!(advise))
         .routes(routes!(audit))
 }
@@ -86,6 +87,17 @@ async fn rebalance(State(admin): State<Admin>, Body(request): Body<Rebalance>) -
 )]
 async fn change_placement(State(admin): State<Admin>, Body(request): Body<ChangePlacement>) -> Moving {
     moving(admin.control.change_placement(request).await?)
+}
+
+/// Switches between serving and refusing requests across shards.
+///
+/// Toward `atomic` it first moves the keys that scripts have left on a shard that does not own them.
+#[utoipa::path(
+    post, path = "/placement/cross-shard", tag = "reshard",
+    request_body = ChangeCrossShard, responses((status = OK, body = OperationOrPlan))
+)]
+async fn change_cross_shard(State(admin): State<Admin>, Body(request): Body<ChangeCrossShard>) -> Moving {
+    moving(admin.control.change_cross_shard(request).await?)
 }
 
 /// Watches the traffic. The result has `findings`, and the `pins` that keep it working on more shards.

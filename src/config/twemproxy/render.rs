@@ -10,6 +10,11 @@ const CHANGEOVER: &str = "\
 # change no placement and leave failover off. twemproxy would not follow. Until then it remains your
 # way back; converting to slots ends that. docs/twemproxy.md has the steps.";
 
+const CROSS_SHARD: &str = "\
+# twemproxy ignores keyway's locks, and scripts may have left keys beside their declared one. Once the
+# last twemproxy has stopped, run `keyway placement --cross-shard atomic` and remove this line.
+cross_shard = \"refuse\"";
+
 pub fn render(pool: &Pool) -> String {
     let (listen, is_exposed) = listen(&pool.listen);
     let mut blocks = vec![
@@ -105,7 +110,7 @@ fn placement(pool: &Pool) -> String {
     let Pool { algorithm, hash, .. } = pool;
     let warning = (*algorithm == "ketama" && *hash == "crc32").then(|| format!("# Warning: {LOPSIDED}\n"));
     format!(
-        "[placement]\nalgorithm = \"{algorithm}\" # distribution\n{}hash = \"{hash}\"\nhash_tag = {}",
+        "[placement]\nalgorithm = \"{algorithm}\" # distribution\n{}hash = \"{hash}\"\nhash_tag = {}\n{CROSS_SHARD}",
         warning.unwrap_or_default(),
         quote(&String::from(pool.hash_tag))
     )

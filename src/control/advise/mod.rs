@@ -19,6 +19,6 @@ mod transcript;
 mod usage;
 mod watch;
 
-pub use refusal::refuse_second_shard;
+pub use refusal::judge_second_shard;
 pub use report::Advice;
 pub use survey::{AdviceRequest, Adviser};

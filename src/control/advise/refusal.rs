@@ -9,31 +9,33 @@ use crate::control::fleet::Settler;
 use crate::control::state::State;
 use crate::hash::Glob;
 use crate::hub::{CrossSlotRequest, Hub};
-use crate::topology::Layout;
+use crate::topology::{CrossShard, Layout};
 
 const EXAMPLES: usize = 3;
 
-/// Fails while a request that any proxy has recorded would cross slots under the pins in force.
-/// Passes once there are several shards, as such requests are refused already.
-pub async fn refuse_second_shard(hub: &Hub, state: &State, settler: &Settler) -> Result<(), ControlError> {
-    if state.record().topology.shards.len() > 1 {
-        return Ok(());
-    }
+/// Fails while a second shard would break a request that any proxy has recorded, under the pins in force.
+/// Returns what those will cost that are served across shards.
+pub async fn judge_second_shard(
+    hub: &Hub,
+    state: &State,
+    settler: &Settler,
+) -> Result<Option<String>, ControlError> {
     let recorded = settler.cross_slot_requests().await?;
-    let (record, settings) = (state.record(), hub.settings());
-    objection(recorded, &record.topology.layout, &settings.config.clients.split_transactions)
-        .map_or(Ok(()), |reason| Err(ControlError::Conflict(reason)))
+    let (topology, settings) = (&state.record().topology, hub.settings());
+    judge(recorded, &topology.layout, topology.cross_shard, &settings.config.clients.split_transactions)
+        .map_err(ControlError::Conflict)
 }
 
-fn objection(
+fn judge(
     recorded: Vec<CrossSlotRequest>,
     layout: &Layout,
+    mode: CrossShard,
     split_transactions: &[Glob],
-) -> Option<String> {
+) -> Result<Option<String>, String> {
     let unpinnable = recorded.iter().filter(|request| request.needs_one_shard());
     let unpinnable: BTreeSet<_> = unpinnable.map(CrossSlotRequest::shown_command).collect();
     if !unpinnable.is_empty() {
-        return Some(format!(
+        return Err(format!(
             "a second shard would break {}: commands that do not name their keys need a single shard, and no pin \
              changes that. To add the shard regardless, use --force (\"force\": true)",
             Vec::from_iter(unpinnable).join(", ")
@@ -45,13 +47,20 @@ fn objection(
     let groups = groups::of(&usages.iter().collect::<Vec<_>>());
     let examples: Vec<String> =
         groups.iter().take(EXAMPLES).map(|group| group.usages[0].to_string()).collect();
-    (!examples.is_empty()).then(|| {
-        format!(
-            "a second shard would break requests whose keys cross slots, such as {}. `keyway advise` finds the pins \
-             that keep them working: apply those first. To add the shard regardless, use --force (\"force\": true)",
-            examples.join("; ")
-        )
-    })
+    let examples = examples.join("; ");
+    match mode {
+        _ if examples.is_empty() => Ok(None),
+        CrossShard::Atomic => Ok(Some(format!(
+            "Some requests have keys that may lie on both shards, such as {examples}. They keep working, but \
+             each then locks its keys and takes a few round trips in place of one, and some copy values \
+             between the shards. `keyway advise` finds the pins that spare the frequent ones."
+        ))),
+        CrossShard::Refuse => Err(format!(
+            "a second shard would break requests whose keys cross slots, such as {examples}. `keyway advise` finds \
+             the pins that keep them working: apply those first, or have them served across shards with `keyway \
+             placement --cross-shard atomic`. To add the shard regardless, use --force (\"force\": true)"
+        )),
+    }
 }
 
 #[cfg(test)]
@@ -59,7 +68,11 @@ mod tests {
     use serde_json::json;
 
     use super::super::fixtures::{evidence, pins, together};
-    use super::{CrossSlotRequest, Glob, Usage, objection};
+    use super::{CrossShard, CrossSlotRequest, Glob, Layout, Usage, judge};
+
+    fn objection(recorded: Vec<CrossSlotRequest>, layout: &Layout, split: &[Glob]) -> Option<String> {
+        judge(recorded, layout, CrossShard::Refuse, split).err()
+    }
 
     #[test]
     fn old_requests_are_judged_by_the_pins_and_settings_of_today() {

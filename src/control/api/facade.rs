@@ -11,7 +11,9 @@ use crate::control::advise::AdviceRequest;
 use crate::control::error::ControlError;
 use crate::control::failover::replicas;
 use crate::control::health::{self, NodeStatus};
-use crate::control::migrate::{self, AddShard, Answer, ChangePlacement, MoveSlots, Rebalance, RemoveShard};
+use crate::control::migrate::{
+    self, AddShard, Answer, ChangeCrossShard, ChangePlacement, MoveSlots, Rebalance, RemoveShard,
+};
 use crate::control::process::{Parts, Process};
 use crate::control::start::{self, Start};
 use crate::control::state::Leader;
@@ -157,6 +159,10 @@ impl Control {
 
     pub async fn change_placement(&self, request: ChangePlacement) -> Result<Answer, ControlError> {
         self.parts.planner().change_placement(request).await
+    }
+
+    pub async fn change_cross_shard(&self, request: ChangeCrossShard) -> Result<Answer, ControlError> {
+        migrate::switch::request(self.parts.planner(), &self.parts.settler, request).await
     }
 
     pub async fn audit(&self) -> Result<Operation, ControlError> {

@@ -174,7 +174,7 @@ impl Copier {
         let target = match self.targets.entry(to) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
-                let mut link = self.masters.link(to).await?;
+                let mut link = self.masters.target_link(to).await?;
                 let skew = measure_skew(&mut self.source, &mut link).await?;
                 link.learn_size_limit().await?;
                 entry.insert(Target {

@@ -11,6 +11,7 @@ use bytesize::ByteSize;
 use futures_util::future::BoxFuture;
 
 use super::fault::{Fault, printable, quote};
+use super::staging::prefixed;
 use crate::control::nodes::NodeDialer;
 use crate::hub::Hub;
 use crate::net::{Connection, NodeError};
@@ -42,13 +43,15 @@ pub struct Masters {
     pub topology: Arc<Topology>,
     purpose: &'static str,
     temporary: Option<Arc<(Shard, Dial)>>,
+    /// Goes before the name of each copy.
+    staging: Option<Bytes>,
 }
 
 impl Masters {
     /// For links that only read.
     pub fn new(hub: &Arc<Hub>, dialer: &NodeDialer, topology: Topology) -> Masters {
         let (hub, dialer, topology) = (hub.clone(), dialer.clone(), Arc::new(topology));
-        Masters { hub, dialer, topology, purpose: READING, temporary: None }
+        Masters { hub, dialer, topology, purpose: READING, temporary: None, staging: None }
     }
 
     /// Adds the server that `dial` reaches as [`TEMPORARY`]. It has the keys of `file`.
@@ -68,6 +71,16 @@ impl Masters {
         Masters { purpose: WRITING, ..self.clone() }
     }
 
+    /// For a copier that writes its copies under names that start with `prefix`.
+    pub fn staging(&self, prefix: Bytes) -> Masters {
+        Masters { staging: Some(prefix), ..self.clone() }
+    }
+
+    /// A link to write copies on.
+    pub async fn target_link(&self, id: ShardId) -> Result<Link, Fault> {
+        Ok(Link { key_prefix: self.staging.clone(), ..self.link(id).await? })
+    }
+
     pub fn shard(&self, id: ShardId) -> Result<&Shard, Fault> {
         let temporary = self.temporary.as_deref().filter(|_| id == TEMPORARY).map(|(shard, _)| shard);
         temporary
@@ -84,6 +97,7 @@ impl Masters {
             size_limit: None,
             longest_string: usize::MAX,
             largest: None,
+            key_prefix: None,
             masters: self.clone(),
             shard,
             db: 0,
@@ -134,6 +148,7 @@ pub struct Link {
     longest_string: usize,
     /// The longest argument that is queued or unanswered, if a node might refuse it, and its key.
     largest: Option<(usize, Vec<u8>)>,
+    key_prefix: Option<Bytes>,
     db: u32,
     queued: Vec<u8>,
     unsent: usize,
@@ -208,7 +223,10 @@ impl Link {
     pub fn queue_encoded(&mut self, args: &[&[u8]], encoded: &[&[u8]]) {
         let start = self.queued.len();
         write::array(&mut self.queued, args.len() + encoded.len());
-        args.iter().for_each(|arg| write::bulk(&mut self.queued, arg));
+        match &self.key_prefix {
+            None => args.iter().for_each(|arg| write::bulk(&mut self.queued, arg)),
+            Some(prefix) => prefixed(prefix, args).iter().for_each(|arg| write::bulk(&mut self.queued, arg)),
+        }
         encoded.iter().for_each(|bulk| self.queued.extend_from_slice(bulk));
         self.unsent += 1;
         if self.queued.len() - start > ALWAYS_ACCEPTED {

@@ -23,5 +23,6 @@ mod relations;
 pub mod scan;
 pub mod selection;
 pub mod source;
+mod staging;
 mod stream;
 mod stream_state;

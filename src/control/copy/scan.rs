@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::fault::Fault;
 use super::link::{Link, Masters};
 use crate::resp::{self, Elements};
-use crate::topology::ShardId;
+use crate::topology::{ShardId, is_internal_key};
 
 /// A page takes a node about a millisecond.
 const PAGE: &[u8] = b"1500";
@@ -30,10 +30,11 @@ pub struct Scan {
     /// The position in `databases` of the next to begin.
     next: usize,
     asked: bool,
+    is_internal: bool,
 }
 
 impl Scan {
-    /// Covers every key that exists from now until the scan ends; some come twice.
+    /// Covers every key of the clients' that exists from now until the scan ends; some come twice.
     pub async fn open(masters: &Masters, shard: ShardId) -> Result<Scan, Fault> {
         let mut link = masters.link(shard).await?;
         let info = link.info("keyspace").await?;
@@ -42,7 +43,12 @@ impl Scan {
             Database { number, keys, has_ttls }
         };
         let databases = info.keyspace().into_iter().map(database).collect();
-        Ok(Scan { link, databases, next: 0, asked: false })
+        Ok(Scan { link, databases, next: 0, asked: false, is_internal: false })
+    }
+
+    /// Covers keyway's own keys in their place.
+    pub async fn of_internal_keys(masters: &Masters, shard: ShardId) -> Result<Scan, Fault> {
+        Ok(Scan { is_internal: true, ..Scan::open(masters, shard).await? })
     }
 
     pub fn databases(&self) -> &[Database] {
@@ -68,7 +74,8 @@ impl Scan {
         if cursor != 0 {
             self.ask(cursor).await?;
         }
-        let keys = keys.filter_map(resp::bulk).map(|key| reply.slice_ref(key)).collect();
+        let keys = keys.filter_map(resp::bulk).filter(|key| is_internal_key(key) == self.is_internal);
+        let keys = keys.map(|key| reply.slice_ref(key)).collect();
         Ok(Some(Page { db: self.link.db(), keys }))
     }
 

@@ -15,7 +15,7 @@ use crate::control::state::{Fleet, Roster, State};
 use crate::hub::{CrossSlotRequest, Hub};
 use crate::net::{Connection, NodeError};
 use crate::resp::Protocol;
-use crate::store::{Hold, Member, Record, Store, StoreError};
+use crate::store::{ATOMIC_FORMAT, Hold, Member, Record, Store, StoreError};
 use crate::topology::{Address, Shard, ShardId};
 
 /// As long as a lease lasts, so that a stuck proxy holds a change up no longer than a dead one.
@@ -59,6 +59,20 @@ impl Settler {
     /// The other live proxies, read from the store, since the roster may lag behind it.
     pub async fn live_peers(&self) -> Result<Vec<Member>, StoreError> {
         self.store.peers().await
+    }
+
+    /// Call before "atomic" is stored. A proxy that cannot read the record would serve on by its last one.
+    pub async fn require_new_proxies(&self) -> Result<(), ControlError> {
+        let peers = self.live_peers().await?;
+        let old = peers.iter().filter(|peer| peer.reads_format.is_none_or(|format| format < ATOMIC_FORMAT));
+        let old: Vec<_> = old.map(|peer| format!("{} at {}", peer.id, peer.admin)).collect();
+        if old.is_empty() {
+            return Ok(());
+        }
+        Err(ControlError::Conflict(format!(
+            "some proxies of the fleet are too old for cross_shard = \"atomic\": {}. Upgrade them first",
+            old.join(", ")
+        )))
     }
 
     /// Waits until every worker of every proxy has settled on the present record, as

@@ -11,6 +11,7 @@ use super::probe::Probe;
 use crate::net::{Connection, NodeError};
 use crate::node::{Abilities, Inspection, Report, Version};
 use crate::resp::Value;
+use crate::topology::is_internal_key;
 
 /// How often a node is asked for its settings: at the probe that comes a second after the last time.
 const SETTINGS: Duration = Duration::from_millis(950);
@@ -78,7 +79,7 @@ pub async fn introduce(probe: &Probe, link: &mut Connection, report: &Report) ->
     let limit = link.reply().await?.field("lua-time-limit").and_then(Value::as_integer);
     let mut keys = HashSet::new();
     for _ in 0..samples {
-        keys.extend(link.reply().await?.as_bytes().cloned());
+        keys.extend(link.reply().await?.as_bytes().filter(|key| !is_internal_key(key)).cloned());
     }
     // During a move, nodes hold each other's keys.
     let view = probe.hub.view().filter(|view| view.topology.transition.is_none());

@@ -348,7 +348,7 @@ pub fn overran_hold(what: &str) -> Fault {
 }
 
 /// Waits until no source is `busy`, and collects the changes of this one meanwhile.
-async fn wait_for_others(source: &mut Source, busy: &AtomicUsize) -> Result<(), Fault> {
+pub async fn wait_for_others(source: &mut Source, busy: &AtomicUsize) -> Result<(), Fault> {
     busy.fetch_sub(1, Ordering::Relaxed);
     while busy.load(Ordering::Relaxed) > 0 {
         tokio::time::sleep(COLLECT_EVERY / 10).await;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::control::copy::selection::{Destination, Selection};
 use crate::hash::Slot;
-use crate::topology::{Algorithm, Layout, Router, ShardId, Share, SlotSet, Topology};
+use crate::topology::{Algorithm, Layout, Router, ShardId, Share, SlotSet, Topology, is_internal_key};
 
 /// Where one key moves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,7 +58,11 @@ impl LayoutDiff {
     /// `None` for a key that stays where it is.
     pub fn key_move(&self, db: u32, key: &[u8]) -> Option<KeyMove> {
         let (from, to) = (self.before.shard(db, key), self.after.route(db, key));
-        (from != to.shard).then(|| KeyMove { from: self.ids[from], to: self.ids[to.shard], slot: to.slot })
+        (from != to.shard && !is_internal_key(key)).then(|| KeyMove {
+            from: self.ids[from],
+            to: self.ids[to.shard],
+            slot: to.slot,
+        })
     }
 
     /// Whether a key found on `shard` is the unowned one of the two that a move makes.

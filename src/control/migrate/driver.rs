@@ -11,7 +11,7 @@ use futures_util::future::{join_all, try_join_all};
 use super::attempt::{Attempt, longest_hold, overran_hold};
 use super::check::{keys, newcomer, targets};
 use super::diff::{Ends, KeyMove, LayoutDiff};
-use super::machine::change::Change;
+use super::machine::change::{self, Change};
 use super::machine::steps::{Batch, Machine, Output, Step, Task, is_cancelled};
 use super::meter::Meter;
 use super::sweep;
@@ -28,7 +28,7 @@ use crate::control::state::{Operations, Records, State};
 use crate::hub::Hub;
 use crate::store::migration::{Migration, Stage};
 use crate::store::{OperationId, OperationState, Progress, Record};
-use crate::topology::{ShardId, SlotSet};
+use crate::topology::{ShardId, SlotSet, Topology};
 
 const BACKOFF: Duration = Duration::from_millis(200);
 
@@ -347,6 +347,14 @@ impl Situation {
         sweep::remove_spare_copies(&self.masters, &self.health, id, is_spare, key_log).await
     }
 
+    /// Whether the shard is dropped when the migration closes.
+    fn leaves(&self, id: ShardId) -> bool {
+        let Stage::Closing(ending) = &self.migration.stage else { return false };
+        let mut closed = Topology::clone(&self.masters.topology);
+        change::close(&mut closed, ending);
+        closed.shard(id).is_none()
+    }
+
     async fn sweep(
         &self,
         shards: &BTreeSet<ShardId>,
@@ -356,7 +364,11 @@ impl Situation {
         let sweeps = shards.iter().map(|&id| (id, key_logs.remove(&id))).map(|(id, key_log)| async move {
             let swept = async {
                 sweep::kill_writers(&self.masters, id).await?;
-                self.remove_spare_copies(id, &self.migration.doubted(), key_log).await
+                self.remove_spare_copies(id, &self.migration.doubted(), key_log).await?;
+                match self.leaves(id) {
+                    true => sweep::remove_internal_keys(&self.masters, id).await,
+                    false => Ok(()),
+                }
             };
             match swept.await {
                 Err(fault) if expendable.contains(&id) => {

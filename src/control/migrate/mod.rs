@@ -22,9 +22,12 @@ mod request;
 mod routes;
 mod sample;
 mod sweep;
+pub mod switch;
 mod target;
 
 pub use audit::{Findings, start_audit};
 pub use driver::Migrator;
-pub use request::{AddShard, Answer, ChangePlacement, MoveSlots, Plan, Rebalance, RemoveShard};
+pub use request::{
+    AddShard, Answer, ChangeCrossShard, ChangePlacement, MoveSlots, Plan, Rebalance, RemoveShard,
+};
 pub use routes::Planner;

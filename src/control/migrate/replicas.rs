@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::{Link, READING};
+use crate::control::copy::link::{Link, Masters, READING, about};
 use crate::control::health::Health;
 use crate::control::nodes::NodeDialer;
 use crate::hub::Hub;
@@ -70,6 +70,16 @@ impl Replicas {
         });
         Ok(!join_all(waits).await.contains(&false))
     }
+}
+
+/// Fails unless the replicas soon have what `master` has now.
+pub async fn require_caught_up(masters: &Masters, health: &Health, master: &mut Link) -> Result<(), Fault> {
+    let mut replicas = Replicas::default();
+    replicas.refresh(&masters.hub, health, master.shard().id);
+    if replicas.catch_up(&masters.dialer, master, MAX_LAG).await? {
+        return Ok(());
+    }
+    Err(Fault::Transient(about(master.shard(), "has a replica that lags behind")))
 }
 
 /// Returns once the replica follows the history of `master` and has reached its offset.

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use crate::hash::{HashTag, KeyHash};
 use crate::store::Operation;
-use crate::topology::{Address, Algorithm, Pin, SlotSet};
+use crate::topology::{Address, Algorithm, CrossShard, Pin, SlotSet};
 
 /// Joins a shard and moves its share of the keys to it.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -100,6 +100,19 @@ pub struct ChangePlacement {
     pub dry_run: bool,
 }
 
+/// Changes what becomes of requests whose keys lie on several shards.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ChangeCrossShard {
+    /// `atomic` or `refuse`.
+    #[schema(value_type = String)]
+    pub cross_shard: CrossShard,
+    #[schema(value_type = Option<u64>, minimum = 1)]
+    pub max_keys_per_second: Option<NonZeroU64>,
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
 /// The operation that was started or, for a dry run, the plan.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(untagged)]
@@ -109,7 +122,7 @@ pub enum Answer {
 }
 
 /// What an operation would move. Keys and bytes are estimates unless `exact` is true.
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Plan {
     pub summary: String,
     /// Whether every key was looked at, and not only a sample.
@@ -125,6 +138,9 @@ pub struct Plan {
     pub shards: Vec<PlannedShard>,
     /// The same shards and pins under each algorithm.
     pub algorithms: Vec<Alternative>,
+    /// What else would change for clients, in sentences.
+    #[serde(default)]
+    pub notes: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

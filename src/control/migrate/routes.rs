@@ -21,7 +21,7 @@ use crate::hash::Slot;
 use crate::hub::Hub;
 use crate::node::sample::{Detail, SampledKey};
 use crate::store::migration::{Migration, Stage};
-use crate::store::{OperationId, Progress, Record};
+use crate::store::{OperationId, Progress, Record, Switch};
 
 /// Keys weighed on each shard for a rebalance by memory. The request waits for them.
 const WEIGHED: u64 = 1_000_000;
@@ -43,13 +43,19 @@ impl Planner<'_> {
         let record = self.idle()?;
         let mut goal = goal::add_shard(&record.topology, &request)?;
         require_no_half_done_change(&record, &goal)?;
+        let mut cost = None;
         if record.topology.shards.len() == 1 && !request.force {
-            advise::refuse_second_shard(self.hub, self.state, settler).await?;
+            cost = advise::judge_second_shard(self.hub, self.state, settler).await?;
         }
         if let Some(shard) = &mut goal.joining {
             newcomer::vet(self.hub, health, self.dialer, &record.topology, shard).await?;
         }
-        self.submit(&record, goal, request.max_keys_per_second, request.dry_run).await
+        let mut answer = self.submit(&record, goal, request.max_keys_per_second, request.dry_run).await?;
+        match &mut answer {
+            Answer::Planned(plan) => plan.notes.extend(cost),
+            Answer::Started(_) => cost.into_iter().for_each(|cost| self.hub.events.info("move", None, cost)),
+        }
+        Ok(answer)
     }
 
     pub async fn remove_shard(&self, name: &str, request: RemoveShard) -> Result<Answer, ControlError> {
@@ -160,7 +166,12 @@ fn store(
     Ok(operation)
 }
 
-fn require_idle(record: &Record) -> Result<(), ControlError> {
+pub(super) fn require_idle(record: &Record) -> Result<(), ControlError> {
+    if let Some(Switch { operation, to, .. }) = record.switch {
+        return Err(ControlError::Conflict(format!(
+            "operation {operation} is switching cross_shard to {to}; wait for it, or cancel it"
+        )));
+    }
     let Some(migration) = &record.migration else { return Ok(()) };
     let id = migration.operation;
     Err(ControlError::Conflict(match record.operation(id).filter(|operation| operation.is_running()) {

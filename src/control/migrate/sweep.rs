@@ -1,9 +1,9 @@
 //! Removes what a move leaves behind: the links of earlier attempts, and copies that nobody owns.
 
-use super::replicas::{MAX_LAG, Replicas};
+use super::replicas::require_caught_up;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::key_log::KeyLog;
-use crate::control::copy::link::{Link, Masters, WRITING, about, failure};
+use crate::control::copy::link::{Link, Masters, WRITING, failure};
 use crate::control::copy::scan::{Page, Scan};
 use crate::control::health::Health;
 use crate::control::nodes::fence;
@@ -51,12 +51,17 @@ pub async fn remove_spare_copies(
         }
     }
     // A replica that is promoted without these deletions would bring the copies back.
-    let mut replicas = Replicas::default();
-    replicas.refresh(&masters.hub, health, id);
-    if replicas.catch_up(&masters.dialer, &mut link, MAX_LAG).await? {
-        return Ok(());
+    require_caught_up(masters, health, &mut link).await
+}
+
+/// Deletes keyway's own keys from a shard that leaves.
+pub async fn remove_internal_keys(masters: &Masters, id: ShardId) -> Result<(), Fault> {
+    let (mut link, mut scan) =
+        (masters.writing().link(id).await?, Scan::of_internal_keys(masters, id).await?);
+    while let Some(page) = scan.page().await? {
+        unlink(&mut link, page, |_, _| true).await?;
     }
-    Err(Fault::Transient(about(link.shard(), "has a replica that lags behind")))
+    Ok(())
 }
 
 async fn unlink(link: &mut Link, mut page: Page, is_spare: impl Fn(u32, &[u8]) -> bool) -> Result<(), Fault> {

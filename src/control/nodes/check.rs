@@ -10,9 +10,10 @@ use super::sentinel;
 use crate::config::ShardSeed;
 use crate::hub::Settings;
 use crate::net::{Connection, NodeError};
+use crate::node::sample::{Detail, sample};
 use crate::node::{Abilities, Description, Duties, Flaw, Inspection, Report};
 use crate::resp::Protocol;
-use crate::topology::Address;
+use crate::topology::{Address, CrossShard};
 
 #[derive(Clone, Debug)]
 pub struct Finding {
@@ -29,6 +30,11 @@ impl fmt::Display for Finding {
         f.write_str(&self.flaw.message)
     }
 }
+
+const EVICTS_JOURNAL: &str = "has a maxmemory-policy of allkeys-*, so it may evict keyway's journal: a request \
+    across shards can then stay half done if its proxy dies. A volatile-* policy spares the journal";
+/// A node with more keys than this has some that are not keyway's own.
+const FEW_KEYS: u64 = 1000;
 
 /// All that one node has told.
 pub struct Examined {
@@ -57,12 +63,18 @@ pub async fn examine(settings: &Settings, address: &Address) -> Result<Examined,
     if let Some(problem) = handshake.mode().problem() {
         return Err(problem.to_owned());
     }
-    let report = Report::read(&handshake.info).ok_or("withholds INFO, which keyway needs")?;
+    let mut report = Report::read(&handshake.info).ok_or("withholds INFO, which keyway needs")?;
     let mut abilities = Abilities::default();
     Abilities::request_settings(&mut link, &report.version);
     abilities.receive_settings(&mut link, &report.version).await.map_err(failed)?;
     let inspection = Inspection::run(&mut link, &handshake.info, dialer, &address.host);
     abilities.inspection = inspection.await.map_err(failed)?;
+    if (1..=FEW_KEYS).contains(&report.keys) {
+        let (keyspace, mut keys) = (handshake.info.keyspace(), 0);
+        if let Ok(true) = sample(&mut link, &keyspace, |_| FEW_KEYS, Detail::Name, |_| keys += 1).await {
+            report.keys = keys;
+        }
+    }
     Ok(Examined { address: address.clone(), report, abilities, host: link.peer().ip() })
 }
 
@@ -106,6 +118,9 @@ pub async fn check_nodes(settings: &Settings) -> Vec<Finding> {
                     let first = answering().find(|other| other.report.run_id == node.report.run_id);
                     let twin = first.map(|first| &first.address).filter(|first| *first != address);
                     flaws.extend(twin.map(|twin| Flaw::error(format!("is {twin} under another name"))));
+                    if node.report.evicts_any_key && settings.config.cross_shard != Some(CrossShard::Refuse) {
+                        flaws.push(Flaw::warning(EVICTS_JOURNAL));
+                    }
                     flaws
                 }
             };

@@ -8,6 +8,7 @@ use tokio::sync::watch;
 use super::parts::Parts;
 use crate::control::error::ControlError;
 use crate::control::fleet::resignation::{self, Resignation};
+use crate::control::migrate::switch;
 use crate::control::nodes::settings;
 use crate::control::start::Reclaimed;
 use crate::control::state::{Fleet, Roster, State, surveys};
@@ -74,6 +75,7 @@ async fn term(parts: &Parts, reclaimed: &Reclaimed) {
         parts.fence_refresher().run(),
         parts.supervisor().lead(records),
         migration,
+        switch::lead(parts.migrator()),
         state.keep_stored(),
         settings::lead(hub, state, roster, health, dialer)
     );

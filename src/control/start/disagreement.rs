@@ -13,6 +13,12 @@ pub fn warn_of_disagreements(hub: &Hub, topology: &Topology) {
         );
         hub.events.warn("config", None, message);
     }
+    if topology.cross_shard.is_refuse() && hub.settings().config.cross_shard.is_none() {
+        tracing::info!(
+            "cross_shard is \"refuse\", so with several shards a request whose keys cross slots gets CROSSSLOT. \
+             To have such requests served, run `keyway placement --cross-shard atomic`"
+        );
+    }
 }
 
 /// Each difference in words, and the command that removes it.
@@ -42,6 +48,10 @@ fn disagreements(config: &Config, topology: &Topology) -> Vec<(String, String)> 
     }
     if options(config.placement) != options(layout.placement) {
         found.push(("[placement] differs".to_owned(), format!("placement {}", options(config.placement))));
+    }
+    if let Some(mode) = config.cross_shard.filter(|&mode| mode != topology.cross_shard) {
+        let difference = format!("cross_shard is \"{}\", not \"{mode}\"", topology.cross_shard);
+        found.push((difference, format!("placement --cross-shard {mode}")));
     }
     if config.pins != layout.pins {
         found.push(("the pins differ".to_owned(), "placement --pins FILE".to_owned()));

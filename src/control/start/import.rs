@@ -33,8 +33,19 @@ pub async fn import(
     let mut topology = document
         .topology(&present.id, Some(present))
         .map_err(|flaw| ControlError::Malformed(format!("the topology cannot be imported: {flaw}")))?;
-    if document.places_like(&TopologyDocument::of(&before)) {
+    if is_own {
+        topology.cross_shard = present.cross_shard;
+    }
+    if let Some(mode) = document.cross_shard.filter(|&mode| mode != topology.cross_shard) {
+        return Err(ControlError::Conflict(format!(
+            "an import cannot change cross_shard under traffic; run `keyway placement --cross-shard {mode}`"
+        )));
+    }
+    if topology.cross_shard == present.cross_shard && document.places_like(&TopologyDocument::of(&before)) {
         return Ok(());
+    }
+    if topology.cross_shard.is_atomic() {
+        settler.require_new_proxies().await?;
     }
     let mut nodes = Nodes::visit(&hub.settings().dialer, &topology).await;
     let exported = Topology { id: document.id.clone(), ..topology.clone() };

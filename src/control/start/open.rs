@@ -97,7 +97,10 @@ async fn seed(
     mut topology: Topology,
     start: &Start,
 ) -> Result<Record> {
-    check_keys(hub, &mut nodes, &topology, start).await?;
+    let may_have_strays = check_keys(hub, &mut nodes, &topology, start).await?;
+    if may_have_strays && start.restore.is_none() && hub.settings().config.cross_shard.is_none() {
+        topology.cross_shard = CrossShard::Refuse;
+    }
     nodes.reclaim(&topology).await?;
     nodes.identify_masters(&mut topology);
     let mut record = Record::first(topology);
@@ -170,12 +173,13 @@ fn new_id() -> String {
     format!("{:012x}", fastrand::u64(..1 << 48))
 }
 
-async fn check_keys(hub: &Hub, nodes: &mut Nodes, topology: &Topology, start: &Start) -> Result<()> {
+/// Returns whether there are several shards that may hold keys.
+async fn check_keys(hub: &Hub, nodes: &mut Nodes, topology: &Topology, start: &Start) -> Result<bool> {
     let complaint = match Sample::take(nodes, topology).await {
-        Ok(sample) if sample.is_clean() => return Ok(()),
+        Ok(sample) if sample.is_clean() => return Ok(!sample.filled.is_empty()),
         Ok(sample) if sample.is_tolerable() || start.accept_misplaced => {
             hub.events.warn("topology", None, format!("{sample}; `keyway audit` counts them all"));
-            return Ok(());
+            return Ok(true);
         }
         Ok(sample) => match &sample.filled[..] {
             [only] => format!(
@@ -189,7 +193,7 @@ async fn check_keys(hub: &Hub, nodes: &mut Nodes, topology: &Topology, start: &S
         },
         Err(reason) if start.accept_misplaced => {
             tracing::warn!("{reason}");
-            return Ok(());
+            return Ok(true);
         }
         Err(reason) => reason,
     };

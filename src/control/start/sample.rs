@@ -58,7 +58,6 @@ impl Sample {
         let name = |shard: usize| &topology.shards[shard].name;
         let mut sample = Sample::default();
         let keyspace = node.handshake.info.keyspace();
-        sample.filled.extend((!keyspace.is_empty()).then(|| name(shard).clone()));
         let visit = |key: SampledKey| {
             sample.keys += key.weight;
             let owner = router.shard(key.db, &key.name);
@@ -75,6 +74,7 @@ impl Sample {
             }
         };
         sample::sample(&mut node.link, &keyspace, |_| KEYS, Detail::Name, visit).await?;
+        sample.filled.extend((sample.keys > 0.0).then(|| name(shard).clone()));
         Ok(sample)
     }
 

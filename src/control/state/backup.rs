@@ -6,16 +6,15 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::config::{MAX_WEIGHT, check_pins, check_shard_name};
-use crate::store::Record;
+use crate::store::{ATOMIC_FORMAT, FIRST_FORMAT, LATEST_FORMAT, Record};
 use crate::topology::{
-    Address, Epoch, Layout, Pin, Placement, Replica, Shard, ShardId, Share, SlotSet, Topology, Transition,
+    Address, CrossShard, Epoch, Layout, Pin, Placement, Replica, Shard, ShardId, Share, SlotSet, Topology,
+    Transition,
 };
-
-const FORMAT: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct TopologyDocument {
-    #[serde(default = "present_format")]
+    #[serde(default = "first_format")]
     pub format: u32,
     /// Names the deployment.
     #[serde(default)]
@@ -27,6 +26,10 @@ pub struct TopologyDocument {
     pub frozen: bool,
     #[schema(value_type = Object)]
     pub placement: Placement,
+    /// `atomic` or `refuse`. Early exports lack it, and are of deployments that refused.
+    #[serde(default)]
+    #[schema(value_type = Option<String>)]
+    pub cross_shard: Option<CrossShard>,
     #[schema(value_type = Vec<Object>)]
     pub pins: Vec<Pin>,
     pub shards: Vec<ShardDocument>,
@@ -87,8 +90,8 @@ pub struct ShareDocument {
     pub slots: SlotSet,
 }
 
-fn present_format() -> u32 {
-    FORMAT
+fn first_format() -> u32 {
+    FIRST_FORMAT
 }
 
 fn one() -> u32 {
@@ -99,11 +102,12 @@ impl TopologyDocument {
     pub fn of(record: &Record) -> TopologyDocument {
         let topology = &record.topology;
         TopologyDocument {
-            format: FORMAT,
+            format: if topology.cross_shard.is_atomic() { ATOMIC_FORMAT } else { FIRST_FORMAT },
             id: topology.id.clone(),
             epoch: topology.epoch,
             frozen: record.frozen,
             placement: topology.layout.placement,
+            cross_shard: Some(topology.cross_shard),
             pins: topology.layout.pins.clone(),
             shards: topology.shards.iter().map(|shard| ShardDocument::of(shard, topology)).collect(),
             transition: topology.transition.as_ref().map(|next| TransitionDocument::of(next, topology)),
@@ -119,8 +123,11 @@ impl TopologyDocument {
     /// The topology that this describes, for the deployment `id`. A shard keeps the id and the master's
     /// process that it has in `present`.
     pub fn topology(&self, id: &str, present: Option<&Topology>) -> Result<Topology, String> {
-        if self.format != FORMAT {
-            return Err(format!("it has format {}, and this keyway reads format {FORMAT}", self.format));
+        if !(FIRST_FORMAT..=LATEST_FORMAT).contains(&self.format) {
+            return Err(format!(
+                "it has format {}, and this keyway reads formats up to {LATEST_FORMAT}",
+                self.format
+            ));
         }
         // No count of changes comes near this, and it leaves room for all that follow.
         if self.epoch >= Epoch(1 << 48) {
@@ -157,7 +164,7 @@ impl TopologyDocument {
             next_shard_id,
             layout: Layout { placement: self.placement, pins: self.pins.clone(), shares },
             transition: None,
-            cross_shard: present.map(|present| present.cross_shard).unwrap_or_default(),
+            cross_shard: self.cross_shard.unwrap_or_default(),
         };
         if let Some(transition) = &self.transition {
             transition.enter(&mut topology)?;

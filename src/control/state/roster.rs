@@ -5,7 +5,7 @@ use std::iter;
 use tokio::sync::watch;
 
 use crate::hub::SettingsByName;
-use crate::store::{Member, Record, Verdict, Vote};
+use crate::store::{LATEST_FORMAT, Member, Record, Verdict, Vote};
 use crate::topology::{Address, Epoch, Shard};
 
 /// Where changes are made.
@@ -64,6 +64,7 @@ impl Roster {
             epoch: Epoch::default(),
             votes: Vec::new(),
             node_settings: Default::default(),
+            reads_format: Some(LATEST_FORMAT),
         };
         Roster { own: watch::Sender::new(own), fleet: watch::Sender::default() }
     }

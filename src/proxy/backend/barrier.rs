@@ -13,7 +13,7 @@ use crate::proxy::handle::LinkHandle;
 use crate::proxy::rules::{redirection, reply};
 
 /// Set and at once deleted. Subscribers hear no event about it.
-pub const BARRIER_KEY: &str = "__keyway__:wait";
+const BARRIER_KEY: &str = "__keyway__:wait";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Barrier {

@@ -27,7 +27,7 @@ mod witness;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub use barrier::{BARRIER_KEY, Barrier};
+pub use barrier::Barrier;
 pub use close::Loss;
 pub use isolation::LARGE_REQUEST;
 pub use link::{Fault, LinkKind};

@@ -3,11 +3,11 @@
 use super::PubSub;
 use crate::command::Channel;
 use crate::hub::{HEARTBEAT_CHANNEL, View};
-use crate::proxy::backend::BARRIER_KEY;
 use crate::proxy::buffer::Frame;
 use crate::proxy::client::Clients;
 use crate::proxy::handle::ClientHandle;
 use crate::resp::{Protocol, bulk, elements};
+use crate::topology::is_internal_key;
 
 /// The database and the key that a message is about, if it is a keyspace event.
 pub fn keyspace_event<'a>(channel: &'a [u8], message: &'a [u8]) -> Option<(u32, &'a [u8])> {
@@ -70,7 +70,7 @@ impl PubSub {
         if message.channel == HEARTBEAT_CHANNEL.as_bytes()
             || message
                 .event
-                .is_some_and(|(db, key)| view.router.shard(db, key) != shard || key == BARRIER_KEY.as_bytes())
+                .is_some_and(|(db, key)| view.router.shard(db, key) != shard || is_internal_key(key))
         {
             return;
         }

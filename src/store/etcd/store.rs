@@ -245,7 +245,7 @@ impl Store for Etcd {
 
     fn save<'a>(&'a self, record: &'a Record) -> Pending<'a, ()> {
         async move {
-            let (key, version, bytes) = (self.key(RECORD), self.key(VERSION), format::encode(record)?);
+            let (key, version, bytes) = (self.key(RECORD), self.key(VERSION), format::encode_record(record)?);
             let conditions = match record.version {
                 Record::FIRST_VERSION => vec![wire::is_absent(&key)],
                 later => vec![

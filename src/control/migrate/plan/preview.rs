@@ -93,6 +93,7 @@ pub async fn preview(masters: &Masters, goal: &Goal) -> Result<Plan, Fault> {
         moves,
         shards: shards_after(topology, &planned),
         algorithms: alternatives.iter().map(alternative).collect(),
+        notes: Vec::new(),
     })
 }
 
