@@ -11,6 +11,7 @@ mod config;
 mod control;
 mod hash;
 mod hub;
+mod journal;
 mod metrics;
 mod net;
 mod node;

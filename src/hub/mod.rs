@@ -6,6 +6,7 @@
 mod cross_slot;
 mod events;
 mod hot_keys;
+pub mod locks;
 mod node_settings;
 mod scripts;
 mod view;
@@ -31,6 +32,7 @@ use crate::config::Config;
 use crate::metrics::Metrics;
 use crate::net::{Dialer, TlsClient, TlsServer};
 use crate::topology::ShardId;
+use locks::Locks;
 
 /// The channel of the heartbeats sent through masters. Subscribers never hear it.
 pub const HEARTBEAT_CHANNEL: &str = "__keyway__:heartbeat";
@@ -72,6 +74,7 @@ pub struct Hub {
     pub node_settings: NodeSettings,
     pub cross_slot: CrossSlotLog,
     pub hot_keys: HotKeys,
+    pub locks: Arc<Locks>,
     settings: ArcSwap<Settings>,
     view: ArcSwap<Option<Arc<View>>>,
     serial: AtomicU64,
@@ -96,6 +99,7 @@ impl Hub {
             node_settings: NodeSettings::default(),
             cross_slot: CrossSlotLog::default(),
             hot_keys: HotKeys::default(),
+            locks: Arc::default(),
             view: ArcSwap::default(),
             serial: AtomicU64::new(0),
             wakers: Mutex::default(),
@@ -164,6 +168,7 @@ impl Hub {
     /// Registers a worker and returns its number.
     pub fn enlist(&self, waker: Waker) -> usize {
         let mut wakers = self.wakers.lock();
+        self.locks.enlist(waker.clone());
         wakers.push(waker);
         self.running_scripts.lock().push(Vec::new());
         self.settled.send_modify(|workers| workers.push(Serial::default()));
@@ -182,6 +187,7 @@ impl Hub {
     /// A worker that has stopped holds nobody up.
     pub fn retire(&self, worker: usize) {
         self.settle(worker, Serial(u64::MAX));
+        self.locks.retire(worker);
     }
 
     pub fn suspect(&self, shard: ShardId) {
