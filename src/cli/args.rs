@@ -8,6 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use super::changes::{Move, Placement, Rebalance, ReplicaVerb, ShardVerb, Switchover};
 use super::client::Target;
 use super::follow::Waiting;
+use super::import_cluster::ImportCluster;
 
 /// A Redis proxy that shards, fails over and reshards stock Redis and Valkey nodes
 #[derive(Parser)]
@@ -104,6 +105,14 @@ Needs redis-server or valkey-server on PATH. Everything listens on loopback only
         #[arg(long, value_name = "NAME")]
         pool: Option<String>,
     },
+
+    /// Print the proxy.toml that serves a running Redis Cluster's masters
+    #[command(after_help = "Examples:
+  keyway import-cluster 10.0.0.1:6379 > proxy.toml
+  keyway import-cluster cache.internal:6379 --user app --password-file secret --tls > proxy.toml
+
+It changes nothing in the cluster. docs/from-cluster.md has the steps.")]
+    ImportCluster(ImportCluster),
 
     /// Work on the stored state of a stopped proxy
     #[command(

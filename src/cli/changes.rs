@@ -13,6 +13,7 @@ use super::follow::Waiting;
 use super::{input, output, pins, results};
 use crate::control::api::TopologyDocument;
 use crate::hash::{HashTag, Slot};
+use crate::topology::SlotSet;
 
 /// What every verb that moves data takes.
 #[derive(Args)]
@@ -185,10 +186,10 @@ impl Switchover {
 #[derive(Args)]
 pub struct Move {
     /// Slots and inclusive ranges, such as 0-99,5000
-    #[arg(required_unless_present = "slots_option", value_delimiter = ',', value_parser = slot_range)]
+    #[arg(required_unless_present = "slots_option", value_delimiter = ',', value_parser = SlotSet::parse_range)]
     slots: Vec<(Slot, Slot)>,
     /// The same as SLOTS
-    #[arg(long = "slots", value_name = "SLOTS", conflicts_with = "slots", value_delimiter = ',', value_parser = slot_range)]
+    #[arg(long = "slots", value_name = "SLOTS", conflicts_with = "slots", value_delimiter = ',', value_parser = SlotSet::parse_range)]
     slots_option: Vec<(Slot, Slot)>,
     /// The shard that gets them
     #[arg(long, value_name = "SHARD")]
@@ -202,17 +203,6 @@ impl Move {
         let slots = [self.slots, self.slots_option].concat();
         self.moving.run(client, Method::POST, "/moves", json!({"slots": slots, "to": self.to})).await
     }
-}
-
-fn slot_range(text: &str) -> Result<(Slot, Slot), String> {
-    let slot = |text: &str| {
-        let number: u16 =
-            text.trim().parse().map_err(|_| "expected a slot from 0 to 16383, or a range such as 0-99")?;
-        Slot::try_from(number)
-    };
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-    let range = (slot(first)?, slot(last)?);
-    if range.0 <= range.1 { Ok(range) } else { Err("the range ends before it starts".to_owned()) }
 }
 
 #[derive(Args)]

@@ -33,6 +33,7 @@ pub async fn run(verb: Local, command: fn() -> Command) -> Result<()> {
             }
             output::print(imported)
         }
+        Local::ImportCluster(import) => import.run().await,
         Local::State(StateVerb::MoveToEtcd { state_file, file }) => {
             output::print(control::move_to_etcd(&load(&file.config)?, &state_file).await?)
         }

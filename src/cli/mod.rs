@@ -4,6 +4,7 @@ mod args;
 mod changes;
 mod client;
 mod follow;
+mod import_cluster;
 mod input;
 mod local;
 mod output;
@@ -69,9 +70,21 @@ fn parse() -> Cli {
 /// The admin options may stand anywhere on the line, but only the verbs that use them show them.
 fn command() -> Command {
     let hidden: Vec<_> = admin_options().into_iter().map(|option| option.hide(true)).collect();
-    Cli::command().mut_subcommands(|verb| {
-        if Local::has_subcommand(verb.get_name()) { verb.args(&hidden) } else { verb }
+    Cli::command().mut_subcommands(|verb| match verb.get_name() {
+        "import-cluster" => verb.args(hidden.iter().cloned().map(without_tls_name)),
+        name if Local::has_subcommand(name) => verb.args(&hidden),
+        _ => verb,
     })
+}
+
+/// Frees the names for a verb that dials other servers, to which the admin API's certificates must not go.
+fn without_tls_name(option: Arg) -> Arg {
+    match option.get_long() {
+        Some("cacert") => option.long("admin-cacert"),
+        Some("cert") => option.long("admin-cert"),
+        Some("key") => option.long("admin-key"),
+        _ => option,
+    }
 }
 
 fn admin_options() -> Vec<Arg> {

@@ -78,6 +78,13 @@ impl Nodes {
     }
 }
 
+/// Reads one node's address or URL: the address, the login, and whether it asks for TLS.
+pub fn node_url(text: &str) -> Result<(Address, Option<Credentials>, bool), &'static str> {
+    let (timeout, read_from) = (Duration::ZERO, ReadFrom::Master);
+    let mut node = Nodes { credentials: None, db: None, secure: None, tls: None, timeout, read_from };
+    Ok((node.address(text.trim())?, node.credentials, node.secure == Some(true)))
+}
+
 fn url_login(login: &str) -> Result<Credentials, &'static str> {
     let decode = |text| match percent_decode_str(text).decode_utf8() {
         Ok(text) => Ok(Some(text.into_owned()).filter(|text| !text.is_empty())),

@@ -64,6 +64,7 @@ fn read(source: &Source) -> Result<Config> {
         "{}: there is no shard; add one, such as\n\n[[shard]]\nname = \"a\"\nmaster = \"127.0.0.1:6379\"",
         source.path.display()
     );
+    seed::check_slots(&root.tables("shard")?, &config.shards, config.placement)?;
     check_listeners(&config, &root)?;
     Ok(config)
 }

@@ -18,8 +18,10 @@ pub mod twemproxy;
 mod values;
 
 pub use access::is_loopback;
+pub use backend::node_url;
 pub use json::read_json;
 pub use load::read_pins;
 pub use seed::{MAX_WEIGHT, check_pins, check_shard_name};
 pub use settings::*;
 pub use text::{decode_text, read_text};
+pub use values::quote;

@@ -69,7 +69,7 @@ pub const TABLES: &[(&str, &[&str])] = &[
             "rewrite_config",
         ],
     ),
-    ("shard", &["name", "master", "replicas", "weight", "ring_name"]),
+    ("shard", &["name", "master", "replicas", "weight", "ring_name", "slots"]),
 ];
 
 const TLS_SERVER: &[&str] = &["cert", "key", "client_ca"];

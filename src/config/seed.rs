@@ -9,8 +9,8 @@ use super::access::globs;
 use super::backend::{MAX_DB, Nodes, addresses};
 use super::document::{Field, Table};
 use super::settings::ShardSeed;
-use crate::hash::{HashTag, KeyHash};
-use crate::topology::{Algorithm, MAX_SHARDS, Pin, Placement};
+use crate::hash::{HashTag, KeyHash, Slot};
+use crate::topology::{Algorithm, MAX_SHARDS, Pin, Placement, SlotSet};
 
 /// `modula` is twemproxy's spelling.
 const ALGORITHMS: [(&str, Algorithm); 4] = [
@@ -118,9 +118,44 @@ pub fn shards(tables: &[Table], nodes: &mut Nodes) -> Result<Vec<ShardSeed>> {
             replicas: replicas.into_iter().map(|(address, _)| address).collect(),
             weight: table.get("weight", |field| field.number(1..=MAX_WEIGHT))?.unwrap_or(1),
             ring_name,
+            slots: table.get("slots", slots)?,
         });
     }
     Ok(shards)
+}
+
+/// Reads `"0-999,5000"`, or a list of such. The empty text is no slot.
+fn slots(field: &Field) -> Result<SlotSet> {
+    let mut slots = SlotSet::default();
+    for item in field.items() {
+        slots.insert_all(&item.parse(|text| {
+            let ranges = text.split(',').filter(|range| !range.trim().is_empty()).map(SlotSet::parse_range);
+            SlotSet::try_from(ranges.collect::<Result<Vec<_>, _>>()?)
+        })?);
+    }
+    Ok(slots)
+}
+
+/// Where any shard lists its slots, each slot must have exactly one owner.
+pub fn check_slots(tables: &[Table], shards: &[ShardSeed], placement: Placement) -> Result<()> {
+    let Some(first) = tables.iter().find_map(|table| table.field("slots")) else { return Ok(()) };
+    if placement.algorithm != Algorithm::Slots {
+        return Err(first.error(r#"there are slots only under the algorithm "slots"; remove one of the two"#));
+    }
+    let mut owned = SlotSet::default();
+    for (table, shard) in tables.iter().zip(shards) {
+        let Some(slots) = &shard.slots else {
+            return Err(table.error("`slots` is missing; give it for every shard, or for none"));
+        };
+        if let Some(slot) = slots.intersection(&owned).iter().next() {
+            return Err(table.require("slots")?.error(format!("slot {slot} is an earlier shard's already")));
+        }
+        owned.insert_all(slots);
+    }
+    match Slot::all().find(|&slot| !owned.contains(slot)) {
+        Some(slot) => Err(first.error(format!("no shard has slot {slot}; each of 0 to 16383 needs one"))),
+        None => Ok(()),
+    }
 }
 
 /// Notes the line that uses `value`, which no earlier line may have used.

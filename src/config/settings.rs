@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::hash::GlobSet;
 use crate::net::{Credentials, Listen, Secret, TlsClient, TlsServer};
-use crate::topology::{Address, CrossShard, Pin, Placement};
+use crate::topology::{Address, CrossShard, Pin, Placement, SlotSet};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -172,4 +172,6 @@ pub struct ShardSeed {
     pub weight: u32,
     /// The shard's name unless the file gives one.
     pub ring_name: String,
+    /// Given for every shard or for none. Together they are each slot once.
+    pub slots: Option<SlotSet>,
 }

@@ -36,6 +36,11 @@ pub fn expand(mut text: &str, environment: &dyn Fn(&str) -> Option<String>) -> R
     Ok(expanded + text)
 }
 
+/// A TOML string that reads back as `text`, with nothing taken from the environment.
+pub fn quote(text: &str) -> String {
+    toml::Value::from(text.replace("${", "$${")).to_string()
+}
+
 /// The choice that `text` names, in any letter case.
 pub fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
     if let Some((_, choice)) = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)) {

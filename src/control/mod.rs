@@ -8,7 +8,7 @@
 //! | 8 | [`api`] | [`Control`], with one method for each route and signal |
 //! | 7 | [`process`] | builds the parts, starts their tasks, and runs the leader's while this proxy leads |
 //! | 6 | [`migrate`] | plans and runs moves of keys; audits |
-//! | 5 | [`failover`], [`advise`], [`start`] | changes of masters and replicas; advice on pins; opening and importing a topology |
+//! | 5 | [`failover`], [`advise`], [`start`], [`cluster`] | changes of masters and replicas; advice on pins; opening and importing a topology; following a Redis Cluster |
 //! | 4 | [`fleet`], [`copy`] | membership, settling and sweeps; the copier |
 //! | 3 | [`nodes`] | links that obey the fence, and what is asked of nodes or sent to them |
 //! | 2 | [`health`] | probes, the latest observations, and the publisher of the workers' view |
@@ -18,6 +18,7 @@
 pub mod advise;
 pub mod api;
 mod bulk;
+mod cluster;
 mod copy;
 mod error;
 mod failover;

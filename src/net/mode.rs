@@ -32,11 +32,18 @@ impl Mode {
         !matches!(self, Mode::Cluster | Mode::Sentinel | Mode::Foreign)
     }
 
+    /// As [`Mode::problem`], for a node of a shard that may be known to be a cluster's.
+    pub fn problem_in(self, in_cluster: bool) -> Option<&'static str> {
+        self.problem().filter(|_| !(in_cluster && self == Mode::Cluster))
+    }
+
     /// Why it is no plain data node, worded to follow its address.
     pub fn problem(self) -> Option<&'static str> {
         match self {
             Mode::Standalone => None,
-            Mode::Cluster => Some("is in cluster mode; keyway needs nodes with `cluster-enabled no`"),
+            Mode::Cluster => Some(
+                "is in cluster mode; keyway needs nodes with `cluster-enabled no`, or a config from `keyway import-cluster`",
+            ),
             Mode::Sentinel => Some("is a Sentinel, not a data node; list it in [failover] sentinels"),
             Mode::Proxy => Some("is a keyway proxy, not a data node; list the nodes behind it"),
             Mode::Foreign => Some("does not speak Redis's protocol; check its address and [backend.tls]"),

@@ -44,11 +44,13 @@ pub struct Duties<'a> {
     pub failover: &'a Failover,
     /// Its shard has replicas, so that it may have to follow another node.
     pub replicates: bool,
+    /// Its shard is a Redis Cluster's, which sets the roles.
+    pub in_cluster: bool,
 }
 
 impl Duties<'_> {
     fn changes_roles(self) -> bool {
-        self.replicates && self.failover.enabled && self.failover.sentinels.is_empty()
+        self.replicates && !self.in_cluster && self.failover.enabled && self.failover.sentinels.is_empty()
     }
 }
 
@@ -82,7 +84,7 @@ impl Description<'_> {
 
     /// All that is wrong with it. `others` are the rest of its shard, `master` among them if it is a replica.
     pub fn flaws(self, duties: Duties, master: &Address, others: &[Description]) -> Vec<Flaw> {
-        if let Some(problem) = self.report.mode.problem() {
+        if let Some(problem) = self.report.mode.problem_in(duties.in_cluster) {
             return vec![Flaw::error(problem)];
         }
         let mut flaws = Vec::from_iter(self.write_refusal(master).map(Flaw::error));

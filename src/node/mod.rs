@@ -4,6 +4,7 @@
 //! they are its [`Description`], from which come the [`Flaw`]s that every part of keyway goes by.
 
 mod abilities;
+mod cluster;
 mod description;
 mod inspection;
 pub mod report;
@@ -13,6 +14,7 @@ pub mod sample;
 mod version;
 
 pub use abilities::{Abilities, Limits};
+pub use cluster::{ClusterNode, cluster_shard_name};
 pub use description::{Description, Duties, Flaw};
 pub use inspection::Inspection;
 pub use report::Report;

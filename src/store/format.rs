@@ -5,10 +5,12 @@ use serde::{Deserialize, Serialize};
 
 use super::backend::StoreError;
 use super::record::Record;
+use crate::topology::Topology;
 
 /// Every keyway reads it, so it is written wherever it says enough.
 pub const FIRST_FORMAT: u32 = 1;
-/// Keeps out a keyway that knows nothing of `cross_shard`, and so would ignore the locks.
+/// Keeps out a keyway that knows nothing of `cross_shard`, and so would ignore the locks, nor of a cluster's
+/// masters, whose roles it would try to set.
 pub const ATOMIC_FORMAT: u32 = 2;
 /// Raise it with any change that an older keyway would misread, and keep reading the older ones.
 pub const LATEST_FORMAT: u32 = ATOMIC_FORMAT;
@@ -32,8 +34,13 @@ pub fn encode(content: &impl Serialize) -> Result<Vec<u8>, StoreError> {
 
 /// In the oldest format that describes it.
 pub fn encode_record(record: &Record) -> Result<Vec<u8>, StoreError> {
-    let is_plain = record.topology.cross_shard.is_refuse() && record.switch.is_none();
-    encode_as(if is_plain { FIRST_FORMAT } else { ATOMIC_FORMAT }, record)
+    encode_as(if record.switch.is_some() { ATOMIC_FORMAT } else { format_for(&record.topology) }, record)
+}
+
+/// The oldest format that describes `topology`.
+pub fn format_for(topology: &Topology) -> u32 {
+    let is_plain = topology.cross_shard.is_refuse() && topology.cluster_shard().is_none();
+    if is_plain { FIRST_FORMAT } else { ATOMIC_FORMAT }
 }
 
 fn encode_as(format: u32, content: &impl Serialize) -> Result<Vec<u8>, StoreError> {
@@ -80,8 +87,10 @@ mod tests {
 
     #[test]
     fn a_record_of_format_2_is_read_whole() {
-        let stored = include_bytes!("../../tests/fixtures/state-2.json");
-        assert_eq!(json(&encode_record(&decode_record(stored).unwrap()).unwrap()), json(stored));
+        let atomic: &[u8] = include_bytes!("../../tests/fixtures/state-2.json");
+        for stored in [atomic, include_bytes!("../../tests/fixtures/state-2-cluster.json")] {
+            assert_eq!(json(&encode_record(&decode_record(stored).unwrap()).unwrap()), json(stored));
+        }
     }
 
     #[test]

@@ -14,7 +14,7 @@ mod switch;
 pub use backend::{Store, StoreError};
 pub use etcd::{Change, Etcd, Lease};
 pub use file::StateFile;
-pub use format::{ATOMIC_FORMAT, FIRST_FORMAT, LATEST_FORMAT};
+pub use format::{ATOMIC_FORMAT, FIRST_FORMAT, LATEST_FORMAT, format_for};
 pub use member::{Member, Verdict, Vote};
 pub use operation::{Operation, OperationId, OperationState, Outcome, Progress};
 pub use record::{Hold, HoldOfAll, Holds, Record};

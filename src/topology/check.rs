@@ -24,11 +24,15 @@ impl Topology {
                 return Err(format!("the node {node} is listed twice"));
             }
         }
+        if self.cross_shard.is_atomic() {
+            self.check_atomic_for_cluster()?;
+        }
         self.check_layout(&self.layout)?;
         self.transition.as_ref().map_or(Ok(()), |transition| self.check_layout(&transition.next))
     }
 
     fn check_layout(&self, layout: &Layout) -> Result<(), String> {
+        self.check_layout_for_cluster(layout)?;
         let mut owned = SlotSet::default();
         for share in &layout.shares {
             if self.shard(share.shard).is_none() {

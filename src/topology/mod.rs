@@ -4,6 +4,7 @@
 
 mod address;
 mod check;
+mod cluster;
 mod cross_shard;
 mod layout;
 mod pin_addition;
@@ -78,6 +79,9 @@ pub struct Shard {
     /// When `master` or `master_run_id` last changed.
     pub master_since: Epoch,
     pub replicas: Vec<Replica>,
+    /// Its nodes belong to a Redis Cluster, which sets their roles and their slots.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub in_cluster: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -54,6 +54,20 @@ impl SlotSet {
         words.flat_map(|(at, _)| Slot::within(at * 64..(at + 1) * 64)).filter(|&slot| self.contains(slot))
     }
 
+    /// Reads `5000` or `0-99`.
+    pub fn parse_range(text: &str) -> Result<(Slot, Slot), String> {
+        let slot = |text: &str| {
+            let number: u16 = text
+                .trim()
+                .parse()
+                .map_err(|_| "expected a slot from 0 to 16383, or a range such as 0-99")?;
+            Slot::try_from(number)
+        };
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        let range = (slot(first)?, slot(last)?);
+        if range.0 <= range.1 { Ok(range) } else { Err("the range ends before it starts".to_owned()) }
+    }
+
     /// The first and last slot of each run, in order.
     pub fn ranges(&self) -> Vec<(Slot, Slot)> {
         let mut ranges: Vec<(Slot, Slot)> = Vec::new();
@@ -105,6 +119,14 @@ impl TryFrom<Vec<(Slot, Slot)>> for SlotSet {
 impl From<SlotSet> for Vec<(Slot, Slot)> {
     fn from(set: SlotSet) -> Self {
         set.ranges()
+    }
+}
+
+/// As in `0-99,5000`.
+impl fmt::Display for SlotSet {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let text = |(first, last)| if first == last { format!("{first}") } else { format!("{first}-{last}") };
+        f.write_str(&Vec::from_iter(self.ranges().into_iter().map(text)).join(","))
     }
 }
 

@@ -3,7 +3,7 @@
 use super::pool::{Dropped, Listen, Pool};
 use crate::config::access::is_loopback;
 use crate::config::seed::{LOPSIDED, check_shard_name};
-use crate::config::values;
+use crate::config::values::{self, quote};
 
 const CHANGEOVER: &str = "\
 # While twemproxy still serves these nodes, move no data: add or remove no shard, rebalance nothing,
@@ -30,11 +30,6 @@ pub fn render(pool: &Pool) -> String {
     blocks.extend(shards(pool));
     blocks.retain(|block| !block.is_empty());
     blocks.join("\n\n") + "\n"
-}
-
-/// A TOML string that reads back as `text`, with nothing taken from the environment.
-fn quote(text: &str) -> String {
-    toml::Value::from(text.replace("${", "$${")).to_string()
 }
 
 fn dropped(settings: &[Dropped]) -> String {

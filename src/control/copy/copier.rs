@@ -192,6 +192,10 @@ impl Copier {
 
 /// Copies those of `keys` that are strings, and returns the others that may exist.
 async fn copy_strings(pair: &mut Pair<'_>, keys: &[Bytes], pass: Pass) -> Result<Vec<Bytes>, Fault> {
+    // A cluster's master takes no `MGET` or `MSET` across slots.
+    if pair.source.shard().in_cluster || pair.target.shard().in_cluster {
+        return Ok(keys.to_vec());
+    }
     pair.source.queue_keys("MGET", keys);
     if pass != Pass::FirstWithoutTtls {
         expiry::queue(pair.source, keys);

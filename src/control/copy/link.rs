@@ -24,6 +24,9 @@ pub const WRITING: &str = "migrate";
 /// In the names of links that only read.
 pub const READING: &str = "survey";
 
+/// Why a move off a cluster's master fails.
+pub const RESHARDING: &str = "the cluster is being resharded; run the command again when that has ended";
+
 /// A node's `timeout` may have closed a link that was idle for longer, so it is opened anew.
 const MAX_IDLE: Duration = Duration::from_secs(4);
 
@@ -61,6 +64,7 @@ impl Masters {
             name: file.to_owned(),
             master: Address { host: "temporary-server".to_owned(), port: 0 },
             master_run_id: None,
+            in_cluster: false,
             master_since: self.topology.epoch,
             replicas: Vec::new(),
         };
@@ -236,9 +240,11 @@ impl Link {
         }
     }
 
-    /// Queues `command` with all of `keys`, if there are any.
+    /// Queues `command` with all of `keys`, if there are any. A cluster's master gets it once for each.
     pub fn queue_keys(&mut self, command: &str, keys: &[Bytes]) {
-        if !keys.is_empty() {
+        if self.shard.in_cluster {
+            keys.iter().for_each(|key| self.queue(&[command.as_bytes(), key]));
+        } else if !keys.is_empty() {
             let args: Vec<&[u8]> =
                 [command.as_bytes()].into_iter().chain(keys.iter().map(|key| &key[..])).collect();
             self.queue(&args);
@@ -397,6 +403,8 @@ pub fn failure(shard: &Shard, error: NodeError) -> Fault {
             Fault::Fatal(about(shard, "has no room left; raise its maxmemory, or move less to it"))
         }
         Some("MISCONF") => Fault::Fatal(about(shard, "refuses writes because it cannot save; see its log")),
+        Some("ASK") => Fault::Fatal(about(shard, &format!("is giving up a slot: {RESHARDING}"))),
+        Some("MOVED") => Fault::Transient(about(shard, "has lost a slot to another node of its cluster")),
         Some("ERR" | "NOPERM") => Fault::Fatal(lost(shard, error).to_string()),
         _ => lost(shard, error),
     }

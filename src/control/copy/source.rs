@@ -13,7 +13,7 @@ use super::key_log::KeyLog;
 use super::expiring::{self, Groups, HANDOVER, Postponed};
 use super::fault::Fault;
 use super::feed::{self, ChangeFeed};
-use super::link::Masters;
+use super::link::{Link, Masters};
 use super::rate_limit::{FULL_BATCH, RateLimit};
 use super::scan::Scan;
 use super::selection::{Destination, Selection};
@@ -304,6 +304,11 @@ impl Source {
         keys.extend(self.backlog.outdated(slots).into_iter().map(|(key, _)| key));
         let keys = self.grouped(keys);
         Postponed::begin(&mut self.copier, keys, until, with_fields).await
+    }
+
+    /// For questions to the source's master.
+    pub fn link(&mut self) -> &mut Link {
+        &mut self.copier.source
     }
 
     pub fn has_sent_to(&self, target: ShardId) -> bool {

@@ -173,7 +173,7 @@ impl Driver {
     fn decide(&self, machine: &mut Machine) -> Option<Step> {
         let (record, settings) = (self.state.record(), self.hub.settings());
         let shard = record.topology.shard(self.shard)?;
-        let named = sentinels::newest(&self.answers.borrow(), &shard.name);
+        let named = sentinels::newest(&self.answers.borrow(), &shard.name).filter(|_| !shard.in_cluster);
         let (settings, tally) = (&settings.config.failover, self.roster.tally(shard));
         let step = self.health.look(&record, shard, |&snapshot| {
             machine.next(&Situation {

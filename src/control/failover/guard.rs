@@ -28,7 +28,7 @@ pub async fn guard(hub: Arc<Hub>, records: Records, roster: Roster, health: Heal
         let settings = hub.settings();
         let settings = &settings.config.failover;
         let mut due = HashSet::new();
-        for shard in record.topology.shards.iter().filter(|_| manages(settings)) {
+        for shard in record.topology.shards.iter().filter(|shard| manages(settings) && !shard.in_cluster) {
             let (now, unix_time, tally) = (Instant::now(), unix_time(), roster.tally(shard));
             let look = |snapshot: &ShardSnapshot| {
                 rescues(&Situation { now, unix_time, snapshot: *snapshot, settings, tally, named: None })

@@ -42,7 +42,7 @@ pub async fn add(
     look(health, &state.record(), name, |snapshot| place(snapshot, &replica))?;
     let settings = hub.settings();
     let node = check::examine(&settings, address).await.map_err(unqualified)?;
-    let duties = Duties { failover: &settings.config.failover, replicates: true };
+    let duties = Duties { failover: &settings.config.failover, replicates: true, in_cluster: false };
     let may_attach = manages(&settings.config.failover);
     let list = |record: &mut Record| {
         let id = record.begin_operation("replica", format!("add {address} to shard {name:?}"));
@@ -248,7 +248,7 @@ async fn release(
     Ok(())
 }
 
-/// Calls `look` with the shard called `name`.
+/// Calls `look` with the shard called `name`, whose nodes an operator wants to change.
 pub fn look<T>(
     health: &Health,
     record: &Record,
@@ -256,5 +256,11 @@ pub fn look<T>(
     look: impl FnOnce(&ShardSnapshot) -> Result<T, ControlError>,
 ) -> Result<T, ControlError> {
     let shard = record.topology.shard_named(name).ok_or_else(|| ControlError::no_shard(name))?;
+    if shard.in_cluster {
+        return Err(ControlError::Conflict(format!(
+            "shard {name:?} is a Redis Cluster's, which manages its nodes; make the change there, as with \
+             CLUSTER FAILOVER or CLUSTER REPLICATE, and keyway follows"
+        )));
+    }
     health.look(record, shard, look)
 }

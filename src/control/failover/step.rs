@@ -27,7 +27,7 @@ pub struct Situation<'a> {
 impl Situation<'_> {
     /// Whether keyway sets the nodes' roles, rather than following those who do.
     pub fn manages(&self) -> bool {
-        manages(self.settings)
+        manages(self.settings) && !self.snapshot.shard.in_cluster
     }
 
     /// Whether keyway may change a node unasked.

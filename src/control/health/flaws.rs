@@ -24,10 +24,11 @@ pub fn describe_all<'a>(snapshot: &ShardSnapshot<'a>) -> Vec<Description<'a>> {
 }
 
 pub fn of(snapshot: &ShardSnapshot, address: &Address, failover: &Failover) -> Vec<Flaw> {
-    let duties = Duties { failover, replicates: !snapshot.shard.replicas.is_empty() };
+    let in_cluster = snapshot.shard.in_cluster;
+    let duties = Duties { failover, replicates: !snapshot.shard.replicas.is_empty(), in_cluster };
     match describe(snapshot, address) {
         Some(node) => node.flaws(duties, &snapshot.shard.master, &describe_all(snapshot)),
-        None => Vec::from_iter(snapshot.node(address).abilities.mode.problem().map(Flaw::error)),
+        None => Vec::from_iter(snapshot.node(address).abilities.mode.problem_in(in_cluster).map(Flaw::error)),
     }
 }
 

@@ -53,7 +53,12 @@ pub fn nodes(snapshot: &ShardSnapshot, failover: &Failover) -> Vec<NodeStatus> {
     let status = |address: &Address, role: &str, upstream: Option<&Address>| {
         let node = snapshot.node(address);
         let report = node.report.as_ref();
-        let trouble = node.abilities.mode.problem().map(str::to_owned).or_else(|| snapshot.trouble(address));
+        let trouble = node
+            .abilities
+            .mode
+            .problem_in(snapshot.shard.in_cluster)
+            .map(str::to_owned)
+            .or_else(|| snapshot.trouble(address));
         let refusal =
             flaws::describe(snapshot, address).and_then(|node| node.write_refusal(&snapshot.shard.master));
         let refuses_writes = trouble.is_none() && refusal.is_some();

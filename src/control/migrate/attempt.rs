@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::try_join_all;
 
 use super::batch::{choose, lowest};
+use super::check::cluster;
 use super::diff::LayoutDiff;
 use super::machine::steps::{Batch, Output};
 use super::meter::Meter;
@@ -273,6 +274,10 @@ impl Attempt {
             source.finish(&batch.slots, Hold { postpone: hold.postpone.or(for_listeners), ..hold })
         });
         try_join_all(finishing).await?;
+        for source in &mut self.sources {
+            let leaving = self.diff.leaving(source.id, &batch.slots);
+            cluster::still_owns(source.link(), &leaving).await?;
+        }
 
         let has_copies = |id| self.sources.iter().any(|source| source.has_sent_to(id));
         let targets = self.targets.iter_mut().filter(|target| ends.targets.contains(&target.id()));

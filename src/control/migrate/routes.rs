@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use super::check::{keys, newcomer, targets};
+use super::check::{cluster, keys, newcomer, targets};
 use super::diff::{LayoutDiff, owners};
 use super::plan::goal::{self, Goal};
 use super::plan::{balance, preview};
@@ -103,6 +103,7 @@ impl Planner<'_> {
     ) -> Result<Answer, ControlError> {
         require_no_half_done_change(planned_on, &goal)?;
         let masters = Masters::new(self.hub, self.dialer, goal.enlarge(&planned_on.topology));
+        cluster::permit(&masters.topology, &goal.next)?;
         let diff = LayoutDiff::new(&masters.topology, &goal.next);
         let flipped = masters.topology.transition.as_ref().map(|it| it.flipped.clone()).unwrap_or_default();
         let slots_total = diff.remaining(&flipped).len() as u64;

@@ -9,7 +9,7 @@ use super::dial::NODE_TIMEOUT;
 use super::sentinel;
 use crate::config::ShardSeed;
 use crate::hub::Settings;
-use crate::net::{Connection, NodeError};
+use crate::net::{Connection, Mode, NodeError};
 use crate::node::sample::{Detail, sample};
 use crate::node::{Abilities, Description, Duties, Flaw, Inspection, Report};
 use crate::resp::Protocol;
@@ -56,11 +56,19 @@ impl Examined {
 
 /// Asks the node what the probes would. The error is worded to follow its address.
 pub async fn examine(settings: &Settings, address: &Address) -> Result<Examined, String> {
+    examine_as(settings, address, false).await
+}
+
+async fn examine_as(
+    settings: &Settings,
+    address: &Address,
+    may_be_clustered: bool,
+) -> Result<Examined, String> {
     let dialer = &settings.dialer;
     let failed = |error: NodeError| format!("cannot be checked: {error}");
     let opening = Connection::open(dialer, address, "check", Protocol::Resp2, NODE_TIMEOUT);
     let (mut link, handshake) = opening.await.map_err(failed)?;
-    if let Some(problem) = handshake.mode().problem() {
+    if let Some(problem) = handshake.mode().problem_in(may_be_clustered) {
         return Err(problem.to_owned());
     }
     let mut report = Report::read(&handshake.info).ok_or("withholds INFO, which keyway needs")?;
@@ -100,7 +108,9 @@ pub fn objection(
 /// Checks the nodes and the Sentinels that the config lists. It changes nothing.
 pub async fn check_nodes(settings: &Settings) -> Vec<Finding> {
     let shards = &settings.config.shards;
-    let examined = shards.iter().map(|shard| join_all(nodes(shard).map(|node| examine(settings, node))));
+    let examined = shards
+        .iter()
+        .map(|shard| join_all(nodes(shard).map(|node| examine_as(settings, node, shard.slots.is_some()))));
     let examined = join_all(examined).await;
     let answering = || examined.iter().flatten().flatten();
     let mut findings = Vec::new();
@@ -108,7 +118,12 @@ pub async fn check_nodes(settings: &Settings) -> Vec<Finding> {
         let mut find = |node: Option<&Address>, flaw| {
             findings.push(Finding { shard: shard.name.clone(), node: node.cloned(), flaw });
         };
-        let duties = Duties { failover: &settings.config.failover, replicates: !shard.replicas.is_empty() };
+        let in_cluster = examined.iter().flatten().any(|node| node.report.mode == Mode::Cluster);
+        let duties = Duties {
+            failover: &settings.config.failover,
+            replicates: !shard.replicas.is_empty(),
+            in_cluster,
+        };
         let all: Vec<_> = examined.iter().flatten().map(Examined::description).collect();
         for (address, node) in nodes(shard).zip(examined) {
             let flaws = match node {

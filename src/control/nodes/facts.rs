@@ -15,7 +15,7 @@ use crate::command::Learned;
 use crate::control::health::{Health, Publisher};
 use crate::control::state::Records;
 use crate::hub::NodeFacts;
-use crate::net::{Connection, NodeError};
+use crate::net::{Connection, Mode, NodeError};
 use crate::node::{Limits, Version};
 use crate::resp::{Protocol, Value};
 use crate::topology::{Epoch, Shard, ShardId};
@@ -156,11 +156,13 @@ async fn ask(dialer: &NodeDialer, shard: &Shard) -> Result<(MasterFacts, Connect
         commands: link.call_if_allowed(&["COMMAND", "COUNT"]).await?.and_then(|count| count.as_integer()),
         modules: modules.items().iter().filter_map(module).collect(),
     };
-    Ok((MasterFacts { databases: databases(&mut link).await?, build }, link))
+    Ok((MasterFacts { databases: databases(&mut link, handshake.mode()).await?, build }, link))
 }
 
-async fn databases(link: &mut Connection) -> Result<u32, NodeError> {
+async fn databases(link: &mut Connection, mode: Mode) -> Result<u32, NodeError> {
     let setting = link.call_if_allowed(&["CONFIG", "GET", "databases"]).await?;
+    // A cluster's node has fewer than its setting may say.
+    let setting = setting.filter(|_| mode != Mode::Cluster);
     if let Some(count) = setting.and_then(|reply| reply.field("databases")?.as_integer()?.try_into().ok()) {
         return Ok(count);
     }

@@ -1,6 +1,7 @@
 //! Control's conversations with nodes, other than probes, failover and copying.
 
 pub mod check;
+pub mod cluster;
 mod dial;
 pub mod facts;
 pub mod fence;

@@ -74,6 +74,7 @@ async fn term(parts: &Parts, reclaimed: &Reclaimed) {
     tokio::join!(
         parts.fence_refresher().run(),
         parts.supervisor().lead(records),
+        parts.cluster_follower().lead(),
         migration,
         switch::lead(parts.migrator()),
         state.keep_stored(),

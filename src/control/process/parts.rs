@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::control::advise::Adviser;
+use crate::control::cluster::ClusterFollower;
 use crate::control::failover::Supervisor;
 use crate::control::fleet::Settler;
 use crate::control::fleet::fence_refresher::FenceRefresher;
@@ -74,6 +75,11 @@ impl Parts {
     pub fn supervisor(&self) -> Supervisor {
         let Parts { hub, state, roster, health, dialer, settler, .. } = self.clone();
         Supervisor { hub, state, roster, health, dialer, settler }
+    }
+
+    pub fn cluster_follower(&self) -> ClusterFollower {
+        let Parts { hub, state, dialer, settler, .. } = self.clone();
+        ClusterFollower { hub, state, dialer, settler }
     }
 
     pub fn migrator(&self) -> Migrator {

@@ -13,7 +13,10 @@ pub fn warn_of_disagreements(hub: &Hub, topology: &Topology) {
         );
         hub.events.warn("config", None, message);
     }
-    if topology.cross_shard.is_refuse() && hub.settings().config.cross_shard.is_none() {
+    if topology.cross_shard.is_refuse()
+        && topology.cluster_shard().is_none()
+        && hub.settings().config.cross_shard.is_none()
+    {
         tracing::info!(
             "cross_shard is \"refuse\", so with several shards a request whose keys cross slots gets CROSSSLOT. \
              To have such requests served, run `keyway placement --cross-shard atomic`"
@@ -35,7 +38,10 @@ fn disagreements(config: &Config, topology: &Topology) -> Vec<(String, String)> 
             found.push((format!("shard {name:?} is only in the file"), command));
             continue;
         };
-        found.extend(of_nodes(seed, shard));
+        // A cluster's nodes are its own to change.
+        if !shard.in_cluster {
+            found.extend(of_nodes(seed, shard));
+        }
         if let Some(share) = layout.share(shard.id).filter(|share| share.weight != seed.weight) {
             let difference = format!("shard {name:?} has weight {}, not {}", share.weight, seed.weight);
             found.push((difference, format!("rebalance --weight {name}={}", seed.weight)));

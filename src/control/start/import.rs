@@ -13,7 +13,7 @@ use crate::control::fleet::Settler;
 use crate::control::state::State;
 use crate::control::state::backup::TopologyDocument;
 use crate::hub::Hub;
-use crate::store::{Etcd, Record, StateFile, Store, StoreError};
+use crate::store::{Etcd, FIRST_FORMAT, Record, StateFile, Store, StoreError, format_for};
 use crate::topology::Topology;
 
 /// Moves no data, so the keys must already be where `document` puts them.
@@ -44,7 +44,7 @@ pub async fn import(
     if topology.cross_shard == present.cross_shard && document.places_like(&TopologyDocument::of(&before)) {
         return Ok(());
     }
-    if topology.cross_shard.is_atomic() {
+    if format_for(&topology) > FIRST_FORMAT {
         settler.require_new_proxies().await?;
     }
     let mut nodes = Nodes::visit(&hub.settings().dialer, &topology).await;

@@ -2,6 +2,7 @@
 //!
 //! Each is held against the nodes first, since a wrong one sends keys to shards that lack them.
 
+mod cluster;
 mod disagreement;
 mod import;
 mod nodes;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, anyhow, bail};
 use tokio::time::{Instant, sleep};
 
+use super::cluster;
 use super::nodes::{Nodes, Objection};
 use super::reclaim::Reclaimed;
 use super::sample::Sample;
@@ -15,9 +16,7 @@ use crate::control::nodes::fence;
 use crate::control::state::backup::TopologyDocument;
 use crate::hub::Hub;
 use crate::store::{Record, Store, StoreError};
-use crate::topology::{
-    Address, CrossShard, Epoch, Layout, Replica, Shard, ShardId, Share, SlotSet, Topology,
-};
+use crate::topology::{Address, CrossShard, Epoch, Layout, Replica, Shard, ShardId, Share, Topology};
 
 /// For etcd, which may be starting too.
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -97,6 +96,9 @@ async fn seed(
     mut topology: Topology,
     start: &Start,
 ) -> Result<Record> {
+    if start.restore.is_none() {
+        cluster::recognize(hub, &mut nodes, &mut topology).await?;
+    }
     let may_have_strays = check_keys(hub, &mut nodes, &topology, start).await?;
     if may_have_strays && start.restore.is_none() && hub.settings().config.cross_shard.is_none() {
         topology.cross_shard = CrossShard::Refuse;
@@ -140,13 +142,21 @@ fn seeded(config: &Config) -> Topology {
             name: seed.name.clone(),
             master: seed.master.clone(),
             master_run_id: None,
+            in_cluster: false,
             master_since: epoch,
             replicas: seed.replicas.iter().map(replica).collect(),
         });
         let (weight, ring_name) = (seed.weight, seed.ring_name.clone());
-        layout.shares.push(Share { shard: id, weight, ring_name, slots: SlotSet::default() });
+        layout.shares.push(Share {
+            shard: id,
+            weight,
+            ring_name,
+            slots: seed.slots.clone().unwrap_or_default(),
+        });
     }
-    layout.deal_slots();
+    if config.shards.iter().all(|seed| seed.slots.is_none()) {
+        layout.deal_slots();
+    }
     let next_shard_id = ShardId(shards.len() as u32);
     let cross_shard = config.cross_shard.unwrap_or(CrossShard::Atomic);
     Topology {

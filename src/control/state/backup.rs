@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::config::{MAX_WEIGHT, check_pins, check_shard_name};
-use crate::store::{ATOMIC_FORMAT, FIRST_FORMAT, LATEST_FORMAT, Record};
+use crate::store::{FIRST_FORMAT, LATEST_FORMAT, Record, format_for};
 use crate::topology::{
     Address, CrossShard, Epoch, Layout, Pin, Placement, Replica, Shard, ShardId, Share, SlotSet, Topology,
     Transition,
@@ -57,6 +57,9 @@ pub struct ShardDocument {
     /// What `ketama` and `modulo` call the shard; its name when absent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ring_name: Option<String>,
+    /// Its nodes belong to a Redis Cluster.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub in_cluster: bool,
 }
 
 /// Where a move is heading.
@@ -102,7 +105,7 @@ impl TopologyDocument {
     pub fn of(record: &Record) -> TopologyDocument {
         let topology = &record.topology;
         TopologyDocument {
-            format: if topology.cross_shard.is_atomic() { ATOMIC_FORMAT } else { FIRST_FORMAT },
+            format: format_for(topology),
             id: topology.id.clone(),
             epoch: topology.epoch,
             frozen: record.frozen,
@@ -196,6 +199,7 @@ impl ShardDocument {
             slots: topology.slots_of(shard.id),
             weight: share.map_or(0, |share| share.weight),
             ring_name: share.map(|share| share.ring_name.clone()).filter(|name| *name != shard.name),
+            in_cluster: shard.in_cluster,
         }
     }
 
@@ -215,6 +219,7 @@ impl ShardDocument {
             master_run_id: same_master.and_then(|known| known.master_run_id.clone()),
             master_since: same_master.map_or(Epoch::default(), |known| known.master_since),
             replicas: self.replicas.iter().map(replica).collect(),
+            in_cluster: self.in_cluster,
         })
     }
 }

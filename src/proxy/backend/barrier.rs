@@ -6,6 +6,7 @@
 use super::link::{Expect, Fault};
 use super::shard::MASTER;
 use super::{Backend, Event};
+use crate::hash::Slot;
 use crate::hub::HEARTBEAT_CHANNEL;
 use crate::net::{NodeError, is_forbidden};
 use crate::proxy::buffer::Frame;
@@ -27,13 +28,26 @@ impl Backend {
     /// Queues the barrier, or one that can stand in for it. The link's last request must follow.
     pub fn send_barrier(&mut self, handle: LinkHandle, barrier: Barrier) {
         let refuses_heartbeat = self.shards[self.links[handle].shard].nodes[MASTER].refuses_heartbeat;
-        let link = self.link_due(handle);
-        if barrier == Barrier::Heartbeat && !refuses_heartbeat {
+        let own_key = self.cluster_barrier_key(self.links[handle].shard);
+        let (link, key) = (self.link_due(handle), own_key.as_deref().unwrap_or(BARRIER_KEY));
+        if barrier == Barrier::Heartbeat && !refuses_heartbeat && own_key.is_none() {
             link.ask(Expect::Barrier(Barrier::Heartbeat), &["PUBLISH", HEARTBEAT_CHANNEL, ""]);
         } else {
-            link.ask(Expect::Barrier(Barrier::Key), &["SET", BARRIER_KEY, "", "PX", "1000"]);
-            link.ask(Expect::Ignore, &["DEL", BARRIER_KEY]);
+            link.ask(Expect::Barrier(Barrier::Key), &["SET", key, "", "PX", "1000"]);
+            link.ask(Expect::Ignore, &["DEL", key]);
         }
+    }
+
+    /// A cluster's master replicates no message, and takes only the keys of its own slots.
+    fn cluster_barrier_key(&self, shard: usize) -> Option<String> {
+        /// The numbers below this cover every slot.
+        const TAGS: u32 = 110_000;
+        let topology = &self.view.topology;
+        let shard = Some(&topology.shards[shard]).filter(|shard| shard.in_cluster)?;
+        let slots = Some(topology.slots_of(shard.id)).filter(|slots| !slots.is_empty())?;
+        let tag =
+            (0..TAGS).find(|&tag| slots.contains(Slot::of(itoa::Buffer::new().format(tag).as_bytes())))?;
+        Some(format!("{BARRIER_KEY}{{{tag}}}"))
     }
 
     /// The request behind a barrier that failed would overstate, so closing the link cancels it.

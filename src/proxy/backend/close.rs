@@ -11,7 +11,7 @@ use crate::net::NodeError;
 use crate::proxy::buffer::Frame;
 use crate::proxy::handle::{ClientHandle, LinkHandle, Scripted, Ticket};
 use crate::proxy::network::{Network, Peer};
-use crate::proxy::rules::reply;
+use crate::proxy::rules::{redirection, reply};
 use crate::proxy::shared::StaleConnection;
 use crate::resp::Value;
 
@@ -48,8 +48,14 @@ impl Backend {
         self.links.get(handle)?;
         let mut link = self.links.remove(handle);
         network.close(Peer::Link(handle));
+        let in_cluster = self.view.topology.shards[link.shard].in_cluster;
+        let first_doubted = link.doubted.iter().flatten().next().filter(|_| in_cluster);
+        let redirected = first_doubted.and_then(|(_, reply)| redirection::cause_of_refusal(&reply.frame()));
         let fault = match (fault, link.handshake.as_deref()) {
             _ if link.is_unneeded || link.half_closed => Fault::Unneeded,
+            (Fault::Rejected { demoted: false }, _) if let Some(cause) = redirected => {
+                Fault::Redirected(cause)
+            }
             // A node with a full client table, or one that wants a password, says so and closes.
             (Fault::Broken(_), Some([Value::Error(error), ..])) => Fault::broken(NodeError::refused(error)),
             (fault, _) => fault,
@@ -59,13 +65,13 @@ impl Backend {
         if link.node == MASTER && matches!(&fault, Fault::Broken(cause) if cause.contains("BUSY ")) {
             self.suspect_script(shard);
         }
-        if !matches!(fault, Fault::Unneeded | Fault::Dismissed | Fault::TooLarge) {
+        if !matches!(fault, Fault::Unneeded | Fault::Dismissed | Fault::TooLarge | Fault::Redirected(_)) {
             self.hub.suspect(id);
             if !link.is_ready() {
                 self.back_off(shard, link.node, &fault);
             }
         }
-        let fates = fates(&mut link, &fault);
+        let fates = fates(&mut link, &fault, in_cluster);
         let may_run_on = |(ticket, fate): &(Ticket, Fate)| {
             matches!(fate, Fate::Unanswered) && ticket.effect != Effect::Read
         };
@@ -106,12 +112,13 @@ impl Backend {
     }
 }
 
-fn fates(link: &mut Link, fault: &Fault) -> Vec<(Ticket, Fate)> {
+fn fates(link: &mut Link, fault: &Fault, in_cluster: bool) -> Vec<(Ticket, Fate)> {
     let doubted = link.doubted.take().unwrap_or_default().into_iter().map(|(ticket, reply)| {
         // A script can return any error that it likes, after it has written.
         let is_believable =
             ticket.scripted != Scripted::Alone || *fault == (Fault::Rejected { demoted: true });
         let fate = match fault {
+            _ if in_cluster && redirection::cause_of_refusal(&reply.frame()).is_some() => Fate::NotRun,
             _ if is_believable && reply::turns_away(&reply.frame()) => Fate::NotRun,
             Fault::Dismissed => Fate::Unanswered,
             _ => Fate::Answered(reply),

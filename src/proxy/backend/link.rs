@@ -137,6 +137,8 @@ pub enum Fault {
     Rejected {
         demoted: bool,
     },
+    /// A cluster's master turned requests away for this cause, which may soon pass.
+    Redirected(String),
     /// The node refused a request for its size.
     TooLarge,
     Broken(String),
@@ -157,7 +159,7 @@ impl fmt::Display for Fault {
             Fault::Rejected { demoted: true } => "its master has become a replica",
             Fault::Rejected { demoted: false } => "its node is not ready",
             Fault::TooLarge => "the request is too large for its node",
-            Fault::Broken(cause) => cause,
+            Fault::Broken(cause) | Fault::Redirected(cause) => cause,
         })
     }
 }

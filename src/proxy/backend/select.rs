@@ -27,7 +27,8 @@ impl Backend {
 
     /// A shared link to a healthy replica. The same `affinity` gets the same replica while that serves.
     pub fn replica_link(&mut self, shard: usize, mode: Mode, affinity: u64) -> Option<LinkHandle> {
-        let replicas = self.nodes(shard) - 1;
+        // A cluster's replicas redirect reads to their master.
+        let replicas = if self.view.topology.shards[shard].in_cluster { 0 } else { self.nodes(shard) - 1 };
         let node = |offset| 1 + (affinity as usize + offset) % replicas;
         (0..replicas).find_map(|offset| self.ready_link(shard, node(offset), LinkKind::Shared(mode)))
     }

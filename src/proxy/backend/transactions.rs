@@ -13,7 +13,7 @@ use super::shard::MASTER;
 use crate::command::Effect;
 use crate::net::{NodeError, is_forbidden};
 use crate::proxy::handle::{LinkHandle, Scripted, Ticket};
-use crate::proxy::rules::{Attempt, Mode, Reply, Wait, reply};
+use crate::proxy::rules::{Attempt, Mode, Reply, Wait, redirection, reply};
 use crate::proxy::time::Timestamp;
 use crate::resp::{elements, is_error};
 
@@ -183,7 +183,10 @@ impl Transactions {
 
     /// Fails if, after this reply to `EXEC`, the node may still be queueing the link's requests.
     pub fn check_ended(&self, reply: &[u8]) -> Result<(), Fault> {
-        if self.refusal.is_some() || !is_error(reply) || reply.starts_with(b"-EXECABORT") {
+        // A cluster's master discards a transaction that it will not run.
+        let is_discarded =
+            || reply.starts_with(b"-CROSSSLOT ") || redirection::cause_of_refusal(reply).is_some();
+        if self.refusal.is_some() || !is_error(reply) || reply.starts_with(b"-EXECABORT") || is_discarded() {
             return Ok(());
         }
         Err(Fault::broken(NodeError::refused(String::from_utf8_lossy(&reply[1..]).trim_end())))

@@ -188,8 +188,10 @@ impl Backend {
         let is_nodes_own = link.is_clustered || ticket.scripted != Scripted::Alone;
         let node = self.shards[link.shard].nodes[link.node].endpoint.as_ref();
         let explained = redirection::explain(&self.view, link.shard, node, &reply).filter(|_| is_nodes_own);
-        let reply = explained.as_deref().map_or(reply, Frame::new);
-        if link.doubted.is_some() || reply::turns_away(&reply) {
+        let is_redirected = self.view.topology.shards[link.shard].in_cluster
+            && redirection::cause_of_refusal(&reply).is_some();
+        let reply = explained.as_deref().filter(|_| !is_redirected).map_or(reply, Frame::new);
+        if link.doubted.is_some() || is_redirected || reply::turns_away(&reply) {
             self.doubt(handle, ticket, reply);
         } else if was_blocked && reply.starts_with(b"-UNBLOCKED client unblocked") {
             self.events.push_back(Event::Retry(ticket));

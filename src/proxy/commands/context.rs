@@ -18,7 +18,7 @@ use crate::proxy::time::Timestamp;
 use crate::resp::{Args, Protocol, write};
 
 /// A request under which this many links were lost may be what makes the node close them.
-const SUSPICIOUS_FAILURES: u8 = 2;
+pub const SUSPICIOUS_FAILURES: u8 = 2;
 
 /// A command with its arguments.
 #[derive(Clone, Copy)]

@@ -27,7 +27,7 @@ mod watch;
 
 pub use admission::unknown;
 pub use blocking::{blocked_since, interrupt, note_answer};
-pub use context::{Call, Context, Parts};
+pub use context::{Call, Context, Parts, SUSPICIOUS_FAILURES};
 pub use isolation::{Oversized, oversized};
 pub use job::{Job, Next};
 pub use spares::Spares;

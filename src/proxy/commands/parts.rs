@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::command::{Merge, Split};
 use crate::hub::View;
 use crate::proxy::client::Transaction;
-use crate::proxy::rules::Reply;
+use crate::proxy::rules::{Reply, reply};
 use crate::proxy::time::Timestamp;
 
 /// A request that is sent in parts. Its items are keys, nodes or a transaction's commands.
@@ -86,6 +86,15 @@ impl Fanout {
     #[inline]
     pub fn is_unsent(&self, item: usize) -> bool {
         self.carriers[item] == Self::UNSENT
+    }
+
+    /// Parts have 16-bit numbers, and a cluster's masters may turn thousands away, again and again.
+    #[inline]
+    pub fn reserve_parts(&self, more: usize) -> Result<(), Reply> {
+        if self.parts.len() + more < usize::from(Self::SKIPPED) {
+            return Ok(());
+        }
+        Err(reply::error("CLUSTERDOWN the request's keys were turned away too often; try again"))
     }
 
     #[inline]

@@ -26,6 +26,8 @@ pub(super) fn publish(cx: &mut Context, call: Call, kind: Channel) -> Attempt {
     let (channel, message) = (call.args.get(1), call.args.get(2));
     let shard = match keyspace_event(channel, message) {
         Some((db, key)) => cx.view().router.shard(db, key),
+        // A cluster's master takes only the sharded channels of its own slots.
+        None if kind == Channel::Sharded && cx.routing.has_cluster() => cx.view().router.shard(0, channel),
         None => cx.any_shard(),
     };
     cx.routing.pass_master(shard)?;

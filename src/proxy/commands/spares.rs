@@ -25,7 +25,7 @@ pub struct Spares {
 pub(super) struct Grouping {
     /// For each key, the next one on the same shard.
     pub next_key: Vec<u32>,
-    /// For each shard, one more than the position of its group, or zero. All zero between requests.
+    /// For each partition, one more than the position of its group, or zero. All zero between requests.
     pub group_of: Vec<u16>,
 }
 

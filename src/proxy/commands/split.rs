@@ -11,9 +11,10 @@ use crate::proxy::buffer::Frame;
 use crate::proxy::rules::{Attempt, Reply, Step, Wait, merge, reply};
 use crate::resp::{Elements, elements, write};
 
-/// The keys of one request that go to one shard, as a list through [`Grouping::next_key`].
+/// The keys of one request that travel together, as a list through [`Grouping::next_key`].
 struct Group {
     shard: usize,
+    partition: usize,
     keys: usize,
     first: usize,
     last: usize,
@@ -24,7 +25,7 @@ type Groups = SmallVec<[Group; 16]>;
 pub(super) fn send(cx: &mut Context, call: Call, split: Split) -> Attempt {
     let (step, arguments) = (split.step(), call.args.len() - 1 - split.trailing());
     // The node has the right error for a key without a value.
-    if (arguments == step || arguments % step != 0 || cx.routing.shards() == 1) && !fanout::has_one(cx) {
+    if (arguments == step || arguments % step != 0 || cx.routing.partitions() == 1) && !fanout::has_one(cx) {
         let db = cx.db();
         let mut keys = (1..=arguments).step_by(step).map(|at| call.args.get(at));
         let shard = keys.try_fold(0, |_, key| cx.routing.locate(db, key))?;
@@ -38,7 +39,7 @@ pub(super) fn send(cx: &mut Context, call: Call, split: Split) -> Attempt {
         }
         let (mut grouping, mut groups) = (std::mem::take(&mut cx.spares.grouping), Groups::new());
         let grouped = group(cx, call, step, fanout, &mut grouping, &mut groups);
-        groups.iter().for_each(|group| grouping.group_of[group.shard] = 0);
+        groups.iter().for_each(|group| grouping.group_of[group.partition] = 0);
         let outcome = match grouped {
             Ok(()) => send_groups(cx, call, split, fanout, &groups, &grouping.next_key),
             Err(wait) => Err(wait.into()),
@@ -59,19 +60,21 @@ fn group(
     groups: &mut Groups,
 ) -> Result<(), Wait> {
     let db = cx.db();
-    group_of.resize(cx.routing.shards(), 0);
+    group_of.resize(cx.routing.partitions(), 0);
     next_key.resize(fanout.items(), 0);
     for item in (0..fanout.items()).filter(|&item| fanout.is_unsent(item)) {
-        let shard = cx.routing.locate(db, call.args.get(1 + item * step))?;
-        match usize::from(group_of[shard]).checked_sub(1) {
+        let key = call.args.get(1 + item * step);
+        let shard = cx.routing.locate(db, key)?;
+        let partition = cx.routing.partition(shard, key);
+        match usize::from(group_of[partition]).checked_sub(1) {
             Some(position) => {
                 let group = &mut groups[position];
                 next_key[group.last] = item as u32;
                 (group.keys, group.last) = (group.keys + 1, item);
             }
             None => {
-                groups.push(Group { shard, keys: 1, first: item, last: item });
-                group_of[shard] = groups.len() as u16;
+                groups.push(Group { shard, partition, keys: 1, first: item, last: item });
+                group_of[partition] = groups.len() as u16;
             }
         }
     }
@@ -87,6 +90,7 @@ fn send_groups(
     next_key: &[u32],
 ) -> Attempt {
     let (step, trailing) = (split.step(), split.trailing());
+    fanout.reserve_parts(groups.len())?;
     let mut links = SmallVec::<[_; 16]>::new();
     for group in groups {
         links.push(cx.link_for(group.shard, call.command.effect)?);

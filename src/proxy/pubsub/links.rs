@@ -80,7 +80,10 @@ impl PubSub {
     pub(super) fn take_answer<J>(&mut self, clients: &mut Clients<J>, shard: usize, answer: &[u8]) {
         let is_refusal = is_error(answer);
         let word = elements(answer).and_then(|mut words| bulk(words.next()?)).unwrap_or_default();
-        let Some(sent) = self.feeds[shard].take_answer((!is_refusal).then_some(word)) else { return };
+        let Some(sent) = self.feeds[shard].take_answer((!is_refusal).then_some(word)) else {
+            return self.take_unasked(clients, shard, answer);
+        };
+        let is_refusal = is_refusal && !self.is_elsewhere(shard, &sent.topic, answer);
         self.is_due = true;
         let feed = &mut self.feeds[shard];
         if !feed.is_live() && feed.go_live(self.view.shards[shard].master.as_ref()) {
@@ -160,7 +163,7 @@ impl PubSub {
         self.disconnect(clients, self.topics.subscribers(), shard, cause);
     }
 
-    fn disconnect<J>(
+    pub(super) fn disconnect<J>(
         &self,
         clients: &mut Clients<J>,
         mut whom: Vec<ClientHandle>,

@@ -1,6 +1,6 @@
 //! Passes the masters' messages on to the clients that subscribe to them.
 
-use super::PubSub;
+use super::{PubSub, cluster};
 use crate::command::Channel;
 use crate::hub::{HEARTBEAT_CHANNEL, View};
 use crate::proxy::buffer::Frame;
@@ -44,6 +44,11 @@ impl<'a> Message<'a> {
         Some(Message { kind, topic, channel, event: keyspace_event(channel, text), frame: *frame })
     }
 
+    /// Whether every node of a cluster sends it. A node keeps the events about its keys to itself.
+    fn is_broadcast(&self) -> bool {
+        self.kind != Channel::Sharded && self.event.is_none() && !self.channel.starts_with(b"__subkey")
+    }
+
     fn send<J>(&self, clients: &mut Clients<J>, client: ClientHandle) {
         let session = clients.session(client);
         let may_hear = match self.event {
@@ -72,6 +77,9 @@ impl PubSub {
                 .event
                 .is_some_and(|(db, key)| view.router.shard(db, key) != shard || is_internal_key(key))
         {
+            return;
+        }
+        if cluster::repeats(view, shard) && message.is_broadcast() {
             return;
         }
         let position = self.feeds[shard].position().unwrap_or_else(|| self.next_position());

@@ -5,6 +5,7 @@
 
 mod barrier;
 mod changes;
+mod cluster;
 mod feed;
 mod links;
 mod messages;

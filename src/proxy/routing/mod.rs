@@ -2,6 +2,7 @@
 //!
 //! Shards are named by their position in the view.
 
+mod cluster;
 mod gates;
 mod keys;
 
@@ -26,6 +27,7 @@ pub struct Routing {
     gates: Vec<ShardGate>,
     /// No shard is clear, because some subscription is in flight.
     is_diverted: bool,
+    has_cluster: bool,
     /// Keys to pass before the next is reported as possibly hot.
     until_sample: u32,
     /// For each family of commands, the requests since the last tick whose keys were apart, and together.
@@ -43,6 +45,7 @@ impl Routing {
             now: Timestamp::START,
             gates: Vec::new(),
             is_diverted: false,
+            has_cluster: false,
             until_sample: 0,
             recorded: Vec::new(),
             refusals: Refusals::new(hub.clone()),
@@ -59,6 +62,7 @@ impl Routing {
     pub fn adopt(&mut self, view: Arc<View>, settings: Arc<Settings>) {
         self.settings = settings;
         self.gates = self.gates_under(&view);
+        self.has_cluster = view.topology.cluster_shard().is_some();
         self.view = view;
     }
 

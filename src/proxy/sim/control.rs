@@ -170,6 +170,7 @@ fn layout(weights: [u32; SHARDS]) -> (Topology, Arc<Router>) {
         name: format!("shard-{id}"),
         master: endpoint(&Node::default()).address,
         master_run_id: None,
+        in_cluster: false,
         master_since: Epoch::FIRST,
         replicas: Vec::new(),
     };

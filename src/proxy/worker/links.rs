@@ -101,6 +101,9 @@ impl Worker {
                 self.shared.mailbox(other).send(Message::Stale(id, stale.clone()));
             }
         }
+        if let Fault::Redirected(_) = fault {
+            return self.take_redirected(shard, &fault, fates);
+        }
         let mut cases: Vec<_> = fates.into_iter().map(|(ticket, fate)| self.case(ticket, fate)).collect();
         let timeout = self.routing.config().backend.timeout;
         let policy = Policy { shard: self.routing.shard_name(shard), fault: &fault, silence, stall, timeout };

@@ -9,6 +9,7 @@ mod connections;
 mod failures;
 mod links;
 mod queries;
+mod redirections;
 mod requests;
 mod subscriptions;
 mod timers;
@@ -27,6 +28,7 @@ use super::shared::{Message, Shared};
 use super::time::Timestamp;
 use crate::hub::{Hub, Serial, View};
 use crate::metrics::Tally;
+use redirections::Redirections;
 use timers::Timers;
 
 pub struct Worker {
@@ -48,6 +50,7 @@ pub struct Worker {
     /// Whether control has yet to be told that `serial` is in force.
     is_settling: bool,
     timers: Timers,
+    redirections: Redirections,
     /// Those that had more to read than one pass allows.
     unread: Vec<Peer>,
     /// Those of them that are read in this pass.
@@ -72,6 +75,7 @@ impl Worker {
             serial: Serial::default(),
             is_settling: false,
             timers: Timers::default(),
+            redirections: Redirections::default(),
             unread: Vec::new(),
             carried_over: Vec::new(),
         }

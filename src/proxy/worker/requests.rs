@@ -58,6 +58,9 @@ impl Worker {
     /// Attempts a request that had to wait, or that came back.
     #[inline(never)]
     pub(super) fn attempt_again(&mut self, client: ClientHandle, request: RequestHandle) -> bool {
+        if self.pause_redirected(client, request) {
+            return false;
+        }
         let (bytes, mut scanner) = (self.clients.request(request).bytes().clone(), self.spares.scanner());
         let is_sent = self.attempt(client, request, scanner.split(&bytes.frame()));
         self.spares.keep_scanner(scanner);

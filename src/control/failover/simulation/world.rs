@@ -73,6 +73,7 @@ impl World {
             name: "a".to_owned(),
             master: address(0),
             master_run_id: Some(nodes.all[0].run_id.clone()),
+            in_cluster: false,
             master_since: Epoch(1),
             replicas: (1..priorities.len())
                 .map(|at| Replica { address: address(at), upstream: None })

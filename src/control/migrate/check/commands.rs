@@ -37,6 +37,7 @@ async fn try_on(masters: &Masters, id: ShardId, is_source: bool) -> Result<(), F
     ];
     if is_source {
         requests.push(("MEMORY USAGE", vec!["MEMORY", "USAGE", &no_key]));
+        requests.extend(shard.in_cluster.then(|| ("CLUSTER NODES", vec!["CLUSTER", "NODES"])));
         requests.push(("HELLO", vec!["HELLO", "3"]));
         requests.push(("CLIENT TRACKING", vec!["CLIENT", "TRACKING", "OFF"]));
     }
@@ -54,6 +55,8 @@ async fn try_one(link: &mut Connection, shard: &Shard, name: &str, request: &[&s
         Err(NodeError::Refused(reply)) if reply.starts_with("NOPERM") && reply.contains("to access") => {
             Ok(())
         }
+        // A cluster's master looks at the key's slot only once the command is allowed.
+        Err(NodeError::Refused(reply)) if reply.starts_with("MOVED ") && shard.in_cluster => Ok(()),
         // A shard that joins gets its replicas attached later.
         Err(NodeError::Refused(reply)) if reply.starts_with("NOREPLICAS") => Ok(()),
         Err(error) if error.is_forbidden() => {

@@ -1,5 +1,6 @@
 //! The reasons to refuse a move before anything has changed.
 
+pub mod cluster;
 pub mod commands;
 pub mod keys;
 pub mod newcomer;

@@ -53,7 +53,11 @@ pub async fn vet(
         // Its replicas are attached once it has joined.
         node.report.good_replicas =
             node.report.good_replicas.map(|good| good.max(shard.replicas.len() as u64));
-        let duties = Duties { failover: &settings.config.failover, replicates: !shard.replicas.is_empty() };
+        let duties = Duties {
+            failover: &settings.config.failover,
+            replicates: !shard.replicas.is_empty(),
+            in_cluster: false,
+        };
         let earlier: Vec<_> = nodes.iter().map(Examined::description).collect();
         if let Some(why) = check::objection(node.description(), duties, &shard.master, &earlier) {
             return Err(refuse(address, why));

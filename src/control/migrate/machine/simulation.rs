@@ -73,6 +73,7 @@ fn topology(algorithm: Algorithm) -> Topology {
         name: format!("s{id}"),
         master: format!("node{id}:1").parse().unwrap(),
         master_run_id: None,
+        in_cluster: false,
         master_since: Epoch(1),
         replicas: Vec::new(),
     };

@@ -50,6 +50,7 @@ pub fn add_shard(topology: &Topology, request: &AddShard) -> Result<Goal, Contro
         name: name.clone(),
         master: master.clone(),
         master_run_id: None,
+        in_cluster: false,
         master_since: topology.epoch,
         replicas: replicas
             .iter()
@@ -76,7 +77,14 @@ pub fn remove_shard(topology: &Topology, name: &str) -> Result<Goal, ControlErro
         return Err(ControlError::Conflict(format!("shard {name:?} is the only one; add another first")));
     }
     let mut next = topology.layout.clone();
-    balance::drain(&mut next.shares, position);
+    // A cluster's masters can take no slot.
+    let mut takers = next.shares.clone();
+    for share in takers.iter_mut().filter(|share| topology.shard(share.shard).is_some_and(|it| it.in_cluster))
+    {
+        share.weight = 0;
+    }
+    balance::drain(&mut takers, position);
+    next.shares.iter_mut().zip(takers).for_each(|(share, drained)| share.slots = drained.slots);
     next.shares.remove(position);
     require_weight(&next)?;
     Ok(Goal { kind: "remove-shard", summary: format!("remove shard {name}"), next, joining: None })

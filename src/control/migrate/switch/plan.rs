@@ -26,6 +26,7 @@ pub async fn request(
     let record = planner.state.record();
     require_idle(&record)?;
     if to.is_atomic() {
+        record.topology.check_atomic_for_cluster().map_err(ControlError::Conflict)?;
         settler.require_new_proxies().await?;
     }
     let summary = format!("switch cross_shard to {to}");

@@ -61,13 +61,13 @@ fn send_transaction(
     request.effect = survey.effect;
     request.scripted = if survey.reaches_any_key { Scripted::InTransaction } else { Scripted::No };
 
-    let shards = match transaction.split {
-        true => plan::shards_of_pieces(cx, transaction)?,
-        false => vec![cx.locate_all(&keys)?; fanout.items()],
+    let places = match transaction.split {
+        true => plan::places_of_pieces(cx, transaction)?,
+        false => vec![(cx.locate_all(&keys)?, 0); fanout.items()],
     };
     let mut parts: Vec<(usize, LinkHandle)> = Vec::new();
-    for (_, &shard) in shards.iter().enumerate().filter(|(item, _)| fanout.is_unsent(*item)) {
-        if !parts.iter().any(|(own, _)| *own == shard) {
+    for (_, &(shard, partition)) in places.iter().enumerate().filter(|(item, _)| fanout.is_unsent(*item)) {
+        if !parts.iter().any(|(own, _)| *own == partition) {
             if survey.reaches_any_key {
                 cx.routing.whole(shard)?;
             }
@@ -86,12 +86,13 @@ fn send_transaction(
                     survey.reaches_any_key,
                 )?,
             };
-            parts.push((shard, link));
+            parts.push((partition, link));
         }
     }
-    for (shard, link) in parts {
+    fanout.reserve_parts(parts.len())?;
+    for (partition, link) in parts {
         let items: Vec<_> =
-            (0..shards.len()).filter(|&item| shards[item] == shard && fanout.is_unsent(item)).collect();
+            (0..places.len()).filter(|&item| places[item].1 == partition && fanout.is_unsent(item)).collect();
         let part = fanout.new_part();
         items.iter().for_each(|&item| fanout.assign(item, part));
         send_pieces(cx, link, part, transaction, &items);

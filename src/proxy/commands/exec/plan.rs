@@ -141,17 +141,24 @@ fn rewrite(cx: &Context, Call { command, args }: Call, is_split: bool) -> Option
     }
 }
 
-/// A piece without keys goes with the one before it.
-pub(super) fn shards_of_pieces(cx: &mut Context, transaction: &Transaction) -> Result<Vec<usize>, Wait> {
-    let mut shards = Vec::new();
+/// The shard and the partition of each piece. One without keys goes with the one before it.
+pub(super) fn places_of_pieces(
+    cx: &mut Context,
+    transaction: &Transaction,
+) -> Result<Vec<(usize, usize)>, Wait> {
+    let mut places = Vec::new();
     for piece in &transaction.pieces {
-        let previous = shards.last().copied();
-        let shard = cx.with_call_of(&transaction.frames[piece.frame.clone()], |cx, call| {
+        let previous = places.last().copied();
+        let place = cx.with_call_of(&transaction.frames[piece.frame.clone()], |cx, call| {
             let mut keys = KeyList::new();
             call.command.keys.find(call.args, piece.db, &mut keys);
-            previous.filter(|_| keys.is_empty()).map_or_else(|| cx.locate_all(&keys), Ok)
+            if let Some(previous) = previous.filter(|_| keys.is_empty()) {
+                return Ok(previous);
+            }
+            let shard = cx.locate_all(&keys)?;
+            Ok((shard, keys.first().map_or(shard, |key| cx.routing.partition(shard, key.name))))
         });
-        shards.push(shard.unwrap_or(Ok(0))?);
+        places.push(place.unwrap_or(Ok((0, 0)))?);
     }
-    Ok(shards)
+    Ok(places)
 }
