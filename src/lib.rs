@@ -12,6 +12,8 @@ mod control;
 mod hash;
 mod hub;
 mod journal;
+#[allow(dead_code, unused_imports)]
+mod lua;
 mod metrics;
 mod net;
 mod node;

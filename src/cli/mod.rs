@@ -26,6 +26,9 @@ use client::Client;
 
 /// Runs the program with the process's arguments.
 pub fn main() -> ExitCode {
+    if std::env::args_os().nth(1).is_some_and(|verb| verb == crate::lua::VERB) {
+        return crate::lua::serve();
+    }
     let outcome = run(parse());
     match &outcome {
         Ok(()) => {}

@@ -1,0 +1,48 @@
+//! The first line of a script, as in `#!lua flags=no-writes`.
+
+use crate::resp::split_inline;
+
+const FLAGS: [&str; 5] = ["no-writes", "allow-oom", "allow-stale", "no-cluster", "allow-cross-slot-keys"];
+
+/// Whether a script or function may write.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Writes {
+    /// It has no first line, so each call is judged by itself.
+    #[default]
+    Undeclared,
+    Yes,
+    No,
+}
+
+/// What follows the first line, with its line end, so that lines keep their numbers.
+pub fn code(source: &[u8]) -> &[u8] {
+    match memchr::memchr(b'\n', source) {
+        Some(end) if source.starts_with(b"#!") => &source[end..],
+        _ => source,
+    }
+}
+
+/// Reads a script's first line. The errors are Redis's.
+pub fn read(source: &[u8]) -> Result<Writes, String> {
+    if !source.starts_with(b"#!") {
+        return Ok(Writes::Undeclared);
+    }
+    let end = memchr::memchr(b'\n', source).ok_or("Invalid script shebang")?;
+    let words = split_inline(&source[..end]).map_err(|_| "Invalid engine in script shebang")?;
+    let mut words = words.iter().map(|word| String::from_utf8_lossy(word));
+    if let Some(engine) = words.next().filter(|engine| engine != "#!lua") {
+        return Err(format!("Unexpected engine in script shebang: {engine}"));
+    }
+    let mut writes = Writes::Yes;
+    for word in words {
+        let flags = word.strip_prefix("flags=").ok_or(format!("Unknown lua shebang option: {word}"))?;
+        for flag in flags.split(',').filter(|_| !flags.is_empty()) {
+            if !FLAGS.contains(&flag) {
+                return Err(format!("Unexpected flag in script shebang: {flag}"));
+            } else if flag == "no-writes" {
+                writes = Writes::No;
+            }
+        }
+    }
+    Ok(writes)
+}
