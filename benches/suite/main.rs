@@ -18,6 +18,7 @@ mod machine;
 mod memory;
 mod migration;
 mod peers;
+mod pins;
 mod rivals;
 mod settings;
 mod table;
@@ -62,6 +63,8 @@ enum Part {
     Migration,
     /// ketama against slots
     Placement,
+    /// 1,000 pins with leading wildcards against none
+    Pins,
     /// The time of a flip with 3 and 20 proxies, and a fleet's cost per request
     Fleet,
     /// One connection, 1,000 connections, 1 MiB values, TLS, ten pins and 64 shards
@@ -88,6 +91,7 @@ fn main() {
             Part::Durability => cpu::durability(&settings),
             Part::Migration => migration::run(&settings),
             Part::Placement => cpu::placement(&settings),
+            Part::Pins => pins::run(&settings),
             Part::Fleet => fleet::run(&settings),
             Part::Extras => cpu::extras(&settings),
             Part::Instructions => instructions::run(&settings),

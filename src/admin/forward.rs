@@ -10,6 +10,7 @@ use axum::extract::{ConnectInfo, FromRequestParts};
 use axum::http::request::Parts;
 use axum::http::{HeaderName, Request, Response, header};
 use bytes::Bytes;
+use futures_util::future::join_all;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
@@ -59,20 +60,40 @@ impl<T: DeserializeOwned> FromRequestParts<Admin> for LeaderSays<T> {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, admin: &Admin) -> Result<Self, Infallible> {
-        let ask = async {
-            let Leader::At(leader) = admin.control.leader() else { return None };
-            if was_forwarded(parts) {
-                return None;
-            }
-            // Inside the API's router the path has lost its prefix.
-            let mut parts = parts.clone();
-            parts.uri = format!("{API}{}", parts.uri.path_and_query()?).parse().ok()?;
-            let answer = forward(admin, &leader, &parts, Bytes::new()).await.ok()?;
-            let body = Limited::new(answer.into_body(), MAX_ANSWER_BYTES).collect().await.ok()?;
-            serde_json::from_slice(&body.to_bytes()).ok()
-        };
-        Ok(LeaderSays(tokio::time::timeout(READ_TIMEOUT, ask).await.ok().flatten()))
+        Ok(LeaderSays(match admin.control.leader() {
+            Leader::At(leader) if !was_forwarded(parts) => ask(admin, &leader, parts).await,
+            _ => None,
+        }))
     }
+}
+
+/// Each other proxy's admin address, with its own answer to the same `GET` if it gave one.
+pub struct PeersSay<T>(pub Vec<(String, Option<T>)>);
+
+impl<T: DeserializeOwned + Send> FromRequestParts<Admin> for PeersSay<T> {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, admin: &Admin) -> Result<Self, Infallible> {
+        let (parts, mut peers) = (&*parts, admin.control.proxies());
+        peers.retain(|peer| peer.id != admin.hub.proxy_id && !was_forwarded(parts));
+        let answers = peers.into_iter().map(|peer| async move {
+            let answer = async { ask(admin, &peer.admin.parse().ok()?, parts).await }.await;
+            (peer.admin, answer)
+        });
+        Ok(PeersSay(join_all(answers).await))
+    }
+}
+
+async fn ask<T: DeserializeOwned>(admin: &Admin, proxy: &Address, parts: &Parts) -> Option<T> {
+    let asking = async {
+        // Inside the API's router the path has lost its prefix.
+        let mut parts = parts.clone();
+        parts.uri = format!("{API}{}", parts.uri.path_and_query()?).parse().ok()?;
+        let answer = forward(admin, proxy, &parts, Bytes::new()).await.ok()?;
+        let body = Limited::new(answer.into_body(), MAX_ANSWER_BYTES).collect().await.ok()?;
+        serde_json::from_slice(&body.to_bytes()).ok()
+    };
+    tokio::time::timeout(READ_TIMEOUT, asking).await.ok().flatten()
 }
 
 pub fn was_forwarded(parts: &Parts) -> bool {

@@ -9,6 +9,7 @@ use super::changes::{Move, Placement, Rebalance, ReplicaVerb, ShardVerb, Switcho
 use super::client::Target;
 use super::follow::Waiting;
 use super::import_cluster::ImportCluster;
+use super::pin::PinVerb;
 
 /// A Redis proxy that shards, fails over and reshards stock Redis and Valkey nodes
 #[derive(Parser)]
@@ -196,7 +197,7 @@ pub enum Remote {
         limit: usize,
     },
 
-    /// Watch the traffic, and print the pins that keep it working on more shards
+    /// Watch the traffic, and print the pins that keep it working, or fast, on more shards
     #[command(after_help = "Examples:
   keyway advise --seconds 300 > pins.toml
   keyway placement --pins pins.toml
@@ -257,17 +258,28 @@ pub enum Remote {
   keyway move 0-99,5000,7000-7999 --to b --max-keys-per-second 5000")]
     Move(Move),
 
-    /// Even out the shards, by weight or by memory
+    /// Even out the shards, by weight, memory or load
     #[command(after_help = "Examples:
   keyway rebalance --dry-run
   keyway rebalance --weight a=2 --weight b=1
-  keyway rebalance --by memory")]
+  keyway rebalance --by memory
+  keyway rebalance --by load --dry-run     while the applications are at work")]
     Rebalance(Rebalance),
+
+    /// Add, remove or move one pin, and leave the others
+    #[command(
+        subcommand,
+        after_help = "Examples:
+  keyway pin add bull --keys 'bull:*'
+  keyway pin move bull --to b
+  keyway pin remove bull"
+    )]
+    Pin(PinVerb),
 
     /// Show or change the algorithm, the hash tag, the pins and cross_shard
     #[command(after_help = "Examples:
   keyway placement > pins.toml           show them
-  keyway placement --pins pins.toml      replace the pins with those in the file
+  keyway placement --pins pins.toml      replace all the pins with those in the file
   keyway placement --dry-run             compare the algorithms on your keys
   keyway placement slots --dry-run       see what a conversion would move
   keyway placement --cross-shard atomic  serve requests across shards")]

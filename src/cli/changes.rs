@@ -29,7 +29,7 @@ pub struct Moving {
 }
 
 impl Moving {
-    async fn run(&self, client: &Client, method: Method, path: &str, mut body: Value) -> Result<()> {
+    pub async fn run(&self, client: &Client, method: Method, path: &str, mut body: Value) -> Result<()> {
         body["dry_run"] = json!(self.dry_run.then_some(true));
         body["max_keys_per_second"] = json!(self.max_keys_per_second);
         let answer = client.change(method, path, body).await?;
@@ -208,8 +208,11 @@ impl Move {
 #[derive(Args)]
 pub struct Rebalance {
     /// What to even out [default: weight]
-    #[arg(long, value_parser = ["weight", "memory"])]
+    #[arg(long, value_parser = ["weight", "memory", "load"])]
     by: Option<String>,
+    /// By load: how long to watch the masters first [default: 3]
+    #[arg(long)]
+    seconds: Option<f64>,
     /// A shard's new weight; may be repeated
     #[arg(long = "weight", alias = "weights", value_name = "SHARD=N", value_delimiter = ',', value_parser = weight)]
     weights: Vec<(String, u32)>,
@@ -220,7 +223,8 @@ pub struct Rebalance {
 impl Rebalance {
     pub async fn run(self, client: &Client) -> Result<()> {
         let weights = (!self.weights.is_empty()).then(|| BTreeMap::from_iter(self.weights));
-        self.moving.run(client, Method::POST, "/rebalance", json!({"by": self.by, "weights": weights})).await
+        let body = json!({"by": self.by, "seconds": self.seconds, "weights": weights});
+        self.moving.run(client, Method::POST, "/rebalance", body).await
     }
 }
 
@@ -246,15 +250,18 @@ pub struct Placement {
     /// The two characters around the hashed part of a key, or '' for none
     #[arg(long, value_name = "TAG", value_parser = |text: &str| HashTag::try_from(text.to_owned()))]
     hash_tag: Option<HashTag>,
-    /// Replace the pins with those in a TOML or JSON file, or - for stdin
+    /// Replace all the pins with those in a TOML or JSON file, or - for stdin
     #[arg(long, value_name = "FILE")]
     pins: Option<PathBuf>,
     /// Remove all pins
     #[arg(long, conflicts_with = "pins")]
     no_pins: bool,
+    /// Go on although requests that work now would then cross slots
+    #[arg(long)]
+    force: bool,
     /// Serve requests whose keys lie on several shards, or refuse them with CROSSSLOT
     #[arg(long, value_name = "MODE", value_parser = ["atomic", "refuse"])]
-    #[arg(conflicts_with_all = ["algorithm", "algorithm_option", "hash", "hash_tag", "pins", "no_pins"])]
+    #[arg(conflicts_with_all = ["algorithm", "algorithm_option", "hash", "hash_tag", "pins", "no_pins", "force"])]
     cross_shard: Option<String>,
     #[command(flatten)]
     moving: Moving,
@@ -279,8 +286,7 @@ impl Placement {
             // The plan for changing nothing still compares the algorithms.
             algorithm = Some(output::word(&topology.placement.algorithm));
         }
-        let body =
-            json!({"algorithm": algorithm, "hash": self.hash, "hash_tag": self.hash_tag, "pins": pins});
+        let body = json!({"algorithm": algorithm, "hash": self.hash, "hash_tag": self.hash_tag, "pins": pins, "force": self.force.then_some(true)});
         self.moving.run(client, Method::POST, "/placement", body).await
     }
 }

@@ -8,6 +8,7 @@ mod import_cluster;
 mod input;
 mod local;
 mod output;
+mod pin;
 mod pins;
 mod remote;
 mod results;

@@ -49,6 +49,7 @@ pub async fn run(verb: Remote, client: &Client) -> Result<()> {
         Remote::Switchover(verb) => verb.run(client).await,
         Remote::Move(verb) => verb.run(client).await,
         Remote::Rebalance(verb) => verb.run(client).await,
+        Remote::Pin(verb) => verb.run(client).await,
         Remote::Placement(verb) => verb.run(client).await,
         Remote::Operations => client.show(client.get("/operations").await?, |all: Vec<Operation>| {
             if all.is_empty() { "no operations yet".to_owned() } else { status::operations(&all).to_string() }

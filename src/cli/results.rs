@@ -41,6 +41,22 @@ pub fn plan(plan: Plan) -> String {
         percent(plan.moved),
     );
     let mut sections = vec![format!("{}: {amount}\n", one_line(&plan.summary))];
+    let force = plan.needs_force.then(|| "it needs --force".to_owned());
+    let warnings =
+        plan.warnings.iter().chain(&force).map(|warning| format!("WARNING: {}\n", one_line(warning)));
+    sections.extend(Some(warnings.collect::<String>()).filter(|warnings| !warnings.is_empty()));
+    if !plan.pins.is_empty() {
+        let shard = |name: Option<String>| name.unwrap_or("-".to_owned());
+        let rows =
+            plan.pins.into_iter().map(|pin| [pin.name, word(&pin.change), shard(pin.from), shard(pin.to)]);
+        sections.push(Table::new(["PIN", "CHANGE", "FROM", "TO"], rows).to_string());
+    }
+    if plan.shards.iter().any(|shard| shard.load.is_some()) {
+        let share = |load: Option<f64>| load.map(percent).unwrap_or_default();
+        let rows =
+            plan.shards.iter().map(|shard| [shard.name.clone(), share(shard.load_before), share(shard.load)]);
+        sections.push(Table::new(["COMMAND TIME", ">NOW", ">AFTERWARDS"], rows).to_string());
+    }
     if !plan.moves.is_empty() {
         let rows = (plan.moves.into_iter())
             .map(|step| [step.from, step.to, slots(step.slots.len()), count(step.keys), bytes(step.bytes)]);
@@ -78,11 +94,15 @@ fn audit(Findings { scanned, misplaced, shards, examples }: Findings) -> String 
 /// TOML that `keyway placement --pins` reads, with the reasons as comments.
 fn advice(advice: &Advice) -> String {
     let findings = advice.findings.iter().map(|finding| &finding.message);
-    let next = advice
-        .changed
-        .then(|| "`keyway placement --pins FILE` reads this text and applies the pins.".to_owned());
-    let paragraphs = [&advice.summary].into_iter().chain(findings).chain(&advice.notes).chain(&next);
-    let comments: Vec<_> = paragraphs.map(|paragraph| comment(paragraph)).collect();
+    let paragraphs = [&advice.summary].into_iter().chain(findings).chain(&advice.notes);
+    let mut comments: Vec<_> = paragraphs.map(|paragraph| comment(paragraph)).collect();
+    // A command stays on one line, to be copied.
+    comments.extend(
+        advice.ranking.iter().map(|pin| format!("{}#   {}\n", comment(&pin.message), one_line(&pin.command))),
+    );
+    let whole = "Each command above adds one pin and leaves the others. Below is the whole list, with the pins in force: \
+                 `keyway placement --pins FILE` reads this text and applies it.";
+    comments.extend(advice.changed.then(|| comment(whole)));
     let tables = if advice.pins.is_empty() { "\npin = []".to_owned() } else { pins::write(&advice.pins) };
     comments.join("#\n") + &tables
 }

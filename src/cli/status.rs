@@ -9,7 +9,7 @@ use super::follow;
 use super::output::{bytes, count, one_line, several, word};
 use super::table::Table;
 use crate::control::api::{Finding, LossNotice, Operation, ProxyInfo, TopologyDocument};
-use crate::control::health::NodeStatus;
+use crate::control::health::{NodeStatus, Refusals};
 use crate::node::Flaw;
 use crate::topology::{Algorithm, CrossShard};
 
@@ -22,6 +22,8 @@ struct Status {
     operations: Vec<Operation>,
     #[serde(default)]
     losses: Vec<LossNotice>,
+    #[serde(default)]
+    refusals: Refusals,
 }
 
 pub async fn show(client: &Client) -> Result<()> {
@@ -30,8 +32,10 @@ pub async fn show(client: &Client) -> Result<()> {
         tokio::try_join!(client.get("/topology"), get("/nodes"), get("/proxies"), get("/operations"))?;
     let rest = [("nodes", nodes), ("proxies", proxies), ("operations", operations)];
     status.extend(rest.map(|(name, answer)| (name.to_owned(), answer)));
-    // An older proxy lacks this route.
-    status.extend(get("/losses").await.ok().map(|losses| ("losses".to_owned(), losses)));
+    // An older proxy lacks these routes.
+    for name in ["losses", "refusals"] {
+        status.extend(client.get(&format!("/{name}")).await.ok().map(|answer| (name.to_owned(), answer)));
+    }
     client.show(status.into(), render)
 }
 
@@ -40,6 +44,7 @@ fn render(mut status: Status) -> String {
     let mut sections =
         vec![headline(&status), nodes(&status).to_string(), proxies(&status.proxies).to_string()];
     sections.extend(Some(flaws(&status.nodes)).filter(|flaws| !flaws.is_empty()));
+    sections.extend(refusals(&status.refusals));
     sections.extend(status.losses.iter().map(loss));
     if !status.operations.is_empty() {
         sections.push(operations(&status.operations).to_string());
@@ -47,11 +52,12 @@ fn render(mut status: Status) -> String {
     sections.join("\n")
 }
 
-fn headline(Status { topology, nodes, .. }: &Status) -> String {
+fn headline(Status { topology, nodes, refusals, .. }: &Status) -> String {
     let ailing = |role| nodes.iter().filter(|node| node.role == role && !node.healthy).count();
     let read_only = nodes.iter().filter(|node| node.role == "master" && node.refuses_writes).count();
     let unfit = nodes.iter().filter(|node| node.flaws.iter().any(Flaw::is_error)).count();
     let verdict = match (ailing("master"), ailing("replica")) {
+        (0, 0) if unfit == 0 && refusals.rising => "DEGRADED: refused requests are rising".to_owned(),
         (0, 0) if unfit == 0 => "healthy".to_owned(),
         (0, 0) => format!("DEGRADED: {} with errors", several(unfit, "node")),
         (0, replicas) => format!("DEGRADED: {} in trouble", several(replicas, "replica")),
@@ -76,7 +82,7 @@ fn headline(Status { topology, nodes, .. }: &Status) -> String {
     )
 }
 
-fn nodes(Status { topology, nodes, .. }: &Status) -> Table<8> {
+fn nodes(Status { topology, nodes, .. }: &Status) -> Table<9> {
     let has_slots = topology.placement.algorithm == Algorithm::Slots;
     let row = |node: &NodeStatus| {
         let shard = topology.shards.iter().find(|shard| shard.name == node.shard && node.role == "master");
@@ -91,12 +97,16 @@ fn nodes(Status { topology, nodes, .. }: &Status) -> Table<8> {
             share.map_or("-".to_owned(), count),
             figure(count(node.keys)),
             figure(bytes(node.used_memory) + &limit.unwrap_or_default()),
+            node.load.map_or("-".to_owned(), |load| format!("{:.0}%", load * 100.0)),
             if node.role == "master" { "-".to_owned() } else { figure(bytes(node.lag_bytes)) },
             node.problem.clone().unwrap_or("ok".to_owned()) + &upstream.unwrap_or_default(),
         ]
     };
     let share = if has_slots { ">SLOTS" } else { ">WEIGHT" };
-    Table::new(["SHARD", "NODE", "ROLE", share, ">KEYS", ">MEMORY", ">LAG", "HEALTH"], nodes.iter().map(row))
+    Table::new(
+        ["SHARD", "NODE", "ROLE", share, ">KEYS", ">MEMORY", ">LOAD", ">LAG", "HEALTH"],
+        nodes.iter().map(row),
+    )
 }
 
 /// The lines that `keyway check --nodes` would print, less those that the table has.
@@ -108,6 +118,22 @@ fn flaws(nodes: &[NodeStatus]) -> String {
         })
     });
     lines.collect()
+}
+
+fn refusals(
+    Refusals { last_minute, usual_per_minute, rising, kinds, latest, .. }: &Refusals,
+) -> Option<String> {
+    let kinds: Vec<_> =
+        kinds.iter().map(|(kind, number)| format!("{} {}", count(*number), one_line(kind))).collect();
+    (*last_minute > 0).then(|| {
+        format!(
+            "{} refused in the last minute ({}), {} {usual_per_minute:.0} a minute before\n{}",
+            several(*last_minute, "request"),
+            kinds.join(", "),
+            if *rising { "RISING from" } else { "against" },
+            latest.iter().map(|text| format!("the latest: {}\n", one_line(text))).collect::<String>(),
+        )
+    })
 }
 
 fn loss(LossNotice { shard, time, message, .. }: &LossNotice) -> String {

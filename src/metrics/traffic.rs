@@ -128,6 +128,12 @@ impl Traffic {
         self.tallies.lock().iter().map(|tally| count(tally).get()).sum()
     }
 
+    /// The errors of one `kind` so far.
+    pub fn errors(&self, kind: &str) -> u64 {
+        let position = ERRORS.iter().position(|(name, _)| *name == kind);
+        position.map_or(0, |at| self.sum(|tally| &tally.errors[at]))
+    }
+
     pub(super) fn gather(&self) -> Vec<MetricFamily> {
         let requests = (self.commands.iter().enumerate())
             .map(|(at, name)| counter(Some(("command", name)), self.sum(|tally| &tally.requests[at])));

@@ -17,6 +17,6 @@ pub use abilities::{Abilities, Limits};
 pub use cluster::{ClusterNode, cluster_shard_name};
 pub use description::{Description, Duties, Flaw};
 pub use inspection::Inspection;
-pub use report::Report;
+pub use report::{Report, Work};
 pub use rewrite::rewrite_hazard;
 pub use version::Version;

@@ -39,6 +39,26 @@ pub struct Report {
     /// The replicas that count toward `min-replicas-to-write`, where that is in force.
     pub good_replicas: Option<u64>,
     pub uptime_seconds: u64,
+    pub work: Option<Work>,
+}
+
+/// What a process has done since it started.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Work {
+    pub commands: f64,
+    /// Of the thread that runs the commands, where the node tells that apart.
+    pub cpu_seconds: f64,
+}
+
+impl Work {
+    fn read(info: &Info) -> Option<Work> {
+        let cpu = |own, whole| info.number::<f64>(own).or_else(|| info.number(whole));
+        Some(Work {
+            commands: info.number("total_commands_processed")?,
+            cpu_seconds: cpu("used_cpu_sys_main_thread", "used_cpu_sys")?
+                + cpu("used_cpu_user_main_thread", "used_cpu_user")?,
+        })
+    }
 }
 
 /// A replica's link to its upstream.
@@ -94,6 +114,7 @@ impl Report {
             log_failed: flag("aof_enabled") && info.get("aof_last_write_status") == Some("err"),
             good_replicas: info.number("min_slaves_good_slaves"),
             uptime_seconds: info.number("uptime_in_seconds").unwrap_or(0),
+            work: Work::read(info),
         })
     }
 

@@ -5,6 +5,7 @@ mod support;
 
 mod changes;
 mod demo;
+mod pins;
 mod reading;
 mod usage;
 

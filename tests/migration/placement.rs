@@ -84,7 +84,7 @@ fn a_new_pin_gathers_its_keys_under_writes_and_its_removal_spreads_them() {
     assert_eq!(site.masters().filter(|node| !node.info("db2").is_empty()).count(), 1);
     assert_filled(&mut pinned, 600);
 
-    site.keyway.operate("/placement", json!({"pins": []}));
+    site.keyway.operate("/placement", json!({"pins": [], "force": true}));
     assert_eq!(site.masters().filter(|node| !node.info("db2").is_empty()).count(), 3);
     writers.audit(&mut site.client()).assert_unnoticed();
     assert_filled(&mut pinned, 600);

@@ -5,6 +5,7 @@ mod losses;
 mod node_settings;
 mod observe;
 mod operations;
+mod pins;
 mod reshard;
 mod topology;
 
@@ -35,6 +36,7 @@ pub fn router() -> Router<Admin> {
         failover::routes(),
         losses::routes(),
         reshard::routes(),
+        pins::routes(),
         operations::routes(),
         node_settings::routes(),
     ];

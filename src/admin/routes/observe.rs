@@ -8,10 +8,10 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::admin::extract::Query;
-use crate::admin::forward::LeaderSays;
+use crate::admin::forward::{LeaderSays, PeersSay};
 use crate::admin::state::Admin;
 use crate::control::api::ProxyInfo;
-use crate::control::health::NodeStatus;
+use crate::control::health::{NodeStatus, Refusals};
 use crate::hub::Event;
 
 const HOT_KEYS: usize = 20;
@@ -20,6 +20,7 @@ pub fn routes() -> OpenApiRouter<Admin> {
     OpenApiRouter::new()
         .routes(routes!(nodes))
         .routes(routes!(proxies))
+        .routes(routes!(refusals))
         .routes(routes!(events))
         .routes(routes!(hot_keys))
 }
@@ -34,6 +35,19 @@ async fn nodes(State(admin): State<Admin>) -> Json<Vec<NodeStatus>> {
 #[utoipa::path(get, path = "/proxies", tag = "observe", responses((status = OK, body = Vec<ProxyInfo>)))]
 async fn proxies(State(admin): State<Admin>) -> Json<Vec<ProxyInfo>> {
     Json(admin.control.proxies())
+}
+
+/// The requests that the proxies refused in the last minute, and whether that is more than usual.
+#[utoipa::path(get, path = "/refusals", tag = "observe", responses((status = OK, body = Refusals)))]
+async fn refusals(State(admin): State<Admin>, PeersSay(peers): PeersSay<Refusals>) -> Json<Refusals> {
+    let mut all = admin.control.refusals();
+    for (address, answer) in peers {
+        match answer {
+            Some(refusals) => all.add(refusals),
+            None => all.unreached.push(address),
+        }
+    }
+    Json(all)
 }
 
 #[derive(Deserialize, IntoParams)]

@@ -27,9 +27,9 @@ pub fn routes() -> OpenApiRouter<Admin> {
         .routes(routes!(audit))
 }
 
-type Moving = Result<(Option<Extension<DryRun>>, Json<OperationOrPlan>), Failure>;
+pub(super) type Moving = Result<(Option<Extension<DryRun>>, Json<OperationOrPlan>), Failure>;
 
-fn moving(answer: OperationOrPlan) -> Moving {
+pub(super) fn moving(answer: OperationOrPlan) -> Moving {
     Ok((matches!(answer, OperationOrPlan::Planned(_)).then_some(Extension(DryRun)), Json(answer)))
 }
 
@@ -71,7 +71,7 @@ async fn move_slots(State(admin): State<Admin>, Body(request): Body<MoveSlots>) 
     moving(admin.control.move_slots(request).await?)
 }
 
-/// Evens out the shards, by weight or by memory.
+/// Evens out the shards, by weight, memory or load.
 #[utoipa::path(
     post, path = "/rebalance", tag = "reshard",
     request_body = Rebalance, responses((status = OK, body = OperationOrPlan))

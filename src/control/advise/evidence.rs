@@ -1,15 +1,17 @@
 //! What is known of the keys and their use, in bounded memory however heavy the traffic.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::hash::{BuildHasher, Hash};
+use std::ops::AddAssign;
 
 use foldhash::fast::FixedState;
 
 use super::shape::Shape;
+use super::timing::Timed;
 use super::usage::{Key, Usage};
 use crate::hash::Glob;
-use crate::hub::CrossSlotRequest;
-use crate::topology::Layout;
+use crate::hub::{Cost, CrossSlotRequest};
+use crate::topology::{CrossShard, Layout, is_internal_key};
 
 /// Enough to show every family that has a thousandth of the keys.
 const MAX_ALONE: usize = 10_000;
@@ -25,45 +27,75 @@ pub struct Stored {
     pub bytes: f64,
 }
 
+/// How much a shape of request matters.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    /// How often the watch saw it run on one node.
+    pub watched: u64,
+    pub cost: Cost,
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Tally) {
+        self.watched += other.watched;
+        self.cost += other.cost;
+    }
+}
+
 #[derive(Debug)]
 pub struct Evidence {
     pub layout: Layout,
+    pub cross_shard: CrossShard,
     pub split_transactions: Vec<Glob>,
     /// One request of each shape that used several keys.
     pub usages: Vec<Usage>,
     /// The commands that were seen and that need a single shard, under any pins.
     pub unpinnable: Vec<CrossSlotRequest>,
     pub stored: Vec<Stored>,
+    pub timed: Vec<Timed>,
     /// How many requests with keys were seen.
     pub requests: u64,
     /// Whether requests of new shapes had to be dropped.
     pub overflowed: bool,
     /// The keys with the lowest hashes: an even sample of the distinct keys, however hot some are.
     alone: BTreeMap<u64, Key>,
-    shapes: HashSet<u64>,
+    /// One for each of `usages`.
+    tallies: Vec<Tally>,
+    /// Each with its position in `usages`.
+    shapes: HashMap<u64, usize>,
     stems: HashSet<u64>,
     usage_bytes: usize,
 }
 
 impl Evidence {
-    pub fn new(layout: Layout, split_transactions: Vec<Glob>) -> Evidence {
+    pub fn new(layout: Layout, cross_shard: CrossShard, split_transactions: Vec<Glob>) -> Evidence {
         Evidence {
             layout,
+            cross_shard,
             split_transactions,
             usages: Vec::new(),
             unpinnable: Vec::new(),
             stored: Vec::new(),
+            timed: Vec::new(),
             requests: 0,
             overflowed: false,
             alone: BTreeMap::new(),
-            shapes: HashSet::new(),
+            tallies: Vec::new(),
+            shapes: HashMap::new(),
             stems: HashSet::new(),
             usage_bytes: 0,
         }
     }
 
-    /// Notes a request that needs its keys in one slot.
-    pub fn add(&mut self, mut usage: Usage) {
+    /// Notes a watched request that needs its keys in one slot.
+    pub fn add(&mut self, usage: Usage) {
+        // The steps of a request across shards are keyway's own; its proxy has recorded the whole.
+        if !usage.keys.iter().any(|(_, key)| is_internal_key(key)) {
+            self.add_tallied(usage, Tally { watched: 1, ..Tally::default() });
+        }
+    }
+
+    fn add_tallied(&mut self, mut usage: Usage, tally: Tally) {
         if (usage.keys.len() < 2 && usage.script.is_none()) || usage.is_split(&self.split_transactions) {
             return usage.keys.into_iter().for_each(|key| self.add_alone(key));
         }
@@ -73,7 +105,8 @@ impl Evidence {
         let kind = (usage.db, &usage.command, usage.script, usage.splittable, usage.crosses(&self.layout));
         let shapes: BTreeSet<_> = usage.keys.iter().map(|(db, key)| (*db, Shape::of(key))).collect();
         let shape = hash((kind, &shapes));
-        if self.shapes.contains(&shape) {
+        if let Some(&known) = self.shapes.get(&shape) {
+            self.tallies[known] += tally;
             return;
         }
         let stems =
@@ -82,7 +115,8 @@ impl Evidence {
             self.overflowed = true;
             return;
         }
-        self.shapes.insert(shape);
+        self.shapes.insert(shape, self.usages.len());
+        self.tallies.push(tally);
         self.stems.insert(stems);
         self.usage_bytes += size_of::<Usage>() + usage.keys.iter().map(footprint).sum::<usize>();
         self.usages.push(usage);
@@ -90,11 +124,19 @@ impl Evidence {
 
     /// Notes a request that a proxy recorded.
     pub fn add_recorded(&mut self, request: CrossSlotRequest) {
-        if request.needs_one_shard() { self.unpinnable.push(request) } else { self.add(request.into()) }
+        let tally = Tally { watched: 0, cost: request.cost };
+        if request.needs_one_shard() {
+            self.unpinnable.push(request)
+        } else {
+            self.add_tallied(request.into(), tally)
+        }
     }
 
     /// Notes a key that a request used without needing any other beside it.
     pub fn add_alone(&mut self, key: Key) {
+        if is_internal_key(&key.1) {
+            return;
+        }
         self.alone.insert(hash(&key), key);
         if self.alone.len() > MAX_ALONE {
             self.alone.pop_last();
@@ -105,17 +147,31 @@ impl Evidence {
         self.alone.values()
     }
 
-    /// The requests that fail on more than one shard under the pins in force.
+    pub fn tallied(&self) -> impl Iterator<Item = (&Usage, &Tally)> {
+        self.usages.iter().zip(&self.tallies)
+    }
+
+    /// The requests that cross slots under the pins in force.
     pub fn cross_slot_usages(&self) -> impl Iterator<Item = &Usage> {
         self.usages.iter().filter(|usage| usage.crosses(&self.layout))
     }
 
     /// The share of the stored bytes whose keys pass `test`; `None` when nothing is stored.
     pub fn share(&self, test: impl Fn(&Key) -> bool) -> Option<f64> {
-        let total: f64 = self.stored.iter().map(|stored| stored.bytes).sum();
-        let passed = self.stored.iter().filter(|stored| test(&stored.key));
-        (total > 0.0).then(|| passed.fold(0.0, |sum, stored| sum + stored.bytes) / total)
+        share(self.stored.iter().map(|stored| (test(&stored.key), stored.bytes)))
     }
+
+    /// The same for the nodes' command time.
+    pub fn load_share(&self, test: impl Fn(&Key) -> bool) -> Option<f64> {
+        share(self.timed.iter().map(|call| (test(&call.key), call.micros)))
+    }
+}
+
+fn share(amounts: impl Iterator<Item = (bool, f64)>) -> Option<f64> {
+    let (part, total) = amounts.fold((0.0, 0.0), |(part, total), (counts, amount)| {
+        (if counts { part + amount } else { part }, total + amount)
+    });
+    (total > 0.0).then(|| part / total)
 }
 
 /// The memory that keeping `key` takes.

@@ -14,7 +14,7 @@ use crate::hash::Glob;
 const MIN_KEYS: usize = 8;
 /// Likewise for its share of the keys seen alone, or of the stored data.
 const MIN_SHARE: f64 = 0.01;
-/// Every request is matched against each exception.
+/// More are no advice that a person could check.
 const MAX_EXCEPTIONS: usize = 32;
 
 /// How strongly the evidence speaks for a family.

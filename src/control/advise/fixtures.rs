@@ -2,10 +2,11 @@
 
 use super::evidence::{Evidence, Stored};
 use super::usage::{Key, Usage};
-use crate::topology::{Layout, Pin};
+use crate::topology::{CrossShard, Layout, Pin};
 
 pub fn evidence() -> Evidence {
-    Evidence::new(Layout { placement: Default::default(), pins: Vec::new(), shares: Vec::new() }, Vec::new())
+    let layout = Layout { placement: Default::default(), pins: Vec::new(), shares: Vec::new() };
+    Evidence::new(layout, CrossShard::Refuse, Vec::new())
 }
 
 pub fn pins(list: serde_json::Value) -> Vec<Pin> {

@@ -3,19 +3,23 @@
 //! Frameworks start keys with job ids and host names, and have rare paths that a minute of watching
 //! misses. No list of prefixes holds those, so the usual advice is the inverse: pin the database,
 //! except the families that stand alone.
+//!
+//! Where requests across shards are served, a pin that misses a key only costs time. There each
+//! group gets a pin of its own, which can be weighed and placed by itself.
 
 use std::collections::BTreeSet;
 
 use super::evidence::Evidence;
+use super::groups::Group;
 use super::shape::Shape;
 use super::usage::{Key, Script, Usage};
 use super::{exceptions, groups};
 use crate::hash::Glob;
-use crate::topology::{Layout, Pin};
+use crate::topology::{CrossShard, Layout, Pin, PinAddition, unused_pin_name};
 
 /// How much more of the data pins by prefix must free, to be worth their risk.
 const PREFIX_ADVANTAGE: f64 = 0.25;
-/// Every request is matched against each prefix.
+/// More are no advice that a person could check.
 const MAX_PREFIXES: usize = 32;
 
 /// The whole list of pins: those in force, and what must be added to them.
@@ -51,10 +55,11 @@ fn holding(evidence: &Evidence, tied: &[&Usage]) -> Layout {
         let tied: Vec<&Usage> = tied.iter().copied().filter(|usage| scope_of(usage) == scope).collect();
         let inverse = with_database_pin(evidence, pins.clone(), scope, &tied);
         let freed = |pins: &[Pin]| spreadable(evidence, pins).unwrap_or(0.0);
-        pins = match with_prefix_pins(pins, scope, &tied) {
-            Some(by_prefix) if freed(&by_prefix) >= freed(&inverse) + PREFIX_ADVANTAGE => by_prefix,
-            _ => inverse,
+        let (by_prefix, advantage) = match evidence.cross_shard {
+            CrossShard::Refuse => (with_prefix_pins(pins, scope, &tied), PREFIX_ADVANTAGE),
+            CrossShard::Atomic => (with_group_pins(evidence, pins, scope, &tied), 0.0),
         };
+        pins = by_prefix.filter(|pins| freed(pins) >= freed(&inverse) + advantage).unwrap_or(inverse);
     }
     Layout { pins, ..evidence.layout.clone() }
 }
@@ -86,7 +91,7 @@ fn with_database_pin(
     // A pin that is replaced hands down its name, so that its keys need not move.
     let name = match pins.iter().position(|pin| pin.keys.is_none() && pin.db == scope) {
         Some(replaced) => pins.remove(replaced).name,
-        None => unused_name(&pins, &scope.map_or("together".to_owned(), |db| format!("db{db}"))),
+        None => unused_pin_name(&pins, &scope.map_or("together".to_owned(), |db| format!("db{db}"))),
     };
     pins.insert(position, Pin { name, db: scope, keys: None, except });
     pins
@@ -106,34 +111,57 @@ fn tagged_keys(evidence: &Evidence, in_scope: impl Fn(u32) -> bool) -> Option<Gl
 
 /// Adds a pin for each group of `tied`, if all their keys start with plain names and none is pinned yet.
 fn with_prefix_pins(mut pins: Vec<Pin>, scope: Option<u32>, tied: &[&Usage]) -> Option<Vec<Pin>> {
-    if tied.iter().any(|usage| {
-        usage.script == Some(Script::Keyless) || usage.keys.iter().any(|key| is_pinned(&pins, key))
-    }) || scope.is_none()
-    {
+    if scope.is_none() || tied.iter().flat_map(|usage| &usage.keys).any(|key| is_pinned(&pins, key)) {
         return None;
     }
-    let groups = groups::of(tied);
-    if groups.iter().map(|group| group.stems.len()).sum::<usize>() > MAX_PREFIXES {
-        return None;
-    }
-    for group in groups {
+    for group in few_groups(tied)? {
         let names: Vec<&str> = group.stems.iter().map(Shape::namespace).collect::<Option<_>>()?;
-        let name = unused_name(&pins, names.iter().find(|name| !name.is_empty()).unwrap_or(&"together"));
+        let name = unused_pin_name(&pins, names.iter().find(|name| !name.is_empty()).unwrap_or(&"together"));
         let keys = Some(group.stems.iter().map(Shape::glob).collect());
         pins.push(Pin { name, db: scope, keys, except: Vec::new() });
     }
     Some(pins)
 }
 
-fn unused_name(pins: &[Pin], wanted: &str) -> String {
-    let mut name = wanted.to_owned();
-    for number in 2.. {
-        if pins.iter().all(|pin| pin.name != name) {
-            break;
+/// Adds each group of `tied` to the pin that one of its keys has, or to a new one. `None` unless that holds them all.
+fn with_group_pins(
+    evidence: &Evidence,
+    pins: Vec<Pin>,
+    scope: Option<u32>,
+    tied: &[&Usage],
+) -> Option<Vec<Pin>> {
+    let mut layout = Layout { pins, ..evidence.layout.clone() };
+    for group in few_groups(tied)? {
+        // A pinned script runs on its node, where a key that the pin has missed would be misplaced.
+        let has_script = group.usages.iter().any(|usage| usage.is_script());
+        let is_safe = |stem: &Shape| match has_script {
+            true => stem.namespace().is_some(),
+            false => stem.starts_with_text() || stem.as_str().contains(char::is_alphabetic),
+        };
+        if !group.stems.iter().all(is_safe) {
+            return None;
         }
-        name = format!("{wanted}-{number}");
+        let mut keys = group.usages.iter().flat_map(|usage| &usage.keys);
+        let name = keys
+            .find_map(|(db, key)| layout.pin(*db, key))
+            .map(|pin| pin.name.clone())
+            .unwrap_or_else(|| {
+                let mut words =
+                    group.stems.iter().flat_map(|stem| stem.as_str().split(|c: char| !c.is_alphabetic()));
+                unused_pin_name(&layout.pins, words.find(|word| !word.is_empty()).unwrap_or("together"))
+            });
+        let keys = Some(group.stems.iter().map(Shape::glob).collect());
+        let pin = Pin { name, db: scope, keys, except: Vec::new() };
+        layout.pins = PinAddition::to(&layout.pins, pin).apply(&layout.pins);
     }
-    name
+    tied.iter().all(|usage| !usage.crosses(&layout)).then_some(layout.pins)
+}
+
+/// The groups of `tied`, if a short list of patterns can hold them.
+fn few_groups<'a>(tied: &[&'a Usage]) -> Option<Vec<Group<'a>>> {
+    let groups = groups::of(tied);
+    let is_short = groups.iter().map(|group| group.stems.len()).sum::<usize>() <= MAX_PREFIXES;
+    (is_short && tied.iter().all(|usage| usage.script != Some(Script::Keyless))).then_some(groups)
 }
 
 #[cfg(test)]

@@ -4,16 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::evidence::Evidence;
+use super::evidence::{Evidence, Stored};
 use super::groups::{self, Group};
 use super::pins::{self, is_pinned};
+use super::ranking::{RankedPin, pinned_percent, rank};
 use super::shape::Shape;
 use super::usage::{Script, Usage};
 use crate::hub::CrossSlotRequest;
-use crate::topology::Pin;
+use crate::topology::{CrossShard, Layout, Pin};
 
 /// Advice is stored with its operation, and read by a person.
 const MAX_FINDINGS: usize = 20;
+const MAX_RANKED: usize = 64;
 const MAX_PATTERNS: usize = 12;
 const MAX_PATTERN_BYTES: usize = 120;
 /// A family with this share of the data is worth a note when a pin holds it without need.
@@ -24,10 +26,13 @@ const NOTABLE_SHARE: f64 = 0.1;
 pub struct Advice {
     /// The verdict in a sentence or two.
     pub summary: String,
-    /// What would fail on more than one shard under the pins in force.
+    /// What would fail, or be slower, on more than one shard under the pins in force.
     pub findings: Vec<Finding>,
     /// The whole list, for `POST /placement`: the pins in force, mended and added to.
     pub pins: Vec<Pin>,
+    /// Each pin of that list that is new or wider, by the time that it would save.
+    #[serde(default)]
+    pub ranking: Vec<RankedPin>,
     /// Whether `pins` differs from the pins in force.
     pub changed: bool,
     /// The share of the stored bytes that `pins` leaves free to spread, from 0 to 1, estimated from
@@ -79,18 +84,25 @@ impl Advice {
                 groups.len()
             ));
         }
-        notes.extend(groups.iter().take(MAX_FINDINGS).filter_map(|group| splitting_note(evidence, group)));
-        notes.extend(unproven_notes(evidence, &pins));
+        // Each note speaks of pinned keys that no other does, so that their shares add up.
+        let mut pinned: Vec<&Stored> =
+            evidence.stored.iter().filter(|stored| is_pinned(&pins, &stored.key)).collect();
+        notes.extend(
+            groups.iter().take(MAX_FINDINGS).filter_map(|group| splitting_note(evidence, group, &mut pinned)),
+        );
+        notes.extend(unproven_notes(evidence, &pinned));
+        let advised = Layout { pins: pins.clone(), ..evidence.layout.clone() };
         let unpinnable = Finding::unpinnable(&evidence.unpinnable);
-        let pinnable = groups.iter().take(MAX_FINDINGS).map(|group| Finding::of(group, &pins));
+        let pinnable = groups.iter().take(MAX_FINDINGS).map(|group| Finding::of(group, evidence, &advised));
         Advice {
             summary: match unpinnable {
                 Some(_) => {
                     "Some commands that were seen work on a single shard only, under any pins.".to_owned()
                 }
-                None => summary(groups.len(), share),
+                None => summary(groups.len(), evidence.cross_shard, share),
             },
             findings: unpinnable.into_iter().chain(pinnable).collect(),
+            ranking: rank(evidence, &pins).into_iter().take(MAX_RANKED).collect(),
             changed: pins != evidence.layout.pins,
             pins,
             spreadable_share: share,
@@ -116,22 +128,26 @@ impl Finding {
         })
     }
 
-    fn of(group: &Group, pins: &[Pin]) -> Finding {
+    fn of(group: &Group, evidence: &Evidence, advised: &Layout) -> Finding {
         // What a script hides is the least obvious, so it makes the best example.
         let example = group
             .usages
             .iter()
             .fold(group.usages[0], |best, &usage| if usage.script > best.script { usage } else { best });
         let keys = patterns(group);
-        let pin = pins.iter().find(|pin| match example.keys.first() {
-            Some((db, key)) => pin.matches(*db, key),
-            None => pin.keys.is_none() && pin.covers_db(example.db),
-        });
         let subject = match &keys[..] {
             [] => String::new(),
             keys => format!("Keys like {} are used together. ", quoted(keys)),
         };
+        let is_placed = |(db, key): &(u32, Vec<u8>)| evidence.layout.tag(*db, key) != &key[..];
         let fate = match example.script {
+            Some(Script::Undeclared)
+                if evidence.cross_shard.is_atomic() && example.keys.first().is_some_and(is_placed) =>
+            {
+                "touches keys that it does not declare, and may misplace them: a script whose declared keys share a \
+                 hash tag or a pin runs on their node"
+            }
+            _ if evidence.cross_shard.is_atomic() => "runs across shards, which is slower",
             None => "gets -CROSSSLOT",
             Some(Script::Undeclared) => {
                 "touches keys that it does not declare, and misplaces them or gets -CROSSSLOT"
@@ -144,46 +160,67 @@ impl Finding {
             db: example.db,
             keys,
             commands: commands.into_iter().collect(),
-            pin: pin.map(|pin| pin.name.clone()),
+            pin: example.pin(advised).map(|pin| pin.name.clone()),
         }
     }
 }
 
-fn summary(groups: usize, share: Option<f64>) -> String {
-    let verdict = match groups {
-        0 => "Nothing that was seen crosses slots under the pins in force.".to_owned(),
-        1 => "One group of keys must stay together, and the advised pins see to it.".to_owned(),
-        _ => format!("{groups} groups of keys must stay together, and the advised pins see to it."),
+fn summary(groups: usize, cross_shard: CrossShard, share: Option<f64>) -> String {
+    let verdict = match (groups, cross_shard) {
+        (0, _) => "Nothing that was seen crosses slots under the pins in force.".to_owned(),
+        (1, CrossShard::Refuse) => {
+            "One group of keys must stay together, and the advised pins see to it.".to_owned()
+        }
+        (_, CrossShard::Refuse) => {
+            format!("{groups} groups of keys must stay together, and the advised pins see to it.")
+        }
+        (1, CrossShard::Atomic) => {
+            "Requests work across shards, and a pin makes those on one group of keys faster.".to_owned()
+        }
+        (_, CrossShard::Atomic) => {
+            format!("Requests work across shards, and pins make those on {groups} groups of keys faster.")
+        }
     };
     match share {
-        Some(share) => format!("{verdict} About {} of the data can spread over shards.", percent(share)),
+        Some(share) => {
+            format!(
+                "{verdict} Under these pins, about {:.0}% of the data can spread over shards.",
+                share * 100.0
+            )
+        }
         None => verdict,
     }
 }
 
 /// For a group that only plain transactions hold together, as a cache's batched writes do.
-fn splitting_note(evidence: &Evidence, group: &Group) -> Option<String> {
+/// It takes the keys that it speaks of out of `pinned`.
+fn splitting_note(evidence: &Evidence, group: &Group, pinned: &mut Vec<&Stored>) -> Option<String> {
     let plain =
         group.usages.iter().all(|usage| usage.splittable) && group.stems.iter().all(Shape::starts_with_text);
     if !plain || group.stems.len() > MAX_PATTERNS {
         return None;
     }
-    let share = evidence.share(|(_, key)| group.stems.iter().any(|stem| stem.matches(key)))?;
+    let databases: BTreeSet<u32> = group.usages.iter().flat_map(|usage| usage.databases()).collect();
+    let own = pinned.extract_if(.., |Stored { key: (db, key), .. }| {
+        databases.contains(db) && group.stems.iter().any(|stem| stem.matches(key))
+    });
+    let share = own.map(|stored| stored.bytes).sum::<f64>()
+        / evidence.stored.iter().map(|stored| stored.bytes).sum::<f64>();
     (share >= NOTABLE_SHARE).then(|| {
         format!(
             "{} of the data is pinned for plain transactions alone. If they need not be atomic, as with a cache, \
              set split_transactions = [{}] under [clients] and ask again.",
-            percent(share),
+            pinned_percent(share),
             quoted(&patterns(group)),
         )
     })
 }
 
 /// For large families that a new pin takes in although no request was seen to need that.
-fn unproven_notes(evidence: &Evidence, pins: &[Pin]) -> Vec<String> {
+fn unproven_notes(evidence: &Evidence, pinned: &[&Stored]) -> Vec<String> {
     let mut bytes: BTreeMap<Shape, f64> = BTreeMap::new();
-    for stored in &evidence.stored {
-        if is_pinned(pins, &stored.key) && !is_pinned(&evidence.layout.pins, &stored.key) {
+    for stored in pinned {
+        if !is_pinned(&evidence.layout.pins, &stored.key) {
             *bytes.entry(Shape::of(&stored.key.1).stem()).or_default() += stored.bytes;
         }
     }
@@ -196,7 +233,7 @@ fn unproven_notes(evidence: &Evidence, pins: &[Pin]) -> Vec<String> {
                 "Keys like {} hold {} of the data and stay pinned, as too little was seen of their use. If no \
                  request uses one together with another key, add the pattern to the pin's `except`.",
                 quoted(&[shortened(&stem)]),
-                percent(bytes / total),
+                pinned_percent(bytes / total),
             )
         })
         .collect()
@@ -218,13 +255,9 @@ fn quoted(patterns: &[String]) -> String {
     patterns.iter().map(|pattern| format!("{pattern:?}")).collect::<Vec<_>>().join(", ")
 }
 
-fn percent(share: f64) -> String {
-    format!("{:.0}%", share * 100.0)
-}
-
 #[cfg(test)]
 mod tests {
-    use super::super::fixtures::{evidence, store, together};
+    use super::super::fixtures::{evidence, store, together, use_alone};
     use super::{Advice, Script, Usage};
 
     #[test]
@@ -253,6 +286,21 @@ mod tests {
         );
         assert_eq!(advice.spreadable_share, Some(0.9));
         assert!(advice.changed && advice.notes.is_empty(), "{advice:?}");
+    }
+
+    #[test]
+    fn what_can_spread_and_what_is_pinned_add_up_to_the_whole() {
+        let mut evidence = evidence();
+        evidence.add(Usage { splittable: true, ..together(&[":1:row:1", ":1:row:2"]) });
+        use_alone(&mut evidence, ":1:page:#", 50);
+        store(&mut evidence, ":1:page:#", 127, true);
+        store(&mut evidence, ":1:row:#", 73, true);
+
+        let Advice { summary, notes, ranking, .. } = Advice::from(&evidence, Vec::new());
+        assert!(summary.contains("about 64% of the data can spread"), "{summary}");
+        assert!(notes[1].starts_with("36% of the data is pinned"), "{notes:?}");
+        assert!(ranking[0].message.ends_with("It puts 36% of the data on one shard."), "{ranking:?}");
+        assert_eq!(ranking[0].command, "keyway pin add db0 --db 0 --except ':*:page:*'");
     }
 
     #[test]

@@ -13,14 +13,14 @@ use utoipa::ToSchema;
 use super::evidence::{Evidence, Stored};
 use super::report::Advice;
 use super::sample;
-use super::usage::Usage;
+use super::timing::Timed;
 use super::watch::{Gap, Watch};
 use crate::control::bulk;
 use crate::control::error::ControlError;
 use crate::control::fleet::Settler;
 use crate::control::nodes::NodeDialer;
 use crate::control::state::{Operations, Records, State, surveys};
-use crate::hub::Hub;
+use crate::hub::{CrossSlotRequest, Hub};
 use crate::store::{Operation, OperationId};
 use crate::topology::Topology;
 
@@ -83,11 +83,14 @@ impl Adviser {
             bulk::run(watch(self.hub.clone(), self.operations.clone(), id, topology, watches, period))
                 .await?;
 
-        // Workers cannot see into scripts, and the check before a second shard must know of those too.
-        let in_scripts = evidence.cross_slot_usages().filter(|usage| usage.script.is_some());
-        in_scripts
-            .flat_map(Usage::cross_slot_requests)
-            .for_each(|request| self.hub.cross_slot.record(request));
+        // Workers cannot see into scripts, and the checks before a change must know of their keys too.
+        for usage in evidence.usages.iter().filter(|usage| usage.script.is_some()) {
+            let together = !usage.crosses(&evidence.layout);
+            let pin = usage.pin(&evidence.layout).filter(|_| together).map(|pin| pin.name.clone());
+            for request in usage.cross_slot_requests() {
+                self.hub.cross_slot.record(CrossSlotRequest { together, pin: pin.clone(), ..request });
+            }
+        }
         self.settler
             .cross_slot_requests()
             .await?
@@ -112,6 +115,35 @@ impl Adviser {
     }
 }
 
+/// Watches the masters for `period`, and returns a sample of their work. It must run on the bulk thread.
+pub async fn measure_load(
+    hub: Arc<Hub>,
+    records: Records,
+    dialer: NodeDialer,
+    topology: Topology,
+    period: Duration,
+) -> Result<Vec<Timed>, ControlError> {
+    let watches = begin_watches(records, dialer, topology.clone()).await?;
+    let (evidence, deadline) = (no_evidence(&hub, &topology), Instant::now() + period);
+    let gaps = join_all(watches.into_iter().map(|watch| watch.run(&hub, deadline, &evidence))).await;
+    for (shard, gap) in topology.shards.iter().zip(gaps) {
+        // Pauses only thin the sample, but a shard that was not seen would pass for idle.
+        if let Some(Gap::Failed(error)) = gap {
+            return Err(ControlError::Unqualified(format!(
+                "the load of shard {:?} cannot be measured with MONITOR: {error}. `keyway pin move` and `keyway move` \
+                 need no measurement",
+                shard.name
+            )));
+        }
+    }
+    Ok(evidence.into_inner().timed)
+}
+
+fn no_evidence(hub: &Hub, topology: &Topology) -> Mutex<Evidence> {
+    let split_transactions = hub.settings().config.clients.split_transactions.to_vec();
+    Mutex::new(Evidence::new(topology.layout.clone(), topology.cross_shard, split_transactions))
+}
+
 async fn begin_watches(
     records: Records,
     dialer: NodeDialer,
@@ -130,8 +162,7 @@ async fn watch(
     watches: Vec<Watch>,
     period: Duration,
 ) -> Result<(Evidence, Vec<String>), ControlError> {
-    let split_transactions = hub.settings().config.clients.split_transactions.to_vec();
-    let evidence = Mutex::new(Evidence::new(topology.layout.clone(), split_transactions));
+    let evidence = no_evidence(&hub, &topology);
     let deadline = Instant::now() + period;
     let watching = join_all(watches.into_iter().map(|watch| watch.run(&hub, deadline, &evidence)));
     let (gaps, ()) = tokio::join!(watching, count_down(&operations, id, deadline));

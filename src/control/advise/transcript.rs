@@ -7,9 +7,11 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use super::evidence::{Evidence, footprint};
+use super::timing::{Call, Timings};
 use super::usage::{self, Key, Script, Usage};
 use crate::command::{Action, Learned};
 use crate::resp;
+use crate::topology::is_internal_key;
 
 /// Keys come before values, and after a script's text. The rest of a longer line is skipped.
 const MAX_LINE: usize = 1 << 20;
@@ -27,6 +29,7 @@ pub struct Transcript<'a> {
     transactions: HashMap<Vec<u8>, Transaction>,
     /// The node's clock on the latest line.
     pub time: Option<Duration>,
+    pub timings: Timings,
 }
 
 /// One client's `WATCH`es and the transaction that follows them.
@@ -51,7 +54,13 @@ struct Line<'a> {
 
 impl<'a> Transcript<'a> {
     pub fn new(commands: &'a Learned) -> Self {
-        Transcript { commands, line: Vec::new(), script: None, transactions: HashMap::new(), time: None }
+        let (transactions, timings) = Default::default();
+        Transcript { commands, line: Vec::new(), script: None, transactions, time: None, timings }
+    }
+
+    /// Forgets what a lost link has left half told.
+    pub fn restart(&mut self) {
+        *self = Transcript { timings: std::mem::take(&mut self.timings), ..Transcript::new(self.commands) };
     }
 
     /// Reads the next bytes, which may end anywhere.
@@ -69,6 +78,8 @@ impl<'a> Transcript<'a> {
     /// Only the next line shows that a script has ended, so this must be called after the last.
     pub fn end_script(&mut self, evidence: &mut Evidence) {
         let Some((client, Batch { usage, .. })) = self.script.take() else { return };
+        let home = usage.keys.iter().find(|(_, key)| !is_internal_key(key));
+        self.timings.note(&usage.command, Call::Script, home, &evidence.layout);
         if let Some(Transaction { batch, begun: true }) = self.transactions.get_mut(&client) {
             batch.usage.splittable = false;
             batch.extend(usage.keys.iter().cloned());
@@ -84,6 +95,11 @@ impl<'a> Transcript<'a> {
         let command = String::from_utf8_lossy(name).to_ascii_lowercase();
         let (action, keys) = self.commands.describe(db, &args);
         let keys: Vec<Key> = keys.iter().map(|key| usage::key(key.db, key.name)).collect();
+        if !matches!(action, Some(Action::Script(_))) {
+            let call = if client == b"lua" { Call::InScript } else { Call::Plain };
+            let key = fastrand::choice(&keys).filter(|(_, key)| !is_internal_key(key));
+            self.timings.note(&command, call, key, &evidence.layout);
+        }
         if client == b"lua" {
             if let Some((_, script)) = &mut self.script
                 && script.extend(keys)

@@ -6,7 +6,7 @@ use std::fmt;
 use super::shape::Shape;
 use crate::hash::Glob;
 use crate::hub::CrossSlotRequest;
-use crate::topology::Layout;
+use crate::topology::{Layout, Pin};
 
 /// A key with its database.
 pub type Key = (u32, Vec<u8>);
@@ -49,6 +49,18 @@ impl Usage {
         };
         let mut tags = home.into_iter().chain(self.keys.iter().map(|(db, key)| layout.tag(*db, key)));
         tags.next().is_some_and(|first| tags.any(|tag| tag != first))
+    }
+
+    pub fn is_script(&self) -> bool {
+        self.command.starts_with("eval") || self.command.starts_with("fcall")
+    }
+
+    /// The pin of its first key, or that of its database for a script without keys.
+    pub fn pin<'a>(&self, layout: &'a Layout) -> Option<&'a Pin> {
+        match self.keys.first().filter(|_| self.script != Some(Script::Keyless)) {
+            Some((db, key)) => layout.pin(*db, key),
+            None => layout.database_pin(self.db),
+        }
     }
 
     /// Whether it runs as one transaction per shard, and so binds no keys.

@@ -11,7 +11,7 @@ use crate::control::nodes::NodeDialer;
 use crate::control::state::Records;
 use crate::hub::Hub;
 use crate::net::{Connection, NodeError};
-use crate::resp::Protocol;
+use crate::resp::{Info, Protocol};
 use crate::topology::ShardId;
 
 /// A node buffers all that its monitor has not read, and a full node would evict keys to do so. So
@@ -25,6 +25,8 @@ pub struct Watch {
     dialer: NodeDialer,
     shard: ShardId,
     link: Result<Connection, NodeError>,
+    /// The master's `INFO commandstats` at the start.
+    stats: Info,
 }
 
 /// Why not all of a shard's traffic was seen.
@@ -37,12 +39,14 @@ pub enum Gap {
 impl Watch {
     /// Every request that the master runs after this returns is seen.
     pub async fn begin(records: Records, dialer: NodeDialer, shard: ShardId) -> Watch {
-        Watch { link: monitor(&records, &dialer, shard).await, records, dialer, shard }
+        let (link, stats) =
+            tokio::join!(monitor(&records, &dialer, shard), command_stats(&records, &dialer, shard));
+        Watch { link, stats, records, dialer, shard }
     }
 
     /// Gathers evidence until `deadline`, following the shard to a new master.
     pub async fn run(self, hub: &Hub, deadline: Instant, evidence: &Mutex<Evidence>) -> Option<Gap> {
-        let Watch { records, dialer, shard, mut link } = self;
+        let Watch { records, dialer, shard, mut link, stats } = self;
         let mut gap = None;
         let facts = hub.view().map(|view| view.facts.clone()).unwrap_or_default();
         let mut transcript = Transcript::new(&facts.commands);
@@ -53,23 +57,35 @@ impl Watch {
                     Err(error) => Gap::Failed(error),
                 });
                 transcript.end_script(&mut evidence.lock());
-                transcript = Transcript::new(&facts.commands);
+                transcript.restart();
                 sleep(REST).await;
                 link = monitor(&records, &dialer, shard).await;
             }
         };
         let _ = timeout_at(deadline, watching).await;
         transcript.end_script(&mut evidence.lock());
+        let timed = transcript.timings.weigh(&stats, &command_stats(&records, &dialer, shard).await);
+        evidence.lock().timed.extend(timed);
         gap
     }
 }
 
-async fn monitor(records: &Records, dialer: &NodeDialer, shard: ShardId) -> Result<Connection, NodeError> {
+async fn connect(records: &Records, dialer: &NodeDialer, shard: ShardId) -> Result<Connection, NodeError> {
     let record = records.latest();
     let master = &record.topology.shard(shard).ok_or(NodeError::Closed)?.master;
-    let (mut link, _) = dialer.connect(master, "advise", Protocol::Resp2).await?;
+    Ok(dialer.connect(master, "advise", Protocol::Resp2).await?.0)
+}
+
+async fn monitor(records: &Records, dialer: &NodeDialer, shard: ShardId) -> Result<Connection, NodeError> {
+    let mut link = connect(records, dialer, shard).await?;
     link.call(&["MONITOR"]).await?;
     Ok(link)
+}
+
+/// Empty if the master does not tell.
+async fn command_stats(records: &Records, dialer: &NodeDialer, shard: ShardId) -> Info {
+    let reply = async { connect(records, dialer, shard).await?.call(&["INFO", "commandstats"]).await };
+    reply.await.map(|reply| Info::parse(&reply)).unwrap_or_default()
 }
 
 async fn follow(mut link: Connection, transcript: &mut Transcript<'_>, evidence: &Mutex<Evidence>) -> Gap {

@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
-use super::answers::{Frozen, Location, ProxyInfo};
+use super::answers::{Frozen, Location, PlacedPin, ProxyInfo};
 use super::failover::{self, ReplicaRequest, SwitchoverRequest};
 use super::losses::{self, LossNotice};
 use crate::control::advise::AdviceRequest;
 use crate::control::error::ControlError;
 use crate::control::failover::replicas;
-use crate::control::health::{self, NodeStatus};
+use crate::control::health::{self, NodeStatus, Refusals};
 use crate::control::migrate::{
-    self, AddShard, Answer, ChangeCrossShard, ChangePlacement, MoveSlots, Rebalance, RemoveShard,
+    self, AddPin, AddShard, Answer, ChangeCrossShard, ChangePlacement, MovePin, MoveSlots, Rebalance,
+    RemovePin, RemoveShard,
 };
 use crate::control::process::{Parts, Process};
 use crate::control::start::{self, Start};
@@ -90,7 +91,7 @@ impl Control {
             slot: Slot::of(layout.tag(db, key)).index() as u16,
             shard: shard.name.clone(),
             master: shard.master.to_string(),
-            pin: layout.pins.iter().find(|pin| pin.matches(db, key)).map(|pin| pin.name.clone()),
+            pin: layout.pin(db, key).map(|pin| pin.name.clone()),
         }
     }
 
@@ -142,7 +143,7 @@ impl Control {
     }
 
     pub async fn add_shard(&self, request: AddShard) -> Result<Answer, ControlError> {
-        self.parts.planner().add_shard(&self.parts.health, &self.parts.settler, request).await
+        self.parts.planner().add_shard(&self.parts.health, request).await
     }
 
     pub async fn remove_shard(&self, name: &str, request: RemoveShard) -> Result<Answer, ControlError> {
@@ -163,6 +164,27 @@ impl Control {
 
     pub async fn change_cross_shard(&self, request: ChangeCrossShard) -> Result<Answer, ControlError> {
         migrate::switch::request(self.parts.planner(), &self.parts.settler, request).await
+    }
+
+    pub fn pins(&self) -> Vec<PlacedPin> {
+        PlacedPin::list(&self.parts.records.latest().topology)
+    }
+
+    pub async fn add_pin(&self, request: AddPin) -> Result<Answer, ControlError> {
+        self.parts.planner().add_pin(request).await
+    }
+
+    pub async fn remove_pin(&self, name: &str, request: RemovePin) -> Result<Answer, ControlError> {
+        self.parts.planner().remove_pin(name, request).await
+    }
+
+    pub async fn move_pin(&self, name: &str, request: MovePin) -> Result<Answer, ControlError> {
+        self.parts.planner().move_pin(name, request).await
+    }
+
+    /// The requests that this proxy has refused lately.
+    pub fn refusals(&self) -> Refusals {
+        self.parts.refusals.now(&self.parts.hub)
     }
 
     pub async fn audit(&self) -> Result<Operation, ControlError> {

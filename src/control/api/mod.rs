@@ -8,7 +8,7 @@ mod losses;
 pub use super::nodes::check::{Finding, check_nodes};
 pub use super::state::backup::TopologyDocument;
 pub use crate::store::{Operation, OperationId, OperationState, Progress};
-pub use answers::{Frozen, Location, ProxyInfo};
+pub use answers::{Frozen, Location, PlacedPin, ProxyInfo};
 pub use facade::Control;
 pub use failover::{ReplicaRequest, SwitchoverRequest};
 pub use losses::LossNotice;

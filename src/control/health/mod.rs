@@ -6,8 +6,10 @@
 mod board;
 mod flaws;
 mod heartbeat;
+mod load;
 mod observation;
 mod probe;
+mod refusals;
 pub(super) mod rhythm;
 mod serving;
 mod snapshot;
@@ -22,6 +24,7 @@ pub use crate::node::Report;
 pub use board::Health;
 pub use flaws::describe_all;
 pub use observation::{Contact, Observation, SLOW};
+pub use refusals::{RefusalHistory, Refusals};
 pub use snapshot::{Master, ShardSnapshot};
 pub use status::{NodeStatus, measure, nodes};
 pub use view::Publisher;

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::load::LoadMeter;
 use super::report::Report;
 use crate::node::Abilities;
 use crate::topology::{Address, ShardId};
@@ -44,6 +45,7 @@ pub struct Observation {
     pub keys_of: Option<ShardId>,
     /// How long a script keeps it silent before it answers `BUSY`, if it tells.
     pub busy_after: Option<Duration>,
+    pub load: LoadMeter,
 }
 
 /// How the last attempt to ask it ended.
@@ -85,6 +87,7 @@ impl Observation {
             return self.heard(Contact::Answered);
         }
         let changed = self.report.as_ref().is_none_or(|known| known.differs_from(&report));
+        self.load.observe(report.work, as_of);
         self.report = Some(report);
         self.as_of = Some(as_of);
         self.heard(Contact::Answered) || changed

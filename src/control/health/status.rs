@@ -44,6 +44,10 @@ pub struct NodeStatus {
     /// 0 for no limit.
     pub max_memory: u64,
     pub keys: u64,
+    /// The share of one core that its main thread used in the last seconds. At 1 it can do no more.
+    pub load: Option<f64>,
+    /// Those of keyway's probes included.
+    pub commands_per_second: Option<u64>,
     pub version: Option<String>,
     pub run_id: Option<String>,
 }
@@ -67,6 +71,7 @@ pub fn nodes(snapshot: &ShardSnapshot, failover: &Failover) -> Vec<NodeStatus> {
             let shared = report.filter(|report| report.replid == master.replid);
             master.offset.saturating_sub(shared.map_or(0, |report| report.offset))
         });
+        let rate = node.current().and(node.load.rate);
         NodeStatus {
             shard: snapshot.shard.name.clone(),
             address: address.to_string(),
@@ -82,6 +87,8 @@ pub fn nodes(snapshot: &ShardSnapshot, failover: &Failover) -> Vec<NodeStatus> {
             used_memory: report.map_or(0, |report| report.used_memory),
             max_memory: report.map_or(0, |report| report.max_memory),
             keys: report.map_or(0, |report| report.keys),
+            load: rate.map(|rate| (rate.cpu_seconds.min(1.0) * 1000.0).round() / 1000.0),
+            commands_per_second: rate.map(|rate| rate.commands.round() as u64),
             version: report.map(|report| report.version.to_string()),
             run_id: report.map(|report| report.run_id.clone()),
         }

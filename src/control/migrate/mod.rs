@@ -28,6 +28,7 @@ mod target;
 pub use audit::{Findings, start_audit};
 pub use driver::Migrator;
 pub use request::{
-    AddShard, Answer, ChangeCrossShard, ChangePlacement, MoveSlots, Plan, Rebalance, RemoveShard,
+    AddPin, AddShard, Answer, ChangeCrossShard, ChangePlacement, MovePin, MoveSlots, Plan, Rebalance,
+    RemovePin, RemoveShard,
 };
 pub use routes::Planner;

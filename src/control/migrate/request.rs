@@ -6,7 +6,7 @@ use std::num::NonZeroU64;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::hash::{HashTag, KeyHash};
+use crate::hash::{Glob, HashTag, KeyHash};
 use crate::store::Operation;
 use crate::topology::{Address, Algorithm, CrossShard, Pin, SlotSet};
 
@@ -63,6 +63,8 @@ pub struct Rebalance {
     /// New weights, by shard. The other shards keep theirs.
     pub weights: BTreeMap<String, u32>,
     pub by: Measure,
+    /// By `load`: how long to watch the masters first, from 0.1 to 30; 3 unless given.
+    pub seconds: Option<f64>,
     #[schema(value_type = Option<u64>, minimum = 1)]
     pub max_keys_per_second: Option<NonZeroU64>,
     pub dry_run: bool,
@@ -77,6 +79,8 @@ pub enum Measure {
     Weight,
     /// The memory that the keys take.
     Memory,
+    /// The time that the masters spend on commands.
+    Load,
 }
 
 /// Changes how keys are placed. What is not given stays as it is.
@@ -95,6 +99,8 @@ pub struct ChangePlacement {
     /// Replaces the list. Each has a `name`, and may have `db`, `keys` and `except`.
     #[schema(value_type = Option<Vec<Object>>)]
     pub pins: Option<Vec<Pin>>,
+    /// Goes on although recorded requests that work now would then cross slots.
+    pub force: bool,
     #[schema(value_type = Option<u64>, minimum = 1)]
     pub max_keys_per_second: Option<NonZeroU64>,
     pub dry_run: bool,
@@ -113,6 +119,60 @@ pub struct ChangeCrossShard {
     pub dry_run: bool,
 }
 
+/// Adds a pin, and leaves the others.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AddPin {
+    pub name: String,
+    /// Every database when absent.
+    pub db: Option<u32>,
+    /// Every key when absent.
+    #[schema(value_type = Option<Vec<String>>)]
+    pub keys: Option<Vec<Glob>>,
+    #[serde(default)]
+    #[schema(value_type = Vec<String>)]
+    pub except: Vec<Glob>,
+    /// The shard that gets it. Unless given, one with the fewest pins.
+    pub to: Option<String>,
+    /// The pin that it is tried ahead of. Unless given, the first that would take all of one of its patterns.
+    pub before: Option<String>,
+    /// If there is a pin of that name, it gets these keys too.
+    #[serde(default)]
+    pub extend: bool,
+    /// If there is a pin of that name, it gets these keys in place of its own.
+    #[serde(default)]
+    pub replace: bool,
+    /// Goes on although recorded requests that work now would then cross slots.
+    #[serde(default)]
+    pub force: bool,
+    #[schema(value_type = Option<u64>, minimum = 1)]
+    pub max_keys_per_second: Option<NonZeroU64>,
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+/// Drops a pin, and leaves the others.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct RemovePin {
+    /// Goes on although recorded requests that work now would then cross slots.
+    pub force: bool,
+    #[schema(value_type = Option<u64>, minimum = 1)]
+    pub max_keys_per_second: Option<NonZeroU64>,
+    pub dry_run: bool,
+}
+
+/// Gives a pin to a shard.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct MovePin {
+    pub to: String,
+    #[schema(value_type = Option<u64>, minimum = 1)]
+    pub max_keys_per_second: Option<NonZeroU64>,
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
 /// The operation that was started or, for a dry run, the plan.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(untagged)]
@@ -125,6 +185,15 @@ pub enum Answer {
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Plan {
     pub summary: String,
+    /// The pins that it drops or narrows, and the requests that it would break or slow down.
+    #[serde(default)]
+    pub warnings: Vec<String>,
+    /// Without `force`, the operation is refused.
+    #[serde(default)]
+    pub needs_force: bool,
+    /// The pins that change or move.
+    #[serde(default)]
+    pub pins: Vec<PlannedPin>,
     /// Whether every key was looked at, and not only a sample.
     pub exact: bool,
     pub keys: u64,
@@ -162,6 +231,34 @@ pub struct PlannedShard {
     pub slots: usize,
     pub keys: u64,
     pub bytes: u64,
+    /// In a rebalance by load, its share of all the command time until now, from 0 to 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub load_before: Option<f64>,
+    /// The same afterwards.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub load: Option<f64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct PlannedPin {
+    pub name: String,
+    pub change: PinChange,
+    /// Its shard until now; absent for a new pin.
+    pub from: Option<String>,
+    /// Its shard afterwards; absent for one that is dropped.
+    pub to: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum PinChange {
+    Added,
+    Dropped,
+    /// Some of its keys get another pin or none.
+    Narrowed,
+    /// It keeps all its keys, under other patterns.
+    Changed,
+    Moved,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

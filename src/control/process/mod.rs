@@ -91,6 +91,7 @@ impl Process {
         }
         let facts_known = Arc::new(Notify::new());
         self.spawn(self.parts.monitor().run());
+        self.spawn(self.parts.refusals.clone().run(hub.clone()));
         self.spawn(failover::guard(
             hub.clone(),
             records.clone(),

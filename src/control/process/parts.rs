@@ -7,7 +7,7 @@ use crate::control::cluster::ClusterFollower;
 use crate::control::failover::Supervisor;
 use crate::control::fleet::Settler;
 use crate::control::fleet::fence_refresher::FenceRefresher;
-use crate::control::health::{Health, Monitor, Publisher};
+use crate::control::health::{Health, Monitor, Publisher, RefusalHistory};
 use crate::control::migrate::{Migrator, Planner};
 use crate::control::nodes::NodeDialer;
 use crate::control::state::{Operations, Records, Roster, State};
@@ -26,6 +26,7 @@ pub struct Parts {
     pub publisher: Arc<Publisher>,
     pub dialer: NodeDialer,
     pub settler: Arc<Settler>,
+    pub refusals: RefusalHistory,
 }
 
 impl Parts {
@@ -59,7 +60,18 @@ impl Parts {
             publisher.clone(),
             dialer.clone(),
         ));
-        Parts { hub, records, roster, operations, state, health, publisher, dialer, settler }
+        Parts {
+            hub,
+            records,
+            roster,
+            operations,
+            state,
+            health,
+            publisher,
+            dialer,
+            settler,
+            refusals: Default::default(),
+        }
     }
 
     pub fn monitor(&self) -> Monitor {
@@ -88,8 +100,8 @@ impl Parts {
     }
 
     pub fn planner(&self) -> Planner<'_> {
-        let Parts { hub, state, operations, dialer, .. } = self;
-        Planner { hub, state, operations, dialer }
+        let Parts { hub, state, operations, dialer, records, settler, .. } = self;
+        Planner { hub, state, operations, dialer, records, settler }
     }
 
     pub fn adviser(&self) -> Adviser {

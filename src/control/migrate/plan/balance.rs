@@ -1,17 +1,18 @@
 //! Deals slots among shards so that as few as possible change hands.
 //!
 //! A shard gives its highest slots first and each taker gets a run of them, which keeps ranges few.
+//! Its `pinned` slots go last, since [`super::spread`] has placed those.
 
 use std::cmp::Reverse;
 
 use crate::hash::Slot;
-use crate::topology::Share;
+use crate::topology::{Share, SlotSet};
 
 /// Shards within this share of their due are even enough: sizes are estimates, and always changing.
 const TOLERANCE: f64 = 0.02;
 
 /// Gives each share its due by weight, to within one slot. Some share must have a weight.
-pub fn by_weight(shares: &mut [Share]) {
+pub fn by_weight(shares: &mut [Share], pinned: &SlotSet) {
     let total = total_weight(shares);
     let due = |share: &Share| u64::from(share.weight) * Slot::COUNT as u64;
     let mut counts: Vec<usize> = shares.iter().map(|share| (due(share) / total) as usize).collect();
@@ -22,26 +23,26 @@ pub fn by_weight(shares: &mut [Share]) {
     });
     let left_over = Slot::COUNT - counts.iter().sum::<usize>();
     order.into_iter().take(left_over).for_each(|index| counts[index] += 1);
-    deal(shares, &counts);
+    deal(shares, &counts, pinned);
 }
 
-/// Gives the empty share at `taker` its due, from the fullest shares. No other share gains a slot.
-pub fn fill(shares: &mut [Share], taker: usize) {
+/// Gives the new share at `taker` its due, from the fullest shares. No other share gains a slot.
+pub fn fill(shares: &mut [Share], taker: usize, pinned: &SlotSet) {
     let total = total_weight(shares);
     let due = (u64::from(shares[taker].weight) * Slot::COUNT as u64 + total / 2) / total;
     let mut counts: Vec<usize> = shares.iter().map(|share| share.slots.len()).collect();
-    for _ in 0..due {
+    for _ in counts[taker] as u64..due {
         let load = |index: usize| counts[index] as f64 / f64::from(shares[index].weight);
         let givers = (0..shares.len()).filter(|&index| index != taker && counts[index] > 0);
         let Some(giver) = givers.max_by(|&a, &b| load(a).total_cmp(&load(b))) else { break };
         counts[giver] -= 1;
         counts[taker] += 1;
     }
-    deal(shares, &counts);
+    deal(shares, &counts, pinned);
 }
 
 /// Hands the slots of the share at `giver` to the emptiest shares. No other share loses a slot.
-pub fn drain(shares: &mut [Share], giver: usize) {
+pub fn drain(shares: &mut [Share], giver: usize, pinned: &SlotSet) {
     let mut counts: Vec<usize> = shares.iter().map(|share| share.slots.len()).collect();
     while counts[giver] > 0 {
         let load = |index: usize| (counts[index] + 1) as f64 / f64::from(shares[index].weight);
@@ -50,7 +51,7 @@ pub fn drain(shares: &mut [Share], giver: usize) {
         counts[giver] -= 1;
         counts[taker] += 1;
     }
-    deal(shares, &counts);
+    deal(shares, &counts, pinned);
 }
 
 /// Moves slots from shares with more than their due of `bytes` to shares with less.
@@ -58,18 +59,23 @@ pub fn by_memory(shares: &mut [Share], bytes: impl Fn(Slot) -> f64) {
     let held: Vec<f64> = shares.iter().map(|share| share.slots.iter().map(&bytes).sum()).collect();
     let per_weight = held.iter().sum::<f64>() / total_weight(shares) as f64;
     let due = |share: &Share| per_weight * f64::from(share.weight);
-    let mut surplus: Vec<f64> = shares.iter().zip(held).map(|(share, held)| held - due(share)).collect();
+    let surplus: Vec<f64> = shares.iter().zip(held).map(|(share, held)| held - due(share)).collect();
     if shares.iter().zip(&surplus).all(|(share, surplus)| surplus.abs() <= due(share) * TOLERANCE) {
         return;
     }
+    shift(shares, surplus, bytes);
+}
+
+/// Moves slots from the shares with a `surplus` to those with a negative one. Slots of no `amount` stay.
+pub fn shift(shares: &mut [Share], mut surplus: Vec<f64>, amount: impl Fn(Slot) -> f64) {
     let mut order: Vec<usize> = (0..shares.len()).collect();
     order.sort_by(|&a, &b| surplus[b].total_cmp(&surplus[a]));
     let (givers, takers) = order.split_at(order.partition_point(|&index| surplus[index] > 0.0));
     for &giver in givers {
-        let slots: Vec<Slot> = shares[giver].slots.iter().rev().filter(|&slot| bytes(slot) > 0.0).collect();
+        let slots: Vec<Slot> = shares[giver].slots.iter().rev().filter(|&slot| amount(slot) > 0.0).collect();
         for slot in slots {
             // Only if it brings the two closer to their due than they are.
-            let size = bytes(slot);
+            let size = amount(slot);
             let helps = |taker: &&usize| size < 2.0 * surplus[giver].min(-surplus[**taker]);
             if let Some(&taker) = takers.iter().rev().find(helps) {
                 shares[giver].slots.remove(slot);
@@ -86,10 +92,12 @@ fn total_weight(shares: &[Share]) -> u64 {
 }
 
 /// Leaves each share with its count of slots.
-fn deal(shares: &mut [Share], counts: &[usize]) {
+fn deal(shares: &mut [Share], counts: &[usize], pinned: &SlotSet) {
     let mut pool = Vec::new();
     for (share, &count) in shares.iter_mut().zip(counts) {
-        let given: Vec<Slot> = share.slots.iter().skip(count).collect();
+        let (first, rest): (Vec<Slot>, Vec<Slot>) =
+            share.slots.iter().partition(|&slot| pinned.contains(slot));
+        let given: Vec<Slot> = first.into_iter().chain(rest).skip(count).collect();
         given.iter().for_each(|&slot| share.slots.remove(slot));
         pool.extend(given);
     }
@@ -101,11 +109,11 @@ fn deal(shares: &mut [Share], counts: &[usize]) {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use super::*;
-    use crate::topology::{Layout, ShardId, SlotSet};
+    use crate::topology::{Layout, ShardId};
 
-    fn dealt(weights: &[u32]) -> Vec<Share> {
+    pub fn dealt(weights: &[u32]) -> Vec<Share> {
         let share = |(id, &weight)| Share {
             shard: ShardId(id),
             weight,
@@ -133,7 +141,7 @@ mod tests {
         let mut before = dealt(&[1, 1, 1, 0]);
         before[3].weight = 1;
         let mut after = before.clone();
-        fill(&mut after, 3);
+        fill(&mut after, 3, &SlotSet::default());
         assert_eq!(counts(&after), [4096; 4]);
         assert_eq!(moved(&before, &after), 4096);
         assert_eq!(after[3].slots.ranges().len(), 3);
@@ -143,7 +151,7 @@ mod tests {
     fn only_the_slots_of_a_leaving_shard_move() {
         let before = dealt(&[1, 4, 3]);
         let mut after = before.clone();
-        drain(&mut after, 1);
+        drain(&mut after, 1, &SlotSet::default());
         assert_eq!(counts(&after), [4096, 0, 12288]);
         assert_eq!(moved(&before, &after), 8192);
     }
@@ -155,12 +163,12 @@ mod tests {
             let weights: Vec<u32> = (0..rng.usize(1..9)).map(|_| rng.u32(1..6)).collect();
             let mut before = dealt(&weights);
             let unchanged = before.clone();
-            by_weight(&mut before);
+            by_weight(&mut before, &SlotSet::default());
             assert_eq!(before, unchanged, "freshly dealt: {weights:?}");
 
             before.iter_mut().skip(1).for_each(|share| share.weight = rng.u32(0..6));
             let mut after = before.clone();
-            by_weight(&mut after);
+            by_weight(&mut after, &SlotSet::default());
             let total = total_weight(&after) as f64;
             for share in &after {
                 let due = f64::from(share.weight) * Slot::COUNT as f64 / total;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::balance;
+use super::{balance, spread};
 use crate::config;
 use crate::control::error::ControlError;
 use crate::control::migrate::request::{AddShard, ChangePlacement, MoveSlots};
@@ -66,7 +66,8 @@ pub fn with_share(layout: &Layout, shard: ShardId, weight: u32, ring_name: Strin
     let mut next = layout.clone();
     next.shares.push(Share { shard, weight, ring_name, slots: SlotSet::default() });
     if next.placement.algorithm == Algorithm::Slots {
-        balance::fill(&mut next.shares, layout.shares.len());
+        spread::to_newcomer(&mut next);
+        balance::fill(&mut next.shares, layout.shares.len(), &spread::pin_slots(layout));
     }
     next
 }
@@ -77,13 +78,15 @@ pub fn remove_shard(topology: &Topology, name: &str) -> Result<Goal, ControlErro
         return Err(ControlError::Conflict(format!("shard {name:?} is the only one; add another first")));
     }
     let mut next = topology.layout.clone();
+    next.shares[position].weight = 0;
+    spread::from_weightless(&mut next);
     // A cluster's masters can take no slot.
     let mut takers = next.shares.clone();
     for share in takers.iter_mut().filter(|share| topology.shard(share.shard).is_some_and(|it| it.in_cluster))
     {
         share.weight = 0;
     }
-    balance::drain(&mut takers, position);
+    balance::drain(&mut takers, position, &spread::pin_slots(&topology.layout));
     next.shares.iter_mut().zip(takers).for_each(|(share, drained)| share.slots = drained.slots);
     next.shares.remove(position);
     require_weight(&next)?;
@@ -123,7 +126,8 @@ pub fn rebalance_by_weight(
     }
     let mut next = reweighted(topology, weights)?;
     if next.placement.algorithm == Algorithm::Slots {
-        balance::by_weight(&mut next.shares);
+        spread::from_weightless(&mut next);
+        balance::by_weight(&mut next.shares, &spread::pin_slots(&topology.layout));
     }
     Ok(Goal { kind: "rebalance", summary: "rebalance by weight".to_owned(), next, joining: None })
 }
@@ -150,6 +154,7 @@ pub fn change_placement(topology: &Topology, request: &ChangePlacement) -> Resul
     if let Some(pins) = pins {
         check_pins(pins)?;
         next.pins = pins.clone();
+        spread::new_pins(&topology.layout, &mut next);
         changes.push("pins");
     }
     if changes.is_empty() {
@@ -165,6 +170,7 @@ pub fn under(layout: &Layout, algorithm: Algorithm) -> Layout {
     if algorithm != layout.placement.algorithm {
         next.placement.algorithm = algorithm;
         next.deal_slots();
+        spread::all_pins(&mut next);
     }
     next
 }
@@ -178,7 +184,7 @@ pub fn require_slots(layout: &Layout, what: &str) -> Result<(), ControlError> {
     )))
 }
 
-fn check_pins(pins: &[Pin]) -> Result<(), ControlError> {
+pub fn check_pins(pins: &[Pin]) -> Result<(), ControlError> {
     config::check_pins(pins).map_err(ControlError::Malformed)
 }
 
@@ -197,7 +203,7 @@ fn checked_weight(weight: u32) -> Result<u32, ControlError> {
 }
 
 /// Where the shard's share is in the present layout.
-fn position_of(topology: &Topology, name: &str) -> Result<usize, ControlError> {
+pub fn position_of(topology: &Topology, name: &str) -> Result<usize, ControlError> {
     let shard = topology.shard_named(name).ok_or_else(|| ControlError::no_shard(name))?;
     let position = topology.layout.shares.iter().position(|share| share.shard == shard.id);
     position.ok_or_else(|| ControlError::Conflict(format!("shard {name:?} has not finished joining")))

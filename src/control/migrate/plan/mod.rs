@@ -2,4 +2,8 @@
 
 pub mod balance;
 pub mod goal;
+pub mod load;
+pub mod pin_changes;
+pub mod pins;
 pub mod preview;
+pub mod spread;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::goal::{self, Goal};
+use super::pin_changes;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::link::Masters;
 use crate::control::migrate::diff::{owners, slot_moves};
@@ -83,8 +84,12 @@ pub async fn preview(masters: &Masters, goal: &Goal) -> Result<Plan, Fault> {
         imbalance: forecast.imbalance(),
         moved_by_next_shard: grown.moved(),
     };
+    let pins = pin_changes::compare(topology, &goal.next);
     Ok(Plan {
         summary: goal.summary.clone(),
+        warnings: pin_changes::warnings(&pins),
+        needs_force: false,
+        pins,
         exact,
         keys: moves.iter().map(|planned| planned.keys).sum(),
         bytes: moves.iter().map(|planned| planned.bytes).sum(),
@@ -133,6 +138,8 @@ fn shards_after(topology: &Topology, planned: &Forecast) -> Vec<PlannedShard> {
             slots: share.slots.len(),
             keys: keys.round() as u64,
             bytes: bytes.round() as u64,
+            load_before: None,
+            load: None,
         }
     });
     shards.collect()
@@ -143,6 +150,6 @@ fn name(topology: &Topology, id: ShardId) -> String {
 }
 
 /// To four places, which is more than a sample can tell. The sum of no shares would be -0.
-fn rounded(ratio: f64) -> f64 {
+pub fn rounded(ratio: f64) -> f64 {
     (ratio.abs() * 10_000.0).round() / 10_000.0
 }
