@@ -188,6 +188,11 @@ pub enum Remote {
         limit: usize,
     },
 
+    /// Show the scripts that run in keyway: why, at what cost, and the pins that would spare it
+    #[command(after_help = "Examples:
+  keyway scripts")]
+    Scripts,
+
     /// Show the busiest keys
     #[command(after_help = "Examples:
   keyway hotkeys -n 5")]

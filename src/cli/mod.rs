@@ -12,6 +12,7 @@ mod pin;
 mod pins;
 mod remote;
 mod results;
+mod scripts;
 mod status;
 mod table;
 

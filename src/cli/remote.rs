@@ -31,6 +31,7 @@ pub async fn run(verb: Remote, client: &Client) -> Result<()> {
             client.show(client.get(&format!("/locate?key={}{db}", encode(key.as_bytes()))).await?, location)
         }
         Remote::Events { limit } => client.show(client.get(&format!("/events?limit={limit}")).await?, events),
+        Remote::Scripts => client.show(client.get("/scripts").await?, super::scripts::describe),
         Remote::Hotkeys { limit } => {
             client.show(client.get(&format!("/hotkeys?limit={limit}")).await?, hot_keys)
         }

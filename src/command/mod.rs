@@ -9,7 +9,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub use keys::{Key, KeyList, Keys};
+pub use keys::{Begin, Find, Key, KeyList, Keys, Spec};
 pub use learned::{Found, Learned};
 pub use model::{Action, Channel, Command, Effect, Family, Local, Merge, Pager, Source, Split, Timeout};
 pub use table::Table;

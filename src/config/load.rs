@@ -9,7 +9,7 @@ use tracing::Level;
 
 use super::backend::{self, Nodes};
 use super::document::{Field, Source, Table, beside};
-use super::settings::{Config, Log, LogFormat};
+use super::settings::{Config, Log, LogFormat, Scripts};
 use super::text::read_text;
 use super::{access, seed, values};
 use crate::net::Listen;
@@ -52,6 +52,7 @@ fn read(source: &Source) -> Result<Config> {
         state: backend::state(&root.table("state")?, source.path)?,
         clients: access::clients(&root.table("clients")?, &mut warnings)?,
         failover: backend::failover(&root.table("failover")?)?,
+        scripts: scripts(&root.table("scripts")?)?,
         placement: seed::placement(&root.table("placement")?, &mut warnings)?,
         cross_shard: root.table("placement")?.get("cross_shard", |field| field.one_of(&CrossShard::NAMES))?,
         pins: root.tables("pin")?.iter().map(seed::pin).collect::<Result<_>>()?,
@@ -81,6 +82,15 @@ fn log(table: &Table) -> Result<Log> {
     Ok(Log {
         level: table.get("level", |field| field.one_of(&levels))?.unwrap_or(Level::INFO),
         format: table.get("format", |field| field.one_of(&formats))?.unwrap_or(LogFormat::Text),
+    })
+}
+
+fn scripts(table: &Table) -> Result<Scripts> {
+    let time_limit = table.get("time_limit", |field| field.parse(values::positive_duration))?;
+    let always = table.get("run_in_keyway", |field| field.one_of(&[("auto", false), ("always", true)]))?;
+    Ok(Scripts {
+        time_limit: time_limit.unwrap_or(Duration::from_secs(30)),
+        always_in_keyway: always.unwrap_or(false),
     })
 }
 

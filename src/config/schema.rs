@@ -15,6 +15,7 @@ pub const TABLES: &[(&str, &[&str])] = &[
             "state",
             "clients",
             "backend",
+            "scripts",
             "placement",
             "pin",
             "failover",
@@ -51,6 +52,7 @@ pub const TABLES: &[(&str, &[&str])] = &[
     ("clients.tls", TLS_SERVER),
     ("backend", &["username", "password", "password_file", "db", "timeout", "read_from", "tls"]),
     ("backend.tls", TLS_CLIENT),
+    ("scripts", &["time_limit", "run_in_keyway"]),
     ("placement", &["algorithm", "hash", "hash_tag", "cross_shard"]),
     ("pin", &["name", "db", "keys", "except"]),
     (

@@ -20,6 +20,7 @@ pub struct Config {
     pub clients: Clients,
     pub backend: Backend,
     pub failover: Failover,
+    pub scripts: Scripts,
     pub placement: Placement,
     /// When absent, the first start decides by what the nodes hold.
     pub cross_shard: Option<CrossShard>,
@@ -132,6 +133,14 @@ pub struct Backend {
 pub enum ReadFrom {
     Master,
     Replica,
+}
+
+/// `[scripts]`
+#[derive(Clone, Debug, PartialEq)]
+pub struct Scripts {
+    pub time_limit: Duration,
+    /// Whether even those that a node could run are run in keyway.
+    pub always_in_keyway: bool,
 }
 
 /// `[failover]`

@@ -8,6 +8,7 @@ mod events;
 mod hot_keys;
 pub mod locks;
 mod node_settings;
+mod script_runs;
 mod scripts;
 mod view;
 
@@ -24,6 +25,7 @@ pub use cross_slot::{Cost, CrossSlotLog, CrossSlotRequest, RequestKind};
 pub use events::{Event, Events};
 pub use hot_keys::{HotKey, HotKeys};
 pub use node_settings::{MAX_NODE_SETTINGS, NodeSetting, NodeSettings, SettingsByName, is_depended_on};
+pub use script_runs::{Kill, RunningScript, ScriptRuns, ScriptUsage};
 pub use scripts::{Scripts, Sha};
 pub use view::{Endpoint, Gate, NodeFacts, ShardView, View};
 
@@ -71,6 +73,7 @@ pub struct Hub {
     pub metrics: Metrics,
     pub events: Events,
     pub scripts: Scripts,
+    pub script_runs: ScriptRuns,
     pub node_settings: NodeSettings,
     pub cross_slot: CrossSlotLog,
     pub hot_keys: HotKeys,
@@ -96,6 +99,7 @@ impl Hub {
             metrics: Metrics::new(Table::get().families())?,
             events: Events::default(),
             scripts: Scripts::default(),
+            script_runs: ScriptRuns::default(),
             node_settings: NodeSettings::default(),
             cross_slot: CrossSlotLog::default(),
             hot_keys: HotKeys::default(),

@@ -93,7 +93,7 @@ impl ControlMetrics {
     }
 }
 
-fn add<C: Collector + Clone + 'static>(
+pub(super) fn add<C: Collector + Clone + 'static>(
     registry: &Registry,
     made: prometheus::Result<C>,
 ) -> prometheus::Result<C> {

@@ -1,17 +1,20 @@
 //! What Prometheus scrapes.
 
 mod control;
+mod scripts;
 mod traffic;
 
 use prometheus::core::Collector;
 use prometheus::{Registry, TextEncoder};
 
 pub use control::ControlMetrics;
+pub use scripts::ScriptMetrics;
 pub use traffic::{Tally, Traffic};
 
 pub struct Metrics {
     registry: Registry,
     pub control: ControlMetrics,
+    pub scripts: ScriptMetrics,
     pub traffic: Traffic,
 }
 
@@ -21,6 +24,7 @@ impl Metrics {
         let registry = Registry::new();
         Ok(Metrics {
             control: ControlMetrics::register(&registry)?,
+            scripts: ScriptMetrics::register(&registry)?,
             traffic: Traffic::new(commands),
             registry,
         })

@@ -7,6 +7,7 @@ mod observe;
 mod operations;
 mod pins;
 mod reshard;
+mod scripts;
 mod topology;
 
 use axum::routing::get;
@@ -33,6 +34,7 @@ pub fn router() -> Router<Admin> {
     let routes = [
         topology::routes(),
         observe::routes(),
+        scripts::routes(),
         failover::routes(),
         losses::routes(),
         reshard::routes(),
