@@ -175,6 +175,7 @@ pub enum Channel {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Local {
     Auth,
+    Caching,
     Client,
     ClientReply,
     Cluster,
@@ -190,6 +191,8 @@ pub enum Local {
     Sentinel,
     SlowLog,
     Time,
+    /// `CLIENT TRACKING`, `TRACKINGINFO` and `GETREDIR`
+    Tracking,
     Unwatch,
     WhoAmI,
 }

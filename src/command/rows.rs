@@ -209,6 +209,8 @@ fn connection(rows: &mut Rows) {
         (L::Sentinel, "sentinel:-2"),
         (L::Time, "time:1"),
         (L::WhoAmI, "acl|whoami:2"),
+        (L::Caching, "client|caching:3"),
+        (L::Tracking, "client|getredir:2 client|tracking:-3 client|trackinginfo:2"),
         (L::ClientReply, "client|reply:3"),
         (L::Client, "client|getname:2 client|id:2 client|info:2 client|setinfo:4 client|setname:3"),
         (L::Cluster, "cluster|info:2 cluster|keyslot:3 cluster|myid:2 cluster|nodes:2"),
@@ -226,9 +228,7 @@ fn refused(rows: &mut Rows) {
     let one_node =
         "bgrewriteaof:1 bgsave:-1 config|resetstat:2 config|rewrite:2 debug:-2 lastsave:1 latency:-2
         lolwut:-1 memory:-2 module:-2 monitor:1 pfdebug:3 pfselftest:1 save:1 shutdown:-1";
-    let shared_links =
-        "client|caching:3 client|getredir:2 client|no-touch:3 client|pause:-3 client|tracking:-3
-        client|trackinginfo:2 client|unpause:2 script|debug:3";
+    let shared_links = "client|no-touch:3 client|pause:-3 client|unpause:2 script|debug:3";
     rows.keyless(Refused(MANAGED), managed);
     rows.keyless(Refused(ONE_NODE), one_node);
     rows.keyless(Refused(SHARED_LINKS), shared_links);

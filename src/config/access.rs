@@ -55,6 +55,9 @@ pub fn clients(table: &Table, warnings: &mut Vec<String>) -> Result<Clients> {
         allow_config_set: table.get("allow_config_set", Field::flag)?.unwrap_or(false),
         split_transactions: table.get("split_transactions", globs)?.unwrap_or_default(),
         max_clients: table.get("max_clients", |field| field.number(1..=100_000_000))?.unwrap_or(65_000),
+        max_tracked_keys: table
+            .get("max_tracked_keys", |field| field.number(1..=1_000_000_000))?
+            .unwrap_or(1_000_000),
         idle_timeout: duration("idle_timeout")?.filter(|timeout| !timeout.is_zero()),
         max_request: size("max_request")?.unwrap_or(512 << 20),
         max_output: size("max_output")?.unwrap_or(256 << 20),
@@ -85,6 +88,10 @@ fn users(tables: &[Table], warnings: &mut Vec<String>) -> Result<Vec<User>> {
                 .ok_or_else(|| table.error("`password` or `password_file` is missing"))?,
             read_only: table.get("read_only", Field::flag)?.unwrap_or(false),
             keys: table.get("keys", globs)?,
+            channels: table.get("channels", globs)?,
+            max_requests_per_second: table
+                .get("max_requests_per_second", |field| field.number(1..=100_000_000))?,
+            max_clients: table.get("max_clients", |field| field.number(1..=100_000_000))?,
             deny: commands(table, warnings)?,
         });
     }

@@ -81,6 +81,8 @@ pub struct Clients {
     pub allow_config_set: bool,
     pub split_transactions: GlobSet,
     pub max_clients: usize,
+    /// For client-side caching, of all workers together.
+    pub max_tracked_keys: usize,
     pub idle_timeout: Option<Duration>,
     pub max_request: usize,
     pub max_output: usize,
@@ -115,6 +117,10 @@ pub struct User {
     pub read_only: bool,
     /// Every key when absent.
     pub keys: Option<GlobSet>,
+    /// Every channel when absent.
+    pub channels: Option<GlobSet>,
+    pub max_requests_per_second: Option<u32>,
+    pub max_clients: Option<u32>,
     pub deny: Vec<String>,
 }
 

@@ -3,6 +3,7 @@
 mod control;
 mod scripts;
 mod traffic;
+mod users;
 
 use prometheus::core::Collector;
 use prometheus::{Registry, TextEncoder};
@@ -10,12 +11,14 @@ use prometheus::{Registry, TextEncoder};
 pub use control::ControlMetrics;
 pub use scripts::ScriptMetrics;
 pub use traffic::{Tally, Traffic};
+pub use users::{UserMetrics, UserSeries};
 
 pub struct Metrics {
     registry: Registry,
     pub control: ControlMetrics,
     pub scripts: ScriptMetrics,
     pub traffic: Traffic,
+    pub users: UserMetrics,
 }
 
 impl Metrics {
@@ -26,6 +29,7 @@ impl Metrics {
             control: ControlMetrics::register(&registry)?,
             scripts: ScriptMetrics::register(&registry)?,
             traffic: Traffic::new(commands),
+            users: UserMetrics::register(&registry)?,
             registry,
         })
     }

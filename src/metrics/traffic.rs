@@ -52,6 +52,18 @@ impl Count {
     }
 }
 
+/// Client-side caching.
+#[derive(Debug, Default)]
+pub struct TrackingCounts {
+    pub clients: Count,
+    pub keys: Count,
+    /// Each key once for each client that has read it.
+    pub items: Count,
+    pub prefixes: Count,
+    pub invalidations: Count,
+    pub evictions: Count,
+}
+
 /// One thread's counts.
 #[derive(Debug, Default)]
 // Keeps each thread's counts off the cache lines of the others.
@@ -66,6 +78,7 @@ pub struct Tally {
     pub resent_pops: Count,
     pub bytes_in: Count,
     pub bytes_out: Count,
+    pub tracking: TrackingCounts,
     errors: [Count; ERRORS.len()],
     buckets: [Count; BOUNDS.len() + 1],
     micros: Count,
@@ -162,6 +175,18 @@ impl Traffic {
             level("keyway_held_requests", "Requests that wait for a shard.", |tally| &tally.held),
             total("keyway_resent_pops_total", "Blocking pops that were sent again after a loss.", |tally| {
                 &tally.resent_pops
+            }),
+            level("keyway_tracking_clients", "Clients with CLIENT TRACKING on.", |tally| {
+                &tally.tracking.clients
+            }),
+            level("keyway_tracked_keys", "Keys that are tracked for clients' caches.", |tally| {
+                &tally.tracking.keys
+            }),
+            total("keyway_invalidations_total", "Invalidations sent to clients.", |tally| {
+                &tally.tracking.invalidations
+            }),
+            total("keyway_tracking_evictions_total", "Keys invalidated for max_tracked_keys.", |tally| {
+                &tally.tracking.evictions
             }),
             total("keyway_connections_total", "Client connections accepted.", |tally| &tally.connections),
             total("keyway_received_bytes_total", "Bytes read from clients.", |tally| &tally.bytes_in),

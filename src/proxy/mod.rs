@@ -7,7 +7,7 @@
 //! | `runtime`, `sim` | threads, the poller, sockets and TLS: the only system calls; and their stand-in for tests |
 //! | `worker` | the core of one thread, which passes requests and replies between the parts |
 //! | `commands` | what each command does, as functions over a narrow context |
-//! | `pubsub` | subscriptions |
+//! | `pubsub`, `tracking` | subscriptions; client-side caching |
 //! | `client`, `routing`, `backend` | the three parts. Each owns its state and knows nothing of the others |
 //! | `shared`, `rules`, `refusals` | what the workers have in common, and pure functions |
 //! | `buffer`, `network`, `handle`, `time` | the types that all of them use |
@@ -27,6 +27,7 @@ mod shared;
 #[cfg(test)]
 mod sim;
 mod time;
+mod tracking;
 mod worker;
 
 pub use runtime::Proxy;

@@ -32,6 +32,11 @@ pub fn map(out: &mut Vec<u8>, protocol: Protocol, pairs: usize) {
     }
 }
 
+/// The start of a set, which RESP2 sends as an array.
+pub fn set(out: &mut Vec<u8>, protocol: Protocol, len: usize) {
+    header(out, if protocol == Protocol::Resp3 { b'~' } else { b'*' }, len);
+}
+
 /// The start of a pub/sub message or confirmation.
 pub fn push(out: &mut Vec<u8>, protocol: Protocol, len: usize) {
     header(out, if protocol == Protocol::Resp3 { b'>' } else { b'*' }, len);

@@ -146,7 +146,6 @@ fn commands_that_would_subvert_the_proxy_are_refused_on_an_open_connection() {
             "ACL SETUSER intruder on",
             "ACL LIST",
             "MODULE LOAD nothing.so",
-            "CLIENT TRACKING ON",
             "CLIENT PAUSE 100000",
             "CONFIG REWRITE",
             "SCRIPT DEBUG YES",

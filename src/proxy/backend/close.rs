@@ -107,7 +107,7 @@ impl Backend {
             LinkKind::Pooled => self.leave_pool(handle, link),
             LinkKind::Control => shard.stale.restart(),
             // Messages are lost until it is back.
-            LinkKind::Subscriptions => _ = self.shard_due(link.shard),
+            LinkKind::Subscriptions | LinkKind::Tracking => _ = self.shard_due(link.shard),
         }
     }
 }

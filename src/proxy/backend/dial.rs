@@ -23,7 +23,7 @@ impl Backend {
         let mode = match kind {
             LinkKind::Shared(mode) | LinkKind::Reads(mode) => mode,
             // In RESP3 messages are pushes, which cannot be mistaken for replies.
-            LinkKind::Subscriptions => Mode { db: 0, protocol: Protocol::Resp3 },
+            LinkKind::Subscriptions | LinkKind::Tracking => Mode { db: 0, protocol: Protocol::Resp3 },
             _ => Mode::default(),
         };
         let link = self.dial(shard, node, kind, mode)?;

@@ -77,6 +77,8 @@ pub enum LinkKind {
     /// Asks a witness how far it has replicated, or the master for an offset that no shared link brings.
     Confirmations,
     Subscriptions,
+    /// Brings the names of the keys that change, for clients' caches.
+    Tracking,
 }
 
 impl LinkKind {
@@ -90,6 +92,7 @@ impl LinkKind {
             LinkKind::Control => "control",
             LinkKind::Confirmations => "confirmations",
             LinkKind::Subscriptions => "subscriptions",
+            LinkKind::Tracking => "tracking",
         }
     }
 }

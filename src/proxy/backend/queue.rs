@@ -58,7 +58,7 @@ impl Backend {
         &mut link.output
     }
 
-    /// Sends a command on a link for subscriptions. Its answer comes as a [`super::Taken::Push`].
+    /// Sends a command on a link for subscriptions or tracking. Its answer comes as a [`super::Taken::Push`].
     pub fn notify(&mut self, link: LinkHandle, args: &[&[u8]]) {
         let progress = self.progress(link);
         let link = self.link_due(link);

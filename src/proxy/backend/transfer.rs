@@ -23,7 +23,7 @@ pub struct Intake {
 pub enum Taken<'a> {
     /// A client's reply, and a request whose reply is likely to follow soon.
     Reply(Ticket, Frame<'a>, Option<RequestHandle>),
-    /// Whatever this shard's link for subscriptions brings: a message, a confirmation or an error.
+    /// Whatever this shard's link for subscriptions or tracking brings: a message, a confirmation or an error.
     Push(usize, Frame<'a>),
     /// A reply that the backend has dealt with, which may have left events.
     Handled,
@@ -111,7 +111,7 @@ impl Backend {
         };
         let reply = intake.batch.frame(&bytes[..len]);
         intake.used += len;
-        if link.kind == LinkKind::Subscriptions && link.handshake.is_none() {
+        if matches!(link.kind, LinkKind::Subscriptions | LinkKind::Tracking) && link.handshake.is_none() {
             return Ok(Taken::Push(link.shard, reply));
         }
         let entry = link.entries.pop_front().ok_or_else(|| Fault::broken("its node sent a reply unasked"))?;

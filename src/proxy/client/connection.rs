@@ -52,7 +52,7 @@ pub(super) struct Client {
     pub is_stalled: bool,
     /// When it was first seen without a login or before the end of its TLS handshake.
     pub stranger_since: Option<Timestamp>,
-    /// When its last blocking command was answered.
+    /// When its last blocking command was answered, or its last wait for its user's rate ended.
     pub unblocked: Timestamp,
 }
 

@@ -55,6 +55,7 @@ impl<J> Clients<J> {
             db: session.mode.db,
             subscriptions,
             multi: session.transaction.as_ref().map(|transaction| transaction.queued.len()),
+            tracking: session.tracking.as_deref(),
             input: client.input.len() + client.queued_bytes,
             output: client.reply_bytes(),
             command: &Table::get().families()[usize::from(session.last_command.0)],

@@ -10,12 +10,14 @@ mod order;
 mod replies;
 mod request;
 mod session;
+mod throttle;
 mod timeouts;
 mod transaction;
 mod transfer;
 mod writes;
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
 use std::sync::Arc;
 
 pub use describe::Origin;
@@ -29,13 +31,13 @@ use super::handle::{Arena, ClientHandle, OfClient, RequestHandle};
 use super::network::Network;
 use super::refusals::Refusals;
 use super::rules::Accounts;
-use super::shared::Shared;
+use super::shared::{ClientAddress, Shared};
 use super::time::Timestamp;
 use crate::hub::{Hub, Settings};
 use crate::metrics::Tally;
 use crate::resp::RequestScanner;
 use budget::Budget;
-use connection::Client;
+use connection::{Client, Phase};
 use memory::Memory;
 use request::Requests;
 
@@ -65,6 +67,8 @@ pub struct Clients<J> {
     due: VecDeque<ClientHandle>,
     /// Those whose next request waits for a shard.
     waiting: Vec<ClientHandle>,
+    /// Those whose next request waits for their user's rate: until when, and their handles' indexes.
+    throttled: BinaryHeap<Reverse<(Timestamp, usize)>>,
     /// Those in [`connection::Phase::Lingering`], with their ids and since when, oldest first.
     lingering: VecDeque<(ClientHandle, u64, Timestamp)>,
 
@@ -84,7 +88,7 @@ impl<J> Clients<J> {
             clients: Arena::new(),
             requests: Requests::new(),
             now: Timestamp::START,
-            accounts: Accounts::new(&settings.config.clients),
+            accounts: accounts(hub, &shared, &settings),
             slow: slow_micros(&settings),
             settings,
             slow_entries: 0,
@@ -93,6 +97,7 @@ impl<J> Clients<J> {
             refusals: Refusals::new(hub.clone()),
             due: VecDeque::new(),
             waiting: Vec::new(),
+            throttled: BinaryHeap::new(),
             lingering: VecDeque::new(),
             scratch: Scratch::new(READ_SIZE),
             spare_scanner: None,
@@ -106,19 +111,22 @@ impl<J> Clients<J> {
     }
 
     /// Puts new settings in force, and disconnects the clients whose user is gone.
-    pub fn adopt(&mut self, settings: Arc<Settings>) {
+    pub fn adopt(&mut self, hub: &Hub, settings: Arc<Settings>) {
         if Arc::ptr_eq(&settings, &self.settings) {
             return;
         }
-        (self.accounts, self.slow) = (Accounts::new(&settings.config.clients), slow_micros(&settings));
+        (self.accounts, self.slow) = (accounts(hub, &self.shared, &settings), slow_micros(&settings));
         self.budget = Budget::new(settings.config.clients.max_output);
         self.memory = Memory::new(settings.config.clients.max_memory, self.shared.workers());
         self.settings = settings;
         for client in self.select(|session| session.account.is_some()) {
             let account = &mut self.clients[client].session.account;
-            *account = account.take().and_then(|old| self.accounts.named(old.name.as_bytes()));
-            if account.is_none() {
-                self.cut_off(client);
+            let old = account.take();
+            *account = old.as_ref().and_then(|old| self.accounts.named(old.name.as_bytes()));
+            match account {
+                None => self.cut_off(client),
+                Some(new) if old.is_some_and(|old| old.rate != new.rate) => self.end_throttling(client),
+                Some(_) => {}
             }
         }
     }
@@ -129,6 +137,7 @@ impl<J> Clients<J> {
     }
 
     pub fn accept(&mut self, id: u64, origin: Origin) {
+        self.shared.directory.add(ClientAddress { worker: self.worker, handle: self.next_handle(), id });
         self.clients.insert(Client::new(
             id,
             origin,
@@ -137,6 +146,19 @@ impl<J> Clients<J> {
             self.now,
         ));
         self.tally.clients.set(self.clients.len() as u64);
+    }
+
+    /// Ends what counts a client as connected, which may be a little before it is removed.
+    pub fn sign_off(&mut self, client: ClientHandle) {
+        self.shared.directory.remove(self.id(client));
+        self.session_mut(client).seat = None;
+    }
+
+    /// Whether the handle is still that of the client `id`, and that can be written to.
+    pub fn is_present(&self, client: ClientHandle, id: u64) -> bool {
+        self.clients
+            .get(client)
+            .is_some_and(|own| own.id == id && matches!(own.phase, Phase::Open | Phase::Closing))
     }
 
     /// Forgets a client that has no request left.
@@ -241,7 +263,7 @@ impl<J> Clients<J> {
 
     #[inline]
     pub fn has_waiting(&self) -> bool {
-        !self.waiting.is_empty()
+        !self.waiting.is_empty() || !self.throttled.is_empty()
     }
 
     /// Has all requests that wait for a shard tried again. They go first, or a client that gives back
@@ -259,6 +281,7 @@ impl<J> Clients<J> {
     pub fn tick(&mut self) {
         self.tally.held.set(self.waiting.iter().map(|&client| u64::from(self.clients[client].queued)).sum());
         self.wake_waiting();
+        self.wake_throttled();
         self.end_lingering();
         self.memory.tick();
         self.slow_entries = 0;
@@ -277,4 +300,9 @@ impl<J> Clients<J> {
 
 fn slow_micros(settings: &Settings) -> u64 {
     settings.config.clients.slower_than.as_micros().try_into().unwrap_or(u64::MAX)
+}
+
+fn accounts(hub: &Hub, shared: &Shared, settings: &Settings) -> Accounts {
+    let clients = &settings.config.clients;
+    Accounts::new(clients, shared.quotas.adopt(&clients.users, &hub.metrics.users))
 }

@@ -4,7 +4,7 @@ use std::mem;
 
 use super::Clients;
 use super::connection::{Lanes, Phase};
-use super::request::Stage;
+use super::request::{Request, Stage};
 use super::session::Replies;
 use crate::command::{Command, Effect};
 use crate::proxy::buffer::Frame;
@@ -73,6 +73,7 @@ impl<J> Clients<J> {
             && session.transaction.is_none()
             && session.replies == Replies::On
             && !session.subscribed
+            && session.tracking.is_none()
     }
 
     /// Takes back [`Clients::admit`], for a request that must be checked against a later state of the session.
@@ -130,6 +131,11 @@ impl<J> Clients<J> {
     /// Whether none of the client's later requests has been attempted.
     pub fn is_last_sent(&self, request: RequestHandle) -> bool {
         self.requests[request].next.is_none_or(|next| self.requests[next].is_new())
+    }
+
+    /// The client's oldest request whose reply is not in its output.
+    pub fn first_request(&self, client: ClientHandle) -> Option<&Request<J>> {
+        self.clients[client].first.map(|first| &self.requests[first])
     }
 
     /// The blocking request that the client waits for.

@@ -31,6 +31,11 @@ pub struct Request<J> {
     pub blocks: bool,
     /// Under `CLIENT REPLY OFF` or `SKIP`.
     pub silent: bool,
+    /// For a tracking client only: its place among the requests, and whether what it reads may be cached.
+    pub serial: u64,
+    pub is_tracked: bool,
+    /// Tracking must see its reply.
+    pub is_observed: bool,
     pub job: Option<J>,
 }
 
@@ -61,6 +66,9 @@ impl<J> Request<J> {
             scripted: Scripted::No,
             blocks: false,
             silent: false,
+            serial: 0,
+            is_tracked: false,
+            is_observed: false,
             job: None,
         }
     }

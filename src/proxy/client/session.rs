@@ -4,16 +4,20 @@ use std::rc::Rc;
 
 use super::transaction::Transaction;
 use super::writes::Writes;
-use crate::command::Family;
+use crate::command::{Channel, Family};
 use crate::hub::View;
-use crate::proxy::rules::{Account, Mode, Reply, reply};
+use crate::proxy::rules::{Account, Mode, Reply, Seat, TrackingOptions, reply};
 
 #[derive(Default)]
 pub struct Session {
     pub mode: Mode,
     /// `None` until the client has logged in.
     pub account: Option<Rc<Account>>,
+    /// Only a named user's connections have one.
+    pub seat: Option<Box<Seat>>,
     pub replies: Replies,
+    /// Set while its requests are noted, which can be a little longer than tracking is on.
+    pub tracking: Option<Box<TrackingOptions>>,
     pub transaction: Option<Box<Transaction>>,
     pub watch: Option<Box<Watch>>,
     /// It has subscriptions, or has asked for some.
@@ -44,7 +48,25 @@ impl Session {
         let names = self.name.len() + self.library.len() + self.library_version.len();
         let watched = self.watch.as_ref().map_or(0, |watch| watch.bytes);
         let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.memory());
-        names + watched + queued + self.subscription_bytes
+        let prefixes = self.tracking.as_ref().map_or(0, |options| options.memory());
+        names + watched + queued + prefixes + self.subscription_bytes
+    }
+
+    /// Changes its user, unless that has its `max_clients`.
+    pub fn log_in(&mut self, account: Rc<Account>) -> Result<(), Reply> {
+        if self.account.as_ref().is_none_or(|own| own.name != account.name) {
+            self.seat = account.take_seat()?.map(Box::new);
+        }
+        self.account = Some(account);
+        Ok(())
+    }
+
+    pub fn is_tracking(&self) -> bool {
+        self.tracking.as_ref().is_some_and(|options| options.is_on)
+    }
+
+    pub fn may_use(&self, kind: Channel, name: &[u8]) -> bool {
+        self.account.as_ref().is_some_and(|account| account.may_use(kind, name))
     }
 
     pub fn sees_all(&self) -> bool {

@@ -13,6 +13,8 @@ pub struct Transaction {
     pub db: u32,
     /// A command was refused, so `EXEC` will be.
     pub spoiled: bool,
+    /// It has a `CLIENT TRACKING`, so it must run alone.
+    pub changes_tracking: bool,
     /// What is sent to nodes; made at `EXEC`.
     pub pieces: Vec<Piece>,
     /// Whether it runs as one transaction per shard.

@@ -1,16 +1,23 @@
 //! The checks that a request passes once, against its client's session.
 
 use super::context::{Call, Context};
-use super::multi;
+use super::{multi, tracking};
 use crate::command::{Action, Command, Family, Local};
 use crate::proxy::client::{Replies, Session};
-use crate::proxy::rules::{Account, Reply, reply};
+use crate::proxy::rules::{Account, Reply, Wait, reply};
 use crate::resp::{Args, Protocol};
 
 pub(super) enum Admission {
     Serve,
     /// It has joined a transaction.
     Queued,
+}
+
+/// Logging in and leaving never wait.
+#[inline]
+pub(super) fn await_rate(cx: &mut Context, call: Call) -> Result<(), Wait> {
+    let is_limited = cx.session().account.as_ref().is_some_and(|account| account.rate.is_some());
+    if is_limited && !Account::needless_for(call.command) { cx.throttle() } else { Ok(()) }
 }
 
 pub(super) fn check(cx: &mut Context, call: Call) -> Result<Admission, Reply> {
@@ -43,6 +50,7 @@ pub fn unknown(cx: &mut Context, args: Args) -> Reply {
     }
     silence(cx);
     cx.session_mut().last_command = Family::UNKNOWN;
+    tracking::note_refusal(cx);
     multi::spoil(cx);
     reply::unknown_command(args)
 }

@@ -1,7 +1,7 @@
 //! Commands that keyway answers itself, as the one Redis that its clients take it for.
 
 use super::context::{Call, Context};
-use super::{client, multi, pubsub};
+use super::{client, multi, pubsub, tracking};
 use crate::command::Local;
 use crate::hub::Sha;
 use crate::net::Listen;
@@ -11,9 +11,10 @@ use crate::proxy::rules::{Attempt, Reply, Step, reply};
 use crate::resp::{Args, Protocol, integer, write};
 use crate::topology::Address;
 
-pub(super) fn serve(cx: &mut Context, Call { args, .. }: Call, local: Local) -> Attempt {
+pub(super) fn serve(cx: &mut Context, call: Call, local: Local) -> Attempt {
+    let args = call.args;
     match local {
-        Local::Ping | Local::Echo | Local::Ok => {}
+        Local::Ping | Local::Echo | Local::Ok | Local::Caching => {}
         Local::ClientReply => {
             let replies = match &args.get(2).to_ascii_lowercase()[..] {
                 b"on" => Replies::On,
@@ -29,6 +30,7 @@ pub(super) fn serve(cx: &mut Context, Call { args, .. }: Call, local: Local) -> 
     }
     match local {
         Local::Quit => cx.close_after_reply(),
+        Local::Tracking => tracking::await_feeds(cx, call)?,
         Local::Reset => cx.request_mut().silent = false,
         _ => {}
     }
@@ -73,7 +75,8 @@ pub(super) fn answer(cx: &mut Context, local: Local, args: Args) -> Result<Reply
             Reply::Borrowed(b"+RESET\r\n")
         }
         Local::Client => client::answer(cx, args)?,
-        Local::Cluster => identity(cx).cluster(args),
+        Local::Caching | Local::Tracking => tracking::answer(cx, args)?,
+        Local::Cluster => tracking::deny_cluster(cx, args).map(|()| identity(cx).cluster(args))?,
         Local::Sentinel => identity(cx).sentinel(args),
         Local::PubSub => pubsub::count_subscribers(cx, args),
         Local::SlowLog => cx.shared.slowlog.answer(args),
@@ -86,7 +89,7 @@ fn auth(cx: &mut Context, args: Args) -> Result<Reply, Reply> {
         3 => cx.accounts().log_in(Some(args.get(1)), args.get(2))?,
         _ => return Err(reply::SYNTAX),
     };
-    cx.session_mut().account = Some(account);
+    cx.session_mut().log_in(account)?;
     Ok(reply::OK)
 }
 
@@ -111,7 +114,8 @@ fn hello(cx: &mut Context, args: Args) -> Result<Reply, Reply> {
         }
     }
     if let Some((user, password)) = login {
-        cx.session_mut().account = Some(cx.accounts().log_in(Some(user), password)?);
+        let account = cx.accounts().log_in(Some(user), password)?;
+        cx.session_mut().log_in(account)?;
     } else if cx.session().account.is_none() {
         return Err(reply::error(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> \

@@ -15,6 +15,7 @@ use crate::proxy::routing::Routing;
 use crate::proxy::rules::{Accounts, Attempt, ClientFacts, Mode, Process, Wait};
 use crate::proxy::shared::{Message, Shared};
 use crate::proxy::time::Timestamp;
+use crate::proxy::tracking::{Caller, Tracking};
 use crate::resp::{Args, Protocol, write};
 
 /// A request under which this many links were lost may be what makes the node close them.
@@ -36,6 +37,7 @@ pub struct Parts<'a> {
     pub routing: &'a mut Routing,
     pub backend: &'a mut Backend,
     pub pubsub: &'a mut PubSub,
+    pub tracking: &'a mut Tracking,
     pub spares: &'a mut Spares,
 }
 
@@ -54,13 +56,14 @@ pub struct Context<'a> {
     clients: &'a mut Clients<Job>,
     backend: &'a mut Backend,
     pubsub: &'a mut PubSub,
+    tracking: &'a mut Tracking,
 }
 
 /// The request and its client.
 impl<'a> Context<'a> {
     #[inline(always)]
     pub fn new(
-        Parts { worker, hub, shared, clients, routing, backend, pubsub, spares }: Parts<'a>,
+        Parts { worker, hub, shared, clients, routing, backend, pubsub, tracking, spares }: Parts<'a>,
         client: ClientHandle,
         request: RequestHandle,
         now: Timestamp,
@@ -79,6 +82,7 @@ impl<'a> Context<'a> {
             clients,
             backend,
             pubsub,
+            tracking,
         }
     }
 
@@ -173,10 +177,22 @@ impl<'a> Context<'a> {
         self.pubsub.subscriber(self.backend, self.client)
     }
 
+    #[inline]
+    pub(super) fn tracking(&mut self) -> Caller<'_, Job> {
+        let Context { tracking, clients, backend, client, request, .. } = self;
+        Caller { tracking, clients, backend, client: *client, request: *request }
+    }
+
+    /// Counts a new request toward its user's rate, and has it wait for its turn.
+    pub(super) fn throttle(&mut self) -> Result<(), Wait> {
+        self.clients.throttle(self.client, self.request).inspect_err(|_| self.admit_later())
+    }
+
     /// Starts the session anew, and returns the old one.
     pub(super) fn reset_session(&mut self) -> Session {
         self.unwatch();
         self.subscriber().leave_all();
+        self.tracking.forget(self.clients, self.client);
         let fresh = self.clients.new_session();
         std::mem::replace(self.session_mut(), fresh)
     }
@@ -260,6 +276,8 @@ impl Context<'_> {
                 && !self.clients.lanes(self.client).masters
                 && self.session().watch.is_none()
                 && !self.needs_own_link()
+                // A replica may answer with a value whose invalidation has been sent already.
+                && !(self.session().tracking.is_some() && self.request().is_tracked)
                 && let Some(link) =
                     self.backend.replica_link(shard, self.mode(), self.clients.id(self.client))
             {

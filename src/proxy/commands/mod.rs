@@ -22,6 +22,7 @@ mod scripts;
 mod settings;
 mod spares;
 mod split;
+mod tracking;
 mod wait;
 mod watch;
 
@@ -48,13 +49,22 @@ pub fn forward(cx: &mut Context, call: Call) -> Attempt<()> {
     Ok(())
 }
 
-/// Serves a new request whose session has a say in it: a login, rights, a transaction or subscriptions.
-#[cold]
+/// Serves a new request whose session has a say in it: a login, rights, a rate, a transaction,
+/// subscriptions or tracking.
+#[inline(never)]
 pub fn admit(cx: &mut Context, call: Call) -> Attempt {
     pubsub::await_changes(cx, call)?;
-    match admission::check(cx, call)? {
-        Admission::Serve => serve(cx, call),
-        Admission::Queued => Ok(Step::Reply(reply::QUEUED)),
+    tracking::await_changes(cx, call)?;
+    admission::await_rate(cx, call)?;
+    match admission::check(cx, call).inspect_err(|_| tracking::note_refusal(cx))? {
+        Admission::Serve => {
+            tracking::note_request(cx, call);
+            serve(cx, call)
+        }
+        Admission::Queued => {
+            tracking::note_queued(cx, call);
+            Ok(Step::Reply(reply::QUEUED))
+        }
     }
 }
 

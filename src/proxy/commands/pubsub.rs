@@ -116,13 +116,17 @@ pub(super) fn count_subscribers(cx: &Context, args: Args) -> Reply {
     match subcommand.strip_prefix(b"shard").unwrap_or(&subcommand) {
         b"numpat" => reply::integer(counts.count(Channel::Pattern)),
         b"numsub" => {
-            let pair = |name| [reply::bulk(name), reply::integer(counts.subscribers(kind, name))];
+            let count =
+                |name| if cx.session().may_use(kind, name) { counts.subscribers(kind, name) } else { 0 };
+            let pair = |name| [reply::bulk(name), reply::integer(count(name))];
             let items: Vec<_> = args.from(2).flat_map(pair).collect();
             merge::array(items.iter().map(|item| &item[..]).collect())
         }
         _ if args.len() > 3 => reply::unknown_subcommand(args),
         _ => {
-            reply::build(|out| write::command(out, &counts.names(kind, args.from(2).next().unwrap_or(b"*"))))
+            let mut names = counts.names(kind, args.from(2).next().unwrap_or(b"*"));
+            names.retain(|name| cx.session().may_use(kind, name));
+            reply::build(|out| write::command(out, &names))
         }
     }
 }

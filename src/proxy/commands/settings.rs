@@ -28,6 +28,7 @@ pub(super) fn permit(cx: &mut Context, Call { command, args }: Call) -> Result<(
 /// After every node has taken a request that began under `view`.
 pub(super) fn remember(cx: &Context, args: Args, view: &View) {
     let pairs = args.from(2).step_by(2).zip(args.from(3).step_by(2));
+    pairs.clone().for_each(|(name, value)| cx.shared.tracking_limit.note(name, value));
     if view.shards == cx.view().shards {
         cx.hub.node_settings.note(view, pairs);
     } else {

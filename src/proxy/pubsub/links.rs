@@ -29,6 +29,23 @@ impl PubSub {
         self.maintain_all(backend);
     }
 
+    /// Disconnects the subscribers of channels that their users may no longer use, as Redis does.
+    pub fn enforce_channels<J>(&self, clients: &mut Clients<J>) {
+        for client in clients.select(|session| {
+            session.subscribed && session.account.as_ref().is_some_and(|own| own.restricted)
+        }) {
+            let is_allowed = |kind| {
+                self.topics
+                    .names_of(client, kind)
+                    .iter()
+                    .all(|name| clients.session(client).may_use(kind, name))
+            };
+            if !KINDS.into_iter().all(is_allowed) {
+                clients.cut_off(client);
+            }
+        }
+    }
+
     pub(super) fn is_down(&self, shard: usize) -> bool {
         self.view.shards[shard].gate == Gate::Down
     }

@@ -1,52 +1,65 @@
 //! Who may log in, and what each may do.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
+use super::quota::{Quota, Seat};
 use super::reply::{self, Reply};
-use crate::command::{Action, Command, Effect, KeyList, Keys, Local};
+use crate::command::{Action, Channel, Command, Effect, KeyList, Keys, Local};
 use crate::config::Clients;
 use crate::hash::GlobSet;
 use crate::net::Secret;
+use crate::proxy::time::Timestamp;
 use crate::resp::Args;
 
 const DEFAULT_USER: &str = "default";
 
+#[derive(Default)]
 pub struct Account {
     pub name: String,
     /// `None` lets anyone in.
     password: Option<Secret>,
     read_only: bool,
     keys: Option<GlobSet>,
+    channels: Option<GlobSet>,
     deny: Vec<String>,
-    /// Whether [`Account::permit`] can refuse anything.
+    /// Its `max_requests_per_second`.
+    pub rate: Option<u32>,
+    /// Only named users have one.
+    quota: Option<Arc<Quota>>,
+    /// Whether a request of its can be refused or held back.
     pub restricted: bool,
 }
 
 pub struct Accounts(Vec<Rc<Account>>);
 
 impl Accounts {
-    pub fn new(clients: &Clients) -> Accounts {
-        let account = |name: &str, password, read_only, keys: Option<GlobSet>, deny: &[String]| {
-            let deny = [&clients.deny, deny].concat();
-            let restricted = read_only || keys.is_some() || !deny.is_empty();
-            Rc::new(Account { name: name.to_owned(), password, read_only, keys, deny, restricted })
+    /// `quotas` has one entry for each named user.
+    pub fn new(clients: &Clients, quotas: Vec<Arc<Quota>>) -> Accounts {
+        let default = || Account {
+            name: DEFAULT_USER.to_owned(),
+            password: clients.password.clone(),
+            deny: clients.deny.clone(),
+            ..Account::default()
         };
-        let mut accounts: Vec<_> = (clients.users.iter())
-            .map(|user| {
-                account(
-                    &user.name,
-                    Some(user.password.clone()),
-                    user.read_only,
-                    user.keys.clone(),
-                    &user.deny,
-                )
-            })
-            .collect();
+        let named = clients.users.iter().zip(quotas).map(|(user, quota)| Account {
+            name: user.name.clone(),
+            password: Some(user.password.clone()),
+            read_only: user.read_only,
+            keys: user.keys.clone(),
+            channels: user.channels.clone(),
+            deny: [&clients.deny[..], &user.deny].concat(),
+            rate: user.max_requests_per_second,
+            quota: Some(quota),
+            restricted: false,
+        });
         // Naming users shuts out anonymous clients, unless they are asked for.
-        if clients.password.is_some() || accounts.is_empty() || clients.allow_anonymous {
-            accounts.push(account(DEFAULT_USER, clients.password.clone(), false, None, &[]));
-        }
-        Accounts(accounts)
+        let has_default = clients.password.is_some() || clients.users.is_empty() || clients.allow_anonymous;
+        let accounts = named.chain(has_default.then(default)).map(|account| {
+            let restricted = account.is_confined() || !account.deny.is_empty() || account.rate.is_some();
+            Rc::new(Account { restricted, ..account })
+        });
+        Accounts(accounts.collect())
     }
 
     pub fn named(&self, name: &[u8]) -> Option<Rc<Account>> {
@@ -77,6 +90,31 @@ impl Account {
         matches!(command.action, Action::Local(Local::Auth | Local::Hello | Local::Quit | Local::Reset))
     }
 
+    /// Whether it is kept from what belongs to other clients.
+    pub fn is_confined(&self) -> bool {
+        self.read_only || self.keys.is_some() || self.channels.is_some()
+    }
+
+    /// Counts a connection toward `max_clients`.
+    pub fn take_seat(&self) -> Result<Option<Seat>, Reply> {
+        self.quota.as_ref().map(Quota::take_seat).transpose()
+    }
+
+    /// Counts a script's call toward the rate. It cannot wait, so the user's next requests wait the longer.
+    pub fn charge(&self, now: Timestamp) {
+        self.quota.iter().for_each(|quota| _ = quota.charge(now));
+    }
+
+    /// As in Redis, a pattern must be one of the user's own, letter for letter.
+    pub fn may_use(&self, kind: Channel, name: &[u8]) -> bool {
+        self.channels.as_ref().is_none_or(|channels| match kind {
+            Channel::Pattern => {
+                channels.iter().any(|own| own.as_str() == "*" || own.as_str().as_bytes() == name)
+            }
+            Channel::Plain | Channel::Sharded => channels.matches(name),
+        })
+    }
+
     pub fn sees_all(&self) -> bool {
         self.keys.is_none()
     }
@@ -85,14 +123,17 @@ impl Account {
         self.keys.as_ref().is_none_or(|keys| keys.matches(key))
     }
 
+    /// Every check of one command, whether a client sends it or a script calls it.
     pub fn permit(&self, command: &Command, args: Args) -> Result<(), Reply> {
         // A script can name any key in its text, a search can find any, and a flush reaches them all.
         let reaches_any_key = matches!(command.action, Action::Script(_))
             || matches!(command.keys, Keys::Unnamed)
             || (command.effect == Effect::Write && matches!(command.keys, Keys::None));
         let denied = self.deny.iter().any(|name| name == command.parent() || *name == command.name)
-            || (self.read_only && (command.admin || command.effect != Effect::Read))
-            || (self.keys.is_some() && (command.admin || reaches_any_key));
+            || (command.admin && self.is_confined())
+            || (self.read_only && command.effect != Effect::Read)
+            || (self.keys.is_some() && reaches_any_key)
+            || (self.channels.is_some() && matches!(command.action, Action::Script(_)));
         if denied && !Self::needless_for(command) {
             let (user, name) = (&self.name, &command.name);
             return Err(reply::error(format!(
@@ -106,6 +147,11 @@ impl Account {
                 return Err(reply::error("NOPERM No permissions to access a key"));
             }
         }
-        Ok(())
+        let is_allowed = match command.action {
+            Action::Publish(kind) => self.may_use(kind, args.get(1)),
+            Action::Subscribe(kind) => args.from(1).all(|name| self.may_use(kind, name)),
+            _ => true,
+        };
+        if is_allowed { Ok(()) } else { Err(reply::error("NOPERM No permissions to access a channel")) }
     }
 }

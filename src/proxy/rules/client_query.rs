@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::TrackingOptions;
 use super::reply::{self, Reply};
 use crate::resp::{Args, Protocol, integer};
 
@@ -19,6 +20,7 @@ pub struct ClientFacts<'a> {
     pub subscriptions: [usize; 3],
     /// The commands queued, if it is in a transaction.
     pub multi: Option<usize>,
+    pub tracking: Option<&'a TrackingOptions>,
     pub input: usize,
     pub output: usize,
     pub command: &'a str,
@@ -39,7 +41,16 @@ impl fmt::Display for ClientFacts<'_> {
         let ClientFacts { id, address, local_address, fd, name, age, idle, db, input, output, .. } = self;
         let ClientFacts { command, user, library, library_version, subscriptions: [sub, psub, ssub], .. } =
             self;
-        let flags = [(self.subscribes(), "P"), (self.multi.is_some(), "x"), (self.blocked, "b")];
+        let tracks = |option: fn(&TrackingOptions) -> bool| self.tracking.is_some_and(option);
+        let redirect = self.tracking.map_or(-1, TrackingOptions::redirection);
+        let flags = [
+            (self.subscribes(), "P"),
+            (self.multi.is_some(), "x"),
+            (self.blocked, "b"),
+            (tracks(|own| own.is_on), "t"),
+            (tracks(|own| own.is_redirect_broken), "R"),
+            (tracks(|own| own.bcast), "B"),
+        ];
         let flags: String = flags.iter().filter(|(set, _)| *set).map(|(_, flag)| *flag).collect();
         let flags = if flags.is_empty() { "N" } else { &flags };
         let multi = self.multi.map_or(-1, |count| count as i64);
@@ -48,7 +59,7 @@ impl fmt::Display for ClientFacts<'_> {
             f,
             "id={id} addr={address} laddr={local_address} fd={fd} name={name} age={age} idle={idle} flags={flags} \
              db={db} sub={sub} psub={psub} ssub={ssub} multi={multi} qbuf={input} qbuf-free=0 argv-mem=0 \
-             multi-mem=0 obl=0 oll=0 omem={output} tot-mem={total} events=r cmd={command} user={user} redir=-1 \
+             multi-mem=0 obl=0 oll=0 omem={output} tot-mem={total} events=r cmd={command} user={user} redir={redirect} \
              resp={resp} lib-name={library} lib-ver={library_version}"
         )
     }

@@ -111,6 +111,7 @@ fn clients(sources: &Sources, lines: &mut Lines) {
     lines.put("connected_clients", sources.clients);
     lines.put("maxclients", sources.max_clients);
     lines.put("blocked_clients", sources.traffic.sum(|tally| &tally.blocked));
+    lines.put("tracking_clients", sources.traffic.sum(|tally| &tally.tracking.clients));
 }
 
 fn memory(sources: &Sources, lines: &mut Lines) {
@@ -148,6 +149,9 @@ fn stats(sources: &Sources, lines: &mut Lines) {
     lines.sums(sources, &["keyspace_hits", "keyspace_misses"]);
     lines.put("pubsub_channels", sources.channels);
     lines.put("pubsub_patterns", sources.patterns);
+    lines.put("tracking_total_keys", traffic.sum(|tally| &tally.tracking.keys));
+    lines.put("tracking_total_items", traffic.sum(|tally| &tally.tracking.items));
+    lines.put("tracking_total_prefixes", traffic.sum(|tally| &tally.tracking.prefixes));
 }
 
 fn replication(_: &Sources, lines: &mut Lines) {

@@ -12,9 +12,11 @@ mod mode;
 mod outcome;
 mod pin_hint;
 mod process;
+mod quota;
 pub mod redirection;
 pub mod reply;
 pub mod script_text;
+mod tracking;
 pub mod views;
 
 pub use access::{Account, Accounts};
@@ -23,4 +25,6 @@ pub use cursor::Cursor;
 pub use mode::Mode;
 pub use outcome::{Attempt, Step, Stop, Wait};
 pub use process::Process;
+pub use quota::{Quotas, Seat};
 pub use reply::Reply;
+pub use tracking::TrackingOptions;

@@ -7,6 +7,11 @@ const KEYLESS: [&str; 7] = ["echo", "info", "ping", "publish", "select", "spubli
 
 /// Whether each `call` and `pcall` in `text` plainly names a keyless command.
 pub fn is_keyless(text: &[u8]) -> bool {
+    calls_only(text, |name| KEYLESS.iter().any(|own| name.eq_ignore_ascii_case(own.as_bytes())))
+}
+
+/// Whether each `call` and `pcall` in `text` plainly names a command that `is_allowed`.
+pub fn calls_only(text: &[u8], is_allowed: impl Fn(&[u8]) -> bool) -> bool {
     let is_word = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
     memchr::memmem::find_iter(text, "call").all(|at| {
         let (before, after) = (&text[..at], &text[at + "call".len()..]);
@@ -14,9 +19,7 @@ pub fn is_keyless(text: &[u8]) -> bool {
         // Lua's own `pcall` and words such as `callback` are not members of `redis`.
         let is_member =
             matches!(before.last(), Some(b'.' | b':' | b'"' | b'\'')) && !after.first().is_some_and(is_word);
-        !is_member
-            || called(after)
-                .is_some_and(|name| KEYLESS.iter().any(|own| name.eq_ignore_ascii_case(own.as_bytes())))
+        !is_member || called(after).is_some_and(&is_allowed)
     })
 }
 

@@ -6,6 +6,7 @@ mod mailbox;
 mod memory;
 mod slowlog;
 mod subscribers;
+mod tracking;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -17,14 +18,16 @@ pub use in_flight::{PollRound, Unconfirmed};
 pub use mailbox::Mailbox;
 pub use memory::Usage;
 pub use slowlog::SlowEntry;
+pub use tracking::{ClientAddress, Redirected};
 
 use super::handle::Ticket;
-use super::rules::ClientQuery;
+use super::rules::{ClientQuery, Quotas};
 use crate::topology::ShardId;
 use in_flight::InFlight;
 use memory::ClientMemory;
 use slowlog::SlowLog;
 use subscribers::SubscriberCounts;
+use tracking::{Directory, TableLimit};
 
 /// What one worker tells another.
 pub enum Message {
@@ -37,6 +40,9 @@ pub enum Message {
     Polled,
     /// The subscriptions in flight have changed.
     Wake,
+    Invalidation(Box<Redirected>),
+    /// The receiver's client redirects its invalidations to this id, which cannot get them.
+    RedirectBroken(ClientAddress, u64),
     Query {
         query: Arc<ClientQuery>,
         from: usize,
@@ -64,6 +70,9 @@ pub struct Shared {
     pub memory: ClientMemory,
     pub subscribers: SubscriberCounts,
     pub in_flight: InFlight,
+    pub directory: Directory,
+    pub tracking_limit: TableLimit,
+    pub quotas: Quotas,
     pub slowlog: SlowLog,
     /// The time since 1970, for the few replies that show it.
     pub wall_clock: fn() -> Duration,
@@ -79,6 +88,9 @@ impl Shared {
             memory: ClientMemory::new(wakers.len()),
             subscribers: SubscriberCounts::default(),
             in_flight: InFlight::new(wakers.len()),
+            directory: Directory::default(),
+            tracking_limit: TableLimit::default(),
+            quotas: Quotas::default(),
             slowlog: SlowLog::default(),
             wall_clock,
         }

@@ -103,6 +103,8 @@ impl Worker {
 
     /// Gives back what the session holds in the other parts.
     fn end_session(&mut self, client: ClientHandle) {
+        self.clients.sign_off(client);
+        self.tracking.forget(&mut self.clients, client);
         self.backend.unwatch(client);
         self.pubsub.subscriber(&mut self.backend, client).leave_all();
     }

@@ -4,7 +4,7 @@ use std::io::IoSlice;
 
 use super::Worker;
 use crate::proxy::backend::retry::{Case, Fate, Kind, Policy, Verdict};
-use crate::proxy::backend::{Event, Fault, Loss, Taken};
+use crate::proxy::backend::{Event, Fault, LinkKind, Loss, Taken};
 use crate::proxy::commands;
 use crate::proxy::handle::{LinkHandle, RequestHandle, Ticket};
 use crate::proxy::network::{Network, Peer, Socket};
@@ -39,6 +39,11 @@ impl Worker {
                         let socket = network.socket(Peer::Client(client));
                         socket.and_then(|socket| socket.write(&[IoSlice::new(bytes)]).ok()).unwrap_or(0)
                     });
+                }
+                Ok(Taken::Push(shard, push))
+                    if self.backend.existing_link(shard, LinkKind::Tracking) == Some(link) =>
+                {
+                    self.tracking.hear(&mut self.clients, &mut self.backend, shard, &push)
                 }
                 Ok(Taken::Push(shard, push)) => {
                     self.pubsub.deliver(&mut self.clients, self.routing.view(), shard, push)

@@ -13,6 +13,7 @@ mod redirections;
 mod requests;
 mod subscriptions;
 mod timers;
+mod tracking;
 mod views;
 
 use std::sync::Arc;
@@ -26,6 +27,7 @@ use super::pubsub::PubSub;
 use super::routing::Routing;
 use super::shared::{Message, Shared};
 use super::time::Timestamp;
+use super::tracking::Tracking;
 use crate::hub::{Hub, Serial, View};
 use crate::metrics::Tally;
 use redirections::Redirections;
@@ -43,6 +45,7 @@ pub struct Worker {
     routing: Routing,
     backend: Backend,
     pubsub: PubSub,
+    tracking: Tracking,
     spares: Spares,
 
     /// That of the view and the settings in force.
@@ -68,6 +71,7 @@ impl Worker {
             clients: Clients::new(number, hub, shared.clone(), tally.clone()),
             routing: Routing::new(hub, view.clone()),
             backend: Backend::new(number, hub, view.clone(), shared.descriptors.clone()),
+            tracking: Tracking::new(number, hub, shared.clone(), tally.clone(), view.clone()),
             pubsub: PubSub::new(number, shared.clone(), view, &hub.settings().config),
             spares: Spares::default(),
             shared,
@@ -89,6 +93,7 @@ impl Worker {
         self.routing.set_time(now);
         self.backend.set_time(now);
         self.pubsub.set_time(now);
+        self.tracking.set_time(now);
         if self.hub.serial() != self.serial {
             self.adopt(network);
         }
@@ -131,12 +136,21 @@ impl Worker {
             self.handle_ready(network, peer);
         }
         self.run_timers(network);
+        self.tracking.release(&mut self.clients, false);
         self.clients.limit_memory();
-        while self.backend.has_due() || self.clients.has_due() || self.subscriptions_are_due() {
+        while self.backend.has_due()
+            || self.clients.has_due()
+            || self.subscriptions_are_due()
+            || self.tracking.is_due()
+        {
             self.take_events();
             while let Some(shard) = self.backend.poll_due_shard() {
                 self.pubsub.maintain(&mut self.backend, shard);
+                self.tracking.maintain(&mut self.clients, &mut self.backend, shard);
                 self.backend.maintain(shard);
+            }
+            if self.tracking.is_due() {
+                self.tracking.advance(&mut self.clients, &mut self.backend);
             }
             if self.subscriptions_are_due() {
                 self.advance_subscriptions(network);
@@ -144,6 +158,7 @@ impl Worker {
             while let Some(link) = self.backend.poll_due_link() {
                 self.flush_link(network, link);
             }
+            self.tracking.release(&mut self.clients, false);
             while let Some(client) = self.clients.poll_due() {
                 self.flush_client(network, client);
             }
@@ -162,6 +177,12 @@ impl Worker {
             Message::Poll(round) => self.pubsub.barrier.join_round(round),
             Message::Polled => self.end_round(),
             Message::Wake => {}
+            Message::Invalidation(redirected) => {
+                self.tracking.take_redirected(&mut self.clients, &redirected)
+            }
+            Message::RedirectBroken(client, target) => {
+                Tracking::take_broken_redirect(&mut self.clients, client, target)
+            }
             Message::Query { query, from, ticket } => {
                 let reply = self.answer_query(&query);
                 self.shared.mailbox(from).send(Message::Answer { ticket, reply });
@@ -173,8 +194,10 @@ impl Worker {
     #[inline(always)]
     fn context(&mut self, client: ClientHandle, request: RequestHandle) -> Context<'_> {
         let is_last_call = self.timers.is_last_call();
-        let Worker { number, hub, shared, clients, routing, backend, pubsub, spares, now, .. } = self;
-        let parts = Parts { worker: *number, hub, shared, clients, routing, backend, pubsub, spares };
+        let Worker { number, hub, shared, clients, routing, backend, pubsub, tracking, spares, now, .. } =
+            self;
+        let parts =
+            Parts { worker: *number, hub, shared, clients, routing, backend, pubsub, tracking, spares };
         Context::new(parts, client, request, *now, is_last_call)
     }
 }

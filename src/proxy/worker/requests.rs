@@ -115,7 +115,8 @@ impl Worker {
         write: impl FnOnce(ClientHandle, &[u8]) -> usize,
     ) {
         let Some(client) = self.clients.redeem(ticket) else { return };
-        if self.clients.request(ticket.request).job.is_some() {
+        let request = self.clients.request(ticket.request);
+        if request.job.is_some() || request.is_observed {
             self.resume(client, ticket, reply);
         } else if self.clients.finish(client, ticket.request, reply, |bytes| write(client, bytes)) {
             self.end_turn(client, &reply);
@@ -152,6 +153,10 @@ impl Worker {
             Next::Reply(error) if is_error(error) && self.close_for(client, request, error) => return,
             Next::Reply(reply) => Frame::new(reply),
         };
+        if mem::take(&mut self.clients.request_mut(request).is_observed) {
+            let serial = self.clients.request(request).serial;
+            self.tracking.take_reply(&mut self.clients, &mut self.backend, client, serial, &reply);
+        }
         self.clients.release_parts(client, request);
         if self.clients.finish(client, request, reply, |_| 0) {
             self.end_turn(client, &reply);

@@ -92,6 +92,7 @@ impl Worker {
         self.clients.tick();
         self.routing.tick();
         self.tick_subscriptions(network);
+        self.tick_tracking(network);
         self.tally.blocked.set(self.backend.blocked_links() as u64);
 
         // Control must not take a node for dead while it runs a script.

@@ -16,7 +16,8 @@ impl Worker {
         (self.serial, self.is_settling) = (self.hub.serial(), true);
         let (old, settings) = (self.routing.view().clone(), self.hub.settings());
         let view = self.hub.view().unwrap_or_else(|| old.clone());
-        self.clients.adopt(settings.clone());
+        self.clients.adopt(&self.hub, settings.clone());
+        self.pubsub.enforce_channels(&mut self.clients);
         if !Arc::ptr_eq(&view, &old) {
             // Keyspace events are filtered by owner, so those that have arrived are judged by the old view.
             for link in self.backend.links_of_kind(LinkKind::Subscriptions) {
@@ -30,6 +31,12 @@ impl Worker {
         self.backend.adopt(view.clone(), settings.clone());
         self.routing.adopt(view.clone(), settings);
         self.pubsub.adopt(&mut self.backend, view.clone(), self.routing.config());
+        self.tracking.adopt(
+            &mut self.clients,
+            &mut self.backend,
+            view.clone(),
+            self.routing.config().clients.max_tracked_keys,
+        );
         self.take_events();
         if view.topology.moved_at != old.topology.moved_at {
             self.follow_moved_keys(&view);

@@ -1,0 +1,45 @@
+//! `max_requests_per_second`: a request beyond its user's rate waits in its own client's queue, on no link.
+
+use std::cmp::Reverse;
+
+use super::Clients;
+use crate::proxy::handle::{ClientHandle, RequestHandle};
+use crate::proxy::rules::Wait;
+
+impl<J> Clients<J> {
+    /// Counts a new request toward its user's rate once, and passes when its turn has come.
+    pub fn throttle(&mut self, handle: ClientHandle, request: RequestHandle) -> Result<(), Wait> {
+        let client = &mut self.clients[handle];
+        let Some(seat) = &mut client.session.seat else { return Ok(()) };
+        match seat.turn {
+            Some(turn) if self.now < turn => return Err(Wait::Turn),
+            Some(_) => (seat.turn, client.unblocked) = (None, self.now),
+            None => {
+                if let Some(turn) = seat.reserve_turn(self.now) {
+                    self.throttled.push(Reverse((turn, handle.index())));
+                    return Err(Wait::Turn);
+                }
+            }
+        }
+        // The wait is no latency of a node, and must not count toward a timeout.
+        let request = &mut self.requests[request];
+        request.arrived = request.arrived.max(client.unblocked);
+        Ok(())
+    }
+
+    pub(super) fn wake_throttled(&mut self) {
+        while let Some(&Reverse((turn, client))) = self.throttled.peek()
+            && turn <= self.now
+        {
+            self.throttled.pop();
+            self.wake(ClientHandle::new(client));
+        }
+    }
+
+    /// For a client whose user's rate has changed: its request gets a turn by the new one.
+    pub(super) fn end_throttling(&mut self, client: ClientHandle) {
+        if self.clients[client].session.seat.as_mut().and_then(|seat| seat.turn.take()).is_some() {
+            self.make_due(client).unblocked = self.now;
+        }
+    }
+}

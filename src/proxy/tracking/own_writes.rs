@@ -1,0 +1,285 @@
+//! `NOLOOP`. A feed does not say who changed a key, and reports several changes as one. So a report is
+//! kept from a client only where that cannot leave its cache stale; in doubt it hears of its own write.
+//!
+//! Without `BCAST` it is enough that the reply shows the key to have changed: Redis, too, then stops
+//! tracking it. With `BCAST` the client goes on relying on what it wrote, so the key is read back.
+
+use std::mem;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::Tracking;
+use super::changes::encode;
+use super::feed::Question;
+use crate::command::Command;
+use crate::proxy::backend::Backend;
+use crate::proxy::client::Clients;
+use crate::proxy::handle::ClientHandle;
+use crate::proxy::rules::reply;
+use crate::proxy::time::Timestamp;
+use crate::resp::{Args, bulk, elements, is_error, number, write};
+
+/// A write that is not cleared up in this time counts as somebody else's.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// A larger value would hold up the reports behind it on the feed.
+const MAX_VALUE: usize = 64 * 1024;
+const MAX_PENDING: usize = 16 * 1024;
+const ABSENT: &[u8] = b"_\r\n";
+
+/// The reply by which a write shows that it has changed its keys.
+#[derive(Clone, Copy)]
+pub enum Proof {
+    Ok,
+    NoError,
+    AtLeast(i64),
+    String,
+}
+
+/// What a key holds after a write.
+#[derive(Clone, Copy)]
+pub enum Outcome {
+    /// The argument this far behind the key.
+    Argument(usize),
+    Reply,
+    Nothing,
+    Unknown,
+}
+
+/// What is known of the commands whose replies prove a change.
+pub fn evidence(command: &Command, args: Args) -> Option<(Proof, Outcome)> {
+    Some(match command.name.as_str() {
+        "set" | "mset" => (Proof::Ok, Outcome::Argument(1)),
+        "setex" | "psetex" => (Proof::Ok, Outcome::Argument(2)),
+        "setnx" | "msetnx" => (Proof::AtLeast(1), Outcome::Argument(1)),
+        "getset" => (Proof::NoError, Outcome::Argument(1)),
+        "incr" | "incrby" | "incrbyfloat" | "decr" | "decrby" => (Proof::NoError, Outcome::Reply),
+        "del" | "unlink" => (Proof::AtLeast(args.len() as i64 - 1), Outcome::Nothing),
+        "getdel" => (Proof::String, Outcome::Nothing),
+        "append" | "hset" | "hmset" | "hincrby" | "hincrbyfloat" | "lpush" | "rpush" | "lset" => {
+            (Proof::NoError, Outcome::Unknown)
+        }
+        "expire" | "expireat" | "pexpire" | "pexpireat" | "persist" | "hdel" | "hsetnx" | "linsert"
+        | "lpushx" | "rpushx" | "lrem" | "sadd" | "srem" | "zadd" | "zrem" | "pfadd" | "xdel" => {
+            (Proof::AtLeast(1), Outcome::Unknown)
+        }
+        "lpop" | "rpop" | "spop" | "xadd" => (Proof::String, Outcome::Unknown),
+        _ => return None,
+    })
+}
+
+impl Proof {
+    fn is_in(self, reply: &[u8]) -> bool {
+        match self {
+            Proof::Ok => reply == write::OK,
+            Proof::NoError => !is_error(reply),
+            Proof::AtLeast(least) => number(reply).is_some_and(|count| count >= least),
+            Proof::String => bulk(reply).is_some(),
+        }
+    }
+}
+
+/// One key of a write.
+pub struct Write<'a> {
+    pub args: Args<'a>,
+    /// The key's, among the arguments.
+    pub position: usize,
+    pub db: u32,
+    pub evidence: Option<(Proof, Outcome)>,
+    /// The command's position in its transaction.
+    pub queued: Option<usize>,
+}
+
+/// One client's writes whose reports may still come, by key.
+#[derive(Default)]
+pub(super) struct OwnWrites {
+    latest: HashMap<Box<[u8]>, OwnWrite>,
+    /// The keys of each unanswered request, by its serial.
+    unanswered: HashMap<u64, Vec<Box<[u8]>>>,
+}
+
+struct OwnWrite {
+    serial: u64,
+    since: Timestamp,
+    db: u32,
+    queued: Option<usize>,
+    proof: Proof,
+    is_proven: bool,
+    /// What `GET` would answer, where the key is read back. Empty until the reply has told.
+    value: Option<Vec<u8>>,
+    /// Set once a report was kept back: the serial of the read that it would have had to follow.
+    kept_back: Option<u64>,
+    /// The client has read the key since, so later reports are not about this write alone.
+    was_read: bool,
+}
+
+impl OwnWrite {
+    fn is_in_doubt(&self) -> bool {
+        !self.is_proven || self.value.is_some()
+    }
+}
+
+/// A key that is being read back.
+pub struct Check {
+    client: ClientHandle,
+    key: Box<[u8]>,
+    serial: u64,
+    is_repeated: bool,
+}
+
+impl OwnWrites {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.latest.is_empty()
+    }
+
+    /// True if the write's reply must be shown to [`Tracking::take_reply`].
+    pub fn add(&mut self, write: &Write, serial: u64, reads_back: bool, now: Timestamp) -> bool {
+        let key = write.args.get(write.position);
+        let expectation =
+            write.evidence.filter(|_| self.latest.len() < MAX_PENDING).and_then(|(proof, outcome)| {
+                let value = match outcome {
+                    _ if !reads_back => return Some((proof, None)),
+                    Outcome::Argument(offset) => encode_value(write.args.get(write.position + offset))?,
+                    Outcome::Reply => Vec::new(),
+                    Outcome::Nothing => ABSENT.to_vec(),
+                    Outcome::Unknown => return None,
+                };
+                Some((proof, Some(value)))
+            });
+        let Some((proof, value)) = expectation else {
+            self.note_read(key);
+            return false;
+        };
+        // What was kept back for an earlier write is due if this one fails.
+        let kept_back = self.latest.remove(key).filter(OwnWrite::is_in_doubt).and_then(|own| own.kept_back);
+        let Write { db, queued, .. } = *write;
+        let own = OwnWrite {
+            serial,
+            since: now,
+            db,
+            queued,
+            proof,
+            is_proven: false,
+            value,
+            kept_back,
+            was_read: false,
+        };
+        self.latest.insert(key.into(), own);
+        self.unanswered.entry(serial).or_default().push(key.into());
+        true
+    }
+
+    #[inline]
+    pub fn note_read(&mut self, key: &[u8]) {
+        if !self.is_empty()
+            && let Some(own) = self.latest.get_mut(key)
+        {
+            own.was_read = true;
+        }
+    }
+
+    /// Whether a report of `key` is kept back. `read` is the serial of the last request that may have read it.
+    pub fn absorb(&mut self, key: &[u8], read: u64) -> bool {
+        let Some(own) = self.latest.get_mut(key).filter(|own| !own.was_read) else { return false };
+        own.kept_back = Some(read);
+        true
+    }
+}
+
+fn encode_value(value: &[u8]) -> Option<Vec<u8>> {
+    (value.len() <= MAX_VALUE).then(|| reply::bulk(value).into())
+}
+
+impl Tracking {
+    /// Takes the reply to a request that has writes under `NOLOOP`, before the client gets it.
+    pub fn take_reply<J>(
+        &mut self,
+        clients: &mut Clients<J>,
+        backend: &mut Backend,
+        client: ClientHandle,
+        serial: u64,
+        reply: &[u8],
+    ) {
+        let keys = self.trackers.get_mut(&client).and_then(|own| own.own_writes.unanswered.remove(&serial));
+        let replies: Vec<_> = elements(reply).unwrap_or_default().collect();
+        for key in keys.unwrap_or_default() {
+            let Some(own) = self.own_write(client, &key, serial).filter(|own| !own.is_proven) else {
+                continue;
+            };
+            let reply = own.queued.map_or(Some(reply), |position| replies.get(position).copied());
+            let Some(reply) = reply.filter(|reply| own.proof.is_in(reply)) else {
+                self.give_up(clients, client, &key);
+                continue;
+            };
+            own.is_proven = true;
+            let Some(value) = &mut own.value else { continue };
+            if value.is_empty() {
+                *value = number(reply)
+                    .and_then(|count| encode_value(count.to_string().as_bytes()))
+                    .unwrap_or(reply.into());
+            }
+            self.read_back(clients, backend, Check { client, key, serial, is_repeated: false });
+        }
+    }
+
+    fn own_write(&mut self, client: ClientHandle, key: &[u8], serial: u64) -> Option<&mut OwnWrite> {
+        self.trackers.get_mut(&client)?.own_writes.latest.get_mut(key).filter(|own| own.serial == serial)
+    }
+
+    /// On the feed, so that the answer comes behind the write's report, and ahead of those of all later changes.
+    fn read_back<J>(&mut self, clients: &mut Clients<J>, backend: &mut Backend, check: Check) {
+        let Some(db) = self.own_write(check.client, &check.key, check.serial).map(|own| own.db) else {
+            return;
+        };
+        let (shard, key) = (self.view.router.shard(db, &check.key), check.key.clone());
+        if shard >= self.feeds.len() || !self.is_attached(backend, shard) {
+            return self.give_up(clients, check.client, &key);
+        }
+        let feed = &mut self.feeds[shard];
+        if mem::replace(&mut feed.db, db) != db {
+            feed.ask(backend, Question::Select, &[b"SELECT", db.to_string().as_bytes()], self.now);
+        }
+        feed.ask(backend, Question::Check(check), &[b"GET", &key], self.now);
+    }
+
+    pub(super) fn take_check<J>(
+        &mut self,
+        clients: &mut Clients<J>,
+        backend: &mut Backend,
+        check: Check,
+        value: &[u8],
+    ) {
+        let Some(own) = self.own_write(check.client, &check.key, check.serial) else { return };
+        if own.value.as_deref() == Some(value) {
+            own.kept_back = None;
+        } else if !check.is_repeated {
+            // The check itself may have expired the key. Its report comes next, and need not be a second one.
+            return self.read_back(clients, backend, Check { is_repeated: true, ..check });
+        }
+        self.give_up(clients, check.client, &check.key);
+    }
+
+    /// Forgets a write, and sends what was kept back for it.
+    fn give_up<J>(&mut self, clients: &mut Clients<J>, client: ClientHandle, key: &[u8]) {
+        let own = self.trackers.get_mut(&client).and_then(|tracker| tracker.own_writes.latest.remove(key));
+        let Some(own) = own.filter(OwnWrite::is_in_doubt) else { return };
+        if own.kept_back.is_some() {
+            self.invalidate(
+                clients,
+                client,
+                Some(&encode(&[key])),
+                own.kept_back.filter(|_| own.value.is_none()),
+            );
+        }
+    }
+
+    pub(super) fn expire_own_writes<J>(&mut self, clients: &mut Clients<J>) {
+        let mut expired = Vec::new();
+        for (&client, tracker) in &self.trackers {
+            let old = tracker.own_writes.latest.iter().filter(|(_, own)| self.now - own.since >= PATIENCE);
+            expired.extend(old.map(|(key, _)| (client, key.clone())));
+        }
+        expired.iter().for_each(|(client, key)| self.give_up(clients, *client, key));
+    }
+}
