@@ -218,6 +218,22 @@ tests:
               summary: "Automatic failover has been frozen for an hour."
               runbook: docs/alerts.md#keywayfrozen
 
+  - name: backups stop, where there have been any
+    interval: 1h
+    input_series:
+      - { series: 'keyway_last_backup_timestamp_seconds{job="keyway", instance="p"}', values: 3600x28 104400 }
+      - { series: 'keyway_last_backup_timestamp_seconds{job="cache", instance="q"}', values: 0x29 }
+    alert_rule_test:
+      - { alertname: KeywayBackupOld, eval_time: 27h }
+      - alertname: KeywayBackupOld
+        eval_time: 28h
+        exp_alerts:
+          - exp_labels: { severity: warning, job: keyway }
+            exp_annotations:
+              summary: "There has been no whole backup for over a day."
+              runbook: docs/alerts.md#keywaybackupold
+      - { alertname: KeywayBackupOld, eval_time: 29h }
+
   - name: an operation fails
     interval: 1m
     input_series:

@@ -123,6 +123,13 @@ groups:
           summary: "Automatic failover has been frozen for an hour."
           runbook: docs/alerts.md#keywayfrozen
 
+      - alert: KeywayBackupOld
+        expr: time() - max by (job) (keyway_last_backup_timestamp_seconds > 0) > 26 * 3600
+        labels: { severity: warning }
+        annotations:
+          summary: "There has been no whole backup for over a day."
+          runbook: docs/alerts.md#keywaybackupold
+
       - alert: KeywayOperationFailed
         expr: max by (job) (increase(keyway_operations_failed_total[15m])) > 0
         labels: { severity: warning }

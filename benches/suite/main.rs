@@ -5,6 +5,7 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod backup;
 mod contestant;
 mod cpu;
 mod data;
@@ -61,6 +62,8 @@ enum Part {
     Durability,
     /// Adding a shard beside `redis-cli --cluster rebalance`
     Migration,
+    /// A backup beside `redis-cli --rdb`, and a restore beside a move
+    Backup,
     /// ketama against slots
     Placement,
     /// 1,000 pins with leading wildcards against none
@@ -90,6 +93,7 @@ fn main() {
             Part::Failover => failover::run(),
             Part::Durability => cpu::durability(&settings),
             Part::Migration => migration::run(&settings),
+            Part::Backup => backup::run(&settings),
             Part::Placement => cpu::placement(&settings),
             Part::Pins => pins::run(&settings),
             Part::Fleet => fleet::run(&settings),

@@ -104,6 +104,11 @@ pub fn run(settings: &Settings) {
     row!["more memory for ten times the keys", mebibytes(growth), "none (4 MiB)", verdict(growth <= 4 << 20)];
 }
 
+/// How fast keyway moves keys when a shard joins `keys` keys.
+pub fn keys_a_second(keys: usize) -> f64 {
+    add_shard(keys).rate()
+}
+
 /// Three shards behind keyway, which is restarted after `fill` so that its peak is the move's.
 fn filled(fill: impl FnOnce(&mut Client)) -> (Keyway, Vec<Shard>) {
     let shards = Shard::start_many(3, 0, &Node::builder());

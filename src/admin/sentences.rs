@@ -41,6 +41,9 @@ pub fn purpose(method: &str, path: &[&str], body: &Value) -> String {
         ("POST", ["advice"]) => {
             format!("watch the traffic{} and give advice", with(" for ", "seconds", " s"))
         }
+        ("POST", ["backups"]) => "back up every shard".to_owned(),
+        ("POST", ["restores"]) if body["replace"] == true => "restore keys over those that exist".to_owned(),
+        ("POST", ["restores"]) => "restore keys".to_owned(),
         ("POST", ["audit"]) => "look for misplaced keys".to_owned(),
         ("POST", ["operations", id, "cancel"]) => format!("cancel operation {id}"),
         ("POST", ["freeze"]) => "freeze automatic changes".to_owned(),

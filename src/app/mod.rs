@@ -1,5 +1,6 @@
 //! The process: wires the layers together, and starts, reloads, replaces and stops them.
 
+mod child;
 mod demo;
 mod handover;
 mod log_queue;
@@ -10,6 +11,8 @@ mod signals;
 mod sockets;
 mod systemd;
 
+pub use child::bind_to_this_process;
 pub use demo::{Ports, demo};
 pub use logging::flush_log;
 pub use service::{Options, run};
+pub use signals::Signals;

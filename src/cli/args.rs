@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
+use super::backup::{Backup, Restore};
 use super::changes::{Move, Placement, Rebalance, ReplicaVerb, ShardVerb, Switchover};
 use super::client::Target;
 use super::follow::Waiting;
@@ -290,6 +291,19 @@ pub enum Remote {
   keyway placement --cross-shard atomic  serve requests across shards")]
     Placement(Placement),
 
+    /// Write every shard's keys, as of one moment, to RDB files on this machine
+    #[command(after_help = "Examples:
+  keyway backup /var/backups/keyway/$(date +%F)
+  keyway backup nightly --dry-run        see which nodes it would use")]
+    Backup(Backup),
+
+    /// Load a backup, or the dump of any Redis, into the running deployment
+    #[command(after_help = "Examples:
+  keyway restore /var/backups/keyway/monday
+  keyway restore dump.rdb --dry-run
+  keyway restore dump.rdb --replace --max-keys-per-second 5000")]
+    Restore(Restore),
+
     /// List the running and the latest operations
     #[command(after_help = "Examples:
   keyway operations")]
@@ -324,7 +338,7 @@ pub enum Remote {
   keyway unfreeze")]
     Unfreeze,
 
-    /// Back up or restore the topology
+    /// Export or import the topology
     #[command(
         subcommand,
         after_help = "Examples:

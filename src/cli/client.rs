@@ -7,7 +7,8 @@ use anyhow::{Context, Result, anyhow, bail};
 use bytes::Bytes;
 use clap::Args;
 use http_body_util::{BodyExt, Full, Limited};
-use hyper::{Method, Request, StatusCode, Uri, header};
+use hyper::{Method, Request, Response, StatusCode, Uri, header};
+use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -95,6 +96,8 @@ pub struct Refusal {
     message: String,
 }
 
+pub type Upgraded = TokioIo<hyper::upgrade::Upgraded>;
+
 pub struct Client {
     url: Url,
     http: HttpClient,
@@ -134,6 +137,13 @@ impl Client {
         self.call(method, path, body.to_string().into()).await
     }
 
+    /// Opens a connection that then speaks `protocol`.
+    pub async fn upgrade(&self, path: &str, protocol: &str) -> Result<Upgraded> {
+        let answer =
+            self.request(Method::GET, &format!("/api/v1{path}"), Bytes::new(), Some(protocol)).await?;
+        Ok(TokioIo::new(hyper::upgrade::on(answer).await?))
+    }
+
     /// Prints `answer` whole under `--json`, and else as `render` puts it.
     pub fn show<T: DeserializeOwned>(&self, answer: Value, render: impl FnOnce(T) -> String) -> Result<()> {
         if self.prints_json { output::print_json(&answer) } else { output::print(render(read(&answer)?)) }
@@ -146,6 +156,16 @@ impl Client {
     }
 
     async fn exchange(&self, method: Method, path: &str, body: Bytes) -> Result<Bytes> {
+        Ok(self.request(method, path, body, None).await?.into_body())
+    }
+
+    async fn request(
+        &self,
+        method: Method,
+        path: &str,
+        body: Bytes,
+        upgrade: Option<&str>,
+    ) -> Result<Response<Bytes>> {
         let (timeout, caveat) = match method {
             Method::GET => (READ_TIMEOUT, ""),
             _ => (CHANGE_TIMEOUT, "; the change may have been made, so look at `keyway operations` first"),
@@ -154,22 +174,27 @@ impl Client {
         if let Some(token) = &self.token {
             request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.expose()));
         }
+        if let Some(protocol) = upgrade {
+            request = request.header(header::CONNECTION, "upgrade").header(header::UPGRADE, protocol);
+        }
         let request = request.header(header::CONTENT_TYPE, "application/json").body(Full::new(body));
         let request = request.context("the token cannot be sent in an HTTP header")?;
 
         let address = &self.url.address;
         let answered = async {
             let response = match *request.method() {
-                Method::GET => self.http.query(address, request).await?,
+                Method::GET if upgrade.is_none() => self.http.query(address, request).await?,
                 _ => self.http.change(address, request).await?,
             };
             let (head, body) = response.into_parts();
             let body = Limited::new(body, MAX_ANSWER_BYTES).collect().await;
-            Ok((head.status, body.map_err(|error| HttpError::Exchange(anyhow!(error)))?.to_bytes()))
+            Ok((head, body.map_err(|error| HttpError::Exchange(anyhow!(error)))?.to_bytes()))
         };
         match tokio::time::timeout(timeout, answered).await {
-            Ok(Ok((status, body))) if status.is_success() => Ok(body),
-            Ok(Ok((status, body))) => Err(self.refusal(status, &body).into()),
+            Ok(Ok((head, body))) if head.status.is_success() || head.status.is_informational() => {
+                Ok(Response::from_parts(head, body))
+            }
+            Ok(Ok((head, body))) => Err(self.refusal(head.status, &body).into()),
             Ok(Err(HttpError::Connect(error))) => bail!(
                 "cannot reach keyway's admin API at {address}: {error}; is it running, and is --admin or \
                  KEYWAY_ADMIN right?"

@@ -59,8 +59,8 @@ pub fn succeeded(Operation { id, state, error, .. }: &Operation) -> Result<()> {
 }
 
 /// Shows the progress of the operation in `answer`, and returns it as it ended.
-pub async fn follow(client: &Client, mut answer: Value) -> Result<Value> {
-    let mut operation: Operation = read(&answer)?;
+pub async fn follow(client: &Client, answer: Value) -> Result<Value> {
+    let operation: Operation = read(&answer)?;
     if !operation.is_running() {
         return Ok(answer);
     }
@@ -68,6 +68,13 @@ pub async fn follow(client: &Client, mut answer: Value) -> Result<Value> {
     output::note(format!(
         "operation {id}: {summary} (Ctrl-C leaves it running; `keyway cancel {id}` stops it)"
     ));
+    track(client, answer).await
+}
+
+/// As [`follow`], without its first line.
+pub async fn track(client: &Client, mut answer: Value) -> Result<Value> {
+    let mut operation: Operation = read(&answer)?;
+    let id = operation.id;
     let (mut meter, mut pause, mut answered) = (Meter::new()?, FIRST_POLL, Instant::now());
     while operation.is_running() {
         meter.show(&operation.progress);

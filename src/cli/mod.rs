@@ -1,6 +1,7 @@
 //! The command line: reads the arguments, runs one verb, and turns its outcome into an exit status.
 
 mod args;
+mod backup;
 mod changes;
 mod client;
 mod follow;

@@ -52,6 +52,8 @@ pub async fn run(verb: Remote, client: &Client) -> Result<()> {
         Remote::Rebalance(verb) => verb.run(client).await,
         Remote::Pin(verb) => verb.run(client).await,
         Remote::Placement(verb) => verb.run(client).await,
+        Remote::Backup(verb) => verb.run(client).await,
+        Remote::Restore(verb) => verb.run(client).await,
         Remote::Operations => client.show(client.get("/operations").await?, |all: Vec<Operation>| {
             if all.is_empty() { "no operations yet".to_owned() } else { status::operations(&all).to_string() }
         }),

@@ -5,8 +5,9 @@
 //!
 //! | layer | modules | holds |
 //! | --- | --- | --- |
-//! | 8 | [`api`] | [`Control`], with one method for each route and signal |
-//! | 7 | [`process`] | builds the parts, starts their tasks, and runs the leader's while this proxy leads |
+//! | 9 | [`api`] | [`Control`], with one method for each route and signal |
+//! | 8 | [`process`] | builds the parts, starts their tasks, and runs the leader's while this proxy leads |
+//! | 7 | [`backup`] | backups of the keys, and restores |
 //! | 6 | [`migrate`] | plans and runs moves of keys; audits |
 //! | 5 | [`failover`], [`advise`], [`start`], [`cluster`] | changes of masters and replicas; advice on pins; opening and importing a topology; following a Redis Cluster |
 //! | 4 | [`fleet`], [`copy`] | membership, settling and sweeps; the copier |
@@ -17,6 +18,7 @@
 
 pub mod advise;
 pub mod api;
+pub mod backup;
 mod bulk;
 mod cluster;
 mod copy;

@@ -74,6 +74,9 @@ pub enum Outcome {
 }
 
 impl Operation {
+    pub const BACKUP: &str = "backup";
+    pub const RESTORE: &str = "restore";
+
     pub(super) fn begin(id: OperationId, kind: &str, summary: String) -> Operation {
         Operation {
             id,
@@ -92,6 +95,11 @@ impl Operation {
 
     pub fn is_running(&self) -> bool {
         self.state == OperationState::Running
+    }
+
+    /// Whether it is a backup or a restore, of which one runs at a time, and not beside a move.
+    pub fn uses_files(&self) -> bool {
+        [Self::BACKUP, Self::RESTORE].contains(&self.kind.as_str())
     }
 
     pub(super) fn finish(&mut self, outcome: Outcome) {

@@ -166,7 +166,8 @@ fn the_openapi_document_and_the_manual_have_every_route() {
     let mut described = Vec::new();
     for (path, methods) in document["paths"].as_object().unwrap() {
         for (method, route) in methods.as_object().unwrap() {
-            assert!(route["summary"].is_string() && route["responses"]["200"].is_object(), "{path}");
+            let succeeds = ["200", "101"].iter().any(|status| route["responses"][status].is_object());
+            assert!(route["summary"].is_string() && succeeds, "{path}");
             described.push(format!("{} {}", method.to_uppercase(), path.strip_prefix("/api/v1").unwrap()));
         }
     }

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod backups;
 mod clients;
 mod cross_shard;
 mod expiry;
@@ -16,5 +17,6 @@ mod placement;
 mod pressure;
 mod refusals;
 mod relations;
+mod restores;
 mod snapshot;
 mod values;

@@ -1,5 +1,6 @@
 //! Keys of modules that are tied to other keys, or to an index. `modules.c` stands in for the modules.
 
+use std::path::PathBuf;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -7,13 +8,19 @@ use tempfile::TempDir;
 use crate::fixtures::*;
 use crate::support::*;
 
-/// Shard `a` has all slots. The folder holds the module.
-fn with_modules() -> (Deployment, TempDir) {
+/// The module's file, and the folder that holds it.
+pub fn build_module() -> (PathBuf, TempDir) {
     let dir = scratch_dir();
     let library = dir.path().join("modules.so");
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/migration/modules.c");
     run(Command::new("cc").args(["-shared", "-fPIC", "-Wall", "-Werror", source, "-o"]).arg(&library))
         .success();
+    (library, dir)
+}
+
+/// Shard `a` has all slots. The folder holds the module.
+fn with_modules() -> (Deployment, TempDir) {
+    let (library, dir) = build_module();
     let node = Node::builder().config(format!("loadmodule {}", library.display()));
     (all_on_a(&node, &node, ""), dir)
 }

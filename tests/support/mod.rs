@@ -12,6 +12,7 @@
 // Each test binary compiles this module and uses a part of it.
 #![allow(dead_code, unused_imports, unused_macros)]
 
+mod bank;
 mod client;
 mod demo;
 mod deployment;
@@ -31,6 +32,7 @@ mod tls;
 mod wait;
 mod writers;
 
+pub use bank::Bank;
 pub use client::Client;
 pub use demo::Demo;
 pub use deployment::{Deployment, REFUSE, Shard};

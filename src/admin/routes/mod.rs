@@ -1,5 +1,6 @@
 //! The routes under `/api/v1`, and the OpenAPI document that is generated from them.
 
+mod backups;
 mod failover;
 mod losses;
 mod node_settings;
@@ -39,6 +40,7 @@ pub fn router() -> Router<Admin> {
         losses::routes(),
         reshard::routes(),
         pins::routes(),
+        backups::routes(),
         operations::routes(),
         node_settings::routes(),
     ];

@@ -52,6 +52,6 @@ async fn cancel(
 }
 
 /// To a caller an id is opaque, so one that is not a number is unknown and not malformed.
-fn parse_id(id: &str) -> Result<OperationId, ControlError> {
+pub fn parse_id(id: &str) -> Result<OperationId, ControlError> {
     id.parse().map(OperationId).map_err(|_| ControlError::NotFound(format!("there is no operation {id:?}")))
 }

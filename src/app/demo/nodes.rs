@@ -11,6 +11,7 @@ use tokio::process::{Child, Command};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::app::bind_to_this_process;
 use crate::net::{Connection, Dialer};
 use crate::resp::{Info, Protocol};
 
@@ -107,14 +108,7 @@ impl Nodes {
             command.args(["--replicaof", "127.0.0.1", &master.address.port().to_string()]);
         }
         command.current_dir(&self.folder).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
-        // In their own process group the nodes get no Ctrl-C, so they run until the proxy has drained.
-        command.process_group(0).kill_on_drop(true);
-        #[cfg(target_os = "linux")]
-        // SAFETY: the closure makes one system call, which is allowed between fork and exec.
-        unsafe {
-            use rustix::process::{Signal, set_parent_process_death_signal};
-            command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?));
-        }
+        bind_to_this_process(&mut command);
         command.spawn().with_context(|| format!("cannot run {}", self.program.display()))
     }
 }

@@ -8,6 +8,7 @@ use super::answers::{Frozen, Location, PlacedPin, ProxyInfo};
 use super::failover::{self, ReplicaRequest, SwitchoverRequest};
 use super::losses::{self, LossNotice};
 use crate::control::advise::AdviceRequest;
+use crate::control::backup::{BackupAnswer, BackupRequest, RestoreRequest};
 use crate::control::error::ControlError;
 use crate::control::failover::replicas;
 use crate::control::health::{self, NodeStatus, Refusals};
@@ -21,6 +22,7 @@ use crate::control::state::Leader;
 use crate::control::state::backup::TopologyDocument;
 use crate::hash::Slot;
 use crate::hub::Hub;
+use crate::net::Stream;
 use crate::store::{Member, Operation, OperationId, Record};
 use crate::topology::Router;
 
@@ -194,6 +196,22 @@ impl Control {
 
     pub async fn advise(&self, request: AdviceRequest) -> Result<Operation, ControlError> {
         self.parts.adviser().start(&self.parts.state, request).await
+    }
+
+    pub async fn back_up(&self, request: BackupRequest) -> Result<BackupAnswer, ControlError> {
+        self.parts.backups().back_up(request).await
+    }
+
+    pub async fn restore(&self, request: RestoreRequest) -> Result<Operation, ControlError> {
+        self.parts.backups().restore(request).await
+    }
+
+    /// Returns what passes a stream to the backup or the restore `id`.
+    pub fn admit_channel(
+        &self,
+        id: OperationId,
+    ) -> Result<impl FnOnce(Box<dyn Stream>) + use<>, ControlError> {
+        self.parts.agents.admit(id)
     }
 
     /// Oldest first.

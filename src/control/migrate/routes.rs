@@ -25,7 +25,7 @@ use crate::hash::Slot;
 use crate::hub::Hub;
 use crate::node::sample::{Detail, SampledKey};
 use crate::store::migration::{Migration, Stage};
-use crate::store::{OperationId, Progress, Record, Switch};
+use crate::store::{Operation, OperationId, Progress, Record, Switch};
 use crate::topology::Router;
 
 /// Keys weighed on each shard for a rebalance by memory. The request waits for them.
@@ -293,6 +293,11 @@ pub(super) fn require_idle(record: &Record) -> Result<(), ControlError> {
         return Err(ControlError::Conflict(format!(
             "operation {operation} is switching cross_shard to {to}; wait for it, or cancel it"
         )));
+    }
+    if let Some(Operation { id, summary, .. }) = record.running().find(|operation| operation.uses_files()) {
+        let reason =
+            format!("operation {id} ({summary}) needs the keys where they are; wait for it, or cancel it");
+        return Err(ControlError::Conflict(reason));
     }
     let Some(migration) = &record.migration else { return Ok(()) };
     let id = migration.operation;

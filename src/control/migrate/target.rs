@@ -106,7 +106,7 @@ impl Target {
     }
 }
 
-async fn evicted_keys(link: &mut Link) -> Result<Option<u64>, Fault> {
+pub async fn evicted_keys(link: &mut Link) -> Result<Option<u64>, Fault> {
     Ok(link.info("stats").await?.number("evicted_keys"))
 }
 

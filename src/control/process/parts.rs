@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::control::advise::Adviser;
+use crate::control::backup::{Agents, Backups};
 use crate::control::cluster::ClusterFollower;
 use crate::control::failover::Supervisor;
 use crate::control::fleet::Settler;
@@ -27,6 +28,7 @@ pub struct Parts {
     pub dialer: NodeDialer,
     pub settler: Arc<Settler>,
     pub refusals: RefusalHistory,
+    pub agents: Agents,
 }
 
 impl Parts {
@@ -71,6 +73,7 @@ impl Parts {
             dialer,
             settler,
             refusals: Default::default(),
+            agents: Agents::default(),
         }
     }
 
@@ -102,6 +105,11 @@ impl Parts {
     pub fn planner(&self) -> Planner<'_> {
         let Parts { hub, state, operations, dialer, records, settler, .. } = self;
         Planner { hub, state, operations, dialer, records, settler }
+    }
+
+    pub fn backups(&self) -> Backups {
+        let Parts { hub, state, operations, roster, health, dialer, settler, agents, .. } = self.clone();
+        Backups { hub, state, operations, roster, health, dialer, settler, agents }
     }
 
     pub fn adviser(&self) -> Adviser {

@@ -88,7 +88,7 @@ fn has_replicas(masters: &Masters, link: &Link) -> Result<(), Fault> {
     Err(Fault::Fatal(about(link.shard(), &what)))
 }
 
-async fn has_room(link: &mut Link, needed: u64) -> Result<(), Fault> {
+pub async fn has_room(link: &mut Link, needed: u64) -> Result<(), Fault> {
     let info = link.info("memory").await?;
     let number = |name| info.number::<u64>(name).unwrap_or(0);
     let used = number("used_memory").saturating_sub(number("mem_not_counted_for_evict"));
@@ -104,7 +104,7 @@ async fn has_room(link: &mut Link, needed: u64) -> Result<(), Fault> {
     Err(Fault::Fatal(about(link.shard(), &what)))
 }
 
-async fn has_database(link: &mut Link, db: u32) -> Result<(), Fault> {
+pub async fn has_database(link: &mut Link, db: u32) -> Result<(), Fault> {
     match link.select(db).await {
         Err(Fault::Fatal(_)) => {
             Err(Fault::Fatal(about(link.shard(), &format!("has no database {db}; raise its `databases`"))))

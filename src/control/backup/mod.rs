@@ -1,0 +1,20 @@
+//! Backups of the keys, and restores. The leader runs each as an operation, and the command line that
+//! asked for it is its [`agent`]: that has the files, and runs a temporary server where one is needed.
+//!
+//! A backup ([`take`]) holds every shard for a moment, in which each either has a node [`fork`] or
+//! ends a copy to its [`mirror`]. A [`restore`] has a temporary server read each file, and copies from it.
+
+mod agent;
+mod fork;
+mod job;
+mod manifest;
+mod mirror;
+pub mod protocol;
+mod request;
+mod restore;
+mod take;
+
+pub use agent::Agents;
+pub use job::Backups;
+pub use manifest::{Manifest, Part};
+pub use request::{BackupAnswer, BackupPlan, BackupRequest, RestoreRequest, Restored};
