@@ -26,6 +26,7 @@ use axum::response::Response;
 pub use failure::ErrorBody;
 use failure::Failure;
 pub use routes::HotKey;
+pub use routes::MonitorLine;
 pub use server::Server;
 pub use state::{Admin, Phase};
 

@@ -10,6 +10,7 @@ use super::changes::{Move, Placement, Rebalance, ReplicaVerb, ShardVerb, Switcho
 use super::client::Target;
 use super::follow::Waiting;
 use super::import_cluster::ImportCluster;
+use super::monitor::Monitor;
 use super::pin::PinVerb;
 
 /// A Redis proxy that shards, fails over and reshards stock Redis and Valkey nodes
@@ -202,6 +203,13 @@ pub enum Remote {
         #[arg(long, short = 'n', default_value_t = 20)]
         limit: usize,
     },
+
+    /// Print the requests of every proxy as they come, with their clients
+    #[command(after_help = "Examples:
+  keyway monitor --key 'user:1000*'             who uses these keys?
+  keyway monitor --user reports --command DEL
+  keyway monitor --json | jq -r .client")]
+    Monitor(Monitor),
 
     /// Watch the traffic, and print the pins that keep it working, or fast, on more shards
     #[command(after_help = "Examples:

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use bytes::Bytes;
 use clap::Args;
 use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
 use hyper::{Method, Request, Response, StatusCode, Uri, header};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
@@ -15,7 +16,7 @@ use serde_json::Value;
 
 use super::output::{self, one_line};
 use crate::admin::ErrorBody;
-use crate::net::http::{HttpClient, HttpError};
+use crate::net::http::{HttpClient, HttpError, LineReader};
 use crate::net::{Secret, TlsClient};
 use crate::topology::Address;
 
@@ -155,6 +156,13 @@ impl Client {
             .with_context(|| format!("{} does not answer as keyway does", self.url.address))
     }
 
+    /// An answer that goes on.
+    pub async fn follow(&self, path: &str) -> Result<LineReader> {
+        let path = format!("/api/v1{path}");
+        let answer = self.request_with(Method::GET, &path, Bytes::new(), None, async |body| Ok(body)).await?;
+        Ok(LineReader::new(answer.into_body()))
+    }
+
     async fn exchange(&self, method: Method, path: &str, body: Bytes) -> Result<Bytes> {
         Ok(self.request(method, path, body, None).await?.into_body())
     }
@@ -166,6 +174,18 @@ impl Client {
         body: Bytes,
         upgrade: Option<&str>,
     ) -> Result<Response<Bytes>> {
+        self.request_with(method, path, body, upgrade, whole).await
+    }
+
+    /// `read` gets the body of a success.
+    async fn request_with<T>(
+        &self,
+        method: Method,
+        path: &str,
+        body: Bytes,
+        upgrade: Option<&str>,
+        read: impl AsyncFnOnce(Incoming) -> Result<T, HttpError>,
+    ) -> Result<Response<T>> {
         let (timeout, caveat) = match method {
             Method::GET => (READ_TIMEOUT, ""),
             _ => (CHANGE_TIMEOUT, "; the change may have been made, so look at `keyway operations` first"),
@@ -187,14 +207,13 @@ impl Client {
                 _ => self.http.change(address, request).await?,
             };
             let (head, body) = response.into_parts();
-            let body = Limited::new(body, MAX_ANSWER_BYTES).collect().await;
-            Ok((head, body.map_err(|error| HttpError::Exchange(anyhow!(error)))?.to_bytes()))
+            Ok(match head.status.is_success() || head.status.is_informational() {
+                true => Ok(Response::from_parts(head, read(body).await?)),
+                false => Err(self.refusal(head.status, &whole(body).await?)),
+            })
         };
         match tokio::time::timeout(timeout, answered).await {
-            Ok(Ok((head, body))) if head.status.is_success() || head.status.is_informational() => {
-                Ok(Response::from_parts(head, body))
-            }
-            Ok(Ok((head, body))) => Err(self.refusal(head.status, &body).into()),
+            Ok(Ok(answer)) => Ok(answer?),
             Ok(Err(HttpError::Connect(error))) => bail!(
                 "cannot reach keyway's admin API at {address}: {error}; is it running, and is --admin or \
                  KEYWAY_ADMIN right?"
@@ -221,6 +240,11 @@ impl Client {
         };
         Refusal { status, message }
     }
+}
+
+async fn whole(body: Incoming) -> Result<Bytes, HttpError> {
+    let body = Limited::new(body, MAX_ANSWER_BYTES).collect().await;
+    Ok(body.map_err(|error| HttpError::Exchange(anyhow!(error)))?.to_bytes())
 }
 
 /// A part of an answer, as the type that the server made it from.

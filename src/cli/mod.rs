@@ -8,6 +8,7 @@ mod follow;
 mod import_cluster;
 mod input;
 mod local;
+mod monitor;
 mod output;
 mod pin;
 mod pins;
@@ -76,8 +77,11 @@ fn parse() -> Cli {
 /// The admin options may stand anywhere on the line, but only the verbs that use them show them.
 fn command() -> Command {
     let hidden: Vec<_> = admin_options().into_iter().map(|option| option.hide(true)).collect();
+    let cert_key = admin_options().into_iter().filter(|option| option.get_long() == Some("key"));
     Cli::command().mut_subcommands(|verb| match verb.get_name() {
         "import-cluster" => verb.args(hidden.iter().cloned().map(without_tls_name)),
+        // There, `--key` is a Redis key.
+        "monitor" => verb.args(cert_key.clone().map(|option| option.long("cert-key"))),
         name if Local::has_subcommand(name) => verb.args(&hidden),
         _ => verb,
     })

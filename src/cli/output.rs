@@ -8,10 +8,15 @@ use serde::Serialize;
 
 /// Prints a result. A reader that has left, as `head` does, is no error.
 pub fn print(text: impl Display) -> Result<()> {
+    print_while_read(text).map(drop)
+}
+
+/// As [`print`]. False once the reader has left.
+pub fn print_while_read(text: impl Display) -> Result<bool> {
     let mut stdout = io::stdout().lock();
     match writeln!(stdout, "{}", escape(text.to_string().trim_end())).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => written.context("cannot write the result"),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        written => written.map(|()| true).context("cannot write the result"),
     }
 }
 

@@ -44,6 +44,7 @@ pub async fn run(verb: Remote, client: &Client) -> Result<()> {
                 None => Ok(()),
             }
         }
+        Remote::Monitor(verb) => verb.run(client).await,
         Remote::Audit(waiting) => waiting.finish(client, post("/audit", json!({})).await?).await,
         Remote::Shard(verb) => verb.run(client).await,
         Remote::Replica(verb) => verb.run(client).await,

@@ -37,9 +37,16 @@ impl Learned {
     /// Adds the commands of one node's reply to `COMMAND`.
     pub fn add(&mut self, reply: &Value) {
         let subcommands = reply.items().iter().filter_map(|row| row.items().get(9)).flat_map(Value::items);
-        for command in reply.items().iter().chain(subcommands).filter_map(read_command) {
+        for mut command in reply.items().iter().chain(subcommands).filter_map(read_command) {
             if Table::get().has(&command.name) {
                 continue;
+            }
+            // A subcommand is refused for the same reason as the rest of its command.
+            if let Some(&Command { action: action @ Action::Refused(_), .. }) =
+                Table::get().named(command.parent().as_bytes())
+                && matches!(command.action, Action::Refused(_))
+            {
+                command.action = action;
             }
             // Whether a module reports subcommands depends on its version, so a command's rows apply together.
             let rows: Vec<_> =
@@ -49,6 +56,11 @@ impl Learned {
                 self.0.insert(command.name.clone().into_bytes(), Arc::new(command));
             }
         }
+    }
+
+    /// Whether the nodes have this command or subcommand, in lower case, and the table does not.
+    pub fn has(&self, name: &str) -> bool {
+        self.0.contains_key(name.as_bytes())
     }
 
     /// The request's command: the table's row, unless the nodes know one that fits more closely.
@@ -109,6 +121,7 @@ pub(super) fn read_command(row: &Value) -> Option<Command> {
     Some(Command {
         name,
         family: Family::OTHER,
+        row: Family::OTHER.into(),
         arity: arity.as_integer()?,
         effect: if has("readonly") { Effect::Read } else { Effect::Write },
         admin: false,

@@ -11,7 +11,7 @@ mod tests;
 
 pub use keys::{Begin, Find, Key, KeyList, Keys, Spec};
 pub use learned::{Found, Learned};
-pub use model::{Action, Channel, Command, Effect, Family, Local, Merge, Pager, Source, Split, Timeout};
+pub use model::{Action, Channel, Command, Effect, Family, Local, Merge, Pager, Row, Source, Split, Timeout};
 pub use table::Table;
 
 /// Whether the table has this command (`get`) or subcommand (`client|kill`), in lower case.

@@ -10,6 +10,8 @@ pub struct Command {
     pub name: String,
     /// Shared by a command and its subcommands.
     pub family: Family,
+    /// Names it, a subcommand too.
+    pub row: Row,
     /// As Redis counts it, the name included; `-n` means `n` or more.
     pub arity: i64,
     pub effect: Effect,
@@ -46,6 +48,16 @@ impl Family {
     pub const UNKNOWN: Family = Family(0);
     /// Commands that only the nodes know.
     pub const OTHER: Family = Family(1);
+}
+
+/// A number for [`super::Table::name`]: a family's, or one beyond those for a subcommand.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Row(pub(super) u16);
+
+impl From<Family> for Row {
+    fn from(family: Family) -> Row {
+        Row(family.0)
+    }
 }
 
 /// What running a command leaves behind.
@@ -131,11 +143,13 @@ pub enum Merge {
     /// They say the same.
     Same,
     Sum,
+    Least,
     Keys,
     RandomKey,
     Info,
     ConfigGet,
     ConfigSet,
+    ResetStats,
     ScriptLoad,
     ScriptExists,
     ScriptFlush,
@@ -174,6 +188,7 @@ pub enum Channel {
 /// Commands that keyway answers without a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Local {
+    Acl,
     Auth,
     Caching,
     Client,
@@ -181,6 +196,7 @@ pub enum Local {
     Cluster,
     Echo,
     Hello,
+    Monitor,
     Ok,
     Ping,
     PubSub,

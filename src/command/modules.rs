@@ -18,7 +18,10 @@ pub(super) fn rows() -> &'static [Command] {
         time_series(&mut rows);
         probabilistic(&mut rows);
         search(&mut rows);
-        rows.0.into_iter().map(|row| Command { family: Family::OTHER, ..row }).collect()
+        rows.0
+            .into_iter()
+            .map(|row| Command { family: Family::OTHER, row: Family::OTHER.into(), ..row })
+            .collect()
     });
     &ROWS
 }

@@ -7,9 +7,7 @@ use super::model::{
     Action, Channel, Command, Effect, Family, Local as L, Merge, Pager, Source, Split as S, Timeout,
 };
 
-const MANAGED: &str = "keyway manages the nodes' roles and data; use its admin API";
 pub(super) const ONE_NODE: &str = "it concerns a single node; send it to that node";
-const SHARED_LINKS: &str = "clients share their connections to the nodes";
 
 #[derive(Default)]
 pub(super) struct Rows(pub Vec<Command>);
@@ -21,6 +19,7 @@ impl Rows {
             self.0.push(Command {
                 name: name.to_owned(),
                 family: Family::UNKNOWN,
+                row: Family::UNKNOWN.into(),
                 arity: arity.parse().expect("an arity in the table"),
                 effect,
                 admin: false,
@@ -173,12 +172,16 @@ fn whole_keyspace(rows: &mut Rows) {
     rows.keyless(Container, "config:-2");
     rows.admin(AnyShard(Merge::ConfigGet), "config|get:-3");
     rows.admin(AllShards(Merge::ConfigSet), "config|set:-4");
+    rows.admin(AllShards(Merge::ResetStats), "config|resetstat:2");
+    rows.keyless(AllShards(Merge::Least), "lastsave:1");
+    rows.keyless(AnyShard(Merge::Same), "acl|cat:-2 acl|genpass:-2 lolwut:-1");
+    rows.admin(AnyShard(Merge::Same), "module|list:2");
     let commands = "command:-1 command|count:2 command|docs:-2 command|getkeys:-3 command|getkeysandflags:-3
         command|info:-2 command|list:-2";
     rows.keyless(AnyShard(Merge::Same), commands);
     let help =
         "object|help:2 xgroup|help:2 xinfo|help:2 memory|help:2 script|help:2 function|help:2 config|help:2
-        command|help:2 client|help:2 pubsub|help:2 slowlog|help:2";
+        command|help:2 client|help:2 pubsub|help:2 slowlog|help:2 acl|help:2";
     rows.keyless(AnyShard(Merge::Same), help);
 }
 
@@ -220,18 +223,45 @@ fn connection(rows: &mut Rows) {
     }
     rows.keyless(Container, "client:-2 slowlog:-2");
     rows.admin(Clients, "client|kill:-3 client|list:-2 client|unblock:-3");
-    rows.admin(Local(L::SlowLog), "slowlog|get:-2 slowlog|len:2 slowlog|reset:2");
+    rows.admin(Local(L::SlowLog), "slowlog|get:-2 slowlog|len:2 slowlog|reset:2 slowlog|victims:-2");
+    rows.admin(Local(L::Acl), "acl|dryrun:-4 acl|getuser:3 acl|list:2 acl|users:2");
+    rows.admin(Local(L::Monitor), "monitor:1");
 }
 
 fn refused(rows: &mut Rows) {
-    let managed = "cluster:-2 failover:-1 migrate:-6 psync:-3 replconf:-1 replicaof:3 slaveof:3 sync:1";
-    let one_node =
-        "bgrewriteaof:1 bgsave:-1 config|resetstat:2 config|rewrite:2 debug:-2 lastsave:1 latency:-2
-        lolwut:-1 memory:-2 module:-2 monitor:1 pfdebug:3 pfselftest:1 save:1 shutdown:-1";
-    let shared_links = "client|no-touch:3 client|pause:-3 client|unpause:2 script|debug:3";
-    rows.keyless(Refused(MANAGED), managed);
-    rows.keyless(Refused(ONE_NODE), one_node);
-    rows.keyless(Refused(SHARED_LINKS), shared_links);
-    rows.keyless(Refused("users are set under [clients] in keyway's config"), "acl:-2");
-    rows.keyless(Refused("a key's shard can depend on its database"), "swapdb:3");
+    for (commands, reason) in [
+        ("client|no-touch:3 script|debug:3", "clients share their connections to the nodes"),
+        ("config|rewrite:2 debug:-2 latency:-2 memory:-2 pfdebug:3 pfselftest:1", ONE_NODE),
+        ("acl:-2", "users are set under [clients] in keyway's config"),
+        ("acl|log:-2", "keyway keeps no log of denied requests; keyway_errors_total counts them"),
+        (
+            "bgrewriteaof:1 bgsave:-1 save:1",
+            "each node saves by itself; `keyway backup` saves all shards at one moment",
+        ),
+        (
+            "client|pause:-3 client|unpause:2",
+            "a proxy can stop neither other proxies nor the nodes' expiry; `keyway switchover` holds clients by itself",
+        ),
+        ("cluster:-2", "the nodes are no cluster; `keyway shard` and `keyway move` change the shards"),
+        (
+            "failover:-1 replicaof:3 slaveof:3",
+            "keyway sets the nodes' roles; use `keyway switchover` or `keyway replica`",
+        ),
+        (
+            "migrate:-6",
+            "a node would send the keys past keyway's routing; use DUMP and RESTORE, or `keyway move`",
+        ),
+        (
+            "module:-2",
+            "keyway cannot give a module to nodes that join or restart; load it in each node's config",
+        ),
+        (
+            "psync:-3 replconf:-1 sync:1",
+            "each shard has a replication stream of its own; `keyway backup` copies them all",
+        ),
+        ("shutdown:-1", "a proxy stops at SIGTERM, and a node when that node is told to"),
+        ("swapdb:3", "a pin can tie a key's shard to its database, and a move would not follow the swap"),
+    ] {
+        rows.keyless(Refused(reason), commands);
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use super::model::{Command, Family};
+use super::model::{Command, Family, Row};
 use super::rows;
 use crate::resp::Args;
 
@@ -14,6 +14,7 @@ pub struct Table {
     commands: Vec<Command>,
     cells: Box<[Cell; CELLS]>,
     families: Vec<String>,
+    names: Vec<String>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -64,7 +65,15 @@ impl Table {
             }
             commands[index].family = Family(families.len() as u16 - 1);
         }
-        Table { commands, cells, families }
+        let mut names = families.clone();
+        for command in &mut commands {
+            command.row = command.family.into();
+            if command.name.contains('|') {
+                command.row = Row(names.len() as u16);
+                names.push(command.name.clone());
+            }
+        }
+        Table { commands, cells, families, names }
     }
 
     /// The request's subcommand if the table has it, else its command.
@@ -106,6 +115,10 @@ impl Table {
 
     pub fn commands(&self) -> &[Command] {
         &self.commands
+    }
+
+    pub fn name(&self, row: Row) -> &str {
+        &self.names[usize::from(row.0)]
     }
 
     /// The name of each [`Family`].

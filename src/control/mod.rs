@@ -10,7 +10,7 @@
 //! | 7 | [`backup`] | backups of the keys, and restores |
 //! | 6 | [`migrate`] | plans and runs moves of keys; audits |
 //! | 5 | [`failover`], [`advise`], [`start`], [`cluster`] | changes of masters and replicas; advice on pins; opening and importing a topology; following a Redis Cluster |
-//! | 4 | [`fleet`], [`copy`] | membership, settling and sweeps; the copier |
+//! | 4 | [`fleet`], [`copy`], [`requests`] | membership, settling and sweeps; the copier; what only nodes know of requests |
 //! | 3 | [`nodes`] | links that obey the fence, and what is asked of nodes or sent to them |
 //! | 2 | [`health`] | probes, the latest observations, and the publisher of the workers' view |
 //! | 1 | [`state`], [`bulk`] | the record and its commits, the roster, operations' progress; the thread for bulk work |
@@ -29,6 +29,7 @@ pub mod health;
 pub mod migrate;
 mod nodes;
 mod process;
+mod requests;
 mod start;
 mod state;
 

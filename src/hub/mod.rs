@@ -7,14 +7,17 @@ mod cross_slot;
 mod events;
 mod hot_keys;
 pub mod locks;
+mod monitors;
 mod node_settings;
+mod script_calls;
 mod script_runs;
 mod scripts;
+mod slow_log;
 mod view;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::task::Waker;
 
 use arc_swap::ArcSwap;
@@ -24,9 +27,12 @@ use tokio::sync::{Notify, watch};
 pub use cross_slot::{Cost, CrossSlotLog, CrossSlotRequest, RequestKind};
 pub use events::{Event, Events};
 pub use hot_keys::{HotKey, HotKeys};
+pub use monitors::{Delivery, Filter, Monitor, Monitors, Sender, Sighting};
 pub use node_settings::{MAX_NODE_SETTINGS, NodeSetting, NodeSettings, SettingsByName, is_depended_on};
+pub use script_calls::Listening;
 pub use script_runs::{Kill, RunningScript, ScriptRuns, ScriptUsage};
 pub use scripts::{Scripts, Sha};
+pub use slow_log::{Fingerprints, Judged, SlowLog, SlowRequest};
 pub use view::{Endpoint, Gate, NodeFacts, ShardView, View};
 
 use crate::command::Table;
@@ -77,6 +83,8 @@ pub struct Hub {
     pub node_settings: NodeSettings,
     pub cross_slot: CrossSlotLog,
     pub hot_keys: HotKeys,
+    pub monitors: Arc<Monitors>,
+    pub slow_log: SlowLog,
     pub locks: Arc<Locks>,
     settings: ArcSwap<Settings>,
     view: ArcSwap<Option<Arc<View>>>,
@@ -88,6 +96,8 @@ pub struct Hub {
     suspicion: Notify,
     /// For each shard, the scripts that workers await a reply to.
     running_scripts: Mutex<Vec<Vec<ShardId>>>,
+    /// Whether there is any, which spares the lock.
+    has_running_scripts: AtomicBool,
 }
 
 impl Hub {
@@ -103,6 +113,8 @@ impl Hub {
             node_settings: NodeSettings::default(),
             cross_slot: CrossSlotLog::default(),
             hot_keys: HotKeys::default(),
+            monitors: Arc::default(),
+            slow_log: SlowLog::default(),
             locks: Arc::default(),
             view: ArcSwap::default(),
             serial: AtomicU64::new(0),
@@ -111,6 +123,7 @@ impl Hub {
             suspects: Mutex::default(),
             suspicion: Notify::new(),
             running_scripts: Mutex::default(),
+            has_running_scripts: AtomicBool::new(false),
         }))
     }
 
@@ -157,7 +170,8 @@ impl Hub {
 
     /// Whether a script has been awaiting its reply from the shard's master for a tick or more.
     pub fn script_is_running(&self, shard: ShardId) -> bool {
-        self.running_scripts.lock().iter().any(|shards| shards.contains(&shard))
+        self.has_running_scripts.load(Ordering::Acquire)
+            && self.running_scripts.lock().iter().any(|shards| shards.contains(&shard))
     }
 
     fn announce(&self) -> Serial {
@@ -200,6 +214,8 @@ impl Hub {
     }
 
     pub fn report_scripts(&self, worker: usize, shards: Vec<ShardId>) {
-        self.running_scripts.lock()[worker] = shards;
+        let mut running = self.running_scripts.lock();
+        running[worker] = shards;
+        self.has_running_scripts.store(running.iter().any(|shards| !shards.is_empty()), Ordering::Release);
     }
 }

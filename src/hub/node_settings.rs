@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::View;
+use super::slow_log::SlowLogSettings;
 
 /// Every change rewrites the whole record, so what clients can add to it is bounded.
 pub const MAX_NODE_SETTINGS: usize = 64;
@@ -88,6 +89,8 @@ pub struct NodeSettings {
     unstored: watch::Sender<SettingsByName>,
     /// The latest `set_at` known, so that a slow clock cannot make a new value look old.
     latest: AtomicU64,
+    /// Those of all the settings, stored or not, that the proxy obeys itself.
+    pub slow_log: SlowLogSettings,
 }
 
 impl NodeSettings {
@@ -105,6 +108,7 @@ impl NodeSettings {
                     unstored.insert(name, NodeSetting { value, set_at, holders: holders.clone() });
                 }
             }
+            self.slow_log.follow(|name| Some(&unstored.get(name)?.value));
         });
     }
 
@@ -119,6 +123,8 @@ impl NodeSettings {
         self.unstored.send_if_modified(|unstored| {
             let count = unstored.len();
             unstored.retain(|name, own| stored.get(name).is_none_or(|stored| stored.set_at < own.set_at));
+            self.slow_log
+                .follow(|name| Some(unstored.get(name).or(stored.get(name)).map_or("", |own| &own.value)));
             unstored.len() != count
         });
     }

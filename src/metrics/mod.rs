@@ -1,7 +1,11 @@
 //! What Prometheus scrapes.
 
 mod control;
+mod count;
+mod durations;
+mod families;
 mod scripts;
+mod stats;
 mod traffic;
 mod users;
 
@@ -9,7 +13,9 @@ use prometheus::core::Collector;
 use prometheus::{Registry, TextEncoder};
 
 pub use control::ControlMetrics;
+pub use durations::{Durations, Timed};
 pub use scripts::ScriptMetrics;
+pub use stats::Stats;
 pub use traffic::{Tally, Traffic};
 pub use users::{UserMetrics, UserSeries};
 

@@ -1,16 +1,14 @@
 //! The series that workers keep. Each counts on its own, and a scrape adds them up.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
+use prometheus::proto::{Gauge, Metric, MetricFamily, MetricType};
 
-/// The upper bounds of the duration's buckets, in microseconds.
-const BOUNDS: [u64; 17] = [
-    50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
-    2_500_000, 5_000_000, 10_000_000,
-];
+use super::count::Count;
+use super::durations::{Breakdown, Durations};
+use super::families::{counter, family};
+use super::stats::{Calls, CommandStats, ErrorCodes, Stats};
 
 /// Each kind of error, and how its replies start. The last takes all others.
 const ERRORS: [(&str, &[&str]); 15] = [
@@ -31,27 +29,6 @@ const ERRORS: [(&str, &[&str]); 15] = [
     ("command", &[""]),
 ];
 
-/// A number that only one thread writes, so an update needs no atomic read-modify-write.
-#[derive(Debug, Default)]
-pub struct Count(AtomicU64);
-
-impl Count {
-    #[inline]
-    pub fn add(&self, amount: u64) {
-        self.set(self.get().wrapping_add(amount));
-    }
-
-    #[inline]
-    pub fn set(&self, value: u64) {
-        self.0.store(value, Relaxed);
-    }
-
-    #[inline]
-    pub fn get(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
-}
-
 /// Client-side caching.
 #[derive(Debug, Default)]
 pub struct TrackingCounts {
@@ -70,7 +47,7 @@ pub struct TrackingCounts {
 #[repr(align(128))]
 pub struct Tally {
     /// By position in [`Traffic::commands`].
-    pub requests: Box<[Count]>,
+    pub calls: Box<[Calls]>,
     pub connections: Count,
     pub clients: Count,
     pub blocked: Count,
@@ -79,23 +56,20 @@ pub struct Tally {
     pub bytes_in: Count,
     pub bytes_out: Count,
     pub tracking: TrackingCounts,
+    pub durations: Durations,
+    pub shards: Breakdown,
+    pub users: Breakdown,
     errors: [Count; ERRORS.len()],
-    buckets: [Count; BOUNDS.len() + 1],
-    micros: Count,
-    last_micros: Count,
-    last_bucket: Count,
+    error_codes: ErrorCodes,
 }
 
 impl Tally {
-    #[inline]
-    pub fn duration(&self, micros: u64) {
-        // A pipeline's requests mostly share one duration, so the last bucket is cached.
-        if self.last_micros.get() != micros {
-            self.last_micros.set(micros);
-            self.last_bucket.set(BOUNDS.iter().take_while(|&&bound| bound < micros).count() as u64);
-        }
-        self.buckets[self.last_bucket.get() as usize].add(1);
-        self.micros.add(micros);
+    /// Counts the error that a request was answered with.
+    #[cold]
+    pub fn error_reply(&self, calls: &Calls, reply: &[u8]) {
+        self.error(reply);
+        self.error_codes.count(reply);
+        calls.error(reply);
     }
 
     /// Counts an error reply under its kind.
@@ -117,11 +91,12 @@ fn declines_handshake(reply: &[u8]) -> bool {
 pub struct Traffic {
     commands: Vec<String>,
     tallies: Mutex<Vec<Arc<Tally>>>,
+    at_reset: Mutex<Stats>,
 }
 
 impl Traffic {
     pub(super) fn new(commands: &[String]) -> Traffic {
-        Traffic { commands: commands.to_vec(), tallies: Mutex::default() }
+        Traffic { commands: commands.to_vec(), tallies: Mutex::default(), at_reset: Mutex::default() }
     }
 
     /// The values of the `command` label.
@@ -131,8 +106,8 @@ impl Traffic {
 
     /// Counts for one more thread.
     pub fn tally(&self) -> Arc<Tally> {
-        let requests = self.commands.iter().map(|_| Count::default()).collect();
-        let tally = Arc::new(Tally { requests, ..Tally::default() });
+        let calls = self.commands.iter().map(|_| Calls::default()).collect();
+        let tally = Arc::new(Tally { calls, ..Tally::default() });
         self.tallies.lock().push(tally.clone());
         tally
     }
@@ -147,9 +122,37 @@ impl Traffic {
         position.map_or(0, |at| self.sum(|tally| &tally.errors[at]))
     }
 
+    /// The counts since the last reset.
+    pub fn stats(&self) -> Stats {
+        let at_reset = self.at_reset.lock();
+        self.totals().since(&at_reset)
+    }
+
+    pub fn reset_stats(&self) {
+        let mut at_reset = self.at_reset.lock();
+        self.tallies.lock().iter().for_each(|tally| tally.error_codes.clear());
+        *at_reset = self.totals();
+    }
+
+    fn totals(&self) -> Stats {
+        let mut stats =
+            Stats { commands: vec![CommandStats::default(); self.commands.len()], ..Stats::default() };
+        stats.rejected_connections = self.errors("max_clients");
+        for tally in self.tallies.lock().iter() {
+            stats.connections += tally.connections.get();
+            stats.bytes_in += tally.bytes_in.get();
+            stats.bytes_out += tally.bytes_out.get();
+            stats.commands.iter_mut().zip(&tally.calls).for_each(|(sum, calls)| sum.add(calls));
+            tally.error_codes.add_to(&mut stats.errors);
+        }
+        stats
+    }
+
     pub(super) fn gather(&self) -> Vec<MetricFamily> {
+        let (tallies, durations) = (self.tallies.lock().clone(), Durations::default());
+        tallies.iter().for_each(|tally| durations.absorb(&tally.durations));
         let requests = (self.commands.iter().enumerate())
-            .map(|(at, name)| counter(Some(("command", name)), self.sum(|tally| &tally.requests[at])));
+            .map(|(at, name)| counter(Some(("command", name)), self.sum(|tally| &tally.calls[at].requests)));
         let errors = (ERRORS.iter().enumerate())
             .map(|(at, (kind, _))| counter(Some(("kind", kind)), self.sum(|tally| &tally.errors[at])));
         let level = |name, help, count: fn(&Tally) -> &Count| {
@@ -161,7 +164,7 @@ impl Traffic {
             family(name, help, MetricType::COUNTER, [counter(None, self.sum(count))])
         };
         let duration = "Time from reading a request to having its reply, blocking commands aside.";
-        vec![
+        let mut families = vec![
             family(
                 "keyway_requests_total",
                 "Client requests that were answered.",
@@ -169,7 +172,12 @@ impl Traffic {
                 requests,
             ),
             family("keyway_errors_total", "Error replies and clients cut off.", MetricType::COUNTER, errors),
-            family("keyway_request_duration_seconds", duration, MetricType::HISTOGRAM, [self.histogram()]),
+            family(
+                "keyway_request_duration_seconds",
+                duration,
+                MetricType::HISTOGRAM,
+                [durations.histogram(None)],
+            ),
             level("keyway_clients", "Open client connections.", |tally| &tally.clients),
             level("keyway_blocked_clients", "Clients in a blocking command.", |tally| &tally.blocked),
             level("keyway_held_requests", "Requests that wait for a shard.", |tally| &tally.held),
@@ -191,52 +199,9 @@ impl Traffic {
             total("keyway_connections_total", "Client connections accepted.", |tally| &tally.connections),
             total("keyway_received_bytes_total", "Bytes read from clients.", |tally| &tally.bytes_in),
             total("keyway_sent_bytes_total", "Bytes written to clients.", |tally| &tally.bytes_out),
-        ]
+        ];
+        families.extend(Breakdown::gather("shard", tallies.iter().map(|tally| &tally.shards)));
+        families.extend(Breakdown::gather("user", tallies.iter().map(|tally| &tally.users)));
+        families
     }
-
-    fn histogram(&self) -> Metric {
-        let mut count = 0;
-        let buckets = BOUNDS.iter().enumerate().map(|(at, &bound)| {
-            count += self.sum(|tally| &tally.buckets[at]);
-            let mut bucket = Bucket::default();
-            bucket.set_upper_bound(bound as f64 / 1e6);
-            bucket.set_cumulative_count(count);
-            bucket
-        });
-        let mut histogram = Histogram::default();
-        histogram.set_bucket(buckets.collect());
-        histogram.set_sample_count(count + self.sum(|tally| &tally.buckets[BOUNDS.len()]));
-        histogram.set_sample_sum(self.sum(|tally| &tally.micros) as f64 / 1e6);
-        let mut metric = Metric::default();
-        metric.set_histogram(histogram);
-        metric
-    }
-}
-
-fn counter(label: Option<(&str, &str)>, value: u64) -> Metric {
-    let pair = |(name, value): (&str, &str)| {
-        let mut pair = LabelPair::default();
-        pair.set_name(name.to_owned());
-        pair.set_value(value.to_owned());
-        pair
-    };
-    let mut counter = Counter::default();
-    counter.set_value(value as f64);
-    let mut metric = Metric::from_label(label.into_iter().map(pair).collect());
-    metric.set_counter(counter);
-    metric
-}
-
-fn family(
-    name: &str,
-    help: &str,
-    kind: MetricType,
-    metrics: impl IntoIterator<Item = Metric>,
-) -> MetricFamily {
-    let mut family = MetricFamily::default();
-    family.set_name(name.to_owned());
-    family.set_help(help.to_owned());
-    family.set_field_type(kind);
-    family.set_metric(metrics.into_iter().collect());
-    family
 }

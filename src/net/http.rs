@@ -9,9 +9,10 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use anyhow::Context;
+use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
-use http_body_util::Full;
+use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::{Request, Response, Uri};
 use hyper_rustls::HttpsConnector;
@@ -139,6 +140,39 @@ impl Attempt {
                 Err(HttpError::Connect(elapsed.into()))
             }
             Err(_) => Ok(self.response.await?),
+        }
+    }
+}
+
+/// Reads an answer that goes on for as long as its server likes, and sends an empty line when it has nothing to say.
+pub struct LineReader {
+    body: Incoming,
+    unfinished: BytesMut,
+}
+
+impl LineReader {
+    const MAX_SILENCE: Duration = Duration::from_secs(10);
+    const MAX_LINE_BYTES: usize = 4 << 20;
+
+    pub fn new(body: Incoming) -> LineReader {
+        LineReader { body, unfinished: BytesMut::new() }
+    }
+
+    /// One or more whole lines, or `None` at the end.
+    pub async fn next(&mut self) -> anyhow::Result<Option<Bytes>> {
+        loop {
+            let Some(frame) =
+                timeout(Self::MAX_SILENCE, self.body.frame()).await.context("it has fallen silent")?
+            else {
+                return Ok(None);
+            };
+            let data = frame?.into_data().unwrap_or_default();
+            let last_end = memchr::memrchr(b'\n', &data).map(|at| self.unfinished.len() + at);
+            self.unfinished.extend_from_slice(&data);
+            if let Some(end) = last_end {
+                return Ok(Some(self.unfinished.split_to(end + 1).freeze()));
+            }
+            anyhow::ensure!(self.unfinished.len() <= Self::MAX_LINE_BYTES, "a line is too long");
         }
     }
 }

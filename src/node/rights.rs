@@ -39,7 +39,7 @@ static NEEDS: [Need; 18] = [
     need("SCAN", "0", "slots cannot move off it"),
     need("DUMP", "__keyway__:check", "slots cannot move off it"),
     need("RESTORE", "__keyway__:check 0 a", "slots cannot move onto it"),
-    need("MONITOR", "", "`keyway advise` cannot see its traffic"),
+    need("MONITOR", "", "`keyway advise` cannot see its traffic, nor a monitor what scripts call"),
 ];
 
 impl Need {

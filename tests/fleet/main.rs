@@ -9,5 +9,6 @@ mod etcd;
 mod faults;
 mod fleet;
 mod members;
+mod monitor;
 mod node_state;
 mod partitions;

@@ -19,6 +19,7 @@ mod like_redis;
 mod limits;
 mod long_outages;
 mod modules;
+mod monitor;
 mod outages;
 mod pubsub;
 mod refused_transactions;
@@ -26,6 +27,8 @@ mod routing;
 mod scripts;
 mod server;
 mod settings;
+mod slowlog;
+mod statistics;
 mod subscriptions;
 mod transactions;
 

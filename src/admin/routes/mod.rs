@@ -3,6 +3,7 @@
 mod backups;
 mod failover;
 mod losses;
+mod monitor;
 mod node_settings;
 mod observe;
 mod operations;
@@ -21,6 +22,7 @@ use utoipa_axum::router::OpenApiRouter;
 use super::failure::ErrorBody;
 use super::forward::API;
 use super::state::Admin;
+pub use monitor::MonitorLine;
 pub use observe::HotKey;
 
 #[derive(OpenApi)]
@@ -36,6 +38,7 @@ pub fn router() -> Router<Admin> {
         topology::routes(),
         observe::routes(),
         scripts::routes(),
+        monitor::routes(),
         failover::routes(),
         losses::routes(),
         reshard::routes(),

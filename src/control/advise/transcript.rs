@@ -1,7 +1,6 @@
 //! Turns what `MONITOR` prints into evidence.
 //!
-//! A line reads `+1700000000.123456 [0 10.0.0.7:52114] "SET" "k" "v"`. A script's calls follow its own
-//! line with `lua` for the client, and a transaction's commands lie between `MULTI` and `EXEC`.
+//! A script's calls follow its own line, and a transaction's commands lie between `MULTI` and `EXEC`.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
@@ -10,11 +9,9 @@ use super::evidence::{Evidence, footprint};
 use super::timing::{Call, Timings};
 use super::usage::{self, Key, Script, Usage};
 use crate::command::{Action, Learned};
-use crate::resp;
+use crate::control::nodes::monitor::{Line, Lines};
 use crate::topology::is_internal_key;
 
-/// Keys come before values, and after a script's text. The rest of a longer line is skipped.
-const MAX_LINE: usize = 1 << 20;
 /// The keys of one script or transaction. A larger one only repeats itself.
 const MAX_BATCH_BYTES: usize = 128 << 10;
 /// `MONITOR` does not show that a client has left, so open `WATCH`es need a limit.
@@ -23,7 +20,7 @@ const MAX_OPEN_TRANSACTIONS: usize = 256;
 /// The output of one `MONITOR` link.
 pub struct Transcript<'a> {
     commands: &'a Learned,
-    line: Vec<u8>,
+    lines: Lines,
     /// The script that is running, and its client.
     script: Option<(Vec<u8>, Batch)>,
     transactions: HashMap<Vec<u8>, Transaction>,
@@ -45,17 +42,10 @@ struct Batch {
     bytes: usize,
 }
 
-struct Line<'a> {
-    time: Duration,
-    db: u32,
-    client: &'a [u8],
-    args: Vec<Vec<u8>>,
-}
-
 impl<'a> Transcript<'a> {
     pub fn new(commands: &'a Learned) -> Self {
         let (transactions, timings) = Default::default();
-        Transcript { commands, line: Vec::new(), script: None, transactions, time: None, timings }
+        Transcript { commands, lines: Lines::default(), script: None, transactions, time: None, timings }
     }
 
     /// Forgets what a lost link has left half told.
@@ -65,14 +55,9 @@ impl<'a> Transcript<'a> {
 
     /// Reads the next bytes, which may end anywhere.
     pub fn read(&mut self, bytes: &[u8], evidence: &mut Evidence) {
-        for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
-            self.line.extend_from_slice(&piece[..piece.len().min(MAX_LINE - self.line.len())]);
-            if piece.ends_with(b"\n")
-                && let Some(line) = Line::parse(&std::mem::take(&mut self.line))
-            {
-                self.follow(line, evidence);
-            }
-        }
+        let mut lines = std::mem::take(&mut self.lines);
+        lines.read(bytes, |line| self.follow(line, evidence));
+        self.lines = lines;
     }
 
     /// Only the next line shows that a script has ended, so this must be called after the last.
@@ -89,8 +74,9 @@ impl<'a> Transcript<'a> {
         }
     }
 
-    fn follow(&mut self, Line { time, db, client, args }: Line, evidence: &mut Evidence) {
-        self.time = Some(time);
+    fn follow(&mut self, line: Line, evidence: &mut Evidence) {
+        let (db, client, args) = (line.db, line.client, line.args());
+        self.time = Some(line.time);
         let Some(name) = args.first() else { return };
         let command = String::from_utf8_lossy(name).to_ascii_lowercase();
         let (action, keys) = self.commands.describe(db, &args);
@@ -184,19 +170,6 @@ impl Batch {
             }
         }
         self.usage.keys.len() > before
-    }
-}
-
-impl Line<'_> {
-    fn parse(line: &[u8]) -> Option<Line<'_>> {
-        let args_start = memchr::memmem::find(line, b"] \"")?;
-        let (head, args) = (str::from_utf8(&line[..args_start]).ok()?, &line[args_start + 1..]);
-        let (time, source) = head.strip_prefix('+')?.split_once(" [")?;
-        let (db, client) = source.split_once(' ')?;
-        // A line that was cut short ends within quotes; the space disarms a dangling backslash.
-        let args = resp::split_inline(args).or_else(|_| resp::split_inline(&[args, b" \""].concat())).ok()?;
-        let time = Duration::try_from_secs_f64(time.parse().ok()?).ok()?;
-        Some(Line { time, db: db.parse().ok()?, client: client.as_bytes(), args })
     }
 }
 

@@ -5,6 +5,7 @@ pub mod cluster;
 mod dial;
 pub mod facts;
 pub mod fence;
+pub mod monitor;
 pub mod scripts;
 pub mod sentinel;
 pub mod settings;

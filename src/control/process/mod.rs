@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::failover;
 use super::fleet::Membership;
 use super::nodes::{facts, scripts, settings};
+use super::requests::{script_calls, slow_log};
 use super::start::{self, Reclaimed, Start};
 use crate::config;
 use crate::control::state::{Fleet, Leader};
@@ -100,6 +101,8 @@ impl Process {
             dialer.clone(),
         ));
         self.spawn(settings::offer(hub.clone(), records.clone(), roster.clone()));
+        self.spawn(slow_log::run(hub.clone(), dialer.clone()));
+        self.spawn(script_calls::run(hub.clone(), records.clone(), dialer.clone()));
         self.spawn(facts::run(
             records.clone(),
             health.clone(),

@@ -6,12 +6,14 @@ mod budget;
 mod connection;
 mod describe;
 mod memory;
+mod monitor;
 mod order;
 mod replies;
 mod request;
 mod session;
 mod throttle;
 mod timeouts;
+mod timing;
 mod transaction;
 mod transfer;
 mod writes;
@@ -22,7 +24,7 @@ use std::sync::Arc;
 
 pub use describe::Origin;
 pub use request::Request;
-pub use session::{Replies, Session};
+pub use session::{Replies, Session, Unshown};
 pub use transaction::{Piece, Queued, Transaction};
 pub use transfer::{Closing, Scanned};
 
@@ -40,6 +42,7 @@ use budget::Budget;
 use connection::{Client, Phase};
 use memory::Memory;
 use request::Requests;
+use timing::Timing;
 
 /// One read of a client brings at most a few thousand requests.
 const READ_SIZE: usize = 64 * 1024;
@@ -55,10 +58,8 @@ pub struct Clients<J> {
     accounts: Accounts,
     budget: Budget,
     memory: Memory,
-    /// `slower_than`, in microseconds.
-    slow: u64,
-    /// The slow requests logged since the last tick.
-    slow_entries: u8,
+    timing: Timing,
+    hub: Arc<Hub>,
     shared: Arc<Shared>,
     tally: Arc<Tally>,
     refusals: Refusals,
@@ -89,9 +90,9 @@ impl<J> Clients<J> {
             requests: Requests::new(),
             now: Timestamp::START,
             accounts: accounts(hub, &shared, &settings),
-            slow: slow_micros(&settings),
             settings,
-            slow_entries: 0,
+            timing: Timing::new(),
+            hub: hub.clone(),
             shared,
             tally,
             refusals: Refusals::new(hub.clone()),
@@ -115,7 +116,7 @@ impl<J> Clients<J> {
         if Arc::ptr_eq(&settings, &self.settings) {
             return;
         }
-        (self.accounts, self.slow) = (accounts(hub, &self.shared, &settings), slow_micros(&settings));
+        self.accounts = accounts(hub, &self.shared, &settings);
         self.budget = Budget::new(settings.config.clients.max_output);
         self.memory = Memory::new(settings.config.clients.max_memory, self.shared.workers());
         self.settings = settings;
@@ -284,7 +285,7 @@ impl<J> Clients<J> {
         self.wake_throttled();
         self.end_lingering();
         self.memory.tick();
-        self.slow_entries = 0;
+        self.timing.tick();
     }
 
     /// Disconnects those that have taken too long, and gives back the memory of a burst that is over.
@@ -296,10 +297,6 @@ impl<J> Clients<J> {
         self.requests.shrink();
         self.clients.shrink();
     }
-}
-
-fn slow_micros(settings: &Settings) -> u64 {
-    settings.config.clients.slower_than.as_micros().try_into().unwrap_or(u64::MAX)
 }
 
 fn accounts(hub: &Hub, shared: &Shared, settings: &Settings) -> Accounts {

@@ -62,18 +62,19 @@ impl<J> Clients<J> {
             && (client.first != Some(request) || self.budget.is_spent(client))
     }
 
-    /// Notes a new request's command. True if the session has no state that bears on it.
+    /// Notes a new request's command. True if neither its session nor a monitor bears on it.
     #[inline(always)]
     pub fn admit(&mut self, client: ClientHandle, request: RequestHandle, command: &Command) -> bool {
         let request = &mut self.requests[request];
         (request.stage, request.family, request.effect) = (Stage::Unsent, command.family, command.effect);
         let session = &mut self.clients[client].session;
-        session.last_command = command.family;
+        session.last_command = command.row;
         session.account.as_ref().is_some_and(|account| !account.restricted)
             && session.transaction.is_none()
             && session.replies == Replies::On
             && !session.subscribed
             && session.tracking.is_none()
+            && !self.hub.monitors.is_on()
     }
 
     /// Takes back [`Clients::admit`], for a request that must be checked against a later state of the session.

@@ -6,14 +6,10 @@ use super::Clients;
 use super::request::Stage;
 use crate::proxy::buffer::Frame;
 use crate::proxy::handle::{ClientHandle, RequestHandle};
-use crate::proxy::shared::SlowEntry;
-use crate::resp::{RequestScanner, is_error};
 
 /// From this size on, a reply that nothing is queued before or behind is worth a write of its own,
 /// which saves a copy.
 const DIRECT: usize = 4096;
-/// As many as the log keeps. Under overload every request is slow, and must not get slower for it.
-const SLOW_ENTRIES_PER_TICK: u8 = 128;
 
 impl<J> Clients<J> {
     /// Gives a request its reply. True if the request ran alone.
@@ -97,37 +93,5 @@ impl<J> Clients<J> {
             client.unsent = next;
         }
         self.requests.remove(own);
-    }
-
-    #[inline(always)]
-    fn count(&mut self, client: ClientHandle, own: RequestHandle, reply: &[u8]) {
-        let request = &self.requests[own];
-        self.tally.requests[usize::from(request.family.0)].add(1);
-        if is_error(reply) {
-            self.tally.error(reply);
-        }
-        if request.blocks {
-            // Its time is the client's choice, not a latency.
-            self.clients[client].unblocked = self.now;
-            return;
-        }
-        let micros = self.now.micros_since(request.arrived);
-        self.tally.duration(micros);
-        if micros >= self.slow && self.slow_entries < SLOW_ENTRIES_PER_TICK {
-            self.log_slow(client, own, micros);
-        }
-    }
-
-    #[cold]
-    fn log_slow(&mut self, client: ClientHandle, request: RequestHandle, micros: u64) {
-        self.slow_entries += 1;
-        let (client, frame) = (&self.clients[client], self.requests[request].bytes.frame());
-        self.shared.slowlog.record(SlowEntry {
-            args: RequestScanner::default().split(&frame),
-            unix_seconds: (self.shared.wall_clock)().as_secs(),
-            micros,
-            address: &client.origin.address(),
-            name: &client.session.name,
-        });
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::{Index, IndexMut};
 
 use crate::command::{Effect, Family};
+use crate::hub::Fingerprints;
 use crate::proxy::buffer::{Frame, Payload, prefetch};
 use crate::proxy::handle::{ClientHandle, RequestHandle, Scripted};
 use crate::proxy::time::Timestamp;
@@ -36,6 +37,8 @@ pub struct Request<J> {
     pub is_tracked: bool,
     /// Tracking must see its reply.
     pub is_observed: bool,
+    /// For `EXEC`, its commands. Any other request has what was left here.
+    pub queued: Fingerprints,
     pub job: Option<J>,
 }
 
@@ -69,6 +72,7 @@ impl<J> Request<J> {
             serial: 0,
             is_tracked: false,
             is_observed: false,
+            queued: Fingerprints::default(),
             job: None,
         }
     }

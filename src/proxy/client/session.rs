@@ -4,8 +4,8 @@ use std::rc::Rc;
 
 use super::transaction::Transaction;
 use super::writes::Writes;
-use crate::command::{Channel, Family};
-use crate::hub::View;
+use crate::command::{Channel, Row};
+use crate::hub::{Delivery, Monitor, View};
 use crate::proxy::rules::{Account, Mode, Reply, Seat, TrackingOptions, reply};
 
 #[derive(Default)]
@@ -23,7 +23,9 @@ pub struct Session {
     /// It has subscriptions, or has asked for some.
     pub subscribed: bool,
     pub subscription_bytes: usize,
-    pub last_command: Family,
+    pub last_command: Row,
+    pub monitor: Option<Box<Monitor>>,
+    pub unshown: Option<Box<Unshown>>,
     pub writes: Writes,
     pub name: Box<str>,
     pub library: Box<str>,
@@ -69,6 +71,10 @@ impl Session {
         self.account.as_ref().is_some_and(|account| account.may_use(kind, name))
     }
 
+    pub fn user(&self) -> &str {
+        self.account.as_ref().map_or("default", |account| &account.name)
+    }
+
     pub fn sees_all(&self) -> bool {
         self.account.as_ref().is_some_and(|account| account.sees_all())
     }
@@ -91,6 +97,12 @@ pub enum Replies {
     On,
     Off,
     SkipNext,
+}
+
+/// What monitors are to see of a transaction under `WATCH`, once it is answered.
+pub struct Unshown {
+    pub queued: Vec<Delivery>,
+    pub exec: Option<Delivery>,
 }
 
 /// The keys under `WATCH`. The backend has the link that watches them; without that, `EXEC` answers nil.

@@ -10,7 +10,7 @@ impl<J> Clients<J> {
         let is_idle = |client: &Client| {
             // A reply that has only just come is still to be written.
             let is_busy = client.first.is_some() || client.is_due || client.session.subscribed;
-            !is_busy && self.now - client.active >= limit
+            !is_busy && client.session.monitor.is_none() && self.now - client.active >= limit
         };
         self.clients.select(is_idle).into_iter().for_each(|client| self.cut_off(client));
     }

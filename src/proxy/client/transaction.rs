@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::hub::Fingerprints;
 use crate::proxy::rules::Process;
 
 #[derive(Default)]
@@ -9,6 +10,7 @@ pub struct Transaction {
     /// The bytes of `queued` and `pieces`.
     pub frames: Vec<u8>,
     pub queued: Vec<Queued>,
+    pub fingerprints: Fingerprints,
     /// The database after the queued `SELECT`s.
     pub db: u32,
     /// A command was refused, so `EXEC` will be.

@@ -1,7 +1,7 @@
 //! The checks that a request passes once, against its client's session.
 
 use super::context::{Call, Context};
-use super::{multi, tracking};
+use super::{monitor, multi, tracking};
 use crate::command::{Action, Command, Family, Local};
 use crate::proxy::client::{Replies, Session};
 use crate::proxy::rules::{Account, Reply, Wait, reply};
@@ -26,6 +26,10 @@ pub(super) fn check(cx: &mut Context, call: Call) -> Result<Admission, Reply> {
     if let (Action::Exec, Err(error)) = (call.command.action, &permitted) {
         return Err(multi::abort(cx, error));
     }
+    if call.command.action == Action::Exec {
+        let queued = cx.session().transaction.as_ref().map(|transaction| transaction.fingerprints);
+        cx.request_mut().queued = queued.unwrap_or_default();
+    }
     let is_immediate = matches!(
         call.command.action,
         Action::Multi
@@ -49,7 +53,7 @@ pub fn unknown(cx: &mut Context, args: Args) -> Reply {
         cx.cut_off();
     }
     silence(cx);
-    cx.session_mut().last_command = Family::UNKNOWN;
+    cx.session_mut().last_command = Family::UNKNOWN.into();
     tracking::note_refusal(cx);
     multi::spoil(cx);
     reply::unknown_command(args)
@@ -73,6 +77,9 @@ fn permit(session: &Session, Call { command, args }: Call) -> Result<(), Reply> 
              allowed in this context",
             command.name
         )));
+    }
+    if session.monitor.is_some() && monitor::touches_keys(command) {
+        return Err(reply::error("ERR Replica can't interact with the keyspace"));
     }
     Ok(())
 }

@@ -12,7 +12,7 @@ use crate::proxy::backend::MASTER;
 use crate::proxy::handle::LinkHandle;
 use crate::proxy::rules::{Attempt, Reply, info, merge, reply};
 use crate::proxy::time::Timestamp;
-use crate::resp::{Args, Info, Value, bulk, elements, write};
+use crate::resp::{Args, Info, Value, bulk, elements, number, write};
 
 pub(super) fn send(cx: &mut Context, call: Call, merge: Merge) -> Attempt {
     match merge {
@@ -22,6 +22,7 @@ pub(super) fn send(cx: &mut Context, call: Call, merge: Merge) -> Attempt {
         }
         // Later requests rely on what these leave in the memory of scripts.
         Merge::ScriptLoad | Merge::ScriptFlush | Merge::Kill => cx.take_turn()?,
+        Merge::ResetStats => cx.take_turn()?,
         // It may have to be sent again.
         Merge::RandomKey => cx.take_turn()?,
         _ => {}
@@ -41,6 +42,8 @@ pub(super) fn send(cx: &mut Context, call: Call, merge: Merge) -> Attempt {
             match merge {
                 // Whichever sections are asked for, these are the ones that they are made from.
                 Merge::Info => cx.send_command(link, part, &["INFO"]),
+                // The nodes keep their counts, which a move and other proxies rely on.
+                Merge::ResetStats => cx.send_command(link, part, &["INFO"]),
                 _ => cx.send_request_as(link, part),
             }
         };
@@ -127,6 +130,12 @@ pub(super) fn merge<'a>(
     let first = replies.clone().next().unwrap_or(write::OK);
     match merge {
         Merge::Sum => return reply::integer(merge::sum(replies)),
+        Merge::Least => return reply::integer(replies.filter_map(number).min().unwrap_or(0)),
+        Merge::ResetStats => {
+            *cx.shared.nodes_at_reset.lock() = parse_info(replies);
+            cx.hub.metrics.traffic.reset_stats();
+            return reply::OK;
+        }
         Merge::Keys => {
             let own =
                 |(shard, reply)| elements(reply).into_iter().flatten().filter(move |key| counts(shard, key));
@@ -146,23 +155,29 @@ pub(super) fn merge<'a>(
     first.to_vec().into()
 }
 
-fn info<'a>(cx: &Context, args: Args, replies: impl Iterator<Item = &'a [u8]>) -> Reply {
+fn parse_info<'a>(replies: impl Iterator<Item = &'a [u8]>) -> Vec<Info> {
     let values = replies.filter_map(|reply| Value::parse(&Bytes::copy_from_slice(reply)).ok());
-    let nodes: Vec<_> =
-        values.filter(|value| value.as_bytes().is_some()).map(|value| Info::parse(&value)).collect();
+    values.filter(|value| value.as_bytes().is_some()).map(|value| Info::parse(&value)).collect()
+}
+
+fn info<'a>(cx: &Context, args: Args, replies: impl Iterator<Item = &'a [u8]>) -> Reply {
     let identity = connection::identity(cx);
     let sources = info::Sources {
-        nodes: &nodes,
+        nodes: &parse_info(replies),
+        nodes_at_reset: &cx.shared.nodes_at_reset.lock(),
         shards: cx.routing.shards(),
         version: &cx.view().facts.version,
         run_id: &identity.id,
         port: identity.address.port,
         uptime: cx.now - Timestamp::START,
+        unix_time: (cx.shared.wall_clock)(),
         clients: cx.shared.clients(),
         max_clients: cx.config().clients.max_clients,
         channels: cx.shared.subscribers.count(Channel::Plain),
         patterns: cx.shared.subscribers.count(Channel::Pattern),
+        shard_channels: cx.shared.subscribers.count(Channel::Sharded),
         traffic: &cx.hub.metrics.traffic,
+        stats: cx.hub.metrics.traffic.stats(),
     };
     reply::text(identity.protocol, &info::render(&sources, args))
 }

@@ -16,10 +16,8 @@ pub(super) fn answer(cx: &mut Context, args: Args) -> Result<Reply, Reply> {
     match &args.get(1).to_ascii_lowercase()[..] {
         b"id" => return Ok(reply::integer(cx.client_id())),
         b"info" => {
-            return Ok(reply::text(
-                protocol,
-                &ClientFacts { command: "client|info", ..cx.facts() }.to_string(),
-            ));
+            let facts = ClientFacts { command: "client|info", ..cx.facts() };
+            return Ok(reply::text(protocol, &facts.to_string()));
         }
         b"getname" if cx.session().name.is_empty() => return Ok(reply::null(protocol)),
         b"getname" => return Ok(reply::bulk(&*cx.session().name)),
@@ -41,6 +39,11 @@ pub(super) fn answer(cx: &mut Context, args: Args) -> Result<Reply, Reply> {
 pub(super) fn ask_workers(cx: &mut Context, call: Call) -> Attempt {
     cx.take_turn()?;
     let query = Arc::new(ClientQuery::parse(call.args, cx.client_id())?);
+    // Redis always has a user of that name.
+    if let Some(name) = query.users().find(|&name| name != b"default" && cx.accounts().named(name).is_none())
+    {
+        return Err(reply::error([b"ERR No such user '", reply::quote(name, 128), b"'"].concat()).into());
+    }
     fanout::with(cx, |cx, fanout| {
         fanout.start(Merging::Clients, 0);
         for worker in 0..cx.shared.workers() {

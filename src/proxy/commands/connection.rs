@@ -1,19 +1,24 @@
 //! Commands that keyway answers itself, as the one Redis that its clients take it for.
 
 use super::context::{Call, Context};
-use super::{client, multi, pubsub, tracking};
-use crate::command::Local;
+use super::{client, monitor, multi, pubsub, slowlog, tracking};
+use crate::command::{Effect, Local};
 use crate::hub::Sha;
 use crate::net::Listen;
 use crate::proxy::client::{Replies, Session};
 use crate::proxy::rules::discovery::Identity;
-use crate::proxy::rules::{Attempt, Reply, Step, reply};
-use crate::resp::{Args, Protocol, integer, write};
+use crate::proxy::rules::{Attempt, Reply, Step, acl, reply};
+use crate::resp::{Args, Protocol, RequestScanner, integer, write};
 use crate::topology::Address;
 
 pub(super) fn serve(cx: &mut Context, call: Call, local: Local) -> Attempt {
     let args = call.args;
     match local {
+        Local::Ping if is_behind_script(cx) => {
+            let link = cx.master_link(0, Effect::Read)?;
+            cx.send_request(link);
+            return Ok(Step::Sent);
+        }
         Local::Ping | Local::Echo | Local::Ok | Local::Caching => {}
         Local::ClientReply => {
             let replies = match &args.get(2).to_ascii_lowercase()[..] {
@@ -32,9 +37,18 @@ pub(super) fn serve(cx: &mut Context, call: Call, local: Local) -> Attempt {
         Local::Quit => cx.close_after_reply(),
         Local::Tracking => tracking::await_feeds(cx, call)?,
         Local::Reset => cx.request_mut().silent = false,
+        Local::Monitor => return Ok(Step::Reply(monitor::start(cx))),
+        Local::SlowLog => slowlog::await_entries(cx, args)?,
         _ => {}
     }
     Ok(Step::Reply(answer(cx, local, args)?))
+}
+
+/// Whether a script keeps the only shard busy. Clients find that out with `PING`, so the node must answer it.
+fn is_behind_script(cx: &Context) -> bool {
+    matches!(&cx.view().topology.shards[..], [only] if cx.hub.script_is_running(only.id))
+        && cx.routing.pass_master(0).is_ok()
+        && !cx.session().subscribed
 }
 
 /// Also for a command inside a transaction.
@@ -79,7 +93,15 @@ pub(super) fn answer(cx: &mut Context, local: Local, args: Args) -> Result<Reply
         Local::Cluster => tracking::deny_cluster(cx, args).map(|()| identity(cx).cluster(args))?,
         Local::Sentinel => identity(cx).sentinel(args),
         Local::PubSub => pubsub::count_subscribers(cx, args),
-        Local::SlowLog => cx.shared.slowlog.answer(args),
+        Local::SlowLog => slowlog::answer(cx, args),
+        Local::Monitor => return Err(reply::error("ERR MONITOR isn't allowed for DENY BLOCKING client")),
+        Local::Acl if args.is(1, "dryrun") => {
+            let (mut frame, mut scanner) = (Vec::new(), RequestScanner::default());
+            write::command(&mut frame, &args.from(3).collect::<Vec<_>>());
+            let tried = scanner.split(&frame);
+            acl::dry_run(cx.accounts(), args.get(2), cx.routing.command(tried).as_deref(), tried)
+        }
+        Local::Acl => acl::describe(cx.accounts(), args, cx.protocol()),
     })
 }
 

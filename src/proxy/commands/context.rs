@@ -5,7 +5,7 @@ use super::job::Job;
 use super::spares::Spares;
 use crate::command::{Command, Effect, Key, Keys};
 use crate::config::{Config, ReadFrom};
-use crate::hub::{Hub, Sha, View};
+use crate::hub::{Hub, Sender, Sha, View};
 use crate::proxy::backend::{Backend, Barrier, LARGE_REQUEST, LinkKind, MASTER, Preface};
 use crate::proxy::buffer::Output;
 use crate::proxy::client::{Clients, Origin, Request, Session};
@@ -169,6 +169,14 @@ impl<'a> Context<'a> {
         self.clients.facts(self.client, self.pubsub.counts(self.client))
     }
 
+    pub(super) fn sender(&self) -> Sender {
+        self.clients.sender(self.client)
+    }
+
+    pub(super) fn start_monitor(&mut self) {
+        self.clients.start_monitor(self.client);
+    }
+
     pub(super) fn accounts(&self) -> &Accounts {
         self.clients.accounts()
     }
@@ -200,6 +208,12 @@ impl<'a> Context<'a> {
     /// Makes the request run alone: after all before it are answered, and before any behind it is sent.
     pub(super) fn take_turn(&mut self) -> Result<(), Wait> {
         self.clients.take_turn(self.client, self.request)
+    }
+
+    /// Has the request attempted again at the next tick. It must end its wait itself.
+    pub(super) fn await_tick(&mut self) -> Wait {
+        self.clients.wait_for_shard(self.client);
+        Wait::Turn
     }
 
     /// Whether all the client's earlier requests are answered.

@@ -13,6 +13,7 @@ mod exec;
 mod fanout;
 mod isolation;
 mod job;
+mod monitor;
 mod multi;
 mod pages;
 mod parts;
@@ -20,6 +21,7 @@ mod pubsub;
 mod scan;
 mod scripts;
 mod settings;
+mod slowlog;
 mod spares;
 mod split;
 mod tracking;
@@ -50,15 +52,17 @@ pub fn forward(cx: &mut Context, call: Call) -> Attempt<()> {
 }
 
 /// Serves a new request whose session has a say in it: a login, rights, a rate, a transaction,
-/// subscriptions or tracking.
+/// subscriptions or tracking. While there is a monitor, all requests come this way.
 #[inline(never)]
 pub fn admit(cx: &mut Context, call: Call) -> Attempt {
     pubsub::await_changes(cx, call)?;
     tracking::await_changes(cx, call)?;
+    monitor::await_listeners(cx, call)?;
     admission::await_rate(cx, call)?;
     match admission::check(cx, call).inspect_err(|_| tracking::note_refusal(cx))? {
         Admission::Serve => {
             tracking::note_request(cx, call);
+            monitor::show(cx, call);
             serve(cx, call)
         }
         Admission::Queued => {

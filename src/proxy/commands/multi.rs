@@ -40,9 +40,10 @@ pub(super) fn spoil(cx: &mut Context) {
 
 pub(super) fn queue(cx: &mut Context, Call { command, args }: Call) -> Result<(), Reply> {
     let is_forbidden = match command.action {
+        Action::Refused(_) if matches!(&*command.name, "psync" | "save" | "shutdown" | "sync") => true,
         Action::Refused(reason) => return Err(reply::not_served(command, reason)),
         Action::Subscribe(_) | Action::Unsubscribe(_) | Action::Clients => true,
-        Action::AllShards(merge) => matches!(merge, Merge::ConfigSet | Merge::Kill),
+        Action::AllShards(merge) => matches!(merge, Merge::ConfigSet | Merge::Kill | Merge::ResetStats),
         Action::Local(local) => matches!(local, Local::Auth | Local::Hello | Local::ClientReply),
         _ => false,
     };
@@ -57,6 +58,7 @@ pub(super) fn queue(cx: &mut Context, Call { command, args }: Call) -> Result<()
         return Err(reply::error(format!("ERR the transaction is larger than max_request, {limit} bytes")));
     }
     if !transaction.spoiled {
+        transaction.fingerprints.add(args.from(0));
         let frame = transaction.store(args.frame());
         transaction.queued.push(Queued { frame, db: transaction.db, pieces: 0..0 });
         transaction.db = selected.unwrap_or(transaction.db);

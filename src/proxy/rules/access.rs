@@ -17,11 +17,13 @@ const DEFAULT_USER: &str = "default";
 #[derive(Default)]
 pub struct Account {
     pub name: String,
+    /// Among [`Accounts::all`].
+    pub position: usize,
     /// `None` lets anyone in.
-    password: Option<Secret>,
+    pub(super) password: Option<Secret>,
     read_only: bool,
-    keys: Option<GlobSet>,
-    channels: Option<GlobSet>,
+    pub(super) keys: Option<GlobSet>,
+    pub(super) channels: Option<GlobSet>,
     deny: Vec<String>,
     /// Its `max_requests_per_second`.
     pub rate: Option<u32>,
@@ -51,15 +53,19 @@ impl Accounts {
             deny: [&clients.deny[..], &user.deny].concat(),
             rate: user.max_requests_per_second,
             quota: Some(quota),
-            restricted: false,
+            ..Account::default()
         });
         // Naming users shuts out anonymous clients, unless they are asked for.
         let has_default = clients.password.is_some() || clients.users.is_empty() || clients.allow_anonymous;
-        let accounts = named.chain(has_default.then(default)).map(|account| {
+        let accounts = named.chain(has_default.then(default)).enumerate().map(|(position, account)| {
             let restricted = account.is_confined() || !account.deny.is_empty() || account.rate.is_some();
-            Rc::new(Account { restricted, ..account })
+            Rc::new(Account { position, restricted, ..account })
         });
         Accounts(accounts.collect())
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Account> {
+        self.0.iter().map(|account| &**account)
     }
 
     pub fn named(&self, name: &[u8]) -> Option<Rc<Account>> {
@@ -123,8 +129,8 @@ impl Account {
         self.keys.as_ref().is_none_or(|keys| keys.matches(key))
     }
 
-    /// Every check of one command, whether a client sends it or a script calls it.
-    pub fn permit(&self, command: &Command, args: Args) -> Result<(), Reply> {
+    /// Whatever its keys are.
+    pub fn may_run(&self, command: &Command) -> bool {
         // A script can name any key in its text, a search can find any, and a flush reaches them all.
         let reaches_any_key = matches!(command.action, Action::Script(_))
             || matches!(command.keys, Keys::Unnamed)
@@ -134,7 +140,12 @@ impl Account {
             || (self.read_only && command.effect != Effect::Read)
             || (self.keys.is_some() && reaches_any_key)
             || (self.channels.is_some() && matches!(command.action, Action::Script(_)));
-        if denied && !Self::needless_for(command) {
+        !denied || Self::needless_for(command)
+    }
+
+    /// Every check of one command, whether a client sends it or a script calls it.
+    pub fn permit(&self, command: &Command, args: Args) -> Result<(), Reply> {
+        if !self.may_run(command) {
             let (user, name) = (&self.name, &command.name);
             return Err(reply::error(format!(
                 "NOPERM User {user} has no permissions to run the '{name}' command"

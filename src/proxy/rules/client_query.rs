@@ -15,12 +15,15 @@ pub struct ClientFacts<'a> {
     pub age: u64,
     pub idle: u64,
     pub blocked: bool,
+    pub is_monitor: bool,
+    pub is_unix: bool,
     pub db: u32,
     /// Channels, patterns and sharded channels.
     pub subscriptions: [usize; 3],
     /// The commands queued, if it is in a transaction.
     pub multi: Option<usize>,
     pub tracking: Option<&'a TrackingOptions>,
+    pub multi_bytes: usize,
     pub input: usize,
     pub output: usize,
     pub command: &'a str,
@@ -44,23 +47,26 @@ impl fmt::Display for ClientFacts<'_> {
         let tracks = |option: fn(&TrackingOptions) -> bool| self.tracking.is_some_and(option);
         let redirect = self.tracking.map_or(-1, TrackingOptions::redirection);
         let flags = [
+            (self.is_monitor, "O"),
             (self.subscribes(), "P"),
             (self.multi.is_some(), "x"),
             (self.blocked, "b"),
             (tracks(|own| own.is_on), "t"),
             (tracks(|own| own.is_redirect_broken), "R"),
             (tracks(|own| own.bcast), "B"),
+            (self.is_unix, "U"),
         ];
         let flags: String = flags.iter().filter(|(set, _)| *set).map(|(_, flag)| *flag).collect();
         let flags = if flags.is_empty() { "N" } else { &flags };
         let multi = self.multi.map_or(-1, |count| count as i64);
-        let (total, resp) = (input + output, self.protocol.version());
+        let (multi_bytes, resp) = (self.multi_bytes, self.protocol.version());
+        let total = input + multi_bytes + output;
         writeln!(
             f,
             "id={id} addr={address} laddr={local_address} fd={fd} name={name} age={age} idle={idle} flags={flags} \
              db={db} sub={sub} psub={psub} ssub={ssub} multi={multi} qbuf={input} qbuf-free=0 argv-mem=0 \
-             multi-mem=0 obl=0 oll=0 omem={output} tot-mem={total} events=r cmd={command} user={user} redir={redirect} \
-             resp={resp} lib-name={library} lib-ver={library_version}"
+             multi-mem={multi_bytes} rbs=0 rbp=0 obl=0 oll=0 omem={output} tot-mem={total} events=r cmd={command} \
+             user={user} redir={redirect} resp={resp} lib-name={library} lib-ver={library_version}"
         )
     }
 }
@@ -144,6 +150,13 @@ impl ClientQuery {
     /// `CLIENT KILL host:port`, which answers `OK` and not a count.
     pub fn is_old_kill(args: Args) -> bool {
         args.is(1, "kill") && args.len() == 3
+    }
+
+    /// The users that it names.
+    pub fn users(&self) -> impl Iterator<Item = &[u8]> {
+        self.filters
+            .iter()
+            .filter_map(|filter| if let Filter::User(name) = filter { Some(&name[..]) } else { None })
     }
 
     pub fn selects(&self, client: &ClientFacts) -> bool {

@@ -1,6 +1,7 @@
 //! Decisions and replies that need no socket and no worker: pure functions, tested on their own.
 
 mod access;
+pub mod acl;
 pub mod blocking;
 mod client_query;
 pub mod cross_slot;

@@ -4,7 +4,6 @@ mod descriptors;
 mod in_flight;
 mod mailbox;
 mod memory;
-mod slowlog;
 mod subscribers;
 mod tracking;
 
@@ -13,19 +12,20 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::Waker;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 pub use descriptors::{Descriptors, Permit};
 pub use in_flight::{PollRound, Unconfirmed};
 pub use mailbox::Mailbox;
 pub use memory::Usage;
-pub use slowlog::SlowEntry;
 pub use tracking::{ClientAddress, Redirected};
 
-use super::handle::Ticket;
+use super::handle::{ClientHandle, Ticket};
 use super::rules::{ClientQuery, Quotas};
+use crate::resp::Info;
 use crate::topology::ShardId;
 use in_flight::InFlight;
 use memory::ClientMemory;
-use slowlog::SlowLog;
 use subscribers::SubscriberCounts;
 use tracking::{Directory, TableLimit};
 
@@ -43,6 +43,8 @@ pub enum Message {
     Invalidation(Box<Redirected>),
     /// The receiver's client redirects its invalidations to this id, which cannot get them.
     RedirectBroken(ClientAddress, u64),
+    /// Requests are queued for this monitor.
+    Monitor(ClientHandle),
     Query {
         query: Arc<ClientQuery>,
         from: usize,
@@ -73,7 +75,8 @@ pub struct Shared {
     pub directory: Directory,
     pub tracking_limit: TableLimit,
     pub quotas: Quotas,
-    pub slowlog: SlowLog,
+    /// The masters' `INFO` at the last `CONFIG RESETSTAT`.
+    pub nodes_at_reset: Mutex<Vec<Info>>,
     /// The time since 1970, for the few replies that show it.
     pub wall_clock: fn() -> Duration,
 }
@@ -91,7 +94,7 @@ impl Shared {
             directory: Directory::default(),
             tracking_limit: TableLimit::default(),
             quotas: Quotas::default(),
-            slowlog: SlowLog::default(),
+            nodes_at_reset: Mutex::default(),
             wall_clock,
         }
     }

@@ -28,6 +28,7 @@ impl Worker {
         if socket.is_readable() {
             self.unread.push(Peer::Link(link));
         }
+        self.clients.begin_replies(self.backend.destination(link).0);
         let taken = loop {
             match self.backend.take(link, &mut intake) {
                 Ok(Taken::Reply(ticket, reply, later)) => {
@@ -53,6 +54,7 @@ impl Worker {
                 Err(fault) => break Err(fault),
             }
         };
+        self.clients.end_replies();
         if let Err(fault) = taken.and(self.backend.end_read(link, intake)) {
             self.close_link(network, link, fault);
         }
@@ -113,6 +115,7 @@ impl Worker {
         let timeout = self.routing.config().backend.timeout;
         let policy = Policy { shard: self.routing.shard_name(shard), fault: &fault, silence, stall, timeout };
         let verdicts = policy.judge(&mut cases);
+        self.clients.begin_replies(shard);
         for (Case { ticket, failures, .. }, verdict) in cases.into_iter().zip(verdicts) {
             self.clients.request_mut(ticket.request).failures = failures;
             match verdict {
@@ -124,6 +127,7 @@ impl Worker {
             }
         }
         self.take_events();
+        self.clients.end_replies();
     }
 
     fn case(&mut self, ticket: Ticket, fate: Fate) -> Case {

@@ -64,11 +64,13 @@ impl Worker {
     /// `number` is what [`Hub::enlist`] returned.
     pub fn new(number: usize, hub: &Arc<Hub>, shared: Arc<Shared>, view: Arc<View>) -> Worker {
         let tally = hub.metrics.traffic.tally();
+        let mut clients = Clients::new(number, hub, shared.clone(), tally.clone());
+        clients.label(&view);
         Worker {
             number,
             hub: hub.clone(),
             now: Timestamp::START,
-            clients: Clients::new(number, hub, shared.clone(), tally.clone()),
+            clients,
             routing: Routing::new(hub, view.clone()),
             backend: Backend::new(number, hub, view.clone(), shared.descriptors.clone()),
             tracking: Tracking::new(number, hub, shared.clone(), tally.clone(), view.clone()),
@@ -183,6 +185,7 @@ impl Worker {
             Message::RedirectBroken(client, target) => {
                 Tracking::take_broken_redirect(&mut self.clients, client, target)
             }
+            Message::Monitor(client) => self.clients.feed_monitor(client),
             Message::Query { query, from, ticket } => {
                 let reply = self.answer_query(&query);
                 self.shared.mailbox(from).send(Message::Answer { ticket, reply });

@@ -95,9 +95,11 @@ impl Worker {
         if let Wait::Shard(shard) | Wait::Outage(shard) | Wait::Link(shard) = wait {
             let since = self.clients.ready_since(client, request);
             if let Some(error) = self.backend.busy_error(shard, since) {
+                self.clients.count_unserved(shard, request);
                 return Err(error);
             } else if wait == Wait::Shard(shard) && !self.routing.may_wait(shard, since) {
                 let error = self.routing.unavailable(shard, self.backend.connect_error(shard));
+                self.clients.count_unserved(shard, request);
                 return Err(self.routing.refusal(error));
             }
             self.clients.wait_for_shard(client);
@@ -126,6 +128,7 @@ impl Worker {
     /// Takes back what a request that ran alone had checked out.
     #[inline(never)]
     fn end_turn(&mut self, client: ClientHandle, reply: &[u8]) {
+        self.clients.show_watched(client, reply);
         self.backend.end_trial(client, !is_error(reply));
         self.backend.release(client);
     }
@@ -138,6 +141,7 @@ impl Worker {
     fn resume(&mut self, client: ClientHandle, ticket: Ticket, reply: Frame) {
         let next = commands::resume(&mut self.context(client, ticket.request), ticket.part, &reply);
         if let Next::Pending = next {
+            self.clients.count_part(client, ticket.request);
             self.clients.hold_part(client, ticket.request, reply.len());
         }
         self.proceed(client, ticket.request, next, reply);

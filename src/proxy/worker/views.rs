@@ -28,6 +28,7 @@ impl Worker {
             }
             self.doubt_writes(&old, &view);
         }
+        self.clients.label(&view);
         self.backend.adopt(view.clone(), settings.clone());
         self.routing.adopt(view.clone(), settings);
         self.pubsub.adopt(&mut self.backend, view.clone(), self.routing.config());
