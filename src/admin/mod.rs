@@ -9,6 +9,7 @@ mod extract;
 mod failure;
 mod forward;
 mod guard;
+mod peer_scripts;
 mod probes;
 mod routes;
 mod sentences;
@@ -39,6 +40,7 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 pub fn serve(listener: TcpListener, admin: Admin) -> io::Result<Server> {
     let router = routes::router()
         .route_layer(from_fn_with_state(admin.clone(), changes::conduct))
+        .merge(peer_scripts::router())
         .merge(probes::router())
         .merge(dashboard::router())
         .fallback(no_such_route)
@@ -46,6 +48,7 @@ pub fn serve(listener: TcpListener, admin: Admin) -> io::Result<Server> {
         .layer(from_fn_with_state(admin.clone(), guard::admit))
         .layer(map_response(harden))
         .with_state(admin.clone());
+    tokio::spawn(peer_scripts::ask_for_workers(admin.clone()));
     Server::start(listener, admin.hub, router)
 }
 

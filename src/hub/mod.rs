@@ -10,6 +10,7 @@ pub mod locks;
 mod monitors;
 mod node_settings;
 mod script_calls;
+mod script_questions;
 mod script_runs;
 mod scripts;
 mod slow_log;
@@ -30,6 +31,7 @@ pub use hot_keys::{HotKey, HotKeys};
 pub use monitors::{Delivery, Filter, Monitor, Monitors, Sender, Sighting};
 pub use node_settings::{MAX_NODE_SETTINGS, NodeSetting, NodeSettings, SettingsByName, is_depended_on};
 pub use script_calls::Listening;
+pub use script_questions::{Question, ScriptQuestions};
 pub use script_runs::{Kill, RunningScript, ScriptRuns, ScriptUsage};
 pub use scripts::{Scripts, Sha};
 pub use slow_log::{Fingerprints, Judged, SlowLog, SlowRequest};
@@ -80,6 +82,7 @@ pub struct Hub {
     pub events: Events,
     pub scripts: Scripts,
     pub script_runs: ScriptRuns,
+    pub script_questions: ScriptQuestions,
     pub node_settings: NodeSettings,
     pub cross_slot: CrossSlotLog,
     pub hot_keys: HotKeys,
@@ -110,6 +113,7 @@ impl Hub {
             events: Events::default(),
             scripts: Scripts::default(),
             script_runs: ScriptRuns::default(),
+            script_questions: ScriptQuestions::default(),
             node_settings: NodeSettings::default(),
             cross_slot: CrossSlotLog::default(),
             hot_keys: HotKeys::default(),

@@ -58,7 +58,8 @@ impl RunningScript {
 }
 
 /// What came of `SCRIPT KILL` or `FUNCTION KILL`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Kill {
     Done,
     HasWritten,

@@ -44,6 +44,7 @@ impl fmt::Display for Sha {
 pub struct Scripts {
     kept: Mutex<Kept>,
     flushes: AtomicU64,
+    library_changes: AtomicU64,
 }
 
 #[derive(Debug, Default)]
@@ -98,6 +99,19 @@ impl Scripts {
     pub fn shared(&self) -> Vec<(Sha, Bytes)> {
         let kept = self.kept.lock();
         kept.shared.iter().filter_map(|sha| Some((*sha, kept.bodies.get(sha)?.0.clone()))).collect()
+    }
+
+    pub fn is_shared(&self, sha: Sha) -> bool {
+        self.kept.lock().shared.contains(&sha)
+    }
+
+    /// A client has loaded, restored or deleted functions.
+    pub fn note_library_change(&self) {
+        self.library_changes.fetch_add(1, Ordering::Release);
+    }
+
+    pub fn library_changes(&self) -> u64 {
+        self.library_changes.load(Ordering::Acquire)
     }
 
     pub fn flush(&self) {
