@@ -9,7 +9,9 @@ use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use aho_corasick::{AhoCorasick, AhoCorasickKind};
+use aho_corasick::automaton::Automaton;
+use aho_corasick::nfa::contiguous::NFA;
+use aho_corasick::{Anchored, dfa::DFA};
 
 use super::glob::{Element, Glob};
 
@@ -19,8 +21,6 @@ const LITERAL: usize = 8;
 const MAX_DFA_LITERALS: usize = 2048;
 /// A pass of the automaton costs about as much as testing this many patterns that fail at their first byte.
 const PASS_COST: usize = 8;
-/// A long key can repeat a literal endlessly. After this many finds, each pattern is tested once.
-const MAX_FINDS: usize = 64;
 
 /// A list of patterns, compiled. Clones share it.
 #[derive(Clone, Default)]
@@ -31,9 +31,14 @@ struct Compiled {
     globs: Vec<Glob>,
     /// The positions of the patterns that every key is tested against, in order.
     unfiled: Vec<usize>,
-    automaton: Option<AhoCorasick>,
-    /// For each of the automaton's literals, in order of position.
+    finder: Option<Finder>,
+    /// For each of the finder's literals, in order of position.
     filed: Vec<Vec<Filed>>,
+}
+
+enum Finder {
+    Table(DFA),
+    Compact(NFA),
 }
 
 #[derive(Clone, Copy)]
@@ -53,25 +58,54 @@ impl GlobSet {
     /// The position of the first pattern that matches `text` and that `accept` agrees to.
     #[inline]
     pub fn first(&self, text: &[u8], accept: impl Fn(usize) -> bool) -> Option<usize> {
-        let Compiled { globs, unfiled, automaton, filed } = &*self.0;
-        let fits = |&position: &usize| globs[position].matches(text) && accept(position);
-        let mut best = None;
-        if let Some(automaton) = automaton {
-            for (finds, found) in automaton.find_overlapping_iter(text).enumerate() {
-                if finds == MAX_FINDS {
-                    return (0..globs.len()).find(fits);
+        let set = &*self.0;
+        let fits = |&position: &usize| set.globs[position].matches(text) && accept(position);
+        let best = match &set.finder {
+            None => None,
+            Some(Finder::Table(automaton)) => set.first_filed(automaton, text, fits),
+            Some(Finder::Compact(automaton)) => set.first_filed(automaton, text, fits),
+        };
+        let mut earlier = set.unfiled.iter().copied().take_while(|&position| is_before(position, best));
+        earlier.find(fits).or(best)
+    }
+}
+
+impl Compiled {
+    /// It steps the automaton itself, since the crate's iterator would start afresh for each literal found.
+    #[inline(never)]
+    fn first_filed(
+        &self,
+        automaton: &impl Automaton,
+        text: &[u8],
+        fits: impl Fn(&usize) -> bool,
+    ) -> Option<usize> {
+        let (mut state, mut best, mut tests) = (automaton.start_state(Anchored::No).ok()?, None, 0);
+        for (at, &byte) in text.iter().enumerate() {
+            state = automaton.next_state(Anchored::No, state, byte);
+            if !automaton.is_special(state) || !automaton.is_match(state) {
+                continue;
+            }
+            for literal in (0..automaton.match_len(state)).map(|index| automaton.match_pattern(state, index))
+            {
+                for &Filed { position, tail } in &self.filed[literal] {
+                    if is_before(position, best) && tail.is_none_or(|tail| at + 1 + tail == text.len()) {
+                        tests += 1;
+                        best = Some(position).filter(&fits).or(best);
+                    }
                 }
-                let candidates = filed[found.pattern()].iter();
-                best = (candidates.take_while(|filed| best.is_none_or(|best| filed.position < best)))
-                    .filter(|filed| filed.tail.is_none_or(|tail| found.end() + tail == text.len()))
-                    .map(|filed| filed.position)
-                    .find(fits)
-                    .or(best);
+            }
+            // A long key can repeat a literal endlessly.
+            if tests > self.globs.len() {
+                return (0..self.globs.len()).find(fits);
             }
         }
-        let earlier = unfiled.iter().copied().take_while(|&position| best.is_none_or(|best| position < best));
-        { earlier }.find(fits).or(best)
+        best
     }
+}
+
+#[inline]
+fn is_before(position: usize, best: Option<usize>) -> bool {
+    best.is_none_or(|best| position < best)
 }
 
 impl From<Vec<Glob>> for GlobSet {
@@ -80,17 +114,16 @@ impl From<Vec<Glob>> for GlobSet {
         let is_worthwhile = globs.iter().map(cost).sum::<usize>() > PASS_COST;
         let (literals, filed): (Vec<_>, Vec<_>) =
             is_worthwhile.then(|| file(&globs)).into_iter().flatten().unzip();
-        let kind = match literals.len() {
-            ..=MAX_DFA_LITERALS => AhoCorasickKind::DFA,
-            _ => AhoCorasickKind::ContiguousNFA,
+        // Keys are too short for a prefilter to pay. A build fails only beyond 2^31 states.
+        let finder = match literals.len() {
+            0 => None,
+            1..=MAX_DFA_LITERALS => DFA::builder().prefilter(false).build(&literals).ok().map(Finder::Table),
+            _ => NFA::builder().prefilter(false).build(&literals).ok().map(Finder::Compact),
         };
-        // Keys are too short for a prefilter to pay. The build fails only beyond 2^31 states.
-        let build = || AhoCorasick::builder().kind(Some(kind)).prefilter(false).build(&literals).ok();
-        let automaton = if literals.is_empty() { None } else { build() };
         let mut is_filed = vec![false; globs.len()];
-        filed.iter().flatten().for_each(|filed| is_filed[filed.position] = automaton.is_some());
+        filed.iter().flatten().for_each(|filed| is_filed[filed.position] = finder.is_some());
         let unfiled = (0..globs.len()).filter(|&position| !is_filed[position]).collect();
-        GlobSet(Arc::new(Compiled { globs, unfiled, automaton, filed }))
+        GlobSet(Arc::new(Compiled { globs, unfiled, finder, filed }))
     }
 }
 
@@ -180,7 +213,11 @@ mod tests {
         for count in [1000, MAX_DFA_LITERALS + 1] {
             let set: GlobSet = (0..count).map(|n| Glob::new(format!("*:production:tenant{n}:*"))).collect();
             assert!(set.0.unfiled.is_empty() && set.0.filed.iter().all(|filed| filed.len() == 1));
-            assert!(set.0.automaton.as_ref().unwrap().memory_usage() < 2 << 20);
+            let bytes = match set.0.finder.as_ref().unwrap() {
+                Finder::Table(automaton) => automaton.memory_usage(),
+                Finder::Compact(automaton) => automaton.memory_usage(),
+            };
+            assert!(bytes < 2 << 20, "{bytes}");
             assert_eq!(set.first(b"app:production:tenant731:cart", |_| true), Some(731));
         }
     }
@@ -189,6 +226,6 @@ mod tests {
     fn a_key_that_repeats_a_literal_is_not_tested_for_each_repetition() {
         let (set, tests) = (GlobSet::from(vec![Glob::new("*a*"), Glob::new("*b*")]), Cell::new(0));
         assert_eq!(set.first(&[b'a'; 10_000], |_| tests.replace(tests.get() + 1) == usize::MAX), None);
-        assert_eq!(tests.get(), MAX_FINDS + 1);
+        assert_eq!(tests.get(), 4);
     }
 }

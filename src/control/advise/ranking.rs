@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::evidence::{Evidence, Tally};
 use super::usage::Key;
-use crate::topology::{Layout, Namesake, Pin, PinAddition};
+use crate::topology::{Layout, Namesake, Pin, PinAddition, PinMatcher};
 
 /// A pin that the advice adds or widens.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,9 +41,12 @@ pub fn rank(evidence: &Evidence, advised: &[Pin]) -> Vec<RankedPin> {
     let mut new: Vec<usize> =
         (0..advised.len()).filter(|&at| !evidence.layout.pins.contains(&advised[at])).collect();
     new.sort_by_key(|&at| Reverse((tallies[at].cost.micros, tallies[at].watched)));
+    let matcher = PinMatcher::of(advised);
     let describe = |at: usize| {
         let (name, Tally { watched, cost }) = (advised[at].name.clone(), tallies[at]);
-        let holds = |(db, key): &Key| layout.pin(*db, key).is_some_and(|pin| pin.name == name);
+        let holds = |(db, key): &Key| {
+            matcher.as_ref().and_then(|pins| pins.find(*db, key)).is_some_and(|pin| pin.name == name)
+        };
         let (load_share, data_share) = (evidence.load_share(holds), evidence.share(holds));
         let addition = addition(&evidence.layout.pins, advised, at);
         RankedPin {
@@ -65,7 +68,7 @@ pub fn rank(evidence: &Evidence, advised: &[Pin]) -> Vec<RankedPin> {
 }
 
 /// What puts the pin at `position` of `advised` among those `in_force`.
-fn addition(in_force: &[Pin], advised: &[Pin], position: usize) -> PinAddition {
+pub fn addition(in_force: &[Pin], advised: &[Pin], position: usize) -> PinAddition {
     let pin = &advised[position];
     let mut addition = PinAddition::to(in_force, pin.clone());
     if pin.keys.is_none()
@@ -135,5 +138,32 @@ pub fn pinned_percent(share: f64) -> String {
     match (share * 100.0 + 1e-9).floor() {
         0.0 if share > 0.0 => "under 1%".to_owned(),
         whole => format!("{whole:.0}%"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixtures::{evidence, together};
+    use super::super::pins::advise;
+    use super::*;
+    use crate::hub::{Cost, CrossSlotRequest};
+    use crate::topology::CrossShard;
+
+    #[test]
+    fn the_pin_that_saves_the_most_time_comes_first_however_few_its_requests() {
+        let mut evidence = evidence();
+        evidence.cross_shard = CrossShard::Atomic;
+        for (keys, requests, micros) in [
+            (["cart:1", "cart:2"], 9000, 900_000),
+            (["report:a", "sum:1"], 20, 800_000),
+            (["sum:2", "sum:3"], 1, 400_000),
+        ] {
+            let request = together(&keys).cross_slot_requests().next().unwrap();
+            evidence.add_recorded(CrossSlotRequest { cost: Cost { requests, micros }, ..request });
+        }
+        let ranking = rank(&evidence, &advise(&evidence));
+        assert_eq!(Vec::from_iter(ranking.iter().map(|pin| pin.seconds_saved)), [1.2, 0.9]);
+        assert!(ranking[0].message.contains("up to 1.2s, the time of 21 requests"), "{ranking:?}");
+        assert_eq!(ranking[0].command, "keyway pin add report --db 0 --keys 'report:*' --keys 'sum:*'");
     }
 }

@@ -4,12 +4,13 @@
 //! shared evenly among a sample of its calls.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::usage::Key;
-use crate::hash::Slot;
+use crate::hash::{HashTag, Slot};
 use crate::hub::CrossSlotRequest;
 use crate::resp::Info;
-use crate::topology::Layout;
+use crate::topology::{Layout, PinMatcher};
 
 /// Calls kept of each command on all the shards together, which puts a share within a percentage point.
 const CALLS: usize = 4096;
@@ -28,7 +29,12 @@ pub struct Timed {
 }
 
 #[derive(Default)]
-pub struct Timings(HashMap<String, Calls>);
+pub struct Timings {
+    commands: HashMap<String, Calls>,
+    shards: usize,
+    pins: Option<Arc<PinMatcher>>,
+    hash_tag: HashTag,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Call {
@@ -48,13 +54,18 @@ struct Calls {
 }
 
 impl Timings {
-    pub fn note(&mut self, command: &str, call: Call, key: Option<&Key>, layout: &Layout) {
+    pub fn new(layout: &Layout) -> Timings {
+        let (pins, hash_tag) = (PinMatcher::of(&layout.pins), layout.placement.hash_tag);
+        Timings { commands: HashMap::new(), shards: layout.shares.len(), pins, hash_tag }
+    }
+
+    pub fn note(&mut self, command: &str, call: Call, key: Option<&Key>) {
         if key.is_none() && call != Call::Script {
             return;
         }
-        let room = (CALLS / layout.shares.len().max(1)) >> (self.0.len() / COMMANDS_PER_HALVING).min(16);
+        let room = (CALLS / self.shards.max(1)) >> (self.commands.len() / COMMANDS_PER_HALVING).min(16);
         let new = || Calls { room: room.max(MIN_CALLS), is_script: call == Call::Script, ..Calls::default() };
-        let calls = self.0.entry(command.to_owned()).or_insert_with(new);
+        let calls = self.commands.entry(command.to_owned()).or_insert_with(new);
         calls.all += 1;
         calls.in_scripts += u64::from(call == Call::InScript);
         let Some((db, name)) = key else { return };
@@ -65,7 +76,9 @@ impl Timings {
                 calls.sample.swap_remove(fastrand::usize(..calls.room));
             }
             let short = name[..name.len().min(CrossSlotRequest::MAX_KEY_BYTES)].to_vec();
-            calls.sample.push(((*db, short), Slot::of(layout.tag(*db, name))));
+            let pin = self.pins.as_ref().and_then(|pins| pins.find(*db, name));
+            let slot = Slot::of(self.hash_tag.apply(pin.map_or(&name[..], |pin| pin.name.as_bytes())));
+            calls.sample.push(((*db, short), slot));
         }
     }
 
@@ -77,11 +90,12 @@ impl Timings {
             (if micros == 0 { calls.all } else { micros }) as f64
         };
         // A script's time includes that of its calls, which have their own keys.
-        let inner: f64 = self.0.iter().map(|it| spent(it) * it.1.in_scripts as f64 / it.1.all as f64).sum();
-        let scripts: f64 = self.0.iter().filter(|(_, calls)| calls.is_script).map(spent).sum();
+        let inner: f64 =
+            self.commands.iter().map(|it| spent(it) * it.1.in_scripts as f64 / it.1.all as f64).sum();
+        let scripts: f64 = self.commands.iter().filter(|(_, calls)| calls.is_script).map(spent).sum();
         let own_share = (1.0 - inner / scripts.max(1.0)).max(0.0);
         let mut timed = Vec::new();
-        for (command, calls) in &self.0 {
+        for (command, calls) in &self.commands {
             let all = spent((command, calls)) * if calls.is_script { own_share } else { 1.0 };
             let micros = all * calls.with_keys as f64 / calls.all as f64 / calls.sample.len() as f64;
             timed.extend(calls.sample.iter().cloned().map(|(key, slot)| Timed { key, slot, micros }));
@@ -98,14 +112,14 @@ mod tests {
 
     #[test]
     fn a_few_slow_calls_outweigh_many_fast_ones_and_calls_in_scripts_count_once() {
-        let (layout, mut timings) = (evidence().layout, Timings::default());
+        let mut timings = Timings::new(&evidence().layout);
         for (command, call, key, count) in [
             ("get", Call::Plain, "fast", 2 * CALLS),
             ("sort", Call::Plain, "slow", 3),
             ("evalsha", Call::Script, "job", 10),
             ("set", Call::InScript, "job", 10),
         ] {
-            (0..count).for_each(|_| timings.note(command, call, Some(&(0, key.into())), &layout));
+            (0..count).for_each(|_| timings.note(command, call, Some(&(0, key.into()))));
         }
         let stats =
             "cmdstat_get:usec=100\ncmdstat_sort:usec=900\ncmdstat_evalsha:usec=50\ncmdstat_set:usec=20";

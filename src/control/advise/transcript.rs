@@ -43,14 +43,14 @@ struct Batch {
 }
 
 impl<'a> Transcript<'a> {
-    pub fn new(commands: &'a Learned) -> Self {
-        let (transactions, timings) = Default::default();
+    pub fn new(commands: &'a Learned, timings: Timings) -> Self {
+        let transactions = HashMap::new();
         Transcript { commands, lines: Lines::default(), script: None, transactions, time: None, timings }
     }
 
     /// Forgets what a lost link has left half told.
     pub fn restart(&mut self) {
-        *self = Transcript { timings: std::mem::take(&mut self.timings), ..Transcript::new(self.commands) };
+        *self = Transcript::new(self.commands, std::mem::take(&mut self.timings));
     }
 
     /// Reads the next bytes, which may end anywhere.
@@ -64,7 +64,7 @@ impl<'a> Transcript<'a> {
     pub fn end_script(&mut self, evidence: &mut Evidence) {
         let Some((client, Batch { usage, .. })) = self.script.take() else { return };
         let home = usage.keys.iter().find(|(_, key)| !is_internal_key(key));
-        self.timings.note(&usage.command, Call::Script, home, &evidence.layout);
+        self.timings.note(&usage.command, Call::Script, home);
         if let Some(Transaction { batch, begun: true }) = self.transactions.get_mut(&client) {
             batch.usage.splittable = false;
             batch.extend(usage.keys.iter().cloned());
@@ -84,7 +84,7 @@ impl<'a> Transcript<'a> {
         if !matches!(action, Some(Action::Script(_))) {
             let call = if client == b"lua" { Call::InScript } else { Call::Plain };
             let key = fastrand::choice(&keys).filter(|(_, key)| !is_internal_key(key));
-            self.timings.note(&command, call, key, &evidence.layout);
+            self.timings.note(&command, call, key);
         }
         if client == b"lua" {
             if let Some((_, script)) = &mut self.script
@@ -186,7 +186,7 @@ mod tests {
             format!("+1700000000.000001 [0 {client}] \"{}\"\r\n", command.replace(' ', "\" \""))
         };
         let (commands, mut evidence) = (Learned::default(), evidence());
-        let mut transcript = Transcript::new(&commands);
+        let mut transcript = Transcript::new(&commands, Default::default());
         for piece in lines.iter().map(print).collect::<String>().as_bytes().chunks(piece) {
             transcript.read(piece, &mut evidence);
         }

@@ -4,6 +4,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::evidence::Evidence;
+use super::timing::Timings;
 use super::transcript::Transcript;
 use crate::control::nodes::NodeDialer;
 pub use crate::control::nodes::monitor::Gap;
@@ -36,7 +37,7 @@ impl Watch {
         let Watch { records, dialer, shard, mut link, stats } = self;
         let mut gap = None;
         let facts = hub.view().map(|view| view.facts.clone()).unwrap_or_default();
-        let mut transcript = Transcript::new(&facts.commands);
+        let mut transcript = Transcript::new(&facts.commands, Timings::new(&evidence.lock().layout));
         let watching = async {
             loop {
                 gap = Some(match link {

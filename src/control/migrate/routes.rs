@@ -50,7 +50,10 @@ impl Planner<'_> {
         let mut goal = goal::add_shard(&record.topology, &request)?;
         require_no_half_done_change(&record, &goal)?;
         let objection = match record.topology.shards.len() {
-            1 => self.traffic(&record).await?.on_a_second_shard(&record.topology.layout),
+            1 => {
+                let (traffic, layout) = (self.traffic(&record).await?, record.topology.layout.clone());
+                bulk::run(async move { Ok::<_, ControlError>(traffic.on_a_second_shard(&layout)) }).await?
+            }
             _ => None,
         };
         require_force(objection.as_ref(), request.force, "To add the shard")?;

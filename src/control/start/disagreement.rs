@@ -60,7 +60,16 @@ fn disagreements(config: &Config, topology: &Topology) -> Vec<(String, String)> 
         found.push((difference, format!("placement --cross-shard {mode}")));
     }
     if config.pins != layout.pins {
-        found.push(("the pins differ".to_owned(), "placement --pins FILE".to_owned()));
+        let mut unlisted =
+            layout.pins.iter().filter(|pin| config.pins.iter().all(|seed| seed.name != pin.name));
+        let difference = match (unlisted.next(), unlisted.count()) {
+            (None, _) => "the pins differ".to_owned(),
+            (Some(pin), 0) => format!("the pins differ, and the file's would drop {:?}", pin.name),
+            (Some(pin), more) => {
+                format!("the pins differ, and the file's would drop {:?} and {more} more", pin.name)
+            }
+        };
+        found.push((difference, "placement --pins FILE".to_owned()));
     }
     found
 }

@@ -3,10 +3,11 @@ use serde_json::json;
 
 use super::super::evidence::Evidence;
 use super::super::fixtures::{evidence, pins, store, together, use_alone};
+use super::super::ranking::addition;
 use super::super::usage::{Script, Usage};
 use super::{advise, spreadable};
 use crate::hash::Glob;
-use crate::topology::Layout;
+use crate::topology::{CrossShard, Layout};
 
 fn advised(evidence: &Evidence) -> Layout {
     Layout { pins: advise(evidence), ..evidence.layout.clone() }
@@ -151,9 +152,10 @@ proptest! {
             {"name": "all", "except": ["c:*", "7*"]},
         ])), 0..=3),
         unprefixed in 0..60_usize,
+        cross_shard in prop::sample::select(vec![CrossShard::Atomic, CrossShard::Refuse]),
     ) {
         let mut evidence = evidence();
-        evidence.layout.pins = in_force;
+        (evidence.layout.pins, evidence.cross_shard) = (in_force.clone(), cross_shard);
         use_alone(&mut evidence, "b:#", 10);
         use_alone(&mut evidence, "c:a:#", 10);
         store(&mut evidence, "#", unprefixed, true);
@@ -161,6 +163,12 @@ proptest! {
 
         evidence.layout = advised(&evidence);
         prop_assert_eq!(evidence.cross_slot_usages().next(), None);
-        prop_assert_eq!(advise(&evidence), evidence.layout.pins);
+        prop_assert_eq!(&advise(&evidence), &evidence.layout.pins);
+
+        let whole = std::mem::replace(&mut evidence.layout.pins, in_force.clone());
+        for position in (0..whole.len()).filter(|&position| !in_force.contains(&whole[position])) {
+            evidence.layout.pins = addition(&in_force, &whole, position).apply(&evidence.layout.pins);
+        }
+        prop_assert_eq!(evidence.cross_slot_usages().next(), None, "after its commands, one by one: {:?} for {:?}", evidence.layout.pins, whole);
     }
 }

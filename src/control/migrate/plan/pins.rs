@@ -4,7 +4,7 @@ use super::goal::{self, Goal};
 use super::spread;
 use crate::control::error::ControlError;
 use crate::control::migrate::request::AddPin;
-use crate::topology::{Layout, Namesake, Pin, PinAddition, Topology};
+use crate::topology::{Algorithm, Layout, Namesake, Pin, PinAddition, Topology};
 
 pub fn add(topology: &Topology, request: &AddPin) -> Result<Goal, ControlError> {
     let AddPin { name, db, keys, except, before, to, .. } = request.clone();
@@ -51,7 +51,11 @@ pub fn move_to(topology: &Topology, name: &str, shard: &str) -> Result<Goal, Con
 
 fn place(topology: &Topology, next: &mut Layout, name: &str, shard: &str) -> Result<(), ControlError> {
     let (position, slot) = (goal::position_of(topology, shard)?, next.slot_of_pin(name));
-    goal::require_slots(next, "a pin's shard can be chosen")?;
+    if next.placement.algorithm != Algorithm::Slots {
+        return Err(ControlError::Conflict(
+            "on a ring a pin lies where its name hashes to; to choose its shard, convert with `keyway placement slots`".to_owned(),
+        ));
+    }
     spread::give(&mut next.shares, slot, position);
     Ok(())
 }
