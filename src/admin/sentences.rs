@@ -32,6 +32,9 @@ pub fn purpose(method: &str, path: &[&str], body: &Value) -> String {
             format!("rebalance{}{}", with(" by ", "by", ""), with(", with the weights ", "weights", ""))
         }
         ("POST", ["placement"]) => format!("change the placement{}", placement(body)),
+        ("POST", ["placement", "cross-shard"]) => {
+            format!("switch cross_shard{}", with(" to ", "cross_shard", ""))
+        }
         ("POST", ["pins"]) => {
             let keys = with(" for the keys ", "keys", "") + &with(" in database ", "db", "");
             format!("add {}{keys}{}", named("pin"), with(", except ", "except", ""))
@@ -78,7 +81,7 @@ fn slots(ranges: &Value) -> String {
 }
 
 fn placement(body: &Value) -> String {
-    let settings = ["algorithm", "hash", "hash_tag", "cross_shard"].into_iter();
+    let settings = ["algorithm", "hash", "hash_tag"].into_iter();
     let settings = settings.filter_map(|name| Some(format!("{name} {:?}", body[name].as_str()?)));
     let pins = body["pins"].as_array().map(|pins| {
         let names = words(&pins.iter().map(|pin| pin["name"].clone()).collect());

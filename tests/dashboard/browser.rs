@@ -37,6 +37,8 @@ pub struct Browser {
     pub requests: Vec<String>,
     /// Exceptions, and breaches of the page's policy.
     pub problems: Vec<String>,
+    /// What the latest wait for a text found, for the message of a test that fails.
+    last_seen: String,
     _profile: TempDir,
 }
 
@@ -54,8 +56,16 @@ impl Browser {
         drop(command);
 
         let (pipe, requests, problems) = (BufReader::new(ours), Vec::new(), Vec::new());
-        let mut browser =
-            Browser { chromium, pipe, session: None, calls: 0, requests, problems, _profile: profile };
+        let mut browser = Browser {
+            chromium,
+            pipe,
+            session: None,
+            calls: 0,
+            requests,
+            problems,
+            last_seen: String::new(),
+            _profile: profile,
+        };
         let target = browser.call("Target.createTarget", json!({"url": "about:blank"}))["targetId"].clone();
         let attached = browser.call("Target.attachToTarget", json!({"targetId": target, "flatten": true}));
         browser.session = Some(attached["sessionId"].clone());
@@ -79,7 +89,10 @@ impl Browser {
     /// The value of a JavaScript expression.
     #[track_caller]
     pub fn eval(&mut self, expression: &str) -> Value {
-        let answer = self.call("Runtime.evaluate", json!({"expression": expression, "returnByValue": true}));
+        let answer = self.call(
+            "Runtime.evaluate",
+            json!({"expression": expression, "returnByValue": true, "awaitPromise": true}),
+        );
         assert!(answer["exceptionDetails"].is_null(), "{expression}: {answer}");
         answer["result"]["value"].clone()
     }
@@ -92,7 +105,10 @@ impl Browser {
 
     #[track_caller]
     pub fn wait_for_text(&mut self, selector: &str, text: &str) {
-        wait_until(&format!("{selector} shows {text:?}"), || self.text(selector).contains(text));
+        wait_until(&format!("{selector} shows {text:?}"), || {
+            self.last_seen = self.text(selector);
+            self.last_seen.contains(text)
+        });
     }
 
     /// Clicks with the mouse, once the element is there, enabled and not covered by another.
@@ -100,10 +116,10 @@ impl Browser {
     pub fn click(&mut self, selector: &str) {
         let middle = format!(
             "(e => {{
-                if (!e || e.disabled) return null;
-                e.scrollIntoView({{block: 'nearest'}});
+                if (!e || e.ariaDisabled === 'true') return null;
+                e.scrollIntoView({{block: 'center'}});
                 const box = e.getBoundingClientRect(), x = box.x + box.width / 2, y = box.y + box.height / 2;
-                return document.elementFromPoint(x, y) === e ? [x, y] : null;
+                return e.contains(document.elementFromPoint(x, y)) ? [x, y] : null;
             }})({})",
             find(selector)
         );
@@ -122,6 +138,38 @@ impl Browser {
         self.click(selector);
         self.eval(&format!("{}.select()", find(selector)));
         self.call("Input.insertText", json!({"text": text}));
+    }
+
+    /// Chooses an option of a list.
+    #[track_caller]
+    pub fn choose(&mut self, selector: &str, value: &str) {
+        let choose = "(e, value) => { e.value = value; e.dispatchEvent(new Event('input', {bubbles: true})); return e.value }";
+        assert_eq!(self.eval(&format!("({choose})({}, {})", find(selector), json!(value))), value);
+    }
+
+    /// Presses Enter, Tab or Escape, or repeats it as a key that is held does.
+    pub fn press(&mut self, key: &str, is_repeat: bool) {
+        let (code, text) = match key {
+            "Enter" => (13, "\r"),
+            "Tab" => (9, ""),
+            _ => (27, ""),
+        };
+        let event = json!({"type": "keyDown", "key": key, "windowsVirtualKeyCode": code, "text": text, "autoRepeat": is_repeat});
+        self.call("Input.dispatchKeyEvent", event);
+    }
+
+    pub fn has_focus(&mut self, selector: &str) -> bool {
+        self.eval(&format!("document.activeElement === {}", find(selector))) == true
+    }
+
+    /// Loads the page again, and returns once the old one is gone.
+    pub fn reload(&mut self) {
+        let before = self.requests.len();
+        self.call("Page.reload", json!({}));
+        wait_until("the new page runs", || {
+            self.call("Page.getFrameTree", json!({}));
+            self.requests[before..].iter().any(|url| url.ends_with("/main.js"))
+        });
     }
 
     /// Saves a picture into the folder that `KEYWAY_TEST_SCREENSHOTS` names, if it names one.
@@ -175,7 +223,7 @@ impl Browser {
 impl Drop for Browser {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("the page's problems: {:#?}", self.problems);
+            eprintln!("the page showed {:?}, with the problems {:#?}", self.last_seen, self.problems);
         }
         let _ = self.chromium.kill();
         let _ = self.chromium.wait();

@@ -7,7 +7,10 @@ const short = new Intl.NumberFormat("en", { notation: "compact", maximumSignific
 export const count = (number) => whole.format(number);
 
 /** @param {number} number */
-export const compact = (number) => short.format(number);
+export const compact = (number) => (Number.isFinite(number) ? short.format(number) : "–");
+
+/** @param {number} share from 0 to 1 */
+export const percent = (share) => (share > 0 && share < 0.005 ? "<1%" : `${count(share * 100)}%`);
 
 /**
  * @param {number} number
@@ -50,4 +53,19 @@ export function visible(text) {
     /[\p{Cc}\p{Bidi_Control}]/gu,
     (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`,
   );
+}
+
+/**
+ * A key, in quotes where it could not be seen to begin or end.
+ * @param {string} key
+ */
+export const keyName = (key) => visible(key === "" || key !== key.trim() ? `"${key}"` : key);
+
+/**
+ * One of keyway's messages as a sentence. A first word that may be a name or an address stays as it is.
+ * @param {string} text
+ */
+export function sentence(text) {
+  const capital = visible(text).replace(/^[a-z](?=[a-z]*,? )/, (letter) => letter.toUpperCase());
+  return /[.?!…]$/.test(capital) ? capital : `${capital}.`;
 }

@@ -6,25 +6,28 @@ use axum::routing::get;
 
 use super::state::Admin;
 
-const SCRIPT: &str = "text/javascript; charset=utf-8";
-
-const FILES: [(&str, &str, &str); 12] = [
-    ("/", "text/html; charset=utf-8", include_str!("index.html")),
-    ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("style.css")),
-    ("/dashboard/icon.svg", "image/svg+xml", include_str!("icon.svg")),
-    ("/dashboard/main.js", SCRIPT, include_str!("main.js")),
-    ("/dashboard/actions.js", SCRIPT, include_str!("actions.js")),
-    ("/dashboard/activity.js", SCRIPT, include_str!("activity.js")),
-    ("/dashboard/api.js", SCRIPT, include_str!("api.js")),
-    ("/dashboard/dom.js", SCRIPT, include_str!("dom.js")),
-    ("/dashboard/format.js", SCRIPT, include_str!("format.js")),
-    ("/dashboard/shards.js", SCRIPT, include_str!("shards.js")),
-    ("/dashboard/slots.js", SCRIPT, include_str!("slots.js")),
-    ("/dashboard/traffic.js", SCRIPT, include_str!("traffic.js")),
-];
+/// The path, the media type and the text of each script.
+macro_rules! scripts {
+    ($($name:ident),*) => {
+        [$((
+            concat!("/dashboard/", stringify!($name), ".js"),
+            "text/javascript; charset=utf-8",
+            include_str!(concat!(stringify!($name), ".js")),
+        )),*]
+    };
+}
 
 pub fn router() -> Router<Admin> {
-    FILES.into_iter().fold(Router::new(), |router, (path, media_type, text)| {
+    let page = [
+        ("/", "text/html; charset=utf-8", include_str!("index.html")),
+        ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("style.css")),
+        ("/dashboard/icon.svg", "image/svg+xml", include_str!("icon.svg")),
+    ];
+    let scripts = scripts![
+        actions, activity, api, colours, dialog, dom, fields, format, lookup, main, metrics, operations,
+        placement, plan, shards, slots, totals, traffic, verdict
+    ];
+    page.into_iter().chain(scripts).fold(Router::new(), |router, (path, media_type, text)| {
         router.route(path, get(([(header::CONTENT_TYPE, media_type)], text)))
     })
 }

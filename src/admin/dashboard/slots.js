@@ -1,27 +1,46 @@
 // The map of the slots: who owns each, and which are on their way to another shard.
 
-/** @import {Ranges, Topology} from "./api.js" */
+/** @import {Ranges, Snapshot, Topology} from "./api.js" */
+import { PALETTE, colourOf } from "./colours.js";
 import { byId, el, show } from "./dom.js";
-import { count } from "./format.js";
+import { count, sentence, several } from "./format.js";
 
-const SLOTS = 16384;
+export const SLOTS = 16384;
 /** Slots fill the map column by column, so that a range is a band. */
 const ROWS = 32;
-/** No red, amber or green: those speak of health. */
-const COLOURS = ["#4f8ff7", "#9d7bf0", "#2bb3c0", "#e07ab8", "#7c8aa5", "#c9a27e", "#3a5fc8", "#8fd0f0"];
 const WAITING = "#7c8aa555";
-const MOVED = COLOURS[0];
+const MOVED = PALETTE[0];
+/** A longer legend would be harder to read than none. */
+const MAX_LEGEND = 12;
+
+const canvas = /** @type {HTMLCanvasElement} */ (byId("slot-map"));
 
 /**
- * @param {Topology} topology
- * @param {string} name
+ * @param {Ranges} ranges
+ * @param {number} slot
  */
-export function colourOf(topology, name) {
-  const index = Math.max(
-    0,
-    topology.shards.findIndex((shard) => shard.name === name),
-  );
-  return COLOURS[index] ?? `hsl(${180 + ((index * 53) % 150)} 55% ${45 + ((index * 7) % 25)}%)`;
+const holds = (ranges, slot) => ranges.some(([first, last]) => first <= slot && slot <= last);
+
+/**
+ * Who owns a slot, in words.
+ * @param {Topology} topology
+ * @param {number} slot
+ */
+export function ownership({ shards, transition }, slot) {
+  const owner = shards.find(({ slots }) => holds(slots, slot));
+  if (!owner) return `Slot ${slot} has no owner, since keys are not placed by slots.`;
+  const [heir] = Object.entries(transition?.slots ?? {}).find(([, slots]) => holds(slots, slot)) ?? [
+    owner.name,
+  ];
+  const move = heir === owner.name ? "" : ` It is part of a move to shard ${heir}.`;
+  return `Slot ${slot} belongs to shard ${owner.name}, whose master is ${owner.master}.${move}`;
+}
+
+/** @param {MouseEvent} event on the map */
+export function slotAt({ offsetX, offsetY }) {
+  const cell = (/** @type {number} */ share, /** @type {number} */ cells) =>
+    Math.min(cells - 1, Math.max(0, Math.floor(share * cells)));
+  return cell(offsetX / canvas.clientWidth, SLOTS / ROWS) * ROWS + cell(offsetY / canvas.clientHeight, ROWS);
 }
 
 /** @param {Ranges} ranges */
@@ -42,7 +61,7 @@ function spread(entries) {
 
 /** @param {(slot: number) => [string, string]} coloursOf two colours make stripes */
 function paint(coloursOf) {
-  const map = /** @type {HTMLCanvasElement} */ (byId("slot-map")).getContext("2d");
+  const map = canvas.getContext("2d");
   if (!map) return;
   map.clearRect(0, 0, SLOTS / ROWS, ROWS);
   for (let slot = 0; slot < SLOTS; slot++) {
@@ -60,26 +79,27 @@ function paint(coloursOf) {
 const legend = (colour, name, detail) =>
   el("li", {}, el("span.swatch", { "--tone": colour }), el("b", {}, name), el("span.quiet", {}, detail));
 
-/** @param {Topology} topology */
-function showOwners(topology) {
-  const next = topology.transition?.slots;
-  const owners = spread(topology.shards.map(({ name, slots }) => [colourOf(topology, name), slots]));
-  const heirs = spread(Object.entries(next ?? {}).map(([name, slots]) => [colourOf(topology, name), slots]));
-  paint((slot) => [owners[slot] ?? WAITING, heirs[slot] ?? owners[slot] ?? WAITING]);
-  const moving = heirs.filter((heir, slot) => heir && heir !== owners[slot]).length;
-  show(
-    "slot-note",
-    moving ? `${count(moving)} striped slots have yet to move` : "0 on the left, 16,383 on the right",
-  );
-  const entries = topology.shards.map(({ name, slots }) => {
-    const [now, then] = [sizeOf(slots), sizeOf((next && Object.hasOwn(next, name) && next[name]) || [])];
-    return legend(
-      colourOf(topology, name),
-      name,
-      count(now) + (next && then !== now ? ` → ${count(then)}` : ""),
-    );
+/**
+ * Returns how many slots are striped.
+ * @param {Topology} topology
+ */
+function showOwners({ shards, transition }) {
+  const next = transition && new Map(Object.entries(transition.slots));
+  const owners = spread(shards.map(({ name, slots }) => [name, slots]));
+  const heirs = next ? spread([...next]) : owners;
+  const colour = (/** @type {string | undefined} */ name) => (name ? colourOf(name) : WAITING);
+  paint((slot) => [colour(owners[slot]), colour(heirs[slot] ?? owners[slot])]);
+  const sizes = shards.map(({ name, slots }) => {
+    return { name, now: sizeOf(slots), then: sizeOf(next ? (next.get(name) ?? []) : slots) };
   });
+  const changing = sizes.filter(({ now, then }) => now !== then);
+  changing.sort((a, b) => Math.abs(b.then - b.now) - Math.abs(a.then - a.now));
+  const entries = (sizes.length > MAX_LEGEND ? changing.slice(0, MAX_LEGEND) : sizes).map(
+    ({ name, now, then }) =>
+      legend(colourOf(name), name, count(now) + (then === now ? "" : ` → ${count(then)}`)),
+  );
   show("slot-legend", ...entries);
+  return heirs.filter((heir, slot) => heir && heir !== owners[slot]).length;
 }
 
 /**
@@ -89,25 +109,41 @@ function showOwners(topology) {
 function showFlips(flipped) {
   const colours = spread([[MOVED, flipped]]);
   paint((slot) => [colours[slot] ?? WAITING, colours[slot] ?? WAITING]);
-  show("slot-note", "keys change over to the new placement slot by slot");
   const done = sizeOf(flipped);
   show(
     "slot-legend",
     legend(MOVED, "changed over", count(done)),
-    legend(WAITING, "waiting", count(SLOTS - done)),
+    legend(WAITING, "not yet", count(SLOTS - done)),
   );
 }
 
 let painted = "";
+let striped = 0;
 
-/** @param {Topology} topology */
-export function showSlots(topology) {
-  const subject = JSON.stringify(topology);
-  if (subject === painted) return;
-  painted = subject;
+/** @param {Snapshot} snapshot */
+export function showSlots({ topology, operations }) {
   const { placement, transition } = topology;
   const hasOwners = [placement, transition?.placement ?? placement].every((own) => own.algorithm === "slots");
   byId("slots").hidden = !hasOwners && !transition;
-  if (hasOwners) showOwners(topology);
-  else if (transition) showFlips(transition.flipped);
+  byId("move-slots").hidden = placement.algorithm !== "slots";
+  const subject = JSON.stringify(topology);
+  if (subject !== painted) {
+    painted = subject;
+    if (hasOwners) striped = showOwners(topology);
+    else if (transition) showFlips(transition.flipped);
+  }
+
+  const move = operations.findLast(({ slots_total }) => slots_total > 0);
+  const isGoingOn = move?.state === "running" && !move.cancelling;
+  const slots = hasOwners ? several(striped, "striped slot") : "slots that have not changed over";
+  const fate = isGoingOn
+    ? `${slots} ${striped === 1 ? "has" : "have"} yet to move`
+    : `the move has stopped, and ${slots} will stay`;
+  const obstacle = move?.waiting_for ? "; it waits for a shard, as told above" : "";
+  show(
+    "slot-note",
+    transition && (striped > 0 || !hasOwners)
+      ? sentence(fate + obstacle)
+      : "Each key hashes to a slot: 0 is on the left, and 16,383 on the right.",
+  );
 }

@@ -1,16 +1,21 @@
-// Request rate and latency, from the differences between successive readings of /metrics.
+// This proxy's requests and latency: charted in all, and listed by user.
 
-/** @import {Snapshot} from "./api.js" */
-import { byId, el, show } from "./dom.js";
-import { bytes, compact, count, duration } from "./format.js";
+/** @import {Reading, Traffic} from "./metrics.js" */
+import { byId, el, show, table } from "./dom.js";
+import { compact, duration, visible } from "./format.js";
+import { between, rate } from "./metrics.js";
 
 /**
- * @typedef {{time: number, totals: Map<string, number>, buckets: Map<number, number>}} Reading
- * @typedef {{time: number, requests: number, errors: number, median: number, tail: number}} Point
+ * @typedef {Traffic & {time: number, errors: number}} Point
  * @typedef {{name: "requests" | "errors" | "median" | "tail", label: string, tone: string}} Line
  */
 
 const WINDOW_MS = 120_000;
+/** The figures of one shard or user are averaged over this long, which keeps a table of them still. */
+const AVERAGED_MS = 10_000;
+/** Readings further apart, as in a hidden tab or across an outage, say nothing of any one second. */
+const GAP_MS = 8000;
+const UNKNOWN = { requests: NaN, errors: NaN, median: NaN, tail: NaN };
 
 /** @type {Line[]} */
 const RATE = [
@@ -23,61 +28,32 @@ const LATENCY = [
   { name: "tail", label: "99th percentile", tone: "#9d7bf0" },
 ];
 
-/** @type {Reading | undefined} */
-let previous;
+/** @type {Reading[]} */
+let readings = [];
 /** @type {Point[]} */
 let points = [];
 
-/**
- * Sums each metric over its labels, and the latency histogram by bucket.
- * @param {string} text in Prometheus's format
- * @returns {Reading}
- */
-function read(text) {
-  const [totals, buckets] = [new Map(), new Map()];
-  for (const [, name, labels, value] of text.matchAll(/^(keyway_\w+)(\{.*\})? (\S+)$/gm)) {
-    totals.set(name, (totals.get(name) ?? 0) + Number(value));
-    if (name === "keyway_request_duration_seconds_bucket") {
-      const bound = Number(labels.match(/\ble="([^"]+)"/)?.[1].replace("+Inf", "Infinity"));
-      buckets.set(bound, (buckets.get(bound) ?? 0) + Number(value));
-    }
-  }
-  return { time: performance.now(), totals, buckets };
+/** @param {Reading} now */
+export function addReading(now) {
+  const before = readings.at(-1);
+  const errors = (/** @type {Reading} */ reading) => reading.totals.get("keyway_errors_total");
+  const figures =
+    before && now.time - before.time < GAP_MS
+      ? { ...between(before, now, "all"), errors: rate(before, now, errors) }
+      : UNKNOWN;
+  if (before)
+    points = [...points.filter(({ time }) => now.time - time < WINDOW_MS), { ...figures, time: now.time }];
+  if (Number.isNaN(figures.requests)) readings = [];
+  readings = [...readings.filter(({ time }) => now.time - time < AVERAGED_MS), now];
 }
 
 /**
- * Interpolates within a bucket, as Prometheus does. NaN if there were no requests.
- * @param {number} share
- * @param {[number, number][]} buckets each bound with its cumulative count, in order
+ * @param {string} scope such as "shard a"
+ * @returns {Traffic}
  */
-function quantile(share, buckets) {
-  const rank = share * (buckets.at(-1)?.[1] ?? 0);
-  const index = buckets.findIndex(([, upTo]) => upTo >= rank);
-  if (rank <= 0 || index < 0) return NaN;
-  const [[low, below], [high, upTo]] = [buckets[index - 1] ?? [0, 0], buckets[index]];
-  return high === Infinity ? low : low + ((high - low) * (rank - below)) / (upTo - below);
-}
-
-/**
- * @param {Reading} before
- * @param {Reading} now
- * @returns {Point}
- */
-function between(before, now) {
-  // A restart sets the counters back.
-  const rate = (/** @type {string} */ name) =>
-    (Math.max(0, (now.totals.get(name) ?? 0) - (before.totals.get(name) ?? 0)) * 1000) /
-    (now.time - before.time);
-  /** @type {[number, number][]} */
-  const buckets = [...now.buckets].map(([bound, upTo]) => [bound, upTo - (before.buckets.get(bound) ?? 0)]);
-  buckets.sort(([a], [b]) => a - b);
-  return {
-    time: now.time,
-    requests: rate("keyway_requests_total"),
-    errors: rate("keyway_errors_total"),
-    median: quantile(0.5, buckets),
-    tail: quantile(0.99, buckets),
-  };
+export function trafficOf(scope) {
+  const [first, last] = [readings.find(({ scopes }) => scopes.has(scope)), readings.at(-1)];
+  return first && last ? between(first, last, scope) : UNKNOWN;
 }
 
 /**
@@ -90,6 +66,20 @@ function roundUp(value) {
 }
 
 /**
+ * The runs of points in which a line is known. It is not drawn across the gaps between them.
+ * @param {Line["name"]} name
+ */
+function runsOf(name) {
+  /** @type {Point[][]} */
+  const runs = [[]];
+  for (const point of points) {
+    if (Number.isFinite(point[name])) runs[runs.length - 1].push(point);
+    else runs.push([]);
+  }
+  return runs.filter((run) => run.length > 0);
+}
+
+/**
  * @param {string} id
  * @param {Line[]} lines
  * @param {(value: number) => string} format
@@ -97,13 +87,7 @@ function roundUp(value) {
 function chart(id, lines, format) {
   const latest = points.at(-1);
   const figure = (/** @type {Line} */ { name, label, tone }) =>
-    el(
-      "span",
-      {},
-      el("span.dot", { "--tone": tone }),
-      el("b", {}, latest ? format(latest[name]) : "–"),
-      label,
-    );
+    el("span", {}, el("span.dot", { "--tone": tone }), el("b", {}, format(latest?.[name] ?? NaN)), label);
   show(id, ...lines.map(figure));
 
   const canvas = /** @type {HTMLCanvasElement} */ (byId(`${id}-chart`));
@@ -112,9 +96,8 @@ function chart(id, lines, format) {
   const pen = canvas.getContext("2d");
   if (!pen || !latest) return;
   pen.scale(devicePixelRatio, devicePixelRatio);
-  const top = roundUp(
-    Math.max(0, ...points.flatMap((point) => lines.map(({ name }) => point[name] || 0))) || 1,
-  );
+  const highest = Math.max(0, ...points.flatMap((point) => lines.map(({ name }) => point[name] || 0)));
+  const top = roundUp(highest || 1);
   // The chart fills its width from the start, and scrolls once the window is full.
   const span = Math.max(latest.time - points[0].time, 1);
   const x = (/** @type {Point} */ point) => width * (1 - (latest.time - point.time) / span);
@@ -125,41 +108,34 @@ function chart(id, lines, format) {
   pen.fillStyle = "#7c8aa5";
   pen.font = "11px system-ui, sans-serif";
   pen.textAlign = "right";
-  pen.fillText(format(top), width, 10);
+  pen.fillText(highest ? format(top) : "nothing to show yet", width, 10);
   pen.lineWidth = 1.75;
-  pen.lineJoin = "round";
-  for (const { name, tone } of lines) {
-    const known = points.filter((point) => Number.isFinite(point[name]));
-    if (!known.some((point) => point[name] > 0)) continue;
-    pen.beginPath();
-    known.forEach((point) => pen.lineTo(x(point), y(point[name])));
-    pen.strokeStyle = tone;
-    pen.stroke();
-    pen.lineTo(x(known[known.length - 1]), y(0));
-    pen.lineTo(x(known[0]), y(0));
-    pen.fillStyle = `${tone}22`;
-    pen.fill();
+  pen.lineJoin = pen.lineCap = "round";
+  for (const { name, tone } of lines.filter(({ name }) => points.some((point) => point[name] > 0))) {
+    [pen.strokeStyle, pen.fillStyle] = [tone, `${tone}22`];
+    for (const run of runsOf(name)) {
+      pen.beginPath();
+      // Starting a little to the left makes a run of one point visible.
+      pen.moveTo(x(run[0]) - 1, y(run[0][name]));
+      run.forEach((point) => pen.lineTo(x(point), y(point[name])));
+      pen.stroke();
+      pen.lineTo(x(run[run.length - 1]), y(0));
+      pen.lineTo(x(run[0]) - 1, y(0));
+      pen.fill();
+    }
   }
 }
 
-/** @param {Snapshot} snapshot */
-export function showTraffic({ metrics, nodes }) {
-  const now = read(metrics);
-  if (previous)
-    points = [...points.filter(({ time }) => now.time - time < WINDOW_MS), between(previous, now)];
-  previous = now;
+export function showTraffic() {
   chart("rate", RATE, compact);
   chart("latency", LATENCY, duration);
 
-  const masters = nodes.filter((node) => node.role === "master");
-  const totals = {
-    Clients: count(now.totals.get("keyway_clients") ?? 0),
-    "Master changes": count(now.totals.get("keyway_failovers_total") ?? 0),
-    Keys: compact(masters.reduce((sum, node) => sum + node.keys, 0)),
-    "Masters' memory": bytes(masters.reduce((sum, node) => sum + node.used_memory, 0)),
-  };
-  show(
-    "totals",
-    ...Object.entries(totals).map(([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value))),
-  );
+  const users = [...(readings.at(-1)?.scopes.keys() ?? [])].filter((scope) => scope.startsWith("user "));
+  const rows = users.map((scope) => {
+    const { requests, median, tail } = trafficOf(scope);
+    return [visible(scope.slice("user ".length)), compact(requests), duration(median), duration(tail)];
+  });
+  // A single user's traffic is all the traffic, which the charts show.
+  byId("users-card").hidden = users.length < 2;
+  show("users", table(["User.wide", "Requests/s.number", "Median.number", "99th pct.number"], rows));
 }
