@@ -60,6 +60,7 @@ pub fn clients(table: &Table, warnings: &mut Vec<String>) -> Result<Clients> {
             .unwrap_or(1_000_000),
         idle_timeout: duration("idle_timeout")?.filter(|timeout| !timeout.is_zero()),
         max_request: size("max_request")?.unwrap_or(512 << 20),
+        max_copy: size("max_copy")?.unwrap_or(1 << 30),
         max_output: size("max_output")?.unwrap_or(256 << 20),
         max_memory: size("max_memory")?.unwrap_or_else(|| *MEMORY / 2),
         login_timeout: Some(duration("login_timeout")?.unwrap_or(Duration::from_secs(10)))

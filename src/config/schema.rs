@@ -40,6 +40,7 @@ pub const TABLES: &[(&str, &[&str])] = &[
             "max_tracked_keys",
             "idle_timeout",
             "max_request",
+            "max_copy",
             "max_output",
             "max_memory",
             "login_timeout",

@@ -85,6 +85,8 @@ pub struct Clients {
     pub max_tracked_keys: usize,
     pub idle_timeout: Option<Duration>,
     pub max_request: usize,
+    /// The most that one command may copy between shards, by the memory that its keys take.
+    pub max_copy: usize,
     pub max_output: usize,
     /// For the buffers of all clients together.
     pub max_memory: usize,

@@ -3,6 +3,7 @@
 //! Control publishes a [`View`] and waits for the workers to settle on it. Workers leave hints and
 //! observations for control and admin to read.
 
+mod copies;
 mod cross_slot;
 mod events;
 mod hot_keys;
@@ -25,6 +26,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
+pub use copies::{Copies, CopyFailure, CopyOrder, LARGE_KEY};
 pub use cross_slot::{Cost, CrossSlotLog, CrossSlotRequest, RequestKind};
 pub use events::{Event, Events};
 pub use hot_keys::{HotKey, HotKeys};
@@ -89,6 +91,7 @@ pub struct Hub {
     pub monitors: Arc<Monitors>,
     pub slow_log: SlowLog,
     pub locks: Arc<Locks>,
+    pub copies: Copies,
     settings: ArcSwap<Settings>,
     view: ArcSwap<Option<Arc<View>>>,
     serial: AtomicU64,
@@ -120,6 +123,7 @@ impl Hub {
             monitors: Arc::default(),
             slow_log: SlowLog::default(),
             locks: Arc::default(),
+            copies: Copies::default(),
             view: ArcSwap::default(),
             serial: AtomicU64::new(0),
             wakers: Mutex::default(),

@@ -2,6 +2,7 @@
 
 mod control;
 mod count;
+mod cross_shard;
 mod durations;
 mod families;
 mod scripts;
@@ -13,6 +14,7 @@ use prometheus::core::Collector;
 use prometheus::{Registry, TextEncoder};
 
 pub use control::ControlMetrics;
+pub use cross_shard::CrossShardMetrics;
 pub use durations::{Durations, Timed};
 pub use scripts::ScriptMetrics;
 pub use stats::Stats;
@@ -22,6 +24,7 @@ pub use users::{UserMetrics, UserSeries};
 pub struct Metrics {
     registry: Registry,
     pub control: ControlMetrics,
+    pub cross_shard: CrossShardMetrics,
     pub scripts: ScriptMetrics,
     pub traffic: Traffic,
     pub users: UserMetrics,
@@ -33,6 +36,7 @@ impl Metrics {
         let registry = Registry::new();
         Ok(Metrics {
             control: ControlMetrics::register(&registry)?,
+            cross_shard: CrossShardMetrics::register(&registry)?,
             scripts: ScriptMetrics::register(&registry)?,
             traffic: Traffic::new(commands),
             users: UserMetrics::register(&registry)?,

@@ -16,6 +16,7 @@ mod backend;
 mod buffer;
 mod client;
 mod commands;
+mod cross_shard;
 mod handle;
 mod network;
 mod pubsub;

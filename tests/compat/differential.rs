@@ -51,6 +51,8 @@ impl Pair {
 
     fn compare_data(&self) {
         let expected = digests(&self.plain);
+        let is_tidy = |node: &Node| node.call("KEYS __keyway__:*").items().is_empty();
+        wait_until("keyway's own keys are gone", || self.site.masters().all(is_tidy));
         let mut got: Vec<_> = self.site.masters().flat_map(digests).collect();
         got.sort();
         assert!(!expected.is_empty());
@@ -96,6 +98,13 @@ fn one_shard_answers_as_one_server_whatever_the_slots() {
 fn three_shards_answer_as_one_server() {
     let pair = Pair::start(3);
     seeds(2).for_each(|seed| pair.compare_replies(seed, Workload::new(seed).alone()));
+    pair.compare_data();
+}
+
+#[test]
+fn three_shards_answer_as_one_server_wherever_the_keys_lie() {
+    let pair = Pair::start(3);
+    seeds(2).for_each(|seed| pair.compare_replies(seed, Workload::new(seed).crossing_slots().alone()));
     pair.compare_data();
 }
 

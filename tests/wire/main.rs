@@ -9,6 +9,7 @@ mod support;
 mod blocking;
 mod budgets;
 mod connection;
+mod cross_shard;
 mod cursors;
 mod discovery;
 mod framing;

@@ -20,8 +20,7 @@ use super::stream;
 use crate::resp::{self, Value};
 use crate::topology::ShardId;
 
-/// `DUMP` and `RESTORE` take up to 35 ms for each MiB, during which their node serves nobody.
-pub const LARGE: u64 = 256 * 1024;
+pub const LARGE: u64 = crate::hub::LARGE_KEY;
 /// The most that one round trip takes, by `MEMORY USAGE`.
 const LOAD: u64 = 512 * 1024;
 

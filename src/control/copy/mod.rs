@@ -15,6 +15,7 @@ mod field_expiry;
 pub mod functions;
 pub mod key_log;
 pub mod link;
+pub mod orders;
 pub mod pair;
 mod pieces;
 pub mod rate_limit;

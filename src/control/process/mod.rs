@@ -92,6 +92,7 @@ impl Process {
         }
         let facts_known = Arc::new(Notify::new());
         self.spawn(self.parts.monitor().run());
+        self.spawn(crate::control::copy::orders::serve(hub.clone(), dialer.clone()));
         self.spawn(self.parts.refusals.clone().run(hub.clone()));
         self.spawn(failover::guard(
             hub.clone(),

@@ -20,12 +20,14 @@ impl Backend {
 
     /// Interrupts the client's blocked command.
     pub fn interrupt(&mut self, client: ClientHandle) {
-        for handle in self.checked_out(client) {
-            let link = &mut self.links[handle];
-            if link.blocks {
-                (link.owed, link.progress) = (link.entries.len(), self.now);
-                self.unblock(handle);
-            }
+        self.checked_out(client).into_iter().for_each(|link| self.interrupt_link(link));
+    }
+
+    pub(super) fn interrupt_link(&mut self, handle: LinkHandle) {
+        let link = &mut self.links[handle];
+        if link.blocks && link.owed == 0 {
+            (link.owed, link.progress) = (link.entries.len(), self.now);
+            self.unblock(handle);
         }
     }
 

@@ -102,8 +102,10 @@ impl Backend {
         let shard = &mut self.shards[link.shard];
         shard.nodes[link.node].links.retain(|&(_, own)| own != handle);
         match link.kind {
-            LinkKind::Shared(_) | LinkKind::Confirmations => self.lose_offsets(link.shard, handle),
-            LinkKind::Reads(_) | LinkKind::Rescue => {}
+            LinkKind::Shared(_) | LinkKind::Steps(_) | LinkKind::Confirmations => {
+                self.lose_offsets(link.shard, handle)
+            }
+            LinkKind::Reads(_) | LinkKind::Wakeups(_) | LinkKind::Rescue => {}
             LinkKind::Pooled => self.leave_pool(handle, link),
             LinkKind::Control => shard.stale.restart(),
             // Messages are lost until it is back.

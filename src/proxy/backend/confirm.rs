@@ -96,7 +96,10 @@ impl Backend {
     #[inline(never)]
     pub(super) fn follow_writes(&mut self, handle: LinkHandle) {
         // On a pooled link the question could be stuck behind a blocked command.
-        let Some(link) = self.links.get(handle).filter(|link| matches!(link.kind, LinkKind::Shared(_)))
+        let Some(link) = self
+            .links
+            .get(handle)
+            .filter(|link| matches!(link.kind, LinkKind::Shared(_) | LinkKind::Steps(_)))
         else {
             return;
         };

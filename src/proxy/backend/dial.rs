@@ -21,7 +21,8 @@ impl Backend {
     #[cold]
     pub fn open_link(&mut self, shard: usize, node: usize, kind: LinkKind) -> Option<LinkHandle> {
         let mode = match kind {
-            LinkKind::Shared(mode) | LinkKind::Reads(mode) => mode,
+            LinkKind::Shared(mode) | LinkKind::Reads(mode) | LinkKind::Steps(mode) => mode,
+            LinkKind::Wakeups(db) => Mode { db, protocol: Protocol::Resp3 },
             // In RESP3 messages are pushes, which cannot be mistaken for replies.
             LinkKind::Subscriptions | LinkKind::Tracking => Mode { db: 0, protocol: Protocol::Resp3 },
             _ => Mode::default(),

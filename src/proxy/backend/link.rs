@@ -68,6 +68,10 @@ pub enum LinkKind {
     Shared(Mode),
     /// As `Shared`, for reads alone, where a large reply makes the node close the link.
     Reads(Mode),
+    /// Pipelines the steps of requests across shards, which can be large.
+    Steps(Mode),
+    /// Hears of changes to the keys of one database for which clients wait in keyway.
+    Wakeups(u32),
     /// Used by one client at a time: for `WATCH`, blocking commands, and what could harm a shared link.
     Pooled,
     /// Never queues behind clients' requests: it kills and unblocks.
@@ -87,6 +91,8 @@ impl LinkKind {
         match self {
             LinkKind::Shared(_) => "shared",
             LinkKind::Reads(_) => "reads",
+            LinkKind::Steps(_) => "steps",
+            LinkKind::Wakeups(_) => "wakeups",
             LinkKind::Pooled => "pooled",
             LinkKind::Rescue => "rescue",
             LinkKind::Control => "control",

@@ -30,8 +30,8 @@ pub(super) struct Pool {
     permits: Vec<Permit>,
     /// For the client's first request, until that is answered; one for each shard that it uses.
     for_request: HashMap<ClientHandle, SmallVec<[LinkHandle; 1]>>,
-    /// For the client's session, from the reply to `WATCH` on.
-    watching: HashMap<ClientHandle, LinkHandle>,
+    /// For the client's session, from the reply to `WATCH` on; one for each shard of its keys.
+    watching: HashMap<ClientHandle, SmallVec<[LinkHandle; 2]>>,
 }
 
 impl Pool {
@@ -124,18 +124,22 @@ impl Backend {
     /// Leaves the link on which the client's `WATCH` was answered with the client, if it is still open.
     pub fn keep_watching(&mut self, client: ClientHandle) {
         if let Some(link) = self.pool.for_request.get_mut(&client).and_then(SmallVec::pop) {
-            self.pool.watching.insert(client, link);
+            self.pool.watching.entry(client).or_default().push(link);
         }
     }
 
-    /// `None` once the link is lost.
-    pub fn watch_link(&self, client: ClientHandle) -> Option<LinkHandle> {
-        self.pool.watching.get(&client).copied()
+    /// False once any of its links is lost.
+    pub fn is_watching(&self, client: ClientHandle) -> bool {
+        self.pool.watching.contains_key(&client)
+    }
+
+    pub fn watch_link(&self, client: ClientHandle, shard: usize) -> Option<LinkHandle> {
+        self.pool.watching.get(&client)?.iter().copied().find(|&link| self.links[link].shard == shard)
     }
 
     /// The link's next owner waits until it is clean, and so inherits no watch.
     pub fn unwatch(&mut self, client: ClientHandle) {
-        if let Some(link) = self.pool.watching.remove(&client) {
+        for link in self.pool.watching.remove(&client).unwrap_or_default() {
             self.link_due(link).ask(Expect::Setup, &["UNWATCH"]);
             self.take_back(link);
         }
@@ -169,8 +173,9 @@ impl Backend {
         idle.brief.retain(|&(own, _)| own != handle);
         let Some(owner) = link.owner else { return };
         self.pool.for_request.entry(owner).and_modify(|links| links.retain(|own| *own != handle));
-        if self.watch_link(owner) == Some(handle) {
-            self.pool.watching.remove(&owner);
+        if let Some(links) = self.pool.watching.get_mut(&owner).filter(|links| links.contains(&handle)) {
+            links.retain(|own| *own != handle);
+            self.unwatch(owner);
         }
         self.events.push_back(Event::Wake(owner));
     }

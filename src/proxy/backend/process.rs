@@ -27,7 +27,7 @@ impl Backend {
         }
     }
 
-    fn process_at(&self, shard: usize, node: usize) -> Process {
+    pub fn process_at(&self, shard: usize, node: usize) -> Process {
         let endpoint = self.shards[shard].nodes[node].endpoint.as_ref();
         if let Some(run_id) = endpoint.and_then(|endpoint| endpoint.run_id.as_deref()) {
             return Process::identified_by(run_id);

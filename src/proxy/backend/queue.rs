@@ -1,7 +1,7 @@
 //! Puts requests on a link.
 
 use super::Backend;
-use super::link::Expect;
+use super::link::{Expect, LinkKind};
 use crate::hub::Sha;
 use crate::proxy::buffer::Output;
 use crate::proxy::handle::{LinkHandle, RequestHandle, Ticket};
@@ -26,6 +26,11 @@ impl Backend {
     #[inline(always)]
     pub fn destination(&self, link: LinkHandle) -> (usize, bool) {
         (self.links[link].shard, self.links[link].takes_writes)
+    }
+
+    /// `None` once it is closed.
+    pub fn kind(&self, link: LinkHandle) -> Option<LinkKind> {
+        Some(self.links.get(link)?.kind)
     }
 
     pub fn mode(&self, link: LinkHandle) -> Mode {

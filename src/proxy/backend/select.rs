@@ -11,8 +11,13 @@ impl Backend {
     /// The shared link to the master.
     #[inline(always)]
     pub fn master_link(&mut self, shard: usize, mode: Mode) -> Result<LinkHandle, Wait> {
+        self.link_of_kind(shard, LinkKind::Shared(mode))
+    }
+
+    /// The master's one link of that kind.
+    #[inline(always)]
+    pub fn link_of_kind(&mut self, shard: usize, kind: LinkKind) -> Result<LinkHandle, Wait> {
         self.await_stale(shard)?;
-        let kind = LinkKind::Shared(mode);
         self.ready_link(shard, MASTER, kind).ok_or_else(|| self.wait_for_link(shard, kind))
     }
 

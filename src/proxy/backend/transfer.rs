@@ -48,8 +48,10 @@ impl Backend {
             network.connect(handle, endpoint, &self.settings.dialer).map_err(Fault::broken)?;
             link.has_socket = true;
             // These are silent for long, so no timeout would tell that their packets are dropped.
-            if matches!(link.kind, LinkKind::Pooled | LinkKind::Control | LinkKind::Rescue)
-                && let Some(socket) = network.socket(Peer::Link(handle))
+            if matches!(
+                link.kind,
+                LinkKind::Pooled | LinkKind::Control | LinkKind::Rescue | LinkKind::Wakeups(_)
+            ) && let Some(socket) = network.socket(Peer::Link(handle))
             {
                 socket.watch_closely().map_err(Fault::broken)?;
             }
@@ -111,7 +113,12 @@ impl Backend {
         };
         let reply = intake.batch.frame(&bytes[..len]);
         intake.used += len;
-        if matches!(link.kind, LinkKind::Subscriptions | LinkKind::Tracking) && link.handshake.is_none() {
+        let is_push = match link.kind {
+            LinkKind::Subscriptions | LinkKind::Tracking => link.handshake.is_none(),
+            LinkKind::Wakeups(_) => reply.starts_with(b">"),
+            _ => false,
+        };
+        if is_push {
             return Ok(Taken::Push(link.shard, reply));
         }
         let entry = link.entries.pop_front().ok_or_else(|| Fault::broken("its node sent a reply unasked"))?;

@@ -100,13 +100,18 @@ impl Backend {
             let link = &self.links[handle];
             let is_held = |(ticket, _)| would_hold(ticket, link.shard, link.mode.db);
             let drains = matches!(self.gate(link.shard), Gate::Held | Gate::Flipping)
-                && matches!(link.kind, LinkKind::Shared(_) | LinkKind::Reads(_) | LinkKind::Pooled)
+                && matches!(
+                    link.kind,
+                    LinkKind::Shared(_) | LinkKind::Reads(_) | LinkKind::Steps(_) | LinkKind::Pooled
+                )
                 && (!link.blocks || link.tickets().next_back().is_some_and(is_held));
             let last = link.entries.iter().rposition(|entry| matches!(entry.expect, Expect::Reply(_)));
             let link = &mut self.links[handle];
             if link.blocks && link.owed == 0 {
                 link.progress = self.now;
             }
+            // A command that is being interrupted stays so.
+            let drains = drains || (link.blocks && link.owed > 0);
             link.owed = last.filter(|_| drains).map_or(0, |last| last + 1);
             if link.owed > 0 {
                 self.unblock(handle);

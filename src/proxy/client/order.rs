@@ -170,6 +170,29 @@ impl<J> Clients<J> {
         }
     }
 
+    /// A ticket for a message of a program's. It has no client, so [`Clients::redeem`] returns none.
+    pub fn issue_step(&mut self, frame: Frame, effect: Effect) -> Ticket {
+        let handle = self.requests.insert(ClientHandle::new(0), frame, self.now);
+        let request = &mut self.requests[handle];
+        (request.client, request.stage, request.in_flight, request.effect) = (None, Stage::Sent, 1, effect);
+        Ticket { request: handle, part: 0, effect, scripted: request.scripted }
+    }
+
+    /// Notes where a client's program has written, for `WAIT`.
+    pub fn note_step(&mut self, client: ClientHandle, ticket: Ticket, shard: usize) {
+        if ticket.effect == Effect::Write {
+            self.clients[client].session.writes.note(shard);
+        }
+    }
+
+    /// Whether the request that `arrived` then is in flight, or is yet to be sent.
+    pub fn is_unfinished(&self, request: RequestHandle, arrived: Timestamp) -> bool {
+        self.requests.get(request).is_some_and(|request| {
+            request.arrived == arrived
+                && (request.in_flight > 0 || (request.client.is_some() && request.stage == Stage::Unsent))
+        })
+    }
+
     /// Takes back a ticket, and returns its request's client if that is still there.
     #[inline(always)]
     pub fn redeem(&mut self, ticket: Ticket) -> Option<ClientHandle> {

@@ -140,6 +140,11 @@ impl<J> Requests<J> {
         prefetch(self.places.as_ptr().wrapping_add(handle.index()).cast());
     }
 
+    /// `None` for a place that was given back.
+    pub fn get(&self, handle: RequestHandle) -> Option<&Request<J>> {
+        self.places.get(handle.index())
+    }
+
     #[cold]
     fn grow(&mut self) -> RequestHandle {
         self.places.push(Request::vacant());

@@ -7,6 +7,7 @@ use super::writes::Writes;
 use crate::command::{Channel, Row};
 use crate::hub::{Delivery, Monitor, View};
 use crate::proxy::rules::{Account, Mode, Reply, Seat, TrackingOptions, reply};
+use crate::topology::is_internal_key;
 
 #[derive(Default)]
 pub struct Session {
@@ -81,7 +82,7 @@ impl Session {
 
     /// Whether a key found on `shard` is listed. During a move only its owner's copy counts.
     pub fn lists(&self, view: &View, shard: usize, key: &[u8]) -> bool {
-        view.router.shard(self.mode.db, key) == shard && self.sees(key)
+        view.router.shard(self.mode.db, key) == shard && self.sees(key) && !is_internal_key(key)
     }
 
     /// Whether the client may know of `key`.

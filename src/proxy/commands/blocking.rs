@@ -3,13 +3,17 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use super::context::{Call, Context};
 use super::job::{Blocking, Job};
-use crate::command::{KeyList, Timeout};
+use crate::command::{Action, KeyList, Timeout};
 use crate::proxy::client::Request;
+use crate::proxy::cross_shard::{self, Blocked};
 use crate::proxy::handle::LinkHandle;
 use crate::proxy::rules::blocking::{Limit, rewrite};
 use crate::proxy::rules::{Attempt, Reply, Step, Stop, Wait, reply};
+use crate::proxy::shared::Awaited;
 use crate::proxy::time::Timestamp;
 use crate::resp::{bulk, elements};
 
@@ -36,7 +40,13 @@ pub(super) fn send(cx: &mut Context, call: Call, timeout: Timeout, limit: Limit)
     if cx.is_last_call {
         return Ok(Step::Reply(reply::null_array(cx.protocol())));
     }
+    let pops = cross_shard::kind_of_wait(call.command).filter(|&awaited| awaited != Awaited::Stream);
+    if pops.is_some_and(|awaited| has_waiters_in_keyway(cx, call, awaited)) {
+        return Err(Stop::Crosses);
+    }
     let link = match find_link(cx, call, persists) {
+        // Sent again after the lock, the waiters would reach the node in any order.
+        Err(Stop::Wait(Wait::Lock { .. })) if pops.is_some() => return Err(Stop::Crosses),
         Err(Stop::Wait(Wait::Outage(shard))) => {
             return wait_out(cx, shard, limit.total(call.args), now - began);
         }
@@ -49,6 +59,33 @@ pub(super) fn send(cx: &mut Context, call: Call, timeout: Timeout, limit: Limit)
     changes.extend(limit.remaining(call.args, now - began).filter(|_| now - began >= NOTICEABLE));
     rewrite(cx.send_blocking(link, 0).tail(), call.args, &changes);
     Ok(Step::Sent)
+}
+
+/// On the node it would be served before those.
+fn has_waiters_in_keyway(cx: &Context, call: Call, awaited: Awaited) -> bool {
+    let mut keys = KeyList::new();
+    call.command.keys.find(call.args, cx.db(), &mut keys);
+    cx.routing.is_atomic()
+        && keys.iter().any(|key| cx.shared.waiters.first(key.db, key.name, awaited).is_some())
+}
+
+/// The command as one that waits in keyway; `None` if it does not block, or has a timeout that a node must refuse.
+pub(super) fn in_keyway(cx: &mut Context, Call { command, args }: Call, frame: &Bytes) -> Option<Blocked> {
+    let (Action::Block(timeout), Some(Job::Block(blocking))) = (command.action, &cx.request().job) else {
+        return None;
+    };
+    let mut frame = frame.clone();
+    if !blocking.last_ids.is_empty() {
+        frame = reply::build(|out| rewrite(out, args, &blocking.last_ids)).into_owned().into();
+    }
+    Some(Blocked {
+        frame,
+        mode: cx.mode(),
+        awaited: cross_shard::kind_of_wait(command)?,
+        began: blocking.began,
+        timeout: Limit::of(timeout, args)?.total(args)?,
+        has_waited: blocking.persists,
+    })
 }
 
 /// Stops with [`Wait::Outage`] where the command is to stay blocked.
@@ -94,8 +131,8 @@ fn ask_last_ids(cx: &mut Context, link: LinkHandle, call: Call) {
 }
 
 /// Takes a stream's last entry, for the `$` at position `tag` among the request's arguments.
-pub fn note_answer(job: &mut Option<Job>, tag: u16, reply: &[u8]) {
-    if let (Some(Job::Block(blocking)), Some(mut entries)) = (job, elements(reply)) {
+pub(super) fn note_last_id(blocking: &mut Blocking, tag: u16, reply: &[u8]) {
+    if let Some(mut entries) = elements(reply) {
         let id = entries.next().and_then(|entry| bulk(elements(entry)?.next()?));
         blocking.last_ids.push((tag.into(), id.unwrap_or(b"0-0").to_vec()));
     }

@@ -8,9 +8,11 @@ use super::parts::{Fanout, Merging, Target};
 use super::{connection, fanout, scripts, settings};
 use crate::command::{Action, Channel, Effect, Merge};
 use crate::hub::{Sha, View};
+use crate::journal::JOURNAL_KEY;
 use crate::proxy::backend::MASTER;
+use crate::proxy::cross_shard::covers_all_keys;
 use crate::proxy::handle::LinkHandle;
-use crate::proxy::rules::{Attempt, Reply, info, merge, reply};
+use crate::proxy::rules::{Attempt, Reply, Stop, info, merge, reply};
 use crate::proxy::time::Timestamp;
 use crate::resp::{Args, Info, Value, bulk, elements, number, write};
 
@@ -24,9 +26,12 @@ pub(super) fn send(cx: &mut Context, call: Call, merge: Merge) -> Attempt {
         Merge::ScriptLoad | Merge::ScriptFlush | Merge::Kill => cx.take_turn()?,
         Merge::ResetStats => cx.take_turn()?,
         // It may have to be sent again.
-        Merge::RandomKey => cx.take_turn()?,
-        _ => {}
+        Merge::RandomKey => cx.take_turn().and(cx.routing.pass_wide_locks())?,
+        _ if !covers_all_keys(call.command) => {}
+        Merge::Same if cx.routing.is_atomic() && cx.routing.shards() > 1 => return Err(Stop::Crosses),
+        _ => cx.routing.pass_all_locks()?,
     }
+    let counts_keys = matches!(merge, Merge::Sum | Merge::Info) && cx.db() == cx.config().backend.db;
     fanout::with(cx, |cx, fanout| {
         match &fanout.merging {
             Merging::Nodes { view, .. } if fanout.has_begun() && fanout.items() > 1 => {
@@ -38,6 +43,9 @@ pub(super) fn send(cx: &mut Context, call: Call, merge: Merge) -> Attempt {
         let send = |cx: &mut Context, link, part| {
             if merge == Merge::ScriptExists {
                 call.args.from(2).filter_map(Sha::from_hex).for_each(|sha| cx.preload(link, sha));
+            }
+            if counts_keys && cx.hub.locks.has_been_used() {
+                cx.ask_ahead(link, part, &[b"EXISTS", JOURNAL_KEY.as_bytes()]);
             }
             match merge {
                 // Whichever sections are asked for, these are the ones that they are made from.
@@ -95,7 +103,13 @@ pub(super) fn conclude(cx: &mut Context, args: Args, how: Merge, view: &View, fa
         return Next::Again;
     }
     let writes = cx.request().effect == Effect::Write || matches!(how, Merge::ConfigSet | Merge::ScriptFlush);
-    Next::Reply(merge(cx, how, args, writes, view, fanout.replies()))
+    Next::Reply(match (how, fanout.hidden_keys()) {
+        (Merge::Info, hidden) => info(cx, args, fanout.replies(), hidden),
+        (Merge::Sum, hidden @ 1..) if merge::failure(fanout.replies(), writes).is_none() => {
+            reply::integer((merge::sum(fanout.replies()) - hidden as i64).max(0))
+        }
+        _ => merge(cx, how, args, writes, view, fanout.replies()),
+    })
 }
 
 /// Whether every key that `RANDOMKEY` drew is a copy of a moving key, or one that the user may not see.
@@ -121,7 +135,7 @@ pub(super) fn merge<'a>(
 ) -> Reply {
     let (session, protocol) = (cx.session(), cx.protocol());
     match (merge, merge::failure(replies.clone(), writes)) {
-        (Merge::Info, _) => return info(cx, args, replies),
+        (Merge::Info, _) => return info(cx, args, replies, 0),
         (Merge::Kill, failure) => return merge::killed(replies).or(failure).unwrap_or(reply::OK),
         (_, Some(error)) => return error,
         (_, None) => {}
@@ -160,12 +174,13 @@ fn parse_info<'a>(replies: impl Iterator<Item = &'a [u8]>) -> Vec<Info> {
     values.filter(|value| value.as_bytes().is_some()).map(|value| Info::parse(&value)).collect()
 }
 
-fn info<'a>(cx: &Context, args: Args, replies: impl Iterator<Item = &'a [u8]>) -> Reply {
+fn info<'a>(cx: &Context, args: Args, replies: impl Iterator<Item = &'a [u8]>, hidden_keys: usize) -> Reply {
     let identity = connection::identity(cx);
     let sources = info::Sources {
         nodes: &parse_info(replies),
         nodes_at_reset: &cx.shared.nodes_at_reset.lock(),
         shards: cx.routing.shards(),
+        hidden_keys: (cx.config().backend.db, hidden_keys),
         version: &cx.view().facts.version,
         run_id: &identity.id,
         port: identity.address.port,

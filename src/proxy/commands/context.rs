@@ -9,6 +9,7 @@ use crate::hub::{Hub, Sender, Sha, View};
 use crate::proxy::backend::{Backend, Barrier, LARGE_REQUEST, LinkKind, MASTER, Preface};
 use crate::proxy::buffer::Output;
 use crate::proxy::client::{Clients, Origin, Request, Session};
+use crate::proxy::cross_shard::{Blocked, Order, Programs};
 use crate::proxy::handle::{ClientHandle, LinkHandle, RequestHandle, Ticket};
 use crate::proxy::pubsub::{PubSub, Subscriber};
 use crate::proxy::routing::Routing;
@@ -37,6 +38,7 @@ pub struct Parts<'a> {
     pub routing: &'a mut Routing,
     pub backend: &'a mut Backend,
     pub pubsub: &'a mut PubSub,
+    pub programs: &'a mut Programs,
     pub tracking: &'a mut Tracking,
     pub spares: &'a mut Spares,
 }
@@ -56,6 +58,7 @@ pub struct Context<'a> {
     clients: &'a mut Clients<Job>,
     backend: &'a mut Backend,
     pubsub: &'a mut PubSub,
+    programs: &'a mut Programs,
     tracking: &'a mut Tracking,
 }
 
@@ -63,7 +66,9 @@ pub struct Context<'a> {
 impl<'a> Context<'a> {
     #[inline(always)]
     pub fn new(
-        Parts { worker, hub, shared, clients, routing, backend, pubsub, tracking, spares }: Parts<'a>,
+        Parts { worker, hub, shared, clients, routing, backend, pubsub, programs, tracking, spares }: Parts<
+            'a,
+        >,
         client: ClientHandle,
         request: RequestHandle,
         now: Timestamp,
@@ -82,6 +87,7 @@ impl<'a> Context<'a> {
             clients,
             backend,
             pubsub,
+            programs,
             tracking,
         }
     }
@@ -318,6 +324,10 @@ impl Context<'_> {
         self.backend.process(link)
     }
 
+    pub(super) fn master_process(&self, shard: usize) -> Process {
+        self.backend.process_at(shard, MASTER)
+    }
+
     /// Passes once the shard's master is known to take `MULTI` and `EXEC`.
     pub(super) fn permit_transaction(&mut self, shard: usize) -> Attempt<()> {
         self.backend.permit_transaction(shard, self.mode())
@@ -404,13 +414,13 @@ impl Context<'_> {
 
     /// Whether the session watches keys and has lost the link that did it, so that `EXEC` must answer nil.
     pub(super) fn has_lost_watch(&self) -> bool {
-        self.session().watch.is_some() && self.backend.watch_link(self.client).is_none()
+        self.session().watch.is_some() && !self.backend.is_watching(self.client)
     }
 
-    /// The link that watches for the session, if there is one.
-    pub(super) fn watch_link(&mut self) -> Result<Option<LinkHandle>, Wait> {
+    /// The link that watches the session's keys on that shard, if there is one.
+    pub(super) fn watch_link(&mut self, shard: usize) -> Result<Option<LinkHandle>, Wait> {
         let mode = self.mode();
-        self.backend.watch_link(self.client).map(|link| self.backend.prepare(link, mode)).transpose()
+        self.backend.watch_link(self.client, shard).map(|link| self.backend.prepare(link, mode)).transpose()
     }
 
     pub(super) fn unwatch(&mut self) {
@@ -516,6 +526,17 @@ impl Context<'_> {
     /// The ticket for a request that no one link answers.
     pub(super) fn ticket(&mut self) -> Ticket {
         self.clients.issue(self.client, self.request, 0)
+    }
+
+    /// The request must have taken its turn. It is resumed with the program's reply.
+    pub(super) fn start_program(&mut self, order: Order) {
+        let ticket = self.ticket();
+        self.programs.start(ticket, order);
+    }
+
+    pub(super) fn block_in_keyway(&mut self, blocked: Blocked) {
+        let ticket = self.ticket();
+        self.programs.block(ticket, blocked);
     }
 
     /// Sends a part of this request to a worker. `message` gets the ticket and this worker's number.

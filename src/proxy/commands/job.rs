@@ -3,6 +3,7 @@
 use super::parts::Fanout;
 use crate::command::Pager;
 use crate::hub::Sha;
+use crate::proxy::client::Transaction;
 use crate::proxy::rules::{Cursor, Process, Reply};
 use crate::proxy::time::Timestamp;
 
@@ -17,7 +18,9 @@ pub enum Job {
     Inspect,
     /// A script that was found to touch no key.
     Inspected,
-    Watch,
+    Watch(Box<Watching>),
+    /// An `EXEC` that runs as a program.
+    Transaction(Box<Transaction>),
     Block(Box<Blocking>),
     Scan(Box<Scan>),
     /// A request for a page, and the process that it was sent to.
@@ -44,6 +47,13 @@ pub struct Blocking {
     pub persists: bool,
     /// What `$` meant at the first sending, by position among the arguments.
     pub last_ids: Vec<(usize, Vec<u8>)>,
+}
+
+/// Positions among the arguments of a `WATCH`.
+pub struct Watching {
+    pub left: Vec<usize>,
+    /// Those of them that are in flight.
+    pub sent: Vec<usize>,
 }
 
 pub struct Scan {

@@ -17,6 +17,7 @@ mod monitor;
 mod multi;
 mod pages;
 mod parts;
+pub mod programs;
 mod pubsub;
 mod scan;
 mod scripts;
@@ -29,7 +30,7 @@ mod wait;
 mod watch;
 
 pub use admission::unknown;
-pub use blocking::{blocked_since, interrupt, note_answer};
+pub use blocking::{blocked_since, interrupt};
 pub use context::{Call, Context, Parts, SUSPICIOUS_FAILURES};
 pub use isolation::{Oversized, oversized};
 pub use job::{Job, Next};
@@ -107,13 +108,23 @@ pub fn resume(cx: &mut Context, part: u16, reply: &[u8]) -> Next {
             conclude(cx)
         }
         &mut Some(Job::Script(sha)) => scripts::resume(cx, sha, reply),
-        Some(Job::Watch) => watch::resume(cx, reply),
+        Some(Job::Watch(_)) => watch::resume(cx, reply),
+        Some(Job::Transaction(_)) => exec::resume(cx, reply),
         _ if is_error(reply) => Next::Relay,
         &mut Some(Job::Publish { receivers }) => Next::Reply(reply::integer(receivers)),
         Some(Job::Inspect) => scripts::resume_inspection(cx, reply),
         &mut Some(Job::Page(pager, process)) => pages::resume(process, pager, reply),
         Some(Job::Scan(_)) => scan::resume(cx, reply),
         Some(Job::Inspected | Job::Block(_)) | None => Next::Relay,
+    }
+}
+
+/// Takes the reply to what was [asked ahead](Context::ask_ahead) of a request.
+pub fn note_answer(job: &mut Option<Job>, tag: u16, reply: &[u8]) {
+    match job {
+        Some(Job::Block(blocking)) => blocking::note_last_id(blocking, tag, reply),
+        Some(Job::Fanout(fanout)) if reply == b":1\r\n" => fanout.parts_with_journal.push(tag),
+        _ => {}
     }
 }
 
@@ -131,7 +142,7 @@ pub fn give_up(cx: &mut Context, reply: Reply) -> Next {
             fanout.failure = Some(reply);
             return conclude(cx);
         }
-        Some(Job::Watch) if is_error(&reply) => watch::void(cx),
+        Some(Job::Watch(_)) if is_error(&reply) => watch::void(cx),
         _ => {}
     }
     Next::Reply(reply)

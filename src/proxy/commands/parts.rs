@@ -22,6 +22,8 @@ pub struct Fanout {
     replies: Vec<u8>,
     /// The reply of the items that were given up before they could be sent.
     pub failure: Option<Reply>,
+    /// The parts whose nodes count the journal among their keys.
+    pub parts_with_journal: Vec<u16>,
 }
 
 /// How the replies of the parts become one.
@@ -61,6 +63,7 @@ impl Fanout {
         self.parts.clear();
         self.replies.clear();
         self.failure = None;
+        self.parts_with_journal.clear();
     }
 
     pub fn aim(&mut self, merging: Merging, targets: Vec<Target>) {
@@ -147,6 +150,11 @@ impl Fanout {
 
     pub fn reply_for(&self, item: usize) -> Option<&[u8]> {
         Some(&self.replies[self.parts.get(self.carrier(item))?.clone()?])
+    }
+
+    /// How many of the keys that its nodes have counted are keyway's own.
+    pub fn hidden_keys(&self) -> usize {
+        self.parts_with_journal.iter().filter(|&&part| self.parts[usize::from(part)].is_some()).count()
     }
 
     pub fn size(&self) -> usize {

@@ -4,7 +4,7 @@ use super::context::{Call, Context};
 use super::job::{Job, Next, Scan};
 use crate::command::Effect;
 use crate::proxy::rules::{Attempt, Cursor, Reply, Step, blocking, reply};
-use crate::resp::{Args, bulk, elements, write};
+use crate::resp::{Args, bulk, write};
 
 /// A request goes on to the next shard until it has this many keys, so a few keys take one request.
 const ENOUGH: usize = 10;
@@ -21,6 +21,7 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
         return Ok(Step::Reply(page(cx, &scan)));
     }
     *cx.job() = Some(Job::Scan(scan));
+    cx.routing.pass_wide_locks()?;
     cx.routing.pass_gate(cx.routing.whole(cursor.shard)?, Effect::Read)?;
     let link = cx.master_link(cursor.shard, Effect::Read)?;
     blocking::rewrite(cx.send(link, 0).tail(), call.args, &[(1, cursor.node.to_string().into())]);
@@ -48,9 +49,7 @@ pub(super) fn begin(cx: &Context, args: Args) -> Result<Scan, Reply> {
 }
 
 pub(super) fn add_page(cx: &Context, scan: &mut Scan, reply: &[u8]) -> Result<(), Reply> {
-    let mut page = elements(reply).unwrap_or_default();
-    let next = page.next().and_then(bulk).and_then(|cursor| str::from_utf8(cursor).ok()?.parse().ok());
-    let (next, keys) = (next.zip(page.next().and_then(elements)))
+    let (next, keys) = Cursor::split_page(reply)
         .ok_or_else(|| reply::error("ERR a node answered SCAN with a cursor beyond 32 bits"))?;
     let counts = |key: &[u8]| cx.session().lists(cx.view(), scan.cursor.shard, key);
     for key in keys.filter(|key| bulk(key).is_some_and(counts)) {

@@ -34,6 +34,7 @@ pub(super) fn send(cx: &mut Context, call: Call, source: Source) -> Attempt {
     }
     cx.routing.keep_together(call.command, db, &keys)?;
     let shard = cx.locate_all(&keys)?;
+    cx.routing.pass_slot_locks(&keys)?;
     if pubsub::script_publishes(cx, call, source) {
         cx.await_poll()?;
     }

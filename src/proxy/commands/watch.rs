@@ -1,7 +1,9 @@
-//! `WATCH`, which runs on a link that the session keeps until its transaction ends.
+//! `WATCH`, which runs on links that the session keeps until its transaction ends, one shard after another.
+//!
+//! It passes locks: a watch that begins in the middle of a program fails as one that began before it would.
 
 use super::context::{Call, Context};
-use super::job::{Job, Next};
+use super::job::{Job, Next, Watching};
 use crate::command::{Effect, Key, KeyList};
 use crate::proxy::rules::{Attempt, Step, reply};
 use crate::resp::is_error;
@@ -14,13 +16,29 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
         return Err(reply::error("ERR WATCH inside MULTI is not allowed").into());
     }
     cx.take_turn()?;
-    *cx.job() = Some(Job::Watch);
+    let left = match cx.job() {
+        Some(Job::Watch(watching)) => watching.left.clone(),
+        job => {
+            *job = Some(Job::Watch(Box::new(Watching {
+                left: (1..call.args.len()).collect(),
+                sent: Vec::new(),
+            })));
+            (1..call.args.len()).collect()
+        }
+    };
     let (db, limit, earlier) = (cx.db(), cx.config().clients.max_request, cx.session().watch.as_ref());
     let (first, bytes) = earlier.map_or((None, 0), |watch| (watch.keys.first().cloned(), watch.bytes));
-    let mut keys = KeyList::from_iter(first.iter().map(|(db, name)| Key::new(*db, name)));
-    call.command.keys.find(call.args, db, &mut keys);
-    cx.routing.keep_together(call.command, db, &keys)?;
-    let shard = cx.locate_all(&keys)?;
+    if !cx.routing.is_atomic() {
+        let mut keys = KeyList::from_iter(first.iter().map(|(db, name)| Key::new(*db, name)));
+        call.command.keys.find(call.args, db, &mut keys);
+        cx.routing.keep_together(call.command, db, &keys)?;
+    }
+    let (mut shard, mut sent) = (None, Vec::new());
+    for position in left {
+        let own = cx.routing.locate_unless_moving(db, call.args.get(position))?;
+        sent.extend((*shard.get_or_insert(own) == own).then_some(position));
+    }
+    let shard = shard.unwrap_or(0);
     cx.routing.pass_gate(shard, Effect::Read)?;
     if bytes > limit {
         return Err(
@@ -30,29 +48,43 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
         // The transaction will fail whatever else it watches.
         return Ok(Step::Reply(reply::OK));
     }
-    let link = match cx.watch_link()? {
+    let link = match cx.watch_link(shard)? {
         Some(link) => link,
         None => cx.checkout_for_watch(shard)?,
     };
-    cx.send_request(link);
+    cx.send_command(
+        link,
+        0,
+        &Vec::from_iter([0].iter().chain(&sent).map(|&position| call.args.get(position))),
+    );
+    if let Some(Job::Watch(watching)) = cx.job() {
+        watching.sent = sent;
+    }
     Ok(Step::Sent)
 }
 
 pub(super) fn resume(cx: &mut Context, reply: &[u8]) -> Next {
-    if is_error(reply) {
+    if is_error(reply) || cx.has_lost_watch() {
         void(cx);
         return Next::Relay;
     }
+    let Some(Job::Watch(mut watching)) = cx.job().take() else { return Next::Relay };
     cx.keep_watching();
     cx.with_args(|cx, args| {
         let db = cx.db();
         let watch = cx.session_mut().watch.get_or_insert_default();
-        for name in args.from(1) {
+        for name in watching.sent.iter().map(|&position| args.get(position)) {
             watch.keys.push((db, name.into()));
             watch.bytes += name.len() + OVERHEAD;
         }
     });
-    Next::Relay
+    let Watching { left, sent } = &mut *watching;
+    left.retain(|position| sent.binary_search(position).is_err());
+    if left.is_empty() {
+        return Next::Relay;
+    }
+    *cx.job() = Some(Job::Watch(watching));
+    Next::Again
 }
 
 /// After a `WATCH` that failed: a transaction that is already on its way must not run unguarded.

@@ -119,7 +119,11 @@ impl Routing {
         }
         *last = self.now;
         // Time spent waiting for another shard does not count.
-        self.now - since.max(*began) < self.config().failover.hold.max(LEAST_HOLD)
+        self.now - since.max(*began) < self.longest_wait()
+    }
+
+    pub(super) fn longest_wait(&self) -> Duration {
+        self.config().failover.hold.max(LEAST_HOLD)
     }
 
     /// The error for a request that has waited in vain. `fault` is why no link to the master opens.

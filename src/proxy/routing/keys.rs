@@ -3,16 +3,24 @@
 use super::Routing;
 use crate::command::{Action, Command, Key, KeyList, Keys};
 use crate::hub::{Gate, HotKeys, RequestKind};
-use crate::proxy::rules::{Attempt, Reply, Wait, cross_slot, reply};
+use crate::proxy::rules::{Attempt, Reply, Stop, Wait, cross_slot, reply};
 use crate::resp::Args;
 
 /// Per worker, command and tick. Enough to see every shape, too few to slow a request down.
 const RECORDS_PER_TICK: u8 = 32;
 
 impl Routing {
-    /// The shard of one key, unless the key is moving.
+    /// The shard of one key, unless the key is locked or moving.
     #[inline(always)]
     pub fn locate(&mut self, db: u32, key: &[u8]) -> Result<usize, Wait> {
+        if self.locked.is_active {
+            self.pass_lock(key)?;
+        }
+        self.locate_unless_moving(db, key)
+    }
+
+    #[inline(always)]
+    pub fn locate_unless_moving(&mut self, db: u32, key: &[u8]) -> Result<usize, Wait> {
         let shard = self.view.router.shard(db, key);
         if self.gates[shard].gate == Gate::Flipping && self.is_held(db, key) {
             return Err(Wait::Shard(shard));
@@ -39,18 +47,30 @@ impl Routing {
             keys.clear();
         }
         self.keep_together(command, db, &keys)?;
+        if matches!(command.keys, Keys::Unnamed) || keys.iter().any(|key| key.pattern) {
+            self.pass_slot_locks(&keys)?;
+        }
         Ok(self.locate_all(&keys)?)
     }
 
-    /// Refuses keys that span slots. With one shard they pass. Either way `advise` learns of them.
-    pub fn keep_together(&mut self, command: &Command, db: u32, keys: &[Key]) -> Result<(), Reply> {
+    /// Whether the keys lie on one shard now, if in several slots.
+    pub fn share_shard(&self, keys: &[Key]) -> bool {
+        let shard = |key: &Key| self.view.router.shard(key.db, key.name);
+        self.shards() == 1 || keys.iter().all(|key| !key.pattern && shard(key) == shard(&keys[0]))
+    }
+
+    /// Stops a request whose keys span shards, or under "refuse" slots. With one shard all pass, and `advise` learns of them.
+    pub fn keep_together(&mut self, command: &Command, db: u32, keys: &[Key]) -> Attempt<()> {
         let Some(pair) = cross_slot::apart(&self.view, keys) else {
             self.record_together(command, db, keys, false);
             return Ok(());
         };
+        if self.is_atomic() && !self.share_shard(keys) {
+            return Err(Stop::Crosses);
+        }
         self.record_cross_slot(command, db, keys, false);
-        if self.shards() > 1 {
-            Err(self.refusal(cross_slot::refusal(&self.view, keys, pair, false)))
+        if self.shards() > 1 && !self.is_atomic() {
+            Err(self.refusal(cross_slot::refusal(&self.view, keys, pair, false)).into())
         } else {
             Ok(())
         }

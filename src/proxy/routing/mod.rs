@@ -5,6 +5,7 @@
 mod cluster;
 mod gates;
 mod keys;
+mod locks;
 
 use std::sync::Arc;
 
@@ -16,6 +17,7 @@ use crate::config::Config;
 use crate::hub::{Hub, Settings, View};
 use crate::resp::Args;
 use gates::ShardGate;
+use locks::Locked;
 
 pub struct Routing {
     hub: Arc<Hub>,
@@ -28,6 +30,7 @@ pub struct Routing {
     /// No shard is clear, because some subscription is in flight.
     is_diverted: bool,
     has_cluster: bool,
+    locked: Locked,
     /// Keys to pass before the next is reported as possibly hot.
     until_sample: u32,
     /// For each family of commands, the requests since the last tick whose keys were apart, and together.
@@ -46,6 +49,7 @@ impl Routing {
             gates: Vec::new(),
             is_diverted: false,
             has_cluster: false,
+            locked: Locked::default(),
             until_sample: 0,
             recorded: Vec::new(),
             refusals: Refusals::new(hub.clone()),
@@ -64,6 +68,7 @@ impl Routing {
         self.gates = self.gates_under(&view);
         self.has_cluster = view.topology.cluster_shard().is_some();
         self.view = view;
+        self.recount_locks();
     }
 
     pub fn tick(&mut self) {
@@ -83,6 +88,12 @@ impl Routing {
     #[inline]
     pub fn shards(&self) -> usize {
         self.gates.len()
+    }
+
+    /// Whether a request that no one shard can serve runs as a program, and is not refused.
+    #[inline]
+    pub fn is_atomic(&self) -> bool {
+        self.view.topology.cross_shard.is_atomic()
     }
 
     pub fn shard_name(&self, shard: usize) -> &str {

@@ -3,6 +3,7 @@
 //! From the top: 32 bits of the node's own cursor, 9 of the shard's position, 12 of the epoch.
 //! That stays below 2^53, which clients that read numbers as doubles need.
 
+use crate::resp::{Elements, bulk, elements};
 use crate::topology::{Epoch, MAX_SHARDS, Topology};
 
 const EPOCHS: u64 = 1 << 12;
@@ -37,6 +38,12 @@ impl Cursor {
             self.node = 0;
         }
         self.epoch = topology.epoch;
+    }
+
+    /// The node's next cursor and the keys, from its reply. `None` also for a cursor beyond 32 bits.
+    pub fn split_page(reply: &[u8]) -> Option<(u32, Elements<'_>)> {
+        let mut page = elements(reply)?;
+        Some((str::from_utf8(bulk(page.next()?)?).ok()?.parse().ok()?, elements(page.next()?)?))
     }
 
     /// Takes the node's next cursor, of which zero ends its shard.

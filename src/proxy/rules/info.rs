@@ -13,6 +13,8 @@ pub struct Sources<'a> {
     /// Of those that answered the last `CONFIG RESETSTAT`.
     pub nodes_at_reset: &'a [Info],
     pub shards: usize,
+    /// A database, and how many of its keys are keyway's own.
+    pub hidden_keys: (u32, usize),
     pub version: &'a str,
     pub run_id: &'a str,
     pub port: u16,
@@ -223,12 +225,16 @@ fn error_stats(sources: &Sources, lines: &mut Lines) {
 
 fn keyspace(sources: &Sources, lines: &mut Lines) {
     let databases: BTreeSet<u32> = sources.nodes.iter().flat_map(Info::keyspace).map(|(db, _)| db).collect();
-    for name in databases.iter().map(|db| format!("db{db}")) {
+    for db in databases {
+        let name = format!("db{db}");
         let item =
             |node: &Info, item| node.item(&name, item).and_then(|text| text.parse().ok()).unwrap_or(0.0);
         let total = |of: &dyn Fn(&Info) -> f64| sources.nodes.iter().map(of).sum::<f64>();
         let (keys, expires) = (total(&|node| item(node, "keys")), total(&|node| item(node, "expires")));
         let ttl = total(&|node| item(node, "avg_ttl") * item(node, "expires")) / expires.max(1.0);
-        lines.put(&name, format_args!("keys={keys},expires={expires},avg_ttl={ttl:.0}"));
+        let keys = keys - if db == sources.hidden_keys.0 { sources.hidden_keys.1 as f64 } else { 0.0 };
+        if keys > 0.0 {
+            lines.put(&name, format_args!("keys={keys},expires={expires},avg_ttl={ttl:.0}"));
+        }
     }
 }

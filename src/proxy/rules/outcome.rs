@@ -1,6 +1,7 @@
 //! What comes of an attempt to serve a request: it is sent, it is answered, or it waits.
 
 use super::reply::Reply;
+use crate::proxy::time::Timestamp;
 
 /// A request that waits is attempted again from its start, so nothing may change before it can stop.
 pub type Attempt<T = Step> = Result<T, Stop>;
@@ -14,6 +15,8 @@ pub enum Step {
 pub enum Stop {
     Error(Reply),
     Wait(Wait),
+    /// No one shard can serve it, so it is to run as a program.
+    Crosses,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +30,8 @@ pub enum Wait {
     /// The shard serves, but its link for this request is opening or still works for others. That is time
     /// which the request would have spent on the node, so the link's timeout ends this wait.
     Link(usize),
+    /// A program has locked one of its keys. This wait ends at `hold`, or for a script when that is `BUSY`.
+    Lock { since: Timestamp, by_script: bool },
 }
 
 impl From<Reply> for Stop {

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt::Display;
+use std::time::Duration;
 
 use crate::command::Command;
 use crate::resp::{Args, Protocol, write};
@@ -16,7 +17,19 @@ pub const NOT_AN_INTEGER: Reply = Cow::Borrowed(b"-ERR value is not an integer o
 pub const NO_SCRIPT: Reply = Cow::Borrowed(b"-NOSCRIPT No matching script. Please use EVAL.\r\n");
 pub const INVALID_BULK: Reply = Cow::Borrowed(b"-ERR Protocol error: invalid bulk length\r\n");
 
+pub const LOCKED: Reply =
+    Cow::Borrowed(b"-CLUSTERDOWN a key is locked by a request across shards that has not finished; the request was not applied\r\n");
+pub const NO_GRANT: Reply = Cow::Borrowed(
+    b"-CLUSTERDOWN another proxy of the fleet has not granted a lock; the request was not applied\r\n",
+);
+pub const BUSY: Reply = Cow::Borrowed(
+    b"-BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.\r\n",
+);
+/// Redis's default for `busy-reply-threshold`.
+pub const BUSY_AFTER: Duration = Duration::from_secs(5);
+
 const ABORTED_BECAUSE: &[u8] = b"-EXECABORT Transaction discarded because of: ";
+pub const MAY_HAVE_STALLED: &str = "the request may be what stalled it, and was not sent again";
 const UNKNOWN_OUTCOME: &str = "ERR outcome unknown";
 
 pub fn build(write: impl FnOnce(&mut Vec<u8>)) -> Reply {
@@ -102,6 +115,40 @@ pub fn partly_applied(failure: &[u8]) -> Reply {
     let cause = wording(cause_of_abort(failure));
     let cause = cause.trim_end_matches("; the request was not applied");
     error(format!("{UNKNOWN_OUTCOME}: the write was applied on some shards only: {cause}"))
+}
+
+/// For a request across shards that has begun, and has waited too long because of `obstacle`.
+pub fn finished_later(obstacle: &[u8]) -> Reply {
+    error(format!(
+        "{UNKNOWN_OUTCOME}: the request has begun, and is finished as soon as this is over: {}",
+        cause_of(obstacle)
+    ))
+}
+
+/// For a request across shards that has applied nothing, whatever became of keyway's own last message.
+pub fn as_not_applied(obstacle: Reply) -> Reply {
+    match is_outcome_unknown(&obstacle) {
+        true => error(format!("CLUSTERDOWN {}; the request was not applied", cause_of(&obstacle))),
+        false => obstacle,
+    }
+}
+
+/// An error's words, without what they say of the request's fate.
+fn cause_of(error: &[u8]) -> String {
+    let words = wording(error);
+    let words = words
+        .trim_end_matches("; the request was not applied")
+        .trim_end_matches("; the write may or may not have been applied");
+    words
+        .trim_start_matches("CLUSTERDOWN ")
+        .trim_start_matches(UNKNOWN_OUTCOME)
+        .trim_start_matches(" on ")
+        .to_owned()
+}
+
+/// Whether the error says that the request may be what stalled its node.
+pub fn may_have_stalled(error: &[u8]) -> bool {
+    wording(error).ends_with(MAY_HAVE_STALLED)
 }
 
 /// For a transaction that a node ran, and not as it was meant to.

@@ -6,6 +6,7 @@ mod mailbox;
 mod memory;
 mod subscribers;
 mod tracking;
+mod waiters;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -19,6 +20,7 @@ pub use in_flight::{PollRound, Unconfirmed};
 pub use mailbox::Mailbox;
 pub use memory::Usage;
 pub use tracking::{ClientAddress, Redirected};
+pub use waiters::{Awaited, Place};
 
 use super::handle::{ClientHandle, Ticket};
 use super::rules::{ClientQuery, Quotas};
@@ -28,6 +30,7 @@ use in_flight::InFlight;
 use memory::ClientMemory;
 use subscribers::SubscriberCounts;
 use tracking::{Directory, TableLimit};
+use waiters::Waiters;
 
 /// What one worker tells another.
 pub enum Message {
@@ -40,6 +43,8 @@ pub enum Message {
     Polled,
     /// The subscriptions in flight have changed.
     Wake,
+    /// It is now the turn of the receiver's blocked client with this serial.
+    Signal(u64),
     Invalidation(Box<Redirected>),
     /// The receiver's client redirects its invalidations to this id, which cannot get them.
     RedirectBroken(ClientAddress, u64),
@@ -72,6 +77,7 @@ pub struct Shared {
     pub memory: ClientMemory,
     pub subscribers: SubscriberCounts,
     pub in_flight: InFlight,
+    pub waiters: Waiters,
     pub directory: Directory,
     pub tracking_limit: TableLimit,
     pub quotas: Quotas,
@@ -91,6 +97,7 @@ impl Shared {
             memory: ClientMemory::new(wakers.len()),
             subscribers: SubscriberCounts::default(),
             in_flight: InFlight::new(wakers.len()),
+            waiters: Waiters::default(),
             directory: Directory::default(),
             tracking_limit: TableLimit::default(),
             quotas: Quotas::default(),

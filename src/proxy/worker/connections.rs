@@ -77,6 +77,7 @@ impl Worker {
                 self.drop_requests(client);
             } else {
                 self.backend.hang_up(client);
+                self.end_wait(client);
             }
         }
         match self.clients.wind_down(client, socket, self.timers.is_draining()) {
@@ -97,6 +98,7 @@ impl Worker {
 
     /// Closes the connection once the replies that it already has are written.
     pub(super) fn drop_requests(&mut self, client: ClientHandle) {
+        self.end_wait(client);
         self.clients.drop_requests(client);
         self.backend.release(client);
     }

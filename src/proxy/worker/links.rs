@@ -46,6 +46,9 @@ impl Worker {
                 {
                     self.tracking.hear(&mut self.clients, &mut self.backend, shard, &push)
                 }
+                Ok(Taken::Push(_, push)) if matches!(self.backend.kind(link), Some(LinkKind::Wakeups(_))) => {
+                    self.programs.take_invalidation(Some(&push))
+                }
                 Ok(Taken::Push(shard, push)) => {
                     self.pubsub.deliver(&mut self.clients, self.routing.view(), shard, push)
                 }
@@ -90,13 +93,20 @@ impl Worker {
                 commands::note_answer(&mut self.clients.request_mut(request).job, tag, &reply.frame());
             }
             Event::Wake(client) => self.clients.wake(client),
-            Event::WakeWaiting => self.clients.wake_waiting(),
+            Event::WakeWaiting => {
+                self.clients.wake_waiting();
+                self.programs.wake_paused();
+            }
         }
     }
 
     #[cold]
     pub(super) fn close_link(&mut self, network: &mut impl Network, link: LinkHandle, fault: Fault) {
+        if let Some(LinkKind::Wakeups(_)) = self.backend.kind(link) {
+            self.programs.take_invalidation(None);
+        }
         let Some(loss) = self.backend.close(network, link, fault) else { return };
+        self.programs.note_closed(link);
         let Loss { shard, fault, silence, stall, fates, stale, left } = loss;
         if let Some(client) = left {
             self.drop_requests(client);
@@ -121,7 +131,17 @@ impl Worker {
             match verdict {
                 _ if matches!(fault, Fault::Broken(_)) && self.drop_if_too_large(ticket) => {}
                 Verdict::PopAgain => self.pop_again(ticket),
-                Verdict::Retry => self.retry(ticket),
+                Verdict::Retry => {
+                    let request = self.clients.request(ticket.request);
+                    if !request.blocks && request.client().is_some() {
+                        self.programs.note_resent(
+                            ticket.request,
+                            request.arrived(),
+                            self.routing.view().topology.shards[shard].id,
+                        );
+                    }
+                    self.retry(ticket)
+                }
                 Verdict::Accept(reply) => self.backend.accept_reply(shard, ticket, reply.frame()),
                 Verdict::Fail(error) => self.fail(ticket, &error),
             }

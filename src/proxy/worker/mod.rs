@@ -8,6 +8,7 @@
 mod connections;
 mod failures;
 mod links;
+mod programs;
 mod queries;
 mod redirections;
 mod requests;
@@ -21,6 +22,7 @@ use std::sync::Arc;
 use super::backend::Backend;
 use super::client::Clients;
 use super::commands::{Context, Job, Parts, Spares};
+use super::cross_shard::Programs;
 use super::handle::{ClientHandle, RequestHandle};
 use super::network::{Network, Peer};
 use super::pubsub::PubSub;
@@ -45,6 +47,7 @@ pub struct Worker {
     routing: Routing,
     backend: Backend,
     pubsub: PubSub,
+    programs: Programs,
     tracking: Tracking,
     spares: Spares,
 
@@ -74,6 +77,7 @@ impl Worker {
             routing: Routing::new(hub, view.clone()),
             backend: Backend::new(number, hub, view.clone(), shared.descriptors.clone()),
             tracking: Tracking::new(number, hub, shared.clone(), tally.clone(), view.clone()),
+            programs: Programs::new(number, hub, shared.clone(), view.clone()),
             pubsub: PubSub::new(number, shared.clone(), view, &hub.settings().config),
             spares: Spares::default(),
             shared,
@@ -95,6 +99,7 @@ impl Worker {
         self.routing.set_time(now);
         self.backend.set_time(now);
         self.pubsub.set_time(now);
+        self.programs.set_time(now);
         self.tracking.set_time(now);
         if self.hub.serial() != self.serial {
             self.adopt(network);
@@ -140,12 +145,19 @@ impl Worker {
         self.run_timers(network);
         self.tracking.release(&mut self.clients, false);
         self.clients.limit_memory();
+        if self.programs.is_draining() {
+            self.advance_programs(network);
+        }
         while self.backend.has_due()
             || self.clients.has_due()
             || self.subscriptions_are_due()
+            || self.programs.is_due()
             || self.tracking.is_due()
         {
             self.take_events();
+            if self.programs.is_due() || self.programs.is_draining() {
+                self.advance_programs(network);
+            }
             while let Some(shard) = self.backend.poll_due_shard() {
                 self.pubsub.maintain(&mut self.backend, shard);
                 self.tracking.maintain(&mut self.clients, &mut self.backend, shard);
@@ -179,6 +191,7 @@ impl Worker {
             Message::Poll(round) => self.pubsub.barrier.join_round(round),
             Message::Polled => self.end_round(),
             Message::Wake => {}
+            Message::Signal(waiter) => self.programs.signal(waiter),
             Message::Invalidation(redirected) => {
                 self.tracking.take_redirected(&mut self.clients, &redirected)
             }
@@ -197,10 +210,32 @@ impl Worker {
     #[inline(always)]
     fn context(&mut self, client: ClientHandle, request: RequestHandle) -> Context<'_> {
         let is_last_call = self.timers.is_last_call();
-        let Worker { number, hub, shared, clients, routing, backend, pubsub, tracking, spares, now, .. } =
-            self;
-        let parts =
-            Parts { worker: *number, hub, shared, clients, routing, backend, pubsub, tracking, spares };
+        let Worker {
+            number,
+            hub,
+            shared,
+            clients,
+            routing,
+            backend,
+            pubsub,
+            programs,
+            tracking,
+            spares,
+            now,
+            ..
+        } = self;
+        let parts = Parts {
+            worker: *number,
+            hub,
+            shared,
+            clients,
+            routing,
+            backend,
+            pubsub,
+            programs,
+            tracking,
+            spares,
+        };
         Context::new(parts, client, request, *now, is_last_call)
     }
 }

@@ -34,6 +34,9 @@ impl Worker {
             true => reply::error("UNBLOCKED client unblocked via CLIENT UNBLOCK"),
             false => reply::null_array(self.clients.session(client).mode.protocol),
         };
+        if self.programs.interrupt(request, reply.clone()) {
+            return true;
+        }
         let is_interrupted = commands::interrupt(&mut self.clients.request_mut(request).job, reply);
         if is_interrupted {
             self.backend.interrupt(client);

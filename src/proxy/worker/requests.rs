@@ -1,6 +1,7 @@
 //! A request's life: attempted until it is sent, and resumed with each reply until it has its own.
 
 use std::mem;
+use std::time::Duration;
 
 use super::Worker;
 use crate::command::{Action, Command};
@@ -8,6 +9,7 @@ use crate::proxy::buffer::Frame;
 use crate::proxy::commands::{self, Call, Next, Oversized};
 use crate::proxy::handle::{ClientHandle, RequestHandle, Ticket};
 use crate::proxy::rules::{Attempt, Reply, Step, Stop, Wait, reply};
+use crate::proxy::time::Timestamp;
 use crate::resp::{Args, is_error};
 
 impl Worker {
@@ -62,7 +64,10 @@ impl Worker {
             return false;
         }
         let (bytes, mut scanner) = (self.clients.request(request).bytes().clone(), self.spares.scanner());
+        self.routing
+            .ignore_locks(self.programs.is_admitted(request, self.clients.request(request).arrived()));
         let is_sent = self.attempt(client, request, scanner.split(&bytes.frame()));
+        self.routing.ignore_locks(false);
         self.spares.keep_scanner(scanner);
         is_sent
     }
@@ -72,6 +77,13 @@ impl Worker {
         let reply = match outcome {
             Ok(Step::Sent) => None,
             Ok(Step::Reply(reply)) | Err(Stop::Error(reply)) => Some(reply),
+            Err(Stop::Wait(Wait::Lock { since, .. })) if self.is_overtaken(client, request, since) => {
+                return self.conclude_attempt(client, request, Err(Stop::Crosses));
+            }
+            Err(Stop::Crosses) => {
+                let outcome = commands::programs::start(&mut self.context(client, request));
+                return self.conclude_attempt(client, request, outcome);
+            }
             Err(Stop::Wait(wait)) => match self.hold(client, request, wait) {
                 Ok(()) => return false,
                 Err(error) => Some(error),
@@ -90,6 +102,13 @@ impl Worker {
         true
     }
 
+    /// Whether the request meets a lock that came well after it, and had better take a turn of its own.
+    fn is_overtaken(&mut self, client: ClientHandle, request: RequestHandle, locked: Timestamp) -> bool {
+        const GRACE: Duration = Duration::from_millis(2);
+        locked > self.clients.ready_since(client, request) + GRACE
+            && commands::programs::may_start(&mut self.context(client, request))
+    }
+
     /// Has the request wait, or returns its error once it has waited for `hold` or its master is busy.
     fn hold(&mut self, client: ClientHandle, request: RequestHandle, wait: Wait) -> Result<(), Reply> {
         if let Wait::Shard(shard) | Wait::Outage(shard) | Wait::Link(shard) = wait {
@@ -102,6 +121,11 @@ impl Worker {
                 self.clients.count_unserved(shard, request);
                 return Err(self.routing.refusal(error));
             }
+            self.clients.wait_for_shard(client);
+        } else if let Wait::Lock { since, by_script } = wait {
+            let ready = self.clients.ready_since(client, request);
+            self.routing.may_wait_for_lock(since, by_script, ready)?;
+            self.hub.metrics.cross_shard.held_requests.inc_by((ready == self.now).into());
             self.clients.wait_for_shard(client);
         }
         self.clients.mark_unsent(client, request);
@@ -116,7 +140,9 @@ impl Worker {
         reply: Frame,
         write: impl FnOnce(ClientHandle, &[u8]) -> usize,
     ) {
-        let Some(client) = self.clients.redeem(ticket) else { return };
+        let Some(client) = self.clients.redeem(ticket) else {
+            return self.programs.take_reply(ticket, &reply);
+        };
         let request = self.clients.request(ticket.request);
         if request.job.is_some() || request.is_observed {
             self.resume(client, ticket, reply);
@@ -175,6 +201,8 @@ impl Worker {
         if self.clients.redeem(ticket).is_some() {
             commands::recall(&mut self.clients.request_mut(ticket.request).job, ticket.part);
             self.clients.send_again(ticket.request);
+        } else {
+            self.programs.take_back(ticket);
         }
     }
 }

@@ -60,12 +60,17 @@ impl Worker {
     /// A worker stays while any has clients, since those may have questions for it.
     #[inline]
     pub fn has_drained(&self) -> bool {
-        self.timers.deadline.is_some_and(|deadline| self.now >= deadline || self.shared.clients() == 0)
+        self.timers.deadline.is_some_and(|deadline| {
+            self.now >= deadline || (self.shared.clients() == 0 && self.programs.is_idle())
+        })
     }
 
     #[inline]
     fn next_tick(&self) -> Timestamp {
-        let is_busy = self.clients.has_waiting() || self.is_settling || self.timers.is_draining();
+        let is_busy = self.clients.has_waiting()
+            || self.programs.awaits_tick()
+            || self.is_settling
+            || self.timers.is_draining();
         self.timers.ticked + if is_busy { BUSY_TICK } else { CALM_TICK }
     }
 
@@ -91,9 +96,10 @@ impl Worker {
         self.backend.tick(self.timers.is_last_call);
         self.clients.tick();
         self.routing.tick();
+        self.programs.tick(&self.clients, &self.routing, self.timers.is_last_call);
         self.tick_subscriptions(network);
         self.tick_tracking(network);
-        self.tally.blocked.set(self.backend.blocked_links() as u64);
+        self.tally.blocked.set((self.backend.blocked_links() + self.programs.blocked()) as u64);
 
         // Control must not take a node for dead while it runs a script.
         let shards = self.backend.shards_running_scripts();

@@ -30,6 +30,7 @@ impl Worker {
         }
         self.clients.label(&view);
         self.backend.adopt(view.clone(), settings.clone());
+        self.programs.adopt(view.clone(), settings.clone());
         self.routing.adopt(view.clone(), settings);
         self.pubsub.adopt(&mut self.backend, view.clone(), self.routing.config());
         self.tracking.adopt(
@@ -40,12 +41,15 @@ impl Worker {
         );
         self.take_events();
         if view.topology.moved_at != old.topology.moved_at {
-            self.follow_moved_keys(&view);
+            self.follow_moved_keys(&old, &view);
         }
         self.backend.begin_settling(|ticket, shard, db| {
             let frame = self.clients.request(ticket.request).bytes().frame();
             self.routing.would_hold(shard, RequestScanner::default().split(&frame), db)
         });
+        // The view may open a shard whose journal has locked some keys.
+        self.programs.take_notices(&mut self.routing);
+        self.programs.advance(&mut self.clients, &mut self.routing, &mut self.backend);
         self.clients.wake_waiting();
     }
 
@@ -66,16 +70,15 @@ impl Worker {
         }
     }
 
-    fn follow_moved_keys(&mut self, view: &View) {
+    fn follow_moved_keys(&mut self, old: &View, view: &View) {
         for client in self.clients.select(|session| !session.writes.is_empty()) {
             self.clients.session_mut(client).writes.note_move();
         }
+        let owner = |view: &View, db, key: &[u8]| view.topology.shards[view.router.shard(db, key)].id;
         // A watch on a key's former shard would miss the writes on its new one.
         for client in self.clients.select(|session| session.watch.is_some()) {
-            let Some(link) = self.backend.watch_link(client) else { continue };
-            let (shard, _) = self.backend.destination(link);
             let mut keys = self.clients.session(client).watch.iter().flat_map(|watch| &watch.keys);
-            if keys.any(|(db, key)| view.router.shard(*db, key) != shard) {
+            if keys.any(|(db, key)| owner(old, *db, key) != owner(view, *db, key)) {
                 self.backend.unwatch(client);
             }
         }

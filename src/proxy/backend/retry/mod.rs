@@ -122,7 +122,7 @@ impl Policy<'_> {
                 _ if may_have_written => Verdict::Fail(reply::outcome_unknown(self.shard, self.fault)),
                 _ if is_suspect => Verdict::Fail(reply::no_reply(
                     self.shard,
-                    format!("{}; the request may be what stalled it, and was not sent again", self.fault),
+                    format!("{}; {}", self.fault, reply::MAY_HAVE_STALLED),
                 )),
                 _ => Verdict::Fail(reply::no_reply(self.shard, self.fault)),
             });

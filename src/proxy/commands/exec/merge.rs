@@ -47,7 +47,7 @@ pub fn merge(cx: &mut Context, transaction: &Transaction, fanout: &Fanout) -> Re
 }
 
 /// The reply to one queued command, where that is not the node's as it is.
-fn merge_queued(
+pub(super) fn merge_queued(
     cx: &mut Context,
     Call { command, args }: Call,
     process: Option<Process>,

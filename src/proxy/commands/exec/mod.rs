@@ -2,10 +2,12 @@
 
 mod merge;
 mod plan;
+mod program;
 
 use std::mem;
 
 pub(super) use merge::merge;
+pub(super) use program::{for_program, resume};
 
 use super::context::{Call, Context};
 use super::parts::{Fanout, Merging};
@@ -57,6 +59,9 @@ fn send_transaction(
         plan::cut_into_pieces(cx, transaction, watches);
         fanout.start(Merging::Nothing, transaction.pieces.len());
     }
+    if survey.reaches_any_key || keys.iter().any(|key| key.pattern) {
+        cx.routing.pass_slot_locks(&keys)?;
+    }
     let request = cx.request_mut();
     request.effect = survey.effect;
     request.scripted = if survey.reaches_any_key { Scripted::InTransaction } else { Scripted::No };
@@ -74,7 +79,7 @@ fn send_transaction(
             cx.routing.pass_gate(shard, survey.effect)?;
             cx.await_subscriptions(shard)?;
             cx.permit_transaction(shard)?;
-            let link = match cx.watch_link()? {
+            let link = match cx.watch_link(shard)? {
                 Some(link) => link,
                 // Other clients' requests must never follow on a link that may be left in another database.
                 None if transaction.pieces.iter().any(|piece| piece.db != cx.db()) => cx.checkout(shard)?,

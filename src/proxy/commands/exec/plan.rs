@@ -4,7 +4,7 @@ use crate::command::{Action, Effect, Key, KeyList, Local, Merge};
 use crate::proxy::client::{Piece, Transaction};
 use crate::proxy::commands::context::{Call, Context};
 use crate::proxy::commands::{pages, pubsub, scan, scripts};
-use crate::proxy::rules::{Reply, Wait, blocking, cross_slot, reply};
+use crate::proxy::rules::{Attempt, Reply, Stop, Wait, blocking, cross_slot, reply};
 use crate::resp::write;
 
 /// What the queued commands add up to.
@@ -19,6 +19,8 @@ pub(super) struct Survey {
     pub runs_alone: bool,
     /// It may publish, if only from a script.
     pub publishes: bool,
+    /// No one node can run it, wherever its keys lie.
+    is_program: bool,
     /// No single command spans slots, but for those that can be split.
     splittable: bool,
 }
@@ -41,6 +43,9 @@ impl Survey {
                 self.publishes |= pubsub::script_publishes(cx, call, source);
             }
             Action::AllShards(Merge::ScriptLoad | Merge::ScriptExists) => {}
+            Action::AllShards(_) | Action::Scan if cx.routing.shards() > 1 && cx.routing.is_atomic() => {
+                self.is_program = true
+            }
             Action::AllShards(_) | Action::Scan if cx.routing.shards() > 1 => {
                 let name = command.name.replace('|', " ").to_uppercase();
                 return Err(reply::error(format!(
@@ -79,7 +84,10 @@ pub(super) fn must_split(
     survey: &Survey,
     keys: &[Key],
     watches: bool,
-) -> Result<bool, Reply> {
+) -> Attempt<bool> {
+    if survey.is_program {
+        return Err(Stop::Crosses);
+    }
     let splittable = survey.splittable && !survey.reaches_any_key && !watches;
     let Some(pair) = cross_slot::apart(cx.view(), keys) else {
         cx.routing.record_together(exec.command, cx.db(), keys, splittable);
@@ -87,13 +95,16 @@ pub(super) fn must_split(
     };
     let is_allowed =
         splittable && keys.iter().all(|key| cx.config().clients.split_transactions.matches(key.name));
-    if !is_allowed {
+    if !is_allowed && cx.routing.is_atomic() && !cx.routing.share_shard(keys) {
+        return Err(Stop::Crosses);
+    } else if !is_allowed {
         cx.routing.record_cross_slot(exec.command, cx.db(), keys, splittable);
     }
     match (cx.routing.shards(), is_allowed) {
         (1, _) => Ok(false),
         (_, true) => Ok(true),
-        (_, false) => Err(cx.routing.refusal(cross_slot::refusal(cx.view(), keys, pair, splittable))),
+        (_, false) if cx.routing.is_atomic() => Ok(false),
+        (_, false) => Err(cx.routing.refusal(cross_slot::refusal(cx.view(), keys, pair, splittable)).into()),
     }
 }
 

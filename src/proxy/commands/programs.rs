@@ -1,0 +1,60 @@
+//! Hands a request to [`cross_shard`], which serves it as a program.
+
+use bytes::Bytes;
+
+use super::context::{Call, Context};
+use super::job::Job;
+use super::{blocking, exec};
+use crate::command::{Action, Keys, Merge};
+use crate::journal::Request;
+use crate::proxy::cross_shard::{self, Order};
+use crate::proxy::rules::{Attempt, Step};
+
+/// For a request that has stopped with [`crate::proxy::rules::Stop::Crosses`].
+#[inline(never)]
+pub fn start(cx: &mut Context) -> Attempt {
+    // The client's later requests may be for the same keys, and must not get to them first.
+    cx.take_turn()?;
+    for shard in 0..cx.routing.shards() {
+        if !cx.routing.is_clear(shard) {
+            cx.await_subscriptions(shard)?;
+        }
+    }
+    let frame = Bytes::copy_from_slice(&cx.request().bytes().frame());
+    let (mut commands, mut watched) = (vec![(cx.db(), frame.clone())], Vec::new());
+    let job = match cx
+        .with_call_of(&frame, |cx, call| (call.command.action, blocking::in_keyway(cx, call, &frame)))
+    {
+        Some((_, Some(blocked))) => {
+            cx.block_in_keyway(blocked);
+            return Ok(Step::Sent);
+        }
+        Some((Action::Exec, _)) => {
+            let keys = cx.session().watch.iter().flat_map(|watch| &watch.keys);
+            watched.extend(keys.map(|(db, name)| (*db, Bytes::copy_from_slice(name))));
+            let (transaction, own) = exec::for_program(cx);
+            commands = own;
+            Some(Job::Transaction(transaction))
+        }
+        _ => None,
+    };
+    let request = Request { commands, protocol: cx.protocol(), is_transaction: job.is_some() };
+    *cx.job() = job;
+    cx.start_program(Order { request, account: cx.session().account.clone(), watched });
+    Ok(Step::Sent)
+}
+
+/// Whether a request that later locks keep overtaking can take its own place among them. One with a single key
+/// never needs to, since it is attempted between any two locks on that key.
+pub fn may_start(cx: &mut Context) -> bool {
+    let suits = |Call { command, .. }: Call| match command.action {
+        Action::Forward => !matches!(command.keys, Keys::At(_) | Keys::Unnamed),
+        Action::Split(_) | Action::Exec | Action::AllShards(Merge::Keys | Merge::Sum) => true,
+        _ => cross_shard::covers_all_keys(command) || cross_shard::kind_of_wait(command).is_some(),
+    };
+    let has_begun = matches!(&cx.request().job, Some(Job::Fanout(fanout)) if fanout.has_begun());
+    let frame = cx.request().bytes().clone();
+    !has_begun
+        && cx.with_call_of(&frame.frame(), |_, call| call.command.action != Action::Scan && suits(call))
+            == Some(true)
+}

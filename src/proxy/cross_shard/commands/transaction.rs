@@ -1,0 +1,56 @@
+//! `MULTI` … `EXEC`. Commands that each stay on a shard go together, as one transaction for each shard.
+
+use bytes::Bytes;
+
+use super::{Parser, Plan, in_steps, plan};
+use crate::proxy::cross_shard::run::{Flow, Op, Run};
+use crate::resp::write;
+
+pub(super) async fn execute(run: &mut Run) -> Flow<Bytes> {
+    let (commands, view, mut parser) = (run.request.commands.clone(), run.view(), Parser::default());
+    let (mut out, mut batch, mut has_stopped_clock) = (Vec::new(), Vec::new(), false);
+    write::array(&mut out, commands.len());
+    for (position, (db, frame)) in commands.iter().enumerate() {
+        let mut keys = Vec::new();
+        let call = parser.parse(&view, *db, frame, &mut keys);
+        if let Ok(call) = call
+            && let Some(plan) = plan(run, call).await?
+        {
+            batch.push(plan);
+            continue;
+        }
+        if commands.len() > 1 && !std::mem::replace(&mut has_stopped_clock, true) {
+            run.touch(run.keys().map(|(db, name)| (db, Bytes::copy_from_slice(name))).collect());
+            run.read_with_clock_stopped(&[]).await?;
+        }
+        run.has_more = true;
+        execute_batch(run, std::mem::take(&mut batch), &mut out).await?;
+        run.has_more = position + 1 < commands.len();
+        out.extend_from_slice(&match call {
+            Ok(call) => in_steps(run, call).await?,
+            Err(error) => error,
+        });
+    }
+    run.has_more = false;
+    execute_batch(run, batch, &mut out).await?;
+    Ok(out.into())
+}
+
+async fn execute_batch(run: &mut Run, batch: Vec<Plan>, out: &mut Vec<u8>) -> Flow<()> {
+    let mut written: Vec<_> =
+        batch.iter().filter(|plan| plan.writes).flat_map(|plan| &plan.ops).map(|op| op.shard).collect();
+    written.sort_unstable();
+    written.dedup();
+    // A shard that is only read needs no record.
+    let is_written = |op: &Op| written.binary_search(&op.shard).is_ok();
+    let (writes, reads): (Vec<Op>, Vec<Op>) =
+        batch.iter().flat_map(|plan| &plan.ops).cloned().partition(is_written);
+    let mut reads = run.peek_together(&reads).await?.into_iter();
+    let mut writes = if writes.is_empty() { Vec::new() } else { run.write_last(&writes).await? }.into_iter();
+    for plan in &batch {
+        let replies =
+            plan.ops.iter().filter_map(|op| if is_written(op) { writes.next() } else { reads.next() });
+        out.extend_from_slice(&plan.reply(run, &Vec::from_iter(replies)));
+    }
+    Ok(())
+}

@@ -1,0 +1,75 @@
+//! Ends a run: brings back deadlines, deletes its scratch keys and its records, and unlocks.
+
+use std::mem;
+use std::rc::Rc;
+
+use bytes::Bytes;
+
+use super::steps::{Times, group};
+use super::{Flow, LOST, Op, Run};
+use crate::journal::{JOURNAL_KEY, Request};
+use crate::proxy::cross_shard::task::Task;
+use crate::topology::ShardId;
+
+impl Run {
+    /// Has it finished by another task, so that this one can go on while a shard is out of service.
+    pub fn finish_elsewhere(self) {
+        self.task.clone().environment.unfinished.borrow_mut().push(self);
+    }
+
+    pub async fn finish_in(mut self, task: Rc<Task>) {
+        self.task = task;
+        self.finish().await;
+    }
+
+    pub async fn finish(mut self) {
+        (self.journal.is_ending, self.stalled) = (true, None);
+        self.journal.replay.clear();
+        // These fail only on a shard that was removed, or that forbids what a run never did there.
+        let _ = self.restore_deadlines().await;
+        let _ = self.drop_scratch().await;
+        if let Some(&first) = self.journal.required.first().filter(|_| self.could_be_replayed_wrongly()) {
+            let fields = self.journal.fields.remove(&first).unwrap_or_default();
+            let _ = self.delete(first, fields.into_iter().map(|(name, _)| name).collect()).await;
+        }
+        self.unlock();
+        let mut litter = self.task.environment.litter.borrow_mut();
+        for (shard, fields) in self.journal.fields {
+            litter.entry(shard).or_default().extend(fields.into_iter().map(|(name, _)| name));
+        }
+    }
+
+    /// Whether the run must be marked as over before its keys are served. Otherwise a replay would find each
+    /// of its reads and steps recorded and change nothing, so the records can go later, with others.
+    fn could_be_replayed_wrongly(&self) -> bool {
+        let journal = &self.journal;
+        let is_all_required = journal.fields.keys().all(|shard| journal.required.contains(shard));
+        journal.has_begun
+            && (self.held.grows || !journal.reads.is_empty() || !is_all_required || journal.is_resumed)
+    }
+
+    /// Deletes the scratch keys, between two commands or at the end.
+    pub async fn drop_scratch(&mut self) -> Flow<()> {
+        if self.journal.is_resumed && !self.journal.is_ending {
+            // Some may belong to a command that is yet to be replayed.
+            return Ok(());
+        }
+        let unlink = |(shard, db, name): (ShardId, u32, Bytes)| Op::new(shard, db, &[&b"UNLINK"[..], &name]);
+        let ops: Vec<_> = mem::take(&mut self.journal.scratch).into_iter().map(unlink).collect();
+        self.apply(&ops, group(&ops), Times::Any, vec![LOST; ops.len()]).await.map(drop)
+    }
+
+    /// All in one command, since a recovery takes a shard's records to be whole.
+    async fn delete(&mut self, shard: ShardId, fields: Vec<Bytes>) -> Flow<()> {
+        let start = [Bytes::from_static(b"HDEL"), Bytes::from_static(JOURNAL_KEY.as_bytes())];
+        let ops = [Op::new(shard, self.task.settings().config.backend.db, &[&start[..], &fields].concat())];
+        self.apply(&ops, group(&ops), Times::Any, vec![LOST]).await.map(drop)
+    }
+}
+
+pub async fn delete_fields(task: Rc<Task>, shard: ShardId, fields: Vec<Bytes>) {
+    let mut run = Run::new(&task, task.environment.hub.locks.new_program(), Request::default());
+    run.journal.is_ending = true;
+    // It fails only if the shard was removed.
+    let _ = run.delete(shard, fields).await;
+}

@@ -1,0 +1,173 @@
+//! What a run records on the nodes, and what a replay takes from those records.
+//!
+//! Redis has no rollback, so a run that has written is always finished. Two rules make that possible:
+//!
+//! - A step's record is written in one transaction with the step, so the step is applied once.
+//! - Before a step, every shard has a record of the keys that the run holds there. So each shard shows by itself
+//!   which keys must wait for the recovery, even while the others are down.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::mem;
+
+use bytes::Bytes;
+
+use super::{Flow, Halt, Run};
+use crate::journal::{Entry, Record, replies_field};
+use crate::proxy::rules::reply;
+use crate::topology::{ShardId, is_internal_key};
+
+/// The most that a script may read and write on its way, since all of that is recorded.
+const MOST_RECORDED: usize = 256 << 20;
+
+/// A field of the journal, with its value.
+pub(super) type Field = (Bytes, Bytes);
+
+#[derive(Default)]
+pub(super) struct Journal {
+    pub has_begun: bool,
+    /// It finishes what another run began.
+    pub is_resumed: bool,
+    /// All that is left is to clean up.
+    pub is_ending: bool,
+    /// How many calls of [`Run::remember`] are under way.
+    pub depth: usize,
+    /// What was read since the last round.
+    pub reads: Vec<Bytes>,
+    pub round: u64,
+    /// Locked keys that no record names yet.
+    pub unannounced: Vec<(u32, Bytes)>,
+    has_announced_everything: bool,
+    /// See [`Record::required`]. The first has the request.
+    pub required: Vec<ShardId>,
+    /// A flush would delete them, and writes them again.
+    pub fields: BTreeMap<ShardId, Vec<Field>>,
+    /// Scratch keys that may exist, each with its database.
+    pub scratch: Vec<(ShardId, u32, Bytes)>,
+    pub scratch_names: u64,
+    next_number: u64,
+    bytes: usize,
+    pub replay: VecDeque<RecordedRound>,
+}
+
+#[derive(Default)]
+pub(super) struct RecordedRound {
+    reads: VecDeque<Bytes>,
+    /// The shards that have taken their step, each with its replies if those were recorded.
+    pub steps: BTreeMap<ShardId, Option<Bytes>>,
+}
+
+impl Journal {
+    pub fn is_replaying(&self) -> bool {
+        !self.replay.is_empty()
+    }
+
+    pub fn recall(&mut self) -> Flow<Bytes> {
+        let read = self.replay.front_mut().and_then(|round| round.reads.pop_front());
+        read.ok_or_else(|| Halt::Fail(reply::error("ERR its journal does not match its request")))
+    }
+}
+
+impl Run {
+    pub(super) fn note_read(&mut self, reply: &Bytes) -> Flow<()> {
+        let journal = &mut self.journal;
+        if journal.depth > 0 {
+            return Ok(());
+        }
+        journal.bytes += reply.len() + size_of::<Bytes>();
+        if self.is_in_script && journal.bytes > MOST_RECORDED && !journal.has_begun {
+            // It may yet end without a write.
+            journal.reads = Vec::new();
+            return Ok(());
+        }
+        journal.reads.push(reply.clone());
+        self.check_journal_size()
+    }
+
+    pub(super) fn check_journal_size(&self) -> Flow<()> {
+        if !self.is_in_script || self.journal.bytes <= MOST_RECORDED {
+            return Ok(());
+        }
+        Err(Halt::Fail(reply::error(format!(
+            "ERR a script that writes across shards may read {} MiB at most; pin its keys, so that it runs on a node",
+            MOST_RECORDED >> 20
+        ))))
+    }
+
+    /// The intents that are due before a round of steps on `writers`.
+    pub(super) fn intents(&mut self, writers: &[ShardId]) -> BTreeMap<ShardId, Record> {
+        let mut records: BTreeMap<_, Record> = BTreeMap::new();
+        for (db, name) in mem::take(&mut self.journal.unannounced) {
+            records.entry(self.shard_of(db, &name)).or_default().keys.push((db, name));
+        }
+        if self.held.everything && !mem::replace(&mut self.journal.has_announced_everything, true) {
+            self.shards()
+                .into_iter()
+                .for_each(|shard| records.entry(shard).or_default().locks_everything = true);
+        }
+        if self.journal.required.is_empty() {
+            writers.iter().for_each(|&shard| _ = records.entry(shard).or_default());
+            records.entry(writers[0]).or_default().request = Some(self.request.clone());
+            let others = records.keys().copied().filter(|&shard| shard != writers[0]);
+            self.journal.required = [writers[0]].into_iter().chain(others).collect();
+            records.values_mut().for_each(|record| record.required = self.journal.required.clone());
+        }
+        records
+    }
+
+    /// Numbers a record and notes its fields as the shard's, whether or not they come to be written.
+    pub(super) fn enter(&mut self, shard: ShardId, record: Record) -> (u64, Vec<Field>) {
+        let (journal, record) = (&mut self.journal, Record { grows: self.held.grows, ..record });
+        let fields = record.fields(self.id, journal.next_number);
+        journal.next_number += 1;
+        journal.bytes += fields.len() * 2 * size_of::<Field>();
+        journal.fields.entry(shard).or_default().extend_from_slice(&fields);
+        (journal.next_number - 1, fields)
+    }
+
+    pub(super) fn note_replies(&mut self, shard: ShardId, number: u64, replies: Bytes) {
+        self.journal.bytes += replies.len();
+        self.journal.fields.entry(shard).or_default().push((replies_field(self.id, number), replies));
+    }
+
+    /// Takes over the records of a run whose owner is gone. True if it has begun and may be unfinished: it is then
+    /// to be run again. Either way it must be [finished](Run::finish).
+    pub fn resume(&mut self, found: &BTreeMap<ShardId, Vec<Entry>>) -> bool {
+        let (mut rounds, mut request) = (BTreeMap::<u64, RecordedRound>::new(), None);
+        for (&shard, entries) in found {
+            for Entry { number, record, replies } in entries {
+                self.journal.fields.entry(shard).or_default().extend(record.fields(self.id, *number));
+                self.journal.next_number = self.journal.next_number.max(number.saturating_add(1));
+                replies.iter().for_each(|replies| self.note_replies(shard, *number, replies.clone()));
+                for (db, name) in record.keys.iter().cloned() {
+                    match is_internal_key(&name) {
+                        true => self.journal.scratch.push((shard, db, name)),
+                        false => self.expiries.suspended.push((db, name)),
+                    }
+                }
+                request = request.or(record.request.as_ref().map(|request| (request, &record.required)));
+                if let Some(step) = &record.step {
+                    let round = rounds.entry(step.round).or_default();
+                    round.steps.insert(shard, replies.clone());
+                    if round.reads.len() < step.reads.len() {
+                        round.reads = step.reads.iter().cloned().collect();
+                    }
+                }
+            }
+        }
+        let Some((request, required)) = request else { return false };
+        (self.request, self.protocol) = (request.clone(), request.protocol);
+        self.journal.required = required.clone();
+        // Only a master that was lost under "async" leaves a gap, and what follows a gap cannot be replayed.
+        let is_whole = rounds.keys().copied().eq(0..rounds.len() as u64) && !rounds.is_empty();
+        let is_live = is_whole && required.iter().all(|shard| self.journal.fields.contains_key(shard));
+        if is_live {
+            self.journal.replay = rounds.into_values().collect();
+        }
+        is_live
+    }
+
+    /// Keeps a run that is to finish another's from ever giving up.
+    pub fn persist(&mut self) {
+        (self.journal.has_begun, self.journal.is_resumed) = (true, true);
+    }
+}

@@ -1,0 +1,318 @@
+//! A run's writes, in rounds. A round has one step on each of its shards, and each step is applied once.
+
+use std::collections::BTreeMap;
+use std::mem;
+
+use bytes::Bytes;
+
+use super::journal::Field;
+use super::node_script::{self, Shift};
+use super::{Flow, Halt, LOST, Op, Run, frame};
+use crate::command::Effect;
+use crate::journal::{JOURNAL_KEY, Record, Step, replies_field};
+use crate::net::is_forbidden;
+use crate::proxy::cross_shard::task::{Body, Message, Outcome, Route};
+use crate::proxy::rules::{Mode, Reply, reply};
+use crate::resp::{RequestScanner, bulk, elements, is_error};
+use crate::topology::{INTERNAL_PREFIX, ShardId};
+
+/// The writes that a full node takes.
+const FREEING: &str = "del unlink flushall flushdb getdel lpop rpop lmpop ltrim lrem spop srem hdel zrem zpopmin \
+    zpopmax zmpop zremrangebyscore zremrangebyrank zremrangebylex xdel xtrim xack xreadgroup expire pexpire \
+    expireat pexpireat persist publish";
+
+/// What one shard is to run atomically.
+#[derive(Default)]
+pub(super) struct Part {
+    /// Positions among the round's commands.
+    pub ops: Vec<usize>,
+    /// The number of its record, and the fields to set.
+    pub record: Option<(u64, Vec<Field>)>,
+    /// Whether a script on the node runs it: to record its replies, or since a full node refuses a transaction.
+    pub by_script: bool,
+    pub shift: Option<Shift>,
+    /// It may have been applied. Its record will tell.
+    is_doubted: bool,
+}
+
+pub(super) type Parts = BTreeMap<ShardId, Part>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Times {
+    Once,
+    /// It changes nothing that a client can see, and may be repeated.
+    Any,
+}
+
+impl Run {
+    /// Writes, with more of the same command to follow.
+    pub async fn write(&mut self, ops: &[Op]) -> Flow<Vec<Bytes>> {
+        self.write_round(ops, false).await
+    }
+
+    /// A command's last write.
+    pub async fn write_last(&mut self, ops: &[Op]) -> Flow<Vec<Bytes>> {
+        self.write_round(ops, !self.has_more && !self.is_in_script).await
+    }
+
+    async fn write_round(&mut self, ops: &[Op], is_last: bool) -> Flow<Vec<Bytes>> {
+        if self.may_stop() && self.task.is_interrupted() {
+            return Err(Halt::Fail(reply::error("CLUSTERDOWN the client no longer waits")));
+        }
+        let (mut parts, mut replies) = (group(ops), vec![LOST; ops.len()]);
+        let step = Step { round: self.journal.round, reads: mem::take(&mut self.journal.reads) };
+        self.journal.round += 1;
+        if let Some(recorded) = self.journal.replay.pop_front() {
+            for (shard, stored) in &recorded.steps {
+                parts
+                    .remove(shard)
+                    .zip(stored.as_ref())
+                    .inspect(|(part, stored)| _ = distribute(part, stored, &mut replies));
+            }
+            if self.journal.is_replaying() || parts.is_empty() {
+                return Ok(replies);
+            }
+        } else if is_last && !self.has_begun() && parts.len() == 1 {
+            // One step is atomic by itself.
+            return self.apply(ops, parts, Times::Once, replies).await;
+        }
+        self.check_journal_size()?;
+        let mut intents = self.intents(&Vec::from_iter(parts.keys().copied()));
+        let is_lone = parts.len() == 1;
+        for (&shard, part) in &mut parts {
+            // Nothing depends on a lone step yet, so its shard's intent can go with it.
+            let intent = if is_lone { intents.remove(&shard).unwrap_or_default() } else { Record::default() };
+            part.record = Some(self.enter(shard, Record { step: Some(step.clone()), ..intent }));
+            part.by_script = self.is_in_script;
+            part.shift = self.is_in_script.then(|| self.suspension_on(shard));
+        }
+        let intents: Parts =
+            intents.into_iter().map(|(shard, record)| (shard, self.part_for(shard, record))).collect();
+        self.apply(ops, intents, Times::Any, Vec::new()).await?;
+        for (shard, part) in &mut parts {
+            if part.ops.iter().any(|&op| name_of(&ops[op]).starts_with("flush")) {
+                part.record.iter_mut().for_each(|(_, fields)| fields.clone_from(&self.journal.fields[shard]));
+            }
+        }
+        self.apply(ops, parts, Times::Once, replies).await
+    }
+
+    pub(super) fn part_for(&mut self, shard: ShardId, record: Record) -> Part {
+        Part { record: Some(self.enter(shard, record)), ..Part::default() }
+    }
+
+    /// A start for the names of scratch keys. A replay gets the same ones.
+    pub fn scratch_prefix(&mut self) -> Bytes {
+        self.journal.scratch_names += 1;
+        format!("{INTERNAL_PREFIX}scratch:{}:{}:", self.id, self.journal.scratch_names).into()
+    }
+
+    /// Runs commands on one shard that write only scratch keys, and may be repeated. Those that they leave behind
+    /// are `scratch`. They are recorded, so that a crash leaves none.
+    pub async fn write_scratch(
+        &mut self,
+        shard: ShardId,
+        ops: &[Op],
+        scratch: &[(u32, Bytes)],
+    ) -> Flow<Vec<Bytes>> {
+        self.journal.scratch.extend(scratch.iter().map(|(db, name)| (shard, *db, name.clone())));
+        let record = (!scratch.is_empty())
+            .then(|| self.enter(shard, Record { keys: scratch.to_vec(), ..Record::default() }));
+        let part = Part { ops: (0..ops.len()).collect(), record, ..Part::default() };
+        self.apply(ops, [(shard, part)].into(), Times::Any, vec![LOST; ops.len()]).await
+    }
+
+    /// Reads, with each shard's commands at one moment of its clock. The replies decide no write.
+    pub async fn peek_together(&mut self, ops: &[Op]) -> Flow<Vec<Bytes>> {
+        let mut replies = vec![LOST; ops.len()];
+        if self.journal.is_replaying() {
+            return Ok(replies);
+        } else if self.has_begun() {
+            // A full node refuses any transaction, and by now nothing may be refused.
+            return self.peek(ops).await;
+        }
+        let (parts, protocol) = (Vec::from_iter(group(ops)), self.protocol);
+        let message = |position: usize| {
+            let (shard, part) = &parts[position];
+            let (db, frames) = queued(part.ops.iter().map(|&op| (ops[op].db, ops[op].frame.clone())));
+            let route = Route::Steps(Mode { db, protocol });
+            Message { shard: *shard, route, effect: Effect::Read, body: Body::Transaction(frames) }
+        };
+        for ((_, part), reply) in parts.iter().zip(self.ask(parts.len(), message).await?) {
+            unqueue(ops, part, &reply, &mut replies).ok_or_else(|| Halt::Fail(cause(&reply)))?;
+        }
+        Ok(replies)
+    }
+
+    /// Sends the parts until each is applied, and puts their commands' replies into `replies`.
+    pub(super) async fn apply(
+        &mut self,
+        ops: &[Op],
+        mut parts: Parts,
+        times: Times,
+        mut replies: Vec<Bytes>,
+    ) -> Flow<Vec<Bytes>> {
+        while !parts.is_empty() {
+            let messages = parts.iter().map(|(&shard, part)| self.message(ops, shard, part)).collect();
+            let outcomes = self.task.exchange(messages).await;
+            let (mut obstacle, mut refusals) = (None, Vec::new());
+            for ((shard, mut part), outcome) in mem::take(&mut parts).into_iter().zip(outcomes) {
+                match outcome {
+                    Outcome::Reply(reply) => {
+                        match self.take_reply(ops, shard, &mut part, &reply, &mut replies) {
+                            Ok(true) => {
+                                self.journal.has_begun |= times == Times::Once;
+                                continue;
+                            }
+                            Ok(false) => {}
+                            Err(error) => refusals.push((shard, error)),
+                        }
+                    }
+                    Outcome::Refused(error) => refusals.push((shard, error)),
+                    Outcome::Unknown(error) if times == Times::Once => {
+                        self.journal.has_begun = true;
+                        part.record.as_ref().ok_or(Halt::Fail(error))?;
+                        part.is_doubted = true;
+                    }
+                    Outcome::Held(error) | Outcome::Unknown(error) => obstacle = Some((shard, error)),
+                }
+                parts.insert(shard, part);
+            }
+            // Only now is it known whether another part was applied.
+            for (shard, error) in refusals {
+                let (is_full, is_final) = (error.starts_with(b"-OOM "), is_forbidden(&error));
+                let Some(part) = parts.get_mut(&shard) else { continue };
+                let may_force = !self.may_stop() || (is_full && only_frees(ops));
+                if may_force && (is_full || is_final) && !part.by_script && node_script::fits(ops, part) {
+                    part.by_script = true;
+                } else if self.may_stop() || (is_final && times == Times::Any && self.journal.is_ending) {
+                    return Err(Halt::Fail(error));
+                } else {
+                    obstacle = Some((shard, error));
+                }
+            }
+            if let Some((shard, error)) = obstacle {
+                self.wait_for(shard, error).await?;
+            }
+        }
+        self.stalled = None;
+        Ok(replies)
+    }
+
+    fn message(&self, ops: &[Op], shard: ShardId, part: &Part) -> Message {
+        let journal_db = self.task.environment.settings.borrow().config.backend.db;
+        let (db, body) = match (&part.record, &part.ops[..]) {
+            (Some((number, fields)), _) if part.is_doubted => {
+                let (own, stored) = (&fields[fields.len() - 1].0, replies_field(self.id, *number));
+                (journal_db, Body::Command(frame(&[b"HMGET", JOURNAL_KEY.as_bytes(), own, &stored])))
+            }
+            _ if part.by_script => {
+                let is_forced = !self.may_stop() || only_frees(ops);
+                (journal_db, Body::Command(node_script::request(self, journal_db, ops, part, is_forced)))
+            }
+            (Some((_, fields)), []) => (journal_db, Body::Command(set_fields(fields))),
+            (None, &[op]) if !ops[op].may_block => (ops[op].db, Body::Command(ops[op].frame.clone())),
+            (record, own) => {
+                let record = record.iter().map(|(_, fields)| (journal_db, set_fields(fields)));
+                let (db, frames) =
+                    queued(own.iter().map(|&op| (ops[op].db, ops[op].frame.clone())).chain(record));
+                (db, Body::Transaction(frames))
+            }
+        };
+        Message {
+            shard,
+            route: Route::Steps(Mode { db, protocol: self.protocol }),
+            effect: Effect::Write,
+            body,
+        }
+    }
+
+    /// Whether the part is applied. An error is the node's reason to refuse it.
+    fn take_reply(
+        &mut self,
+        ops: &[Op],
+        shard: ShardId,
+        part: &mut Part,
+        reply: &Bytes,
+        replies: &mut [Bytes],
+    ) -> Result<bool, Reply> {
+        let stored = match (&part.record, &part.ops[..]) {
+            (None, &[op]) if !part.by_script && !ops[op].may_block && !reply.starts_with(b"-OOM ") => {
+                replies[op] = reply.clone();
+                return Ok(true);
+            }
+            _ if is_error(reply) => return Err(cause(reply)),
+            _ if mem::take(&mut part.is_doubted) => {
+                let mut found = elements(reply).unwrap_or_default().map(bulk);
+                let Some(Some(_)) = found.next() else { return Ok(false) };
+                found.next().flatten()
+            }
+            _ if part.by_script => bulk(reply),
+            (_, []) => None,
+            _ => return unqueue(ops, part, reply, replies).map(|()| true).ok_or_else(|| cause(reply)),
+        };
+        if let Some(stored) = stored.map(|stored| reply.slice_ref(stored)) {
+            if distribute(part, &stored, replies) {
+                self.expiries.suspended.extend(part.shift.take().into_iter().flat_map(|shift| shift.keys));
+            }
+            part.record.iter().for_each(|(number, _)| self.note_replies(shard, *number, stored.clone()));
+        }
+        Ok(true)
+    }
+}
+
+pub(super) fn group(ops: &[Op]) -> Parts {
+    let mut parts = Parts::new();
+    ops.iter().enumerate().for_each(|(position, op)| parts.entry(op.shard).or_default().ops.push(position));
+    parts
+}
+
+/// A transaction's commands with a `SELECT` wherever the database changes, and the database that it starts and ends in.
+fn queued(commands: impl Iterator<Item = (u32, Bytes)>) -> (u32, Vec<Bytes>) {
+    let mut commands = commands.peekable();
+    let first = commands.peek().map_or(0, |(db, _)| *db);
+    let (mut current, mut frames) = (first, Vec::new());
+    for (db, command) in commands.map(|(db, command)| (db, Some(command))).chain([(first, None)]) {
+        if mem::replace(&mut current, db) != db {
+            frames.push(frame(&["SELECT", itoa::Buffer::new().format(db)]));
+        }
+        frames.extend(command);
+    }
+    (first, frames)
+}
+
+/// Takes the replies of a part's commands from the reply to the `EXEC` behind what [`queued`] made of them.
+fn unqueue(ops: &[Op], part: &Part, reply: &Bytes, replies: &mut [Bytes]) -> Option<()> {
+    let (mut found, mut current) = (elements(reply)?, ops[*part.ops.first()?].db);
+    for &op in &part.ops {
+        let selects = mem::replace(&mut current, ops[op].db) != ops[op].db;
+        replies[op] = found.nth(selects.into()).map_or(LOST, |own| reply.slice_ref(own));
+    }
+    Some(())
+}
+
+/// Takes the replies that the script on the node recorded. True if it shifted a deadline.
+fn distribute(part: &Part, stored: &Bytes, replies: &mut [Bytes]) -> bool {
+    let mut found = elements(stored).unwrap_or_default();
+    part.ops.iter().zip(&mut found).for_each(|(&op, own)| replies[op] = stored.slice_ref(own));
+    found.next().is_some_and(|shifted| shifted != b":0\r\n")
+}
+
+fn set_fields(fields: &[Field]) -> Bytes {
+    let pairs = fields.iter().flat_map(|(name, value)| [&name[..], value]);
+    frame(&Vec::from_iter([&b"HSET"[..], JOURNAL_KEY.as_bytes()].into_iter().chain(pairs)))
+}
+
+fn name_of(op: &Op) -> String {
+    String::from_utf8_lossy(RequestScanner::default().split(&op.frame).get(0)).to_ascii_lowercase()
+}
+
+fn only_frees(ops: &[Op]) -> bool {
+    !ops.is_empty() && ops.iter().map(name_of).all(|name| FREEING.split_whitespace().any(|own| own == name))
+}
+
+/// The error that made a node refuse a transaction.
+fn cause(reply: &[u8]) -> Reply {
+    let cause = reply::cause_of_abort(reply);
+    [b"-", cause.strip_prefix(b"-").unwrap_or(cause)].concat().into()
+}

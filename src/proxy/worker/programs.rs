@@ -1,0 +1,44 @@
+//! Passes on what requests across shards mean for the other parts: locks, waiting requests and replies.
+
+use super::Worker;
+use crate::proxy::handle::ClientHandle;
+use crate::proxy::network::Network;
+use crate::proxy::rules::Reply;
+use crate::resp::is_error;
+
+/// Ends a blocking command whose client has left, with no reply.
+const LEFT: Reply = Reply::Borrowed(b"");
+
+impl Worker {
+    /// Runs the programs until each waits for a node, a lock or the time.
+    #[inline(never)]
+    pub(super) fn advance_programs(&mut self, network: &mut impl Network) {
+        loop {
+            if self.programs.take_notices(&mut self.routing) {
+                // Before the next lock on their keys, or they could wait for ever.
+                self.clients.wake_waiting();
+                while let Some(client) = self.clients.poll_due() {
+                    self.flush_client(network, client);
+                }
+            }
+            self.programs.advance(&mut self.clients, &mut self.routing, &mut self.backend);
+            while let Some((ticket, reply)) = self.programs.poll_answer() {
+                if let Some(client) = self.clients.request(ticket.request).client().filter(|_| reply == LEFT)
+                {
+                    self.drop_requests(client);
+                }
+                if is_error(&reply) { self.fail(ticket, &reply) } else { self.answer_with(ticket, &reply) }
+            }
+            if !self.programs.is_due() {
+                return;
+            }
+        }
+    }
+
+    /// Nothing more is taken for the client, if it is blocked in keyway.
+    pub(super) fn end_wait(&mut self, client: ClientHandle) {
+        if let Some(request) = self.clients.blocked(client) {
+            self.programs.interrupt(request, LEFT);
+        }
+    }
+}

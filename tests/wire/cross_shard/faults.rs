@@ -1,0 +1,111 @@
+//! A request that crosses shards is applied whole or not at all, whatever fails.
+
+use super::wait_until_tidy;
+use crate::support::*;
+use crate::{A_MOMENT, three_shards};
+
+const TRANSFER: [&str; 4] = ["MULTI", "DECR a:3", "INCR b:3", "EXEC"];
+
+/// Three shards, with a relay before `b`.
+fn with_relay(config: &str) -> (Deployment, Relay) {
+    let shards = Shard::start_many(3, 0, &Node::builder());
+    let relay = Relay::to(&shards[1].master.address());
+    let builder =
+        Keyway::builder().shards(&shards[..1]).shard_at("b", &relay.address(), &[]).shards(&shards[2..]);
+    (
+        Deployment { keyway: builder.config("failover.down_after = '1m'").config(config).start(), shards },
+        relay,
+    )
+}
+
+/// Leaves a transaction half done: `a` has its step, and `b` only the intent.
+fn half_a_transfer(site: &Deployment, relay: &Relay) -> Client {
+    let mut client = site.client();
+    client.pipeline(TRANSFER);
+    wait_until_tidy(site);
+    // The intent is answered once `a` takes writes again, and by then nothing more reaches `b`.
+    site.shard("a").master.call("CLIENT PAUSE 60000 WRITE");
+    client.pipeline(&TRANSFER[..3]);
+    client.send("EXEC");
+    wait_until("b has the intent", || site.shard("b").master.call("EXISTS __keyway__:journal") == 1);
+    relay.stall_present(Flow::Requests);
+    site.shard("a").master.call("CLIENT UNPAUSE");
+    wait_until("a has its step", || site.shard("a").master.call("GET a:3") == "-2");
+    client
+}
+
+#[test]
+fn a_proxy_that_died_halfway_finishes_the_request_before_it_serves_its_keys() {
+    let (site, relay) = with_relay("workers = 1");
+    let _client = half_a_transfer(&site, &relay);
+    site.keyway.kill();
+    relay.cut();
+    relay.heal();
+    assert_eq!(site.shard("b").master.call("GET b:3"), "1");
+    site.keyway.restart();
+    assert_eq!(site.client().call("MGET a:3 b:3"), ["-2", "2"]);
+    wait_until_tidy(&site);
+    assert_eq!(site.keyway.metric("keyway_cross_shard_recoveries_total", &[("outcome", "finished")]), 1.0);
+}
+
+#[test]
+fn its_keys_stay_locked_while_another_shard_of_a_half_done_request_is_away() {
+    let (site, relay) = with_relay("workers = 1\nfailover.hold = '500ms'");
+    let _client = half_a_transfer(&site, &relay);
+    site.keyway.kill();
+    relay.refuse();
+    site.keyway.restart();
+    assert_eq!(site.client().call("SET a:7 free"), "OK");
+    site.client().fails("GET a:3", "CLUSTERDOWN");
+    relay.heal();
+    wait_until("the request is finished", || !site.client().call("GET a:3").is_error());
+    assert_eq!(site.client().call("MGET a:3 b:3"), ["-2", "2"]);
+}
+
+#[test]
+fn a_shard_that_is_lost_halfway_gives_outcome_unknown_and_gets_its_step_once_later() {
+    let (site, relay) = with_relay("workers = 1\nfailover.hold = '500ms'");
+    let mut client = half_a_transfer(&site, &relay);
+    relay.refuse();
+    assert!(client.reply().is_error_with("outcome unknown"));
+    site.client().fails("GET a:3", "CLUSTERDOWN");
+    relay.heal();
+    wait_until("the request is finished", || !site.client().call("GET a:3").is_error());
+    assert_eq!(site.client().call("MGET a:3 b:3"), ["-2", "2"]);
+    wait_until_tidy(&site);
+}
+
+#[test]
+fn a_shard_that_is_away_gives_an_error_with_nothing_applied_and_no_key_locked() {
+    let site = three_shards("failover.hold = '1s'");
+    let mut client = site.client();
+    site.shard("b").master.kill();
+    client.pipeline(&TRANSFER[..3]);
+    client.send("EXEC");
+    holds_for(A_MOMENT, "the other shard's key is served", || site.client().call("GET a:3").is_nil());
+    assert!(client.reply().is_error_with("not applied"));
+    assert!(client.call("GET a:3").is_nil());
+}
+
+#[test]
+fn a_full_shard_refuses_the_whole_request_and_can_still_be_emptied() {
+    let site = three_shards("");
+    let mut client = site.client();
+    client.pipeline(["RPUSH b:7 1 2", "SADD b:3 m", "SADD a:7 m"]);
+    site.shard("b").master.call("CONFIG SET maxmemory 1");
+    assert!(client.pipeline(["MULTI", "SET a:3 1", "SADD b:3 n", "EXEC"])[3].is_error_with("OOM"));
+    client.fails("RENAME a:7 b:3", "OOM");
+    assert_eq!([client.call("EXISTS a:3"), client.call("SCARD a:7")], [0, 1]);
+    assert_eq!(client.call("BLPOP c:3 b:7 0"), ["b:7", "1"]);
+    assert_eq!(client.call("FLUSHALL"), "OK");
+    wait_until("all is gone", || crate::sizes(&site) == [0, 0, 0]);
+}
+
+#[test]
+fn a_shard_that_fills_up_halfway_still_gets_its_step() {
+    let (site, relay) = with_relay("workers = 1");
+    let mut client = half_a_transfer(&site, &relay);
+    site.shard("b").master.call("CONFIG SET maxmemory 1");
+    relay.heal();
+    assert_eq!(client.reply(), [-2, 2]);
+}
