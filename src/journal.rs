@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::resp::{Protocol, Value, write};
 use crate::topology::ShardId;
@@ -21,7 +22,7 @@ const PIECE: usize = 512 * 1024;
 const REPLIES: &str = "r";
 
 /// One proxy, from its start until it ends or its fleet gives it up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Owner(pub u64);
 
 impl Owner {

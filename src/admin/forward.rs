@@ -20,7 +20,6 @@ use super::state::Admin;
 use crate::control::Leader;
 use crate::hub::Settings;
 use crate::net::http::{HttpClient, HttpError};
-use crate::net::{TlsClient, TlsServer};
 use crate::topology::Address;
 
 /// The prefix of every route of the API.
@@ -47,7 +46,7 @@ impl LeaderClient {
         if let Some(built) = built.as_ref().filter(|built| Arc::ptr_eq(&built.from, &settings)) {
             return Ok(built.http.clone());
         }
-        let tls = settings.config.admin.tls.as_ref().map(|own| as_client(own).load()).transpose();
+        let tls = settings.config.admin.tls.as_ref().map(|own| own.as_client().load()).transpose();
         let http = HttpClient::new(tls.context("cannot use [admin.tls] to reach it")?, CONNECT_TIMEOUT);
         Ok(built.insert(Built { from: settings, http }).http.clone())
     }
@@ -131,15 +130,5 @@ pub async fn forward(
         http.query(leader, request).await
     } else {
         http.change(leader, request).await
-    }
-}
-
-/// The proxies of a fleet have their certificates from one authority: the one that they demand of
-/// their callers, or else one in their own chain.
-fn as_client(own: &TlsServer) -> TlsClient {
-    TlsClient {
-        ca: Some(own.client_ca.clone().unwrap_or_else(|| own.cert.clone())),
-        identity: Some((own.cert.clone(), own.key.clone())),
-        server_name: None,
     }
 }

@@ -10,6 +10,7 @@ mod failure;
 mod forward;
 mod guard;
 mod peer_scripts;
+mod locks;
 mod probes;
 mod routes;
 mod sentences;
@@ -41,6 +42,7 @@ pub fn serve(listener: TcpListener, admin: Admin) -> io::Result<Server> {
     let router = routes::router()
         .route_layer(from_fn_with_state(admin.clone(), changes::conduct))
         .merge(peer_scripts::router())
+        .merge(locks::router())
         .merge(probes::router())
         .merge(dashboard::router())
         .fallback(no_such_route)

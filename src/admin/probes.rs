@@ -16,7 +16,9 @@ pub fn router() -> Router<Admin> {
 /// Stays 200 with a shard down: every proxy would say the same, and the other shards still serve.
 async fn ready(State(admin): State<Admin>) -> Result<&'static str, Failure> {
     match *admin.phase.borrow() {
-        Phase::TakingOver | Phase::Serving => Ok("ok\n"),
+        Phase::TakingOver | Phase::Serving => {
+            admin.control.obstacle().map_or(Ok("ok\n"), |why| Err(Failure::unavailable(why)))
+        }
         Phase::Draining => Err(Failure::unavailable("this proxy is draining")),
     }
 }

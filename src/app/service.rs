@@ -1,6 +1,7 @@
 //! One proxy process, from its start to its last answer.
 
 use std::net::SocketAddr;
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
@@ -23,6 +24,7 @@ use crate::proxy::Proxy;
 
 /// The names under which descriptors other than the listeners are handed over.
 const STATE_LOCK: &str = "state lock";
+const PEER_LINK: &str = "peer link";
 /// Released versions know the upgrade socket by this name.
 const UPGRADE_SOCKET: &str = "door";
 
@@ -97,6 +99,7 @@ impl Service {
             restore: options.restore,
             admin: config.admin.announce.clone().unwrap_or(sockets.admin_address().into()),
             paused: phase == Phase::TakingOver,
+            predecessor: inherited.take(PEER_LINK),
             lock,
         };
         let control = Control::start(hub.clone(), start).await?;
@@ -220,8 +223,10 @@ impl Service {
     async fn hand_over(&self, stream: UnixStream) -> Option<Successor> {
         let connected = Successor::handshake(stream).await;
         let mut successor = connected.inspect_err(|error| tracing::debug!("no takeover: {error:#}")).ok()?;
+        let link = self.control.pair().inspect_err(|error| tracing::warn!("no takeover: {error}")).ok()?;
         self.control.pause().await;
         let mut descriptors = self.sockets.named();
+        descriptors.push((PEER_LINK.to_owned(), link.as_fd()));
         descriptors.extend(self.control.state_lock().map(|lock| (STATE_LOCK.to_owned(), lock)));
         descriptors.extend(
             self.upgrade_socket.as_ref().map(|socket| (UPGRADE_SOCKET.to_owned(), socket.descriptor())),

@@ -9,7 +9,7 @@
 //! | 8 | [`process`] | builds the parts, starts their tasks, and runs the leader's while this proxy leads |
 //! | 7 | [`backup`] | backups of the keys, and restores |
 //! | 6 | [`migrate`] | plans and runs moves of keys; audits |
-//! | 5 | [`failover`], [`advise`], [`start`], [`cluster`] | changes of masters and replicas; advice on pins; opening and importing a topology; following a Redis Cluster |
+//! | 5 | [`failover`], [`advise`], [`start`], [`peers`], [`cluster`] | changes of masters and replicas; advice on pins; opening and importing a topology; the locks between proxies, and the journals; following a Redis Cluster |
 //! | 4 | [`fleet`], [`copy`], [`requests`] | membership, settling and sweeps; the copier; what only nodes know of requests |
 //! | 3 | [`nodes`] | links that obey the fence, and what is asked of nodes or sent to them |
 //! | 2 | [`health`] | probes, the latest observations, and the publisher of the workers' view |
@@ -28,6 +28,7 @@ mod fleet;
 pub mod health;
 pub mod migrate;
 mod nodes;
+mod peers;
 mod process;
 mod requests;
 mod start;
@@ -35,5 +36,6 @@ mod state;
 
 pub use api::Control;
 pub use error::ControlError;
+pub use peers::LOCKS_PROTOCOL;
 pub use start::{Start, move_to_etcd};
 pub use state::Leader;

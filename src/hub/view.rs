@@ -21,6 +21,8 @@ pub struct View {
 #[derive(Clone, Debug, PartialEq)]
 pub struct ShardView {
     pub gate: Gate,
+    /// Why the gate is held, unless that is for a change of master.
+    pub held_for: Option<String>,
     /// `None` while the master's name has never resolved.
     pub master: Option<Endpoint>,
     /// The healthy replicas: synced, loaded and following this master.

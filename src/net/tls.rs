@@ -39,6 +39,16 @@ pub struct Connector {
 }
 
 impl TlsServer {
+    /// For dialing another proxy. The proxies of a fleet have their certificates from one authority: the one
+    /// that they demand of their callers, or else one in their own chain.
+    pub fn as_client(&self) -> TlsClient {
+        TlsClient {
+            ca: Some(self.client_ca.clone().unwrap_or_else(|| self.cert.clone())),
+            identity: Some((self.cert.clone(), self.key.clone())),
+            server_name: None,
+        }
+    }
+
     pub fn load(&self) -> Result<Arc<ServerConfig>> {
         let builder =
             ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::peers::LinkReport;
 use crate::hub::SettingsByName;
 use crate::topology::{Address, Epoch, ShardId};
 
@@ -21,6 +22,8 @@ pub struct Member {
     /// The latest format of the record that it reads. The first release does not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reads_format: Option<u32>,
+    #[serde(default, skip_serializing_if = "LinkReport::is_empty")]
+    pub links: LinkReport,
 }
 
 /// One proxy's opinion of one master.

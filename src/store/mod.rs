@@ -8,6 +8,7 @@ mod format;
 mod member;
 pub mod migration;
 mod operation;
+mod peers;
 mod record;
 mod switch;
 
@@ -17,5 +18,6 @@ pub use file::StateFile;
 pub use format::{ATOMIC_FORMAT, FIRST_FORMAT, LATEST_FORMAT, format_for};
 pub use member::{Member, Verdict, Vote};
 pub use operation::{Operation, OperationId, OperationState, Outcome, Progress};
+pub use peers::{LinkReport, Peer, PeerList};
 pub use record::{Hold, HoldOfAll, Holds, Record};
 pub use switch::Switch;

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::failover::FailoverState;
 use super::migration::Migration;
 use super::operation::{Operation, OperationId, Outcome};
+use super::peers::PeerList;
 use super::switch::Switch;
 use crate::hub::SettingsByName;
 use crate::topology::{Epoch, ShardId, SlotSet, Topology};
@@ -31,6 +32,8 @@ pub struct Record {
     /// A change of `cross_shard` under way. There is never a migration beside it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub switch: Option<Switch>,
+    #[serde(default, skip_serializing_if = "PeerList::is_unused")]
+    pub peers: PeerList,
     /// The deployments that the nodes were taken from, each with its highest fence then.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub reclaimed: BTreeMap<String, Epoch>,
@@ -100,6 +103,7 @@ impl Record {
             failover: FailoverState::default(),
             migration: None,
             switch: None,
+            peers: PeerList::default(),
             reclaimed: BTreeMap::new(),
             node_settings: BTreeMap::new(),
             last_backup: None,
@@ -141,6 +145,11 @@ impl Record {
             && holds.shards.keys().all(|id| old.shards.contains_key(id))
             && (self.frozen, &self.reclaimed, stage(self))
                 == (previous.frozen, &previous.reclaimed, stage(previous))
+    }
+
+    /// Whether the proxies of a fleet share locks, or are about to.
+    pub fn needs_peers(&self) -> bool {
+        self.topology.cross_shard.is_atomic() || self.switch.is_some()
     }
 
     pub fn operation(&self, id: OperationId) -> Option<&Operation> {

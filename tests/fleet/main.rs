@@ -8,6 +8,7 @@ mod clients;
 mod etcd;
 mod faults;
 mod fleet;
+mod locks;
 mod members;
 mod monitor;
 mod node_state;

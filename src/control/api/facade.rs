@@ -1,7 +1,7 @@
 //! One method for each route and each signal.
 
 use std::collections::BTreeMap;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use super::answers::{Frozen, Location, PlacedPin, ProxyInfo};
@@ -43,6 +43,21 @@ impl Control {
     /// The state file's lock, for the process that replaces this one.
     pub fn state_lock(&self) -> Option<BorrowedFd<'_>> {
         self.process.state_lock()
+    }
+
+    /// A socket for the process that replaces this one, over which the two share their locks.
+    pub fn pair(&self) -> std::io::Result<OwnedFd> {
+        self.process.peers.pair()
+    }
+
+    /// Takes the link that another proxy of the fleet has opened for its locks.
+    pub fn accept_peer(&self, stream: Box<dyn Stream>) {
+        self.process.peers.accept(stream);
+    }
+
+    /// Why this proxy may serve no request, if that is so.
+    pub fn obstacle(&self) -> Option<String> {
+        self.process.peers.obstacle()
     }
 
     /// Stops leading, between two flips if that is soon possible. Nothing is committed afterwards.

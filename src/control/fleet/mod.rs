@@ -8,4 +8,4 @@ mod settle;
 mod sweeps;
 
 pub use membership::Membership;
-pub use settle::Settler;
+pub use settle::{Quiet, Settler};

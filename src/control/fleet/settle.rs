@@ -12,6 +12,7 @@ use crate::control::health::Publisher;
 use crate::control::nodes::NodeDialer;
 use crate::control::nodes::fence::{self, ProxyLink, unless_forbidden};
 use crate::control::state::{Fleet, Roster, State};
+use crate::hub::locks::Pause;
 use crate::hub::{CrossSlotRequest, Hub};
 use crate::net::{Connection, NodeError};
 use crate::resp::Protocol;
@@ -22,6 +23,24 @@ use crate::topology::{Address, Shard, ShardId};
 const PEER_TIMEOUT: Duration = Duration::from_secs(3);
 /// For a master that the change does not depend on. The fence refresher sweeps it when it answers again.
 const BYSTANDER_TIMEOUT: Duration = Duration::from_millis(250);
+
+/// Later programs queue behind a pause, so it is given up after this long.
+const PAUSE_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// While this lives, no request that crosses shards runs on any proxy, and none is half done.
+pub struct Quiet(Option<Pause>);
+
+impl Quiet {
+    /// Call in the commit that relies on it.
+    pub fn check(&self) -> Result<(), ControlError> {
+        match &self.0 {
+            Some(pause) if !pause.holds() => {
+                Err(ControlError::Unavailable("this proxy has lost its locks".into()))
+            }
+            _ => Ok(()),
+        }
+    }
+}
 
 pub struct Settler {
     hub: Arc<Hub>,
@@ -59,6 +78,13 @@ impl Settler {
     /// The other live proxies, read from the store, since the roster may lag behind it.
     pub async fn live_peers(&self) -> Result<Vec<Member>, StoreError> {
         self.store.peers().await
+    }
+
+    /// The live proxies of the fleet, this one included; none on a state file.
+    pub async fn members(&self) -> Result<Vec<Member>, ControlError> {
+        let mut members = self.live_peers().await?;
+        members.extend(self.roster.in_fleet().then(|| self.roster.own()));
+        Ok(members)
     }
 
     /// Call before "atomic" is stored. A proxy that cannot read the record would serve on by its last one.
@@ -103,6 +129,27 @@ impl Settler {
         .await
         .into_iter()
         .collect()
+    }
+
+    /// Keys may change owner only under this, until every proxy has settled on the change. `None` if the
+    /// programs do not end soon; try again later. The journals of `shards` must have been read.
+    pub async fn quiet(&self, shards: impl IntoIterator<Item = ShardId>) -> Option<Quiet> {
+        let record = self.state.record();
+        if record.topology.cross_shard.is_refuse() {
+            return Some(Quiet(None));
+        }
+        if shards.into_iter().any(|id| self.publisher.closed_for(&record, id).is_some()) {
+            return None;
+        }
+        tokio::time::timeout(PAUSE_TIMEOUT, self.hub.locks.pause()).await.ok().map(Some).map(Quiet)
+    }
+
+    /// Lets programs run again once every proxy has the present record.
+    pub async fn end(&self, quiet: Quiet) {
+        if quiet.0.is_some() {
+            // A proxy that is behind and cannot be fenced still holds the slots that have moved.
+            let _ = self.settle().await;
+        }
     }
 
     /// The requests that crossed slots on any live proxy, up to now.

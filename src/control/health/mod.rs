@@ -27,7 +27,7 @@ pub use observation::{Contact, Observation, SLOW};
 pub use refusals::{RefusalHistory, Refusals};
 pub use snapshot::{Master, ShardSnapshot};
 pub use status::{NodeStatus, measure, nodes};
-pub use view::Publisher;
+pub use view::{Publisher, Seat};
 pub use watch::Monitor;
 #[cfg(test)]
 pub use {

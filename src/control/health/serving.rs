@@ -31,6 +31,7 @@ pub fn shard_view(snapshot: &ShardSnapshot, terms: Terms) -> ShardView {
     let replicas = snapshot.answering().filter(|(replica, _)| snapshot.is_healthy(&replica.address));
     ShardView {
         gate: gate(snapshot, terms),
+        held_for: None,
         master: endpoint(&snapshot.shard.master, snapshot.shard.master_run_id.as_ref()),
         replicas: replicas.filter_map(of_replica).collect(),
         witnesses: snapshot.witnesses().filter_map(of_replica).collect(),

@@ -1,5 +1,6 @@
 //! Derives the workers' view from the record and from what this proxy sees of the nodes.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,9 +9,22 @@ use parking_lot::Mutex;
 use super::board::Health;
 use crate::control::state::{Records, Roster};
 use crate::hub::{Gate, Hub, NodeFacts, Serial, ShardView, View};
+use crate::journal::Owner;
 use crate::metrics::ControlMetrics;
 use crate::store::{Hold, HoldOfAll, Holds, Record};
-use crate::topology::{Router, Shard};
+use crate::topology::{Router, Shard, ShardId};
+
+/// This proxy's place among those that share locks. Under "atomic" it serves only while it has one.
+#[derive(Clone, Default, PartialEq)]
+pub enum Seat {
+    /// With the reason.
+    None(String),
+    /// It lasts until a record no longer lists this name.
+    Listed(Owner),
+    /// There is no list.
+    #[default]
+    Sole,
+}
 
 pub struct Publisher {
     hub: Arc<Hub>,
@@ -21,12 +35,15 @@ pub struct Publisher {
     serial: Mutex<Serial>,
     /// The last hold that outlasted its time.
     overdue: Mutex<Option<HoldOfAll>>,
+    seat: Mutex<Seat>,
+    /// The shards that may have half-done programs, each with the reason that clients are given.
+    closed: Mutex<BTreeMap<ShardId, String>>,
 }
 
 impl Publisher {
     pub fn new(hub: Arc<Hub>, records: Records, roster: Roster, health: Health) -> Publisher {
-        let (facts, serial, overdue) = Default::default();
-        Publisher { hub, records, roster, health, facts, serial, overdue }
+        let (facts, serial, overdue, seat, closed) = Default::default();
+        Publisher { hub, records, roster, health, facts, serial, overdue, seat, closed }
     }
 
     /// Runs on every proxy: opens the gates when a hold of all shards has had its time.
@@ -51,6 +68,35 @@ impl Publisher {
         *self.facts.lock() = Arc::new(facts);
     }
 
+    pub fn set_seat(&self, seat: Seat) {
+        if std::mem::replace(&mut *self.seat.lock(), seat.clone()) != seat {
+            self.publish();
+        }
+    }
+
+    /// Holds these shards' requests, and releases those of the others.
+    pub fn close_shards(&self, shards: BTreeMap<ShardId, String>) {
+        if std::mem::replace(&mut *self.closed.lock(), shards.clone()) != shards {
+            self.publish();
+        }
+    }
+
+    /// Why this proxy cannot tell which of the shard's keys are locked, if it cannot.
+    pub fn closed_for(&self, record: &Record, shard: ShardId) -> Option<String> {
+        let unseated = match &*self.seat.lock() {
+            Seat::None(reason) => Some(reason.clone()),
+            Seat::Listed(owner) if !record.peers.has(*owner) => {
+                Some("the fleet has given this proxy up".into())
+            }
+            Seat::Listed(_) | Seat::Sole => None,
+        };
+        unseated.filter(|_| record.topology.cross_shard.is_atomic()).or(self
+            .closed
+            .lock()
+            .get(&shard)
+            .cloned())
+    }
+
     /// The serial of the latest view.
     pub fn serial(&self) -> Serial {
         *self.serial.lock()
@@ -69,7 +115,9 @@ impl Publisher {
             .shards
             .iter()
             .map(|shard| {
-                held(shard, &record.holds, holds_all, health.shard_view(record, shard, config, cut_off))
+                let held_for = self.closed_for(record, shard.id);
+                let view = ShardView { held_for, ..health.shard_view(record, shard, config, cut_off) };
+                held(shard, &record.holds, holds_all, view)
             })
             .collect();
         hub.metrics.control.last_backup.set(record.last_backup.unwrap_or(0) as i64);
@@ -94,7 +142,7 @@ fn held(shard: &Shard, holds: &Holds, holds_all: bool, view: ShardView) -> Shard
     let gate = match (holds.shards.get(&shard.id), view.gate) {
         (Some(Hold::Down), _) | (_, Gate::Down) => Gate::Down,
         (Some(Hold::Held), _) | (_, Gate::Held) => Gate::Held,
-        _ if holds_all => Gate::Held,
+        _ if holds_all || view.held_for.is_some() => Gate::Held,
         _ if holds.flipping.contains(&shard.id) => Gate::Flipping,
         _ => Gate::Open,
     };

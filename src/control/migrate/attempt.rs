@@ -312,6 +312,10 @@ impl Attempt {
         Ok(())
     }
 
+    pub fn sources(&self) -> Vec<ShardId> {
+        self.sources.iter().map(|source| source.id).collect()
+    }
+
     /// What the sources have to delete, if this attempt has flipped every slot of the move.
     pub fn into_key_logs(self) -> BTreeMap<ShardId, KeyLog> {
         if self.open.is_empty() && self.is_first { self.key_logs } else { BTreeMap::new() }

@@ -21,7 +21,7 @@ use crate::control::copy::functions;
 use crate::control::copy::key_log::KeyLog;
 use crate::control::copy::link::Masters;
 use crate::control::error::ControlError;
-use crate::control::fleet::Settler;
+use crate::control::fleet::{Quiet, Settler};
 use crate::control::health::Health;
 use crate::control::nodes::NodeDialer;
 use crate::control::state::{Operations, Records, State};
@@ -31,6 +31,8 @@ use crate::store::{OperationId, OperationState, Progress, Record};
 use crate::topology::{ShardId, SlotSet, Topology};
 
 const BACKOFF: Duration = Duration::from_millis(200);
+/// The time that requests across shards get to themselves after they have kept a flip waiting in vain.
+const QUIET_AGAIN: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Migrator {
@@ -64,6 +66,8 @@ struct Driver {
     operation: OperationId,
     /// Lives from the copy until the last flip, or the first fault.
     attempt: Option<Attempt>,
+    /// Lives from just before a hold until every proxy knows how it ended.
+    quiet: Option<Quiet>,
     last_fault: Option<Fault>,
     /// Whether a [`Fault::Suspect`] has been retried since the last flip.
     has_retried: bool,
@@ -85,7 +89,7 @@ struct Situation {
 
 impl Driver {
     fn new(migrator: Migrator, operation: OperationId) -> Driver {
-        Driver { migrator, operation, attempt: None, last_fault: None, has_retried: false }
+        Driver { migrator, operation, attempt: None, quiet: None, last_fault: None, has_retried: false }
     }
 
     async fn run(mut self) {
@@ -129,6 +133,9 @@ impl Driver {
 
     async fn commit(&mut self, change: &Change) -> Result<Output, Fault> {
         let apply = |record: &mut Record| {
+            if let (Change::Flip { .. }, Some(quiet)) = (change, &self.quiet) {
+                quiet.check()?;
+            }
             change.apply(record).map_err(|fault| ControlError::Unavailable(fault.to_string()))
         };
         self.migrator.state.commit(apply).await?;
@@ -140,6 +147,11 @@ impl Driver {
             // The flip stands even if this fails. The slots that are left then start over.
             self.attempt =
                 bulk::run(async move { attempt.flipped(&slots).await.map(|()| attempt) }).await.ok();
+        }
+        if !matches!(change, Change::Hold { .. })
+            && let Some(quiet) = self.quiet.take()
+        {
+            self.migrator.settler.end(quiet).await;
         }
         Ok(Output::Nothing)
     }
@@ -156,15 +168,24 @@ impl Driver {
             }
             Task::Purge => bulk::run(self.begin("preparing")?.purge()).await?,
             Task::Copy => self.attempt = Some(bulk::run(self.begin("copying")?.copy()).await?),
-            Task::CatchUp { stalled } => {
+            Task::CatchUp { stalled } => loop {
                 // A proxy that is silent is fenced now, and not while requests wait.
                 self.migrator.settler.settle().await?;
                 let mut attempt = self.take_attempt()?;
+                let sources = attempt.sources();
                 let work = async move { attempt.catch_up(stalled).await.map(|batch| (attempt, batch)) };
                 let (attempt, batch) = bulk::run(work).await?;
                 self.attempt = Some(attempt);
-                return Ok(Output::Batch(batch));
-            }
+                self.quiet = self.migrator.settler.quiet(sources).await;
+                if self.quiet.is_some() {
+                    return Ok(Output::Batch(batch));
+                }
+                let phase = "waiting for locks";
+                self.migrator
+                    .operations
+                    .report(self.operation, |progress| phase.clone_into(&mut progress.phase));
+                tokio::time::sleep(QUIET_AGAIN).await;
+            },
             Task::Finish(batch) => return self.finish(batch).await,
             Task::Confirm(receivers) => {
                 // A link is refused unless the recorded process answers, as a master.
@@ -299,6 +320,8 @@ impl Situation {
         };
         if let Some(shard) = joining {
             newcomer::claim(&masters.hub, &self.records, &masters.dialer, &masters.topology, shard).await?;
+            // A journal from an earlier use of the node would be replayed.
+            sweep::remove_internal_keys(masters, shard.id).await?;
         }
         // A shard that joins is asked for functions at once, before it owns any key.
         let joining = joining.map(|shard| shard.id);

@@ -54,7 +54,7 @@ pub async fn remove_spare_copies(
     require_caught_up(masters, health, &mut link).await
 }
 
-/// Deletes keyway's own keys from a shard that leaves.
+/// Deletes keyway's own keys from a shard that joins or leaves.
 pub async fn remove_internal_keys(masters: &Masters, id: ShardId) -> Result<(), Fault> {
     let (mut link, mut scan) =
         (masters.writing().link(id).await?, Scan::of_internal_keys(masters, id).await?);

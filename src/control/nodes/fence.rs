@@ -60,6 +60,11 @@ impl ProxyLink {
         ["check", "start"].contains(&self.purpose.as_str())
     }
 
+    /// Such a link's name ends in the number of its worker.
+    pub fn is_a_workers(&self) -> bool {
+        self.purpose.ends_with(|last: char| last.is_ascii_digit())
+    }
+
     /// A running proxy probes each node many times a second. The links of a machine that died stay
     /// listed for minutes, but fall idle.
     pub fn shows_a_running_proxy(&self) -> bool {

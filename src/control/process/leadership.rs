@@ -10,6 +10,7 @@ use crate::control::error::ControlError;
 use crate::control::fleet::resignation::{self, Resignation};
 use crate::control::migrate::switch;
 use crate::control::nodes::settings;
+use crate::control::peers::{Peers, admission};
 use crate::control::start::Reclaimed;
 use crate::control::state::{Fleet, Roster, State, surveys};
 use crate::hub::Hub;
@@ -21,6 +22,7 @@ const RETRY: Duration = Duration::from_millis(500);
 /// `reclaimed` is what the start has overruled, which this proxy stores when it leads.
 pub async fn run(
     parts: Parts,
+    peers: Peers,
     reclaimed: Reclaimed,
     mut standing: watch::Receiver<bool>,
     leading: watch::Sender<bool>,
@@ -43,7 +45,7 @@ pub async fn run(
         let resigns = tokio::select! {
             biased;
             () = until(false) => false,
-            () = term(&parts, &reclaimed) => false,
+            () = term(&parts, &peers, &reclaimed) => false,
             () = resignation.due(hub, records, roster, health) => true,
         };
         state.allow_commits(false).await;
@@ -55,7 +57,7 @@ pub async fn run(
     }
 }
 
-async fn term(parts: &Parts, reclaimed: &Reclaimed) {
+async fn term(parts: &Parts, peers: &Peers, reclaimed: &Reclaimed) {
     let Parts { hub, records, roster, state, health, dialer, settler, .. } = parts;
     let mut last_error = None;
     while let Err(error) = take_over(hub, state, roster, reclaimed).await {
@@ -75,6 +77,7 @@ async fn term(parts: &Parts, reclaimed: &Reclaimed) {
         parts.fence_refresher().run(),
         parts.supervisor().lead(records),
         parts.cluster_follower().lead(),
+        admission::lead(hub, state, roster, peers),
         migration,
         switch::lead(parts.migrator()),
         state.keep_stored(),

@@ -16,6 +16,7 @@ use super::failover;
 use super::fleet::Membership;
 use super::nodes::{facts, scripts, settings};
 use super::requests::{script_calls, slow_log};
+use super::peers::{Pairing, Peers, admission};
 use super::start::{self, Reclaimed, Start};
 use crate::config;
 use crate::control::state::{Fleet, Leader};
@@ -26,12 +27,16 @@ pub use parts::Parts;
 
 /// How long the start waits for the masters' facts and for a leader. It can serve without either.
 const WARM_UP: Duration = Duration::from_secs(1);
+/// How long the start waits for a place in the locks: enough for a dead proxy to be fenced or one to drain, and
+/// less than a predecessor waits for this process.
+const JOIN_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long a pause waits for a flip or a failover to end.
 const PAUSE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Process {
     parts: Parts,
     home: Home,
+    pub peers: Peers,
     /// Whether this proxy is willing to lead.
     standing: watch::Sender<bool>,
     leading: watch::Sender<bool>,
@@ -46,6 +51,7 @@ enum Home {
 impl Process {
     pub async fn start(hub: Arc<Hub>, mut start: Start) -> anyhow::Result<(Parts, Process)> {
         let lock = start.lock.take();
+        let pairing = Pairing { link: start.predecessor.take(), is_on_file: lock.is_some() };
         let open = async |store: Arc<dyn Store>| {
             let (record, reclaimed) = start::open(&hub, &*store, &start).await?;
             anyhow::Ok((Parts::new(hub.clone(), store, record, start.admin.clone()), reclaimed))
@@ -70,8 +76,13 @@ impl Process {
         };
         hub.metrics.control.store_up.set(1);
         let (standing, leading) = (watch::Sender::new(!start.paused), watch::Sender::new(false));
-        let process = Process { parts: parts.clone(), home, standing, leading, stopping: Default::default() };
+        let Parts { state, roster, dialer, publisher, .. } = &parts;
+        let has_etcd = matches!(home, Home::Fleet(_));
+        let (peers, mesh) = Peers::new(&hub, state, roster, dialer, publisher, has_etcd, pairing);
+        let process =
+            Process { parts: parts.clone(), home, peers, standing, leading, stopping: Default::default() };
         process.warn_of_disagreements();
+        process.spawn(mesh);
         process.launch(reclaimed).await?;
         Ok((parts, process))
     }
@@ -113,11 +124,20 @@ impl Process {
         ));
         self.spawn(leadership::run(
             self.parts.clone(),
+            self.peers.clone(),
             reclaimed,
             self.standing.subscribe(),
             self.leading.clone(),
         ));
+        if let Some(obstacle) = self.peers.join_within(WARM_UP).await {
+            tracing::warn!("waiting to join the fleet: {obstacle}");
+        }
+        if let Some(obstacle) = self.peers.join_within(JOIN_TIMEOUT).await {
+            self.stop().await;
+            bail!("cannot join the fleet: {obstacle}");
+        }
         let warm_up = async {
+            self.peers.first_round().await;
             self.parts.monitor().first_round().await;
             facts_known.notified().await;
             while *self.standing.borrow() && matches!(state.leader(), Leader::Nobody(_)) {
@@ -158,6 +178,10 @@ impl Process {
     }
 
     pub async fn stop(&self) {
+        self.peers.leave().await;
+        if *self.leading.borrow() {
+            admission::withdraw(&self.parts.hub, &self.parts.state).await;
+        }
         self.step_down().await;
         self.stopping.cancel();
         if let Home::Fleet(membership) = &self.home {

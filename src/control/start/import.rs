@@ -57,7 +57,10 @@ pub async fn import(
     }
     check_masters(&mut nodes, &topology, is_own).await.map_err(ControlError::Unqualified)?;
     nodes.identify_masters(&mut topology);
+    let busy = || ControlError::Conflict("requests across shards hold their locks; try again".to_owned());
+    let quiet = settler.quiet([]).await.ok_or_else(busy)?;
     let replace = |record: &mut Record| {
+        quiet.check()?;
         if record.topology.epoch != present.epoch {
             return Err(ControlError::Conflict(
                 "the topology changed during the import; try again".to_owned(),

@@ -38,6 +38,8 @@ pub struct Start {
     pub lock: Option<OwnedFd>,
     /// Another process is in charge for now: follow the state and change nothing.
     pub paused: bool,
+    /// A socket to the process that this one replaces, for their locks.
+    pub predecessor: Option<OwnedFd>,
 }
 
 /// Only a leader can change a stored record, so what was reclaimed for one is returned beside it.

@@ -5,7 +5,7 @@ use std::iter;
 use tokio::sync::watch;
 
 use crate::hub::SettingsByName;
-use crate::store::{LATEST_FORMAT, Member, Record, Verdict, Vote};
+use crate::store::{LATEST_FORMAT, LinkReport, Member, Record, Verdict, Vote};
 use crate::topology::{Address, Epoch, Shard};
 
 /// Where changes are made.
@@ -65,6 +65,7 @@ impl Roster {
             votes: Vec::new(),
             node_settings: Default::default(),
             reads_format: Some(LATEST_FORMAT),
+            links: LinkReport::default(),
         };
         Roster { own: watch::Sender::new(own), fleet: watch::Sender::default() }
     }
@@ -117,6 +118,10 @@ impl Roster {
     pub fn offer(&self, settings: SettingsByName) {
         self.own
             .send_if_modified(|own| std::mem::replace(&mut own.node_settings, settings) != own.node_settings);
+    }
+
+    pub fn report_links(&self, links: LinkReport) {
+        self.own.send_if_modified(|own| std::mem::replace(&mut own.links, links) != own.links);
     }
 
     /// Replaces this proxy's votes. etcd is written only if they differ.

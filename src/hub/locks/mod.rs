@@ -193,6 +193,11 @@ impl Locks {
         self.change(None, |table| table.disconnect(peer));
     }
 
+    /// Whether the peer has claims, or one of this proxy's waits for its grant.
+    pub fn depends_on(&self, peer: Owner) -> bool {
+        self.state.lock().table.depends_on(peer)
+    }
+
     /// Waits until there are messages for the peer, and takes them all.
     pub async fn outgoing(&self, peer: Owner) -> Vec<PeerMessage> {
         loop {

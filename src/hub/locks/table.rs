@@ -297,6 +297,10 @@ impl Table {
         self.outboxes.insert(peer, Some(outbox));
     }
 
+    pub fn depends_on(&self, peer: Owner) -> bool {
+        self.entries.values().any(|entry| entry.claim.id.owner == peer || entry.peers_left.contains(&peer))
+    }
+
     pub fn disconnect(&mut self, peer: Owner) {
         self.outboxes.entry(peer).and_modify(|outbox| *outbox = None);
     }

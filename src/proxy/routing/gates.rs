@@ -131,7 +131,7 @@ impl Routing {
         let view = &self.view.shards[shard];
         let cause = match (view.gate, fault) {
             (Gate::Down, _) => "its master is down",
-            (Gate::Held, _) => "it is changing its master",
+            (Gate::Held, _) => view.held_for.as_deref().unwrap_or("it is changing its master"),
             (_, Some(fault)) => fault,
             (Gate::Flipping, _) => "its slots are moving",
             _ if view.replicas.len() < self.config().failover.min_replicas => {

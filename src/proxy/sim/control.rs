@@ -139,6 +139,7 @@ impl Control {
                 Some(Change::Move) => Gate::Flipping,
                 _ => Gate::Open,
             },
+            held_for: None,
             master: Some(endpoint(&nodes[master])),
             replicas: vec![endpoint(&nodes[replica])],
             witnesses: vec![endpoint(&nodes[replica])],

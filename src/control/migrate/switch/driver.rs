@@ -13,16 +13,18 @@ use crate::control::bulk;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::link::Masters;
 use crate::control::error::ControlError;
+use crate::control::fleet::Quiet;
 use crate::control::migrate::attempt::{longest_hold, overran_hold};
 use crate::control::migrate::machine::change::MasterEpochs;
 use crate::control::migrate::replicas::require_caught_up;
 use crate::control::migrate::{Migrator, sweep};
-use crate::store::{Outcome, Record, Switch};
+use crate::store::{Member, Outcome, Record, Switch};
 use crate::topology::{ShardId, SlotSet};
 
 const BACKOFF: Duration = Duration::from_secs(1);
 /// Enough to outlast a failover.
 const MAX_ATTEMPTS: u32 = 15;
+const ADMISSION_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// It may be dropped at any point.
 pub async fn lead(migrator: Migrator) {
@@ -66,7 +68,7 @@ impl Driver<'_> {
                 biased;
                 () = self.migrator.operations.cancelled(self.switch.operation) => ending = Some(Outcome::Cancelled),
                 result = async { sleep(pause).await; self.attempt().await } => match result {
-                    Ok(strays) => return self.complete(Some(strays)).await,
+                    Ok((strays, _quiet)) => return self.complete(Some(strays)).await,
                     Err(Fault::Transient(reason)) if attempts < MAX_ATTEMPTS => self.warn(&reason),
                     Err(fault) => ending = Some(Outcome::Failed(fault.to_string())),
                 },
@@ -75,7 +77,7 @@ impl Driver<'_> {
     }
 
     /// All up to the commit of the new mode. Returns the strays, whose copies then wait on their owners.
-    async fn attempt(&self) -> Result<Vec<Stray>, Fault> {
+    async fn attempt(&self) -> Result<(Vec<Stray>, Quiet), Fault> {
         let Migrator { hub, state, settler, operations, health, .. } = self.migrator;
         let Switch { operation, to, max_keys_per_second, .. } = self.switch;
         self.phase("checking");
@@ -94,7 +96,10 @@ impl Driver<'_> {
         }
         if to.is_atomic() {
             settler.require_new_proxies().await?;
+            self.await_peers().await?;
         }
+        let busy = || Fault::Transient("requests across shards hold their locks for too long".to_owned());
+        let quiet = settler.quiet(ids(&masters)).await.ok_or_else(busy)?;
         self.phase("switching");
         let holding = async {
             self.hold(&masters, SlotSet::default()).await?;
@@ -109,13 +114,28 @@ impl Driver<'_> {
         };
         let strays = timeout(longest_hold(hub), holding).await.map_err(|_| overran_hold("the switch"))??;
         let store = |record: &mut Record| {
+            quiet.check()?;
             relied_on.check(record).map_err(|fault| ControlError::Unavailable(fault.to_string()))?;
             record.topology.cross_shard = to;
             record.switch = Some(Switch { keys_moved: strays.len() as u64, ..self.switch });
             Ok(())
         };
         state.commit(store).await?;
-        Ok(strays)
+        Ok((strays, quiet))
+    }
+
+    /// A proxy of a fleet that is not listed as a peer would stop serving at the switch.
+    async fn await_peers(&self) -> Result<(), Fault> {
+        let members = self.migrator.settler.members().await?;
+        let unlisted = |record: &Record| members.iter().find(|member| !record.peers.has_proxy(&member.id));
+        let mut records = self.migrator.records.subscribe();
+        let _ = timeout(ADMISSION_TIMEOUT, records.wait_for(|record| unlisted(record).is_none())).await;
+        unlisted(&self.migrator.records.latest()).map_or(Ok(()), |Member { id, admin, .. }| {
+            Err(Fault::Fatal(format!(
+                "the proxy {id} at {admin} cannot share locks with the others. Each must reach the others' \
+                 admin listeners at their `announce` addresses, with the same token and TLS settings"
+            )))
+        })
     }
 
     async fn hold(&self, masters: &Masters, slots: SlotSet) -> Result<(), Fault> {

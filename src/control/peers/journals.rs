@@ -1,0 +1,228 @@
+//! Keeps a master from being served until this proxy knows what dead proxies have left half done on it.
+//!
+//! A node runs what is in a link's buffers even after its proxy has died. So those links are killed first.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::watch;
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::control::health::Publisher;
+use crate::control::nodes::NodeDialer;
+use crate::control::nodes::fence::{self, unless_forbidden};
+use crate::control::state::{Roster, State};
+use crate::hub::Hub;
+use crate::hub::locks::{GROWTH_KEY, Scope};
+use crate::journal::{self, Entry, JOURNAL_KEY};
+use crate::net::{Connection, NodeError};
+use crate::resp::{Protocol, Value};
+use crate::topology::{Shard, ShardId};
+
+/// The pause after a failed visit doubles from the first to the longest.
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+/// How long the masters that answer get to be cleared of a lost peer's links. The others are closed until they are.
+const SWEEP: Duration = Duration::from_millis(500);
+const UNREAD: &str = "its journal has not been read yet";
+
+#[derive(Clone)]
+pub struct Journals {
+    pub hub: Arc<Hub>,
+    pub state: Arc<State>,
+    pub roster: Roster,
+    pub dialer: NodeDialer,
+    pub publisher: Arc<Publisher>,
+    pub work: watch::Sender<Work>,
+}
+
+#[derive(Default)]
+pub struct Work {
+    /// The other proxies whose links are spared. `None` while this proxy does not know them, and so visits no master.
+    peers: Option<BTreeSet<String>>,
+    due: BTreeMap<ShardId, Visit>,
+    /// Counts the calls for a visit, so that one which began before a call does not answer it.
+    calls: u64,
+}
+
+#[derive(Clone, Default)]
+struct Visit {
+    call: u64,
+    /// Proxies whose links are killed even if they are peers again.
+    outcasts: BTreeSet<String>,
+    /// Why the shard is not served meanwhile, if it is not.
+    closed_for: Option<String>,
+}
+
+impl Journals {
+    pub fn set_peers(&self, peers: Option<BTreeSet<String>>) {
+        self.work.send_if_modified(|work| std::mem::replace(&mut work.peers, peers) != work.peers);
+    }
+
+    /// Closes every shard until its master is cleared of `outcasts`, and its journal is read.
+    pub fn close_all(&self, outcasts: &[String]) {
+        self.call(outcasts);
+        self.close_due();
+    }
+
+    /// As [`Journals::close_all`], but a master that answers soon is served throughout.
+    pub async fn sweep(&self, outcasts: &[String]) {
+        self.call(outcasts);
+        let _ = timeout(SWEEP, self.work.subscribe().wait_for(|work| work.due.is_empty())).await;
+        self.close_due();
+    }
+
+    /// Has every journal read again, with no request waiting for that.
+    pub fn read_again(&self) {
+        self.call(&[]);
+    }
+
+    /// Returns once each closed master has been tried.
+    pub async fn first_round(&self) {
+        let is_tried = |visit: &Visit| visit.closed_for.as_deref() != Some(UNREAD);
+        let _ = self.work.subscribe().wait_for(|work| work.due.values().all(is_tried)).await;
+    }
+
+    fn call(&self, outcasts: &[String]) {
+        self.edit(|work| {
+            work.calls += 1;
+            for shard in &self.state.record().topology.shards {
+                let visit = work.due.entry(shard.id).or_default();
+                visit.call = work.calls;
+                visit.outcasts.extend(outcasts.iter().cloned());
+            }
+        });
+    }
+
+    fn close_due(&self) {
+        self.edit(|work| work.due.values_mut().for_each(|it| _ = it.closed_for.get_or_insert(UNREAD.into())));
+    }
+
+    fn edit(&self, edit: impl FnOnce(&mut Work)) {
+        self.work.send_modify(edit);
+        let work = self.work.borrow();
+        let closed = work.due.iter().filter_map(|(&id, visit)| Some((id, visit.closed_for.clone()?)));
+        self.publisher.close_shards(closed.collect());
+    }
+
+    /// Runs on every proxy, for as long as it lives.
+    pub async fn run(self) {
+        let (mut records, mut visitors) = (self.state.records(), HashMap::new());
+        loop {
+            let record = records.borrow_and_update().clone();
+            // A master that is being replaced is left alone, and its successor gets a visitor of its own.
+            let settled =
+                record.topology.shards.iter().filter(|it| !record.holds.shards.contains_key(&it.id));
+            visitors = settled
+                .map(|shard| {
+                    let spawn = || AbortOnDropHandle::new(tokio::spawn(self.clone().attend(shard.clone())));
+                    let master = (shard.id, shard.master_since);
+                    (master, visitors.remove(&master).unwrap_or_else(spawn))
+                })
+                .collect();
+            if self.work.borrow().due.keys().any(|&id| record.topology.shard(id).is_none()) {
+                self.edit(|work| work.due.retain(|&id, _| record.topology.shard(id).is_some()));
+            }
+            // The sender lives as long as `self`, so this cannot fail.
+            let _ = records.changed().await;
+        }
+    }
+
+    async fn attend(self, shard: Shard) {
+        let (id, mut work, mut pause) = (shard.id, self.work.subscribe(), FIRST_PAUSE);
+        // A promoted replica may bring back records that its master had deleted.
+        self.edit(|work| _ = work.due.entry(id).or_default());
+        loop {
+            let is_due = work.wait_for(|work| work.peers.is_some() && work.due.contains_key(&id));
+            let Ok(visit) = is_due.await.map(|work| work.due[&id].clone()) else { return };
+            match self.visit(&shard, &visit.outcasts).await {
+                Ok(()) => {
+                    self.edit(|work| work.due.retain(|&own, due| (own, due.call) != (id, visit.call)));
+                    pause = FIRST_PAUSE;
+                }
+                Err(error) => {
+                    let reason = format!("its master {} cannot be used: {error}", shard.master);
+                    if visit.closed_for.is_some_and(|old| old != reason) {
+                        self.edit(|work| {
+                            _ = work.due.entry(id).and_modify(|it| it.closed_for = Some(reason))
+                        });
+                    }
+                    tokio::time::sleep(pause).await;
+                    pause = LONGEST_PAUSE.min(2 * pause);
+                }
+            }
+        }
+    }
+
+    async fn visit(&self, shard: &Shard, outcasts: &BTreeSet<String>) -> Result<(), NodeError> {
+        let (mut link, handshake) = self.dialer.connect(&shard.master, "journal", Protocol::Resp2).await?;
+        if handshake.run_id().is_some() {
+            handshake.expect_process(shard.master_run_id.as_deref())?;
+        }
+        if handshake.info.get("role") == Some("slave") {
+            return Err(NodeError::refused("as a replica"));
+        }
+        let topology = &self.state.stored_record().topology;
+        let is_atomic = topology.cross_shard.is_atomic();
+        if is_atomic {
+            if self.roster.in_fleet() && handshake.fence(&topology.id) < Some(topology.epoch) {
+                unless_forbidden(fence::raise(&mut link, topology).await)?;
+            }
+            self.kill_links(&mut link, outcasts).await?;
+        }
+        let fields = self.read(&mut link).await?;
+        for (program, entries) in journal::read(fields.items()) {
+            if !self.hub.locks.is_looked_after(program) {
+                self.hub.locks.adopt(program, scope(&entries));
+            }
+        }
+        Ok(())
+    }
+
+    /// Kills the links on which `outcasts`, and any proxy that is no peer, send their clients' requests.
+    async fn kill_links(&self, link: &mut Connection, outcasts: &BTreeSet<String>) -> Result<(), NodeError> {
+        let mut links = unless_forbidden(fence::proxy_links(link).await)?;
+        let Some(peers) = self.work.borrow().peers.clone() else {
+            return Err(NodeError::Io(std::io::Error::other("this proxy has lost its place in the fleet")));
+        };
+        let is_spared =
+            |id: &String| (*id == self.hub.proxy_id || peers.contains(id)) && !outcasts.contains(id);
+        links.retain(|own| own.is_a_workers() && !is_spared(&own.proxy));
+        for own in links {
+            unless_forbidden(link.call(&["CLIENT", "KILL", "ID", &own.id]).await.map(drop))?;
+        }
+        Ok(())
+    }
+
+    async fn read(&self, link: &mut Connection) -> Result<Value, NodeError> {
+        /// Errors of a node on which no journal can have been written.
+        const NEVER: [&str; 5] = ["ERR", "NOPERM", "WRONGTYPE", "MOVED", "CLUSTERDOWN"];
+        let backend = &self.hub.settings().config.backend;
+        link.set_timeout(backend.timeout);
+        let reading = async {
+            if backend.db != 0 {
+                link.call(&["SELECT", &backend.db.to_string()]).await?;
+            }
+            link.call(&["HGETALL", JOURNAL_KEY]).await
+        };
+        match reading.await {
+            Err(NodeError::Refused(reply)) if NEVER.iter().any(|word| reply.starts_with(word)) => {
+                Ok(Value::Null)
+            }
+            fields => fields,
+        }
+    }
+}
+
+/// What a program's records on one shard speak for.
+fn scope(entries: &[Entry]) -> Scope {
+    let records = || entries.iter().map(|entry| &entry.record);
+    if records().any(|record| record.locks_everything) {
+        return Scope::Everything;
+    }
+    let growth = records().any(|record| record.grows).then_some((0, Bytes::from_static(GROWTH_KEY)));
+    Scope::Keys(records().flat_map(|record| record.keys.iter().cloned()).chain(growth).collect())
+}
