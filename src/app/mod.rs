@@ -13,6 +13,7 @@ mod systemd;
 
 pub use child::bind_to_this_process;
 pub use demo::{Ports, demo};
+pub use handover::STATE_FILE_VARIABLE;
 pub use logging::flush_log;
 pub use service::{Options, run};
 pub use signals::Signals;

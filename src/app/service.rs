@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use tokio::net::UnixStream;
 use tokio::process::Command;
 
-use super::handover::{Predecessor, Successor, UpgradeSocket};
+use super::handover::{FormerFile, Predecessor, STATE_FILE_VARIABLE, Successor, UpgradeSocket};
 use super::logging::Logging;
 use super::signals::{Signal, Signals};
 use super::sockets::{Inherited, Sockets};
@@ -37,6 +37,8 @@ pub struct Options {
     pub restore: Option<PathBuf>,
     /// Replace the process that runs on the same state, if there is one.
     pub takeover: bool,
+    /// That of the process to replace, where the config names etcd and that process does not use it yet.
+    pub state_file: Option<PathBuf>,
 }
 
 /// Serves until told to stop, or until another process has taken over.
@@ -73,11 +75,23 @@ impl Service {
         logging.register_metrics(&hub.metrics)?;
 
         let socket_path = UpgradeSocket::path(&config, &options.config)?;
+        let mut former_file = None;
         let (predecessor, mut inherited) = match (UpgradeSocket::connect(&socket_path).await, &config.state) {
             (Ok(Some(stream)), _) if options.takeover => {
                 let asked = Predecessor::ask(stream, &hub).await;
                 let (predecessor, inherited) = asked.context("cannot take over from the running keyway")?;
                 (Some(predecessor), inherited)
+            }
+            (Ok(None), State::Etcd(_)) if options.takeover => {
+                match FormerFile::ask(options.state_file.as_deref(), &options.config, &hub).await? {
+                    Some((predecessor, mut inherited, file)) => {
+                        // A proxy of a fleet is sought at another socket.
+                        inherited.take(UPGRADE_SOCKET);
+                        former_file = Some(file);
+                        (Some(predecessor), inherited)
+                    }
+                    None => (None, Inherited::default()),
+                }
             }
             (Err(error), _) if options.takeover => return Err(error),
             (Ok(Some(_)), State::File(file)) => bail!(
@@ -90,6 +104,9 @@ impl Service {
 
         let sockets = Sockets::open(&config, &mut inherited)?;
         let lock = inherited.take(STATE_LOCK);
+        if let Some(file) = &mut former_file {
+            file.copy_to_etcd(&config, lock.as_ref()).await?;
+        }
         // With a state file, changes wait until the old process has exited. In a fleet it acknowledges
         // them like any other member.
         let phase = if lock.is_some() { Phase::TakingOver } else { Phase::Serving };
@@ -102,7 +119,11 @@ impl Service {
             predecessor: inherited.take(PEER_LINK),
             lock,
         };
-        let control = Control::start(hub.clone(), start).await?;
+        let control = Control::start(hub.clone(), start).await;
+        if control.is_err() {
+            maybe(former_file.take().map(FormerFile::keep)).await;
+        }
+        let control = control?;
         let upgrade_socket = UpgradeSocket::open(socket_path, inherited.take(UPGRADE_SOCKET))
             .inspect_err(|error| tracing::warn!("no other process can take over from this one: {error:#}"))
             .ok();
@@ -127,8 +148,10 @@ impl Service {
             && let Err(error) = predecessor.take_over().await
         {
             service.step_aside().await;
+            maybe(former_file.map(FormerFile::keep)).await;
             return Err(error.context("the running keyway did not hand over"));
         }
+        former_file.into_iter().for_each(|file| file.retire(&service.hub));
         service.announce(&config);
         Ok(service)
     }
@@ -208,6 +231,11 @@ impl Service {
     fn start_successor(&self) {
         let mut command = Command::new(std::env::args_os().next().unwrap_or_default());
         command.args(["run", "--takeover", "--config"]).arg(&self.config_path);
+        // The config may name etcd by now.
+        match &self.hub.settings().config.state {
+            State::File(file) => command.env(STATE_FILE_VARIABLE, file),
+            State::Etcd(_) => command.env_remove(STATE_FILE_VARIABLE),
+        };
         let hub = self.hub.clone();
         tokio::spawn(async move {
             let problem = match command.status().await {

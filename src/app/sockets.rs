@@ -27,6 +27,13 @@ struct Socket {
 pub struct Inherited(pub Vec<(String, OwnedFd)>);
 
 impl Inherited {
+    /// Whether any is a listener that `config` asks for.
+    pub fn has_socket_of(&self, config: &Config) -> bool {
+        let clients = config.listen.iter().map(|listen| name("clients", listen));
+        let mut wanted = clients.chain([name("admin", &Listen::Tcp(config.admin.listen))]);
+        wanted.any(|wanted| self.0.iter().any(|(own, _)| *own == wanted))
+    }
+
     pub fn take(&mut self, name: &str) -> Option<OwnedFd> {
         let position = self.0.iter().position(|(own, _)| own == name)?;
         Some(self.0.remove(position).1)

@@ -57,6 +57,10 @@ SIGHUP reloads the config. SIGTERM drains and exits. SIGUSR2 starts a successor 
         /// Take the sockets and the state from the running keyway, which then drains
         #[arg(long)]
         takeover: bool,
+        /// With --takeover and a config that now names etcd: the running keyway's state file, which moves
+        /// there [default: keyway.state.json beside the config]
+        #[arg(long, value_name = "FILE", env = crate::app::STATE_FILE_VARIABLE, hide_env = true)]
+        state_file: Option<PathBuf>,
         /// At the first start, go on although the masters hold keys that belong elsewhere
         #[arg(long)]
         accept_misplaced: bool,
@@ -146,7 +150,8 @@ pub enum StateVerb {
     #[command(after_help = "Examples:
   keyway state move-to-etcd keyway.state.json --config proxy.toml
 
-Stop the proxy and set `etcd` under [state] first.")]
+Stop the proxy and set `etcd` under [state] first. To move without a stop, set that and run
+`keyway run --takeover` instead.")]
     MoveToEtcd {
         /// The state file
         state_file: PathBuf,

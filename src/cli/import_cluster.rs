@@ -1,5 +1,6 @@
 //! `keyway import-cluster`: reads a running Redis Cluster, and writes the `proxy.toml` that serves its masters.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf, absolute};
 use std::time::Duration;
 
@@ -175,7 +176,8 @@ async fn ask(dialer: &Dialer, node: &Address) -> Result<Vec<ClusterNode>> {
             NodeError::Refused(reply) if reply.starts_with("NOAUTH") => {
                 "; give its login with --password and --user"
             }
-            NodeError::Closed | NodeError::Protocol(_) | NodeError::Timeout if dialer.tls.is_none() => {
+            NodeError::Io(error) if error.kind() != ErrorKind::ConnectionReset => "",
+            NodeError::Io(_) | NodeError::Closed | NodeError::Protocol(_) if dialer.tls.is_none() => {
                 "; if it speaks TLS, add --tls"
             }
             _ => "",

@@ -16,9 +16,16 @@ use crate::{app, control};
 /// `command` describes the whole command line, for the completions.
 pub async fn run(verb: Local, command: fn() -> Command) -> Result<()> {
     match verb {
-        Local::Run { file, takeover, accept_misplaced, reclaim_nodes, restore } => {
-            app::run(app::Options { config: file.config, takeover, accept_misplaced, reclaim_nodes, restore })
-                .await
+        Local::Run { file, takeover, state_file, accept_misplaced, reclaim_nodes, restore } => {
+            app::run(app::Options {
+                config: file.config,
+                takeover,
+                state_file,
+                accept_misplaced,
+                reclaim_nodes,
+                restore,
+            })
+            .await
         }
         Local::Demo { port, admin_port, node_port } => {
             app::demo(app::Ports { client: port, admin: admin_port, first_node: node_port }).await

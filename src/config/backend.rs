@@ -1,6 +1,6 @@
 //! The servers that keyway dials: the nodes, etcd and Sentinels.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -126,13 +126,17 @@ pub fn addresses<'a>(
     Ok(found)
 }
 
+pub fn default_state_file(config_file: &Path) -> PathBuf {
+    beside(config_file, "keyway.state.json")
+}
+
 pub fn state(table: &Table, config_file: &Path) -> Result<State> {
     let Some(etcd) = table.field("etcd") else {
         let for_etcd = ["prefix", "username", "password", "password_file", "tls"];
         if let Some(field) = for_etcd.iter().find_map(|key| table.field(key)) {
             return Err(field.error("this applies to etcd; set `etcd` too, or remove it"));
         }
-        let default = || beside(config_file, "keyway.state.json");
+        let default = || default_state_file(config_file);
         return Ok(State::File(table.get("file", Field::path)?.unwrap_or_else(default)));
     };
     if let Some(file) = table.field("file") {

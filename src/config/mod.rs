@@ -18,7 +18,7 @@ pub mod twemproxy;
 mod values;
 
 pub use access::is_loopback;
-pub use backend::node_url;
+pub use backend::{default_state_file, node_url};
 pub use json::read_json;
 pub use load::read_pins;
 pub use seed::{MAX_WEIGHT, check_pins, check_shard_name};

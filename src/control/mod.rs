@@ -37,5 +37,5 @@ mod state;
 pub use api::Control;
 pub use error::ControlError;
 pub use peers::LOCKS_PROTOCOL;
-pub use start::{Start, move_to_etcd};
+pub use start::{EtcdCopy, Start, move_to_etcd};
 pub use state::Leader;

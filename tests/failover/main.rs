@@ -9,6 +9,7 @@ mod clients;
 mod copies;
 mod durability;
 mod false_alarms;
+mod guides;
 mod harm;
 mod identity;
 #[cfg(target_os = "linux")]

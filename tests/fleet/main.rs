@@ -9,6 +9,7 @@ mod etcd;
 mod faults;
 mod fleet;
 mod locks;
+mod from_file;
 mod members;
 mod monitor;
 mod node_state;

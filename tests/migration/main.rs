@@ -5,6 +5,7 @@ mod support;
 
 mod backups;
 mod clients;
+mod cluster;
 mod cross_shard;
 mod expiry;
 mod faults;

@@ -14,6 +14,7 @@
 
 mod bank;
 mod client;
+mod cluster;
 mod demo;
 mod deployment;
 mod etcd;
@@ -34,6 +35,7 @@ mod writers;
 
 pub use bank::Bank;
 pub use client::Client;
+pub use cluster::Cluster;
 pub use demo::Demo;
 pub use deployment::{Deployment, REFUSE, Shard};
 pub use etcd::{Etcd, EtcdCluster};

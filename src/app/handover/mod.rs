@@ -14,6 +14,7 @@
 
 mod channel;
 mod learned;
+mod to_fleet;
 mod upgrade_socket;
 
 use std::os::fd::BorrowedFd;
@@ -28,6 +29,7 @@ use super::sockets::Inherited;
 use crate::hub::Hub;
 use channel::Channel;
 use learned::Learned;
+pub use to_fleet::{FormerFile, STATE_FILE_VARIABLE};
 pub use upgrade_socket::UpgradeSocket;
 
 /// The version of this protocol. Upgrades depend on it, so fields may be added but not changed.

@@ -1,5 +1,6 @@
 //! The unix socket at which a successor finds the running process.
 
+use std::ffi::OsStr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -16,6 +17,10 @@ use crate::net::{Listen, Listener};
 const MAX_PATH_BYTES: usize = 103;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
+fn temporary(identity: &OsStr) -> PathBuf {
+    env::temp_dir().join(format!("keyway-{:08x}.sock", crc32fast::hash(identity.as_bytes())))
+}
+
 pub struct UpgradeSocket {
     path: PathBuf,
     listener: UnixListener,
@@ -25,18 +30,19 @@ impl UpgradeSocket {
     /// The socket lies beside the state file, since a container has a volume there. With etcd, or where
     /// that path is too long, it lies in the temporary folder, under a name that both processes derive.
     pub fn path(config: &Config, config_path: &Path) -> io::Result<PathBuf> {
-        let identity = match &config.state {
-            State::File(file) => {
-                let beside = std::path::absolute(file)?.with_added_extension("sock");
-                if beside.as_os_str().len() <= MAX_PATH_BYTES {
-                    return Ok(beside);
-                }
-                beside.into_os_string()
+        match &config.state {
+            State::File(file) => UpgradeSocket::path_for_file(file),
+            State::Etcd(_) if config.admin.listen.port() != 0 => {
+                Ok(temporary(config.admin.listen.to_string().as_ref()))
             }
-            State::Etcd(_) if config.admin.listen.port() != 0 => config.admin.listen.to_string().into(),
-            State::Etcd(_) => std::path::absolute(config_path)?.into_os_string(),
-        };
-        Ok(env::temp_dir().join(format!("keyway-{:08x}.sock", crc32fast::hash(identity.as_bytes()))))
+            State::Etcd(_) => Ok(temporary(std::path::absolute(config_path)?.as_os_str())),
+        }
+    }
+
+    /// The socket of a process that runs on the state file `file`.
+    pub fn path_for_file(file: &Path) -> io::Result<PathBuf> {
+        let beside = std::path::absolute(file)?.with_added_extension("sock");
+        Ok(if beside.as_os_str().len() <= MAX_PATH_BYTES { beside } else { temporary(beside.as_os_str()) })
     }
 
     /// Connects to the running process, if there is one.

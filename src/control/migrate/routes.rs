@@ -220,6 +220,7 @@ impl Planner<'_> {
         let diff = LayoutDiff::new(&masters.topology, &goal.next);
         let flipped = masters.topology.transition.as_ref().map(|it| it.flipped.clone()).unwrap_or_default();
         let slots_total = diff.remaining(&flipped).len() as u64;
+        let warnings = cluster::direct_clients(&masters, &diff.ends(&diff.remaining(&flipped)).sources).await;
         if dry_run {
             let planning = async move {
                 targets::preflight(&masters, &diff, &flipped).await?;
@@ -228,7 +229,9 @@ impl Planner<'_> {
                 keys::can_move(&masters, &diff, &open, limit).await?;
                 preview::preview(&masters, &goal).await
             };
-            return Ok(Answer::Planned(bulk::run(planning).await?));
+            let mut plan = bulk::run(planning).await?;
+            plan.notes.extend(warnings);
+            return Ok(Answer::Planned(plan));
         }
         let keys_total =
             bulk::run(async move { targets::preflight(&masters, &diff, &flipped).await }).await?;
@@ -239,6 +242,7 @@ impl Planner<'_> {
             .commit(|record| store(record, planned_on, &goal, max_keys_per_second, progress))
             .await?;
         self.hub.events.info("move", None, format!("operation {id} begins: {}", goal.summary));
+        warnings.into_iter().for_each(|warning| self.hub.events.warn("move", None, warning));
         self.operations.get(id).map(Answer::Started)
     }
 

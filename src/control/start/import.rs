@@ -1,19 +1,15 @@
-//! Replaces the topology with an exported one, and moves a state file into etcd.
+//! Replaces the topology with an exported one.
 
-use std::path::Path;
 use std::sync::Arc;
-
-use anyhow::{Context as _, bail};
 
 use super::nodes::{Nodes, Objection};
 use super::sample::Sample;
-use crate::config::{self, Config};
 use crate::control::error::ControlError;
 use crate::control::fleet::Settler;
 use crate::control::state::State;
 use crate::control::state::backup::TopologyDocument;
 use crate::hub::Hub;
-use crate::store::{Etcd, FIRST_FORMAT, Record, StateFile, Store, StoreError, format_for};
+use crate::store::{FIRST_FORMAT, Record, format_for};
 use crate::topology::Topology;
 
 /// Moves no data, so the keys must already be where `document` puts them.
@@ -115,24 +111,4 @@ async fn check_masters(nodes: &mut Nodes, topology: &Topology, strict: bool) -> 
     Err(format!(
         "under that topology {sample}. An import moves no keys; `keyway move` and `keyway placement` do"
     ))
-}
-
-/// Copies the state file at `path` into the config's etcd, which must hold no state yet.
-/// Returns a sentence for the operator.
-pub async fn move_to_etcd(config: &Config, path: &Path) -> anyhow::Result<String> {
-    let config::State::Etcd(etcd) = &config.state else {
-        bail!("the config names no etcd; replace [state] file with [state] etcd first");
-    };
-    let missing = || format!("there is no state file at {}", path.display());
-    path.metadata().with_context(missing)?;
-    let (etcd, file) = (Etcd::new(etcd, "")?, StateFile::open(path, None)?);
-    let mut record = file.load().await?.with_context(missing)?;
-    record.version = Record::FIRST_VERSION;
-    // The fleet's fences then refuse a proxy that is started from the file by mistake.
-    record.topology.epoch = record.topology.epoch.next();
-    match etcd.save(&record).await {
-        Err(StoreError::Conflict) => bail!("{etcd} already holds a state; choose another [state] prefix"),
-        saved => saved?,
-    }
-    Ok(format!("{etcd} now holds the topology, at epoch {}. Start the proxies", record.topology.epoch))
 }

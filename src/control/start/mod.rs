@@ -9,8 +9,10 @@ mod nodes;
 mod open;
 mod reclaim;
 mod sample;
+mod to_etcd;
 
 pub use disagreement::warn_of_disagreements;
-pub use import::{import, move_to_etcd};
+pub use import::import;
 pub use open::{Start, open};
 pub use reclaim::Reclaimed;
+pub use to_etcd::{EtcdCopy, move_to_etcd};

@@ -224,7 +224,8 @@ fn warn_of_gaps(hub: &Hub, nodes: &Nodes) {
 }
 
 const ONE_STATE: &str = "Two proxies with a state each would send one key to different shards. Stop the \
-    other, or let both share one state in etcd: `keyway state move-to-etcd`";
+    other, or let both share one state in etcd, which the other takes up with `keyway run --takeover` or \
+    `keyway state move-to-etcd`";
 
 fn refusal(
     objection: &Objection,

@@ -151,6 +151,15 @@ impl Etcd {
         Ok(())
     }
 
+    /// Removes a record that was never changed, unless a proxy leads.
+    pub async fn discard_first_record(&self) -> Result<(), StoreError> {
+        let (record, version) = (self.key(RECORD), self.key(VERSION));
+        let unused =
+            [wire::holds(&version, &Record::FIRST_VERSION.to_string()), wire::is_absent(&self.key(LEADER))];
+        self.transact(&unused, &[wire::delete(&record), wire::delete(&version)]).await?;
+        Ok(())
+    }
+
     /// The watched keys as they are, and their changes from that moment. It needs no history.
     pub async fn snapshot(&self) -> Result<(Vec<Change>, Watch<'_>), StoreError> {
         let mut keys = wire::folder(&self.key(STATE));

@@ -1,11 +1,15 @@
 //! What a move must respect while some shards are masters of a Redis Cluster.
 
+use std::collections::BTreeSet;
+
+use futures_util::future::join_all;
+
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::{Link, RESHARDING, about};
+use crate::control::copy::link::{Link, Masters, RESHARDING, about};
 use crate::control::error::ControlError;
 use crate::control::migrate::diff::LayoutDiff;
 use crate::node::ClusterNode;
-use crate::topology::{Layout, SlotSet, Topology};
+use crate::topology::{Layout, ShardId, SlotSet, Topology};
 
 /// Keys can only leave a cluster: its masters refuse any slot that the cluster has not given them.
 pub fn permit(topology: &Topology, next: &Layout) -> Result<(), ControlError> {
@@ -22,6 +26,27 @@ pub fn permit(topology: &Topology, next: &Layout) -> Result<(), ControlError> {
         ))),
         None => Ok(()),
     }
+}
+
+/// A warning for each of the `sources` that is a cluster's master and has other clients than keyway.
+///
+/// It is no refusal, since those may only be monitoring.
+pub async fn direct_clients(masters: &Masters, sources: &BTreeSet<ShardId>) -> Vec<String> {
+    let sources =
+        masters.topology.shards.iter().filter(|shard| shard.in_cluster && sources.contains(&shard.id));
+    let warnings = sources.map(|shard| async move {
+        let mut link = masters.link(shard.id).await.ok()?;
+        let list = link.call(&[b"CLIENT", b"LIST", b"TYPE", b"normal"]).await.ok()?;
+        let list = String::from_utf8_lossy(list.as_bytes()?);
+        let stranger = list.lines().find(|client| !client.contains(" name=keyway:"))?;
+        let address = stranger.split(' ').find_map(|field| field.strip_prefix("addr="))?;
+        let what = format!(
+            "has clients that bypass keyway, such as {address}; they will not find a key that has moved, and \
+             what they write to it is lost"
+        );
+        Some(about(shard, &what))
+    });
+    join_all(warnings).await.into_iter().flatten().collect()
 }
 
 /// Fails unless a cluster's master has all of `slots` to itself.
