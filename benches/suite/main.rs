@@ -6,6 +6,7 @@
 mod support;
 
 mod backup;
+mod caching;
 mod contestant;
 mod cpu;
 mod data;
@@ -56,6 +57,8 @@ enum Part {
     Idle,
     /// Idle clients, a long pipe, a client that doesn't read, and large MGETs
     Memory,
+    /// A tracked GET against a plain one, and a million tracked keys
+    Caching,
     /// Four faults beside Sentinel and Redis Cluster
     Failover,
     /// The cost of durability = "replicated"
@@ -90,6 +93,7 @@ fn main() {
             Part::Latency => latency::run(&settings),
             Part::Idle => idle::run(&settings),
             Part::Memory => memory::run(&settings),
+            Part::Caching => caching::run(&settings),
             Part::Failover => failover::run(),
             Part::Durability => cpu::durability(&settings),
             Part::Migration => migration::run(&settings),

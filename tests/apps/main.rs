@@ -4,6 +4,7 @@
 mod support;
 
 mod advice;
+mod caches;
 mod chords;
 mod command_line;
 mod frameworks;

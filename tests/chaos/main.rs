@@ -4,6 +4,7 @@
 mod support;
 
 mod audit;
+mod caches;
 mod evidence;
 mod faults;
 mod history;

@@ -8,6 +8,7 @@ use std::{env, fs, thread};
 use fastrand::Rng;
 
 use crate::audit::{Auditor, Footprint};
+use crate::caches;
 use crate::evidence::Evidence;
 use crate::faults::{ProxyFault, ShardFault, Storm};
 use crate::history::Op;
@@ -124,6 +125,8 @@ impl Plan {
                 writers.push((kind, scope.spawn(move || writer.run(kind, stop))));
             }
             let listeners = subscribers.each_ref().map(|one| scope.spawn(move || one.listen(site, stop)));
+            scope.spawn(move || caches::write(site, stop));
+            let caches = caches::MODES.map(|mode| scope.spawn(move || caches::read(site, mode, stop)));
 
             let mut round = Round { findings: self.rage(storm, lanes, spare_first, rng), ..Round::default() };
             for master in site.wait_until_calm() {
@@ -140,6 +143,7 @@ impl Plan {
                 }
             }
             round.findings.extend(listeners.into_iter().flat_map(|listener| listener.join().unwrap()));
+            round.findings.extend(caches.into_iter().flat_map(|cache| cache.join().unwrap()));
             round
         })
     }

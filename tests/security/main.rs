@@ -4,5 +4,6 @@
 mod support;
 
 mod login;
+mod teams;
 mod tls;
 mod users;

@@ -31,6 +31,7 @@ mod settings;
 mod slowlog;
 mod statistics;
 mod subscriptions;
+mod tracking;
 mod transactions;
 
 use std::time::Duration;
