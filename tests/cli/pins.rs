@@ -228,3 +228,18 @@ fn advice_under_atomic_ranks_a_pin_for_each_group_with_its_load_and_its_command(
     paste(keyway, text.lines().find(|line| line.contains("keyway pin add")).expect(&text));
     assert_eq!(keyway.get("/topology")["pins"], advice["pins"]);
 }
+
+#[test]
+fn advice_counts_the_time_that_requests_spent_across_shards_until_their_pin_is_added() {
+    let site = Deployment::start(2, 0, "");
+    let (keyway, mut client) = (&site.keyway, site.client());
+    let union = cmd!["SUNION", keyway.key_on("a", "set:"), keyway.key_on("b", "set:")];
+    (0..7).for_each(|_| drop(client.ok(union.clone())));
+    let ranking = || json_of(keyway, "advise --seconds 0")["result"]["ranking"].take();
+    let best = ranking()[0].take();
+    assert!(best["requests"] == 7 && best["seconds_saved"].as_f64() > Some(0.0), "{best:#}");
+
+    paste(keyway, best["command"].as_str().unwrap());
+    client.ok(union);
+    assert_eq!(ranking(), json!([]));
+}
