@@ -28,8 +28,8 @@ const ATTEMPTS: u32 = 6;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 /// Later attempts use the masters, in case the replicas were to blame.
 const ATTEMPTS_WITH_REPLICAS: u32 = 2;
-/// For the requests that cross shards to end. Later ones wait meanwhile.
-const PAUSE_TIMEOUT: Duration = Duration::from_secs(1);
+/// For the requests that are under way to end. Later ones wait meanwhile.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 const SAVING_POLL: Duration = Duration::from_millis(200);
 
 pub async fn plan(backups: &Backups, request: &BackupRequest) -> Result<BackupPlan, Fault> {
@@ -180,9 +180,8 @@ async fn hold(
 ) -> Result<(SystemTime, TopologyDocument, Vec<Origin>), Fault> {
     let heaviest = mirrors.iter().find_map(Mirror::heaviest_key);
     let (operation, limit, topology) = (job.id, longest_hold(&job.backups.hub), prepared_on.clone());
-    let is_busy =
-        |_| Fault::Transient("a transaction or a script that crosses shards did not end".to_owned());
-    let pause = timeout(PAUSE_TIMEOUT, job.backups.hub.locks.pause()).await.map_err(is_busy)?;
+    let is_busy = |_| Fault::Transient("a request, such as a long script, did not end in time".to_owned());
+    let pause = timeout(DRAIN_TIMEOUT, job.backups.hub.locks.pause()).await.map_err(is_busy)?;
     // No proxy learns of the hold before now, so none ends it by itself before this.
     let deadline = Instant::now() + limit;
     let millis = limit.as_millis() as u64;
@@ -193,7 +192,7 @@ async fn hold(
             Ok(())
         })
         .await?;
-        job.settle().await?;
+        timeout(DRAIN_TIMEOUT, job.settle()).await.map_err(is_busy)??;
         require_new_proxies(&job.backups)?;
         let moment = SystemTime::now();
         let (forked, copied) = tokio::try_join!(
@@ -214,7 +213,7 @@ async fn hold(
     };
     job.commit(release).await?;
     outcome.unwrap_or_else(|| {
-        let cause = heaviest.map_or("a script may be running, or a node is slow".to_owned(), |key| {
+        let cause = heaviest.map_or("a node is slow".to_owned(), |key| {
             format!("too many streams or changing keys, such as {key}, have to be copied in it")
         });
         let limit = humantime::format_duration(limit);
