@@ -177,7 +177,8 @@ impl Batch {
 mod tests {
     use super::super::evidence::Evidence;
     use super::super::fixtures::evidence;
-    use super::{Learned, MAX_LINE, Script, Transcript};
+    use super::{Learned, Script, Transcript};
+    use crate::control::nodes::monitor::MAX_LINE;
 
     /// Each line is a client and its command's words.
     fn transcribe(lines: &[&str], piece: usize) -> Evidence {

@@ -16,7 +16,7 @@ const MAX_LAG: Duration = Duration::from_millis(200);
 const MAX_LATE_BYTES: usize = 1 << 20;
 pub const REST: Duration = Duration::from_millis(200);
 /// Keys come before values, and after a script's text. The rest of a longer line is skipped.
-const MAX_LINE: usize = 1 << 20;
+pub const MAX_LINE: usize = 1 << 20;
 
 /// Why not all of a node's traffic was seen.
 #[derive(Debug)]
