@@ -173,6 +173,23 @@ tests:
               summary: "1% of requests through p take over 100 ms."
               runbook: docs/alerts.md#keywaylatencyhigh
 
+  - name: a lock stays, as two proxies see it, while long scripts come and go in another deployment
+    interval: 1m
+    input_series:
+      - { series: 'keyway_oldest_lock_seconds{job="keyway", instance="p"}', values: 0 20 80 140 0 }
+      - { series: 'keyway_oldest_lock_seconds{job="keyway", instance="q"}', values: 0 21 81 141 0 }
+      - { series: 'keyway_oldest_lock_seconds{job="keyway-2", instance="r"}', values: 29x4 }
+    alert_rule_test:
+      - { alertname: KeywayLockStuck, eval_time: 1m }
+      - alertname: KeywayLockStuck
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: keyway }
+            exp_annotations:
+              summary: "Keys have been locked for over a minute."
+              runbook: docs/alerts.md#keywaylockstuck
+      - { alertname: KeywayLockStuck, eval_time: 4m }
+
   - name: requests stay held, unlike those in a flip
     interval: 1m
     input_series:

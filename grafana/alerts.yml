@@ -30,6 +30,14 @@ groups:
           summary: "Over 1% of requests fail."
           runbook: docs/alerts.md#keywayerrorratehigh
 
+      # A script may hold its locks for half a minute.
+      - alert: KeywayLockStuck
+        expr: max by (job) (keyway_oldest_lock_seconds) > 60
+        labels: { severity: critical }
+        annotations:
+          summary: "Keys have been locked for over a minute."
+          runbook: docs/alerts.md#keywaylockstuck
+
       - alert: KeywayStoreDown
         expr: keyway_store_up == 0
         for: 2m

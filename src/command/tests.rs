@@ -129,10 +129,10 @@ fn how_served(command: &Command) -> Option<(u8, String)> {
         (_, Keys::Unnamed) => (4, "Sent to the only shard; refused with several"),
         (Action::Page(_), _) => (0, "Pages through its key on one node"),
         (Action::Forward, Keys::At(_)) => (0, "Sent to the shard of its key"),
-        (Action::Forward, _) => (1, "Sent to the shard of its keys, which must be in one slot"),
+        (Action::Forward, _) => (1, "Sent to the shard of its keys, or run across shards"),
         (Action::Split(_), _) => (2, "Split by shard and merged"),
-        (Action::Block(_), _) => (3, "Blocks on a connection of its own; its keys must be in one slot"),
-        (Action::Script(_), _) => (4, "Runs on the shard of its keys, which must be in one slot"),
+        (Action::Block(_), _) => (3, "Blocks on a connection of its own, or in keyway"),
+        (Action::Script(_), _) => (4, "Runs on a node, or [in keyway](scripts.md)"),
         (
             Action::Multi | Action::Exec | Action::Discard | Action::Watch | Action::Local(Local::Unwatch),
             _,

@@ -7,7 +7,7 @@
 //! | `runtime`, `sim` | threads, the poller, sockets and TLS: the only system calls; and their stand-in for tests |
 //! | `worker` | the core of one thread, which passes requests and replies between the parts |
 //! | `commands` | what each command does, as functions over a narrow context |
-//! | `pubsub`, `tracking` | subscriptions; client-side caching |
+//! | `pubsub`, `tracking`, `cross_shard` | subscriptions; client-side caching; requests across shards |
 //! | `client`, `routing`, `backend` | the three parts. Each owns its state and knows nothing of the others |
 //! | `shared`, `rules`, `refusals` | what the workers have in common, and pure functions |
 //! | `buffer`, `network`, `handle`, `time` | the types that all of them use |

@@ -85,6 +85,7 @@ fn every_panel_shows_data_and_a_failover_reaches_the_panels_and_the_alerts() {
     site.client().pipeline(["SET a 1", "GET a", "GET b", "RENAME a b"]);
     prometheus.wait_for("sum(rate(keyway_requests_total[1m])) > 0");
     prometheus.wait_for("rate(keyway_request_duration_seconds_count[1m]) > 0");
+    prometheus.wait_for(&format!("{} > 0", panel_query("Requests across shards")));
 
     for target in targets() {
         let (query, legend) = (text(&target, "expr"), text(&target, "legendFormat"));
