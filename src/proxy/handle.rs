@@ -17,10 +17,13 @@ pub enum OfClient {}
 pub enum OfLink {}
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum OfRequest {}
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum OfInterpreter {}
 
 pub type ClientHandle = Handle<OfClient>;
 pub type LinkHandle = Handle<OfLink>;
 pub type RequestHandle = Handle<OfRequest>;
+pub type InterpreterHandle = Handle<OfInterpreter>;
 
 impl<Of> Handle<Of> {
     #[inline]

@@ -3,7 +3,7 @@
 
 use std::io::{self, IoSlice};
 
-use super::handle::{ClientHandle, LinkHandle};
+use super::handle::{ClientHandle, InterpreterHandle, LinkHandle};
 use crate::hub::Endpoint;
 use crate::net::Dialer;
 
@@ -12,6 +12,7 @@ use crate::net::Dialer;
 pub enum Peer {
     Client(ClientHandle),
     Link(LinkHandle),
+    Interpreter(InterpreterHandle),
 }
 
 pub trait Network {
@@ -19,6 +20,11 @@ pub trait Network {
 
     /// Begins to connect. The link's socket may be written to at once.
     fn connect(&mut self, link: LinkHandle, endpoint: &Endpoint, dialer: &Dialer) -> io::Result<()>;
+
+    /// Starts a Lua interpreter, whose socket may be written to at once. Closing that kills it.
+    fn start_interpreter(&mut self, _: InterpreterHandle) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 
     /// `None` before the peer is connected and after it is closed.
     fn socket(&mut self, peer: Peer) -> Option<&mut Self::Socket>;

@@ -39,8 +39,15 @@ pub fn write(site: &Site, stop: &AtomicBool) {
 pub fn read(site: &Site, mode: &str, stop: &AtomicBool) -> Vec<String> {
     loop {
         // As every library does, it drops its cache with its connection.
-        match connect(site).and_then(|client| Cache { client, values: HashMap::new() }.serve(site, mode, stop)) {
-            Ok(stale) => return stale.iter().map(|key| format!("a cache with TRACKING ON {mode} kept an old {key}")).collect(),
+        match connect(site)
+            .and_then(|client| Cache { client, values: HashMap::new() }.serve(site, mode, stop))
+        {
+            Ok(stale) => {
+                return stale
+                    .iter()
+                    .map(|key| format!("a cache with TRACKING ON {mode} kept an old {key}"))
+                    .collect();
+            }
             Err(_) => sleep(PAUSE),
         }
     }
@@ -72,7 +79,8 @@ impl Cache {
             let is_stale = |(key, value): &(&String, &Reply)| {
                 self.values.get(*key).is_some_and(|own| own != *value && !(own.is_nil() && value.is_nil()))
             };
-            let stale: Vec<_> = all.iter().zip(current.items()).filter(is_stale).map(|(key, _)| key.clone()).collect();
+            let stale: Vec<_> =
+                all.iter().zip(current.items()).filter(is_stale).map(|(key, _)| key.clone()).collect();
             if stale.is_empty() || Instant::now() > deadline {
                 return Ok(stale);
             }

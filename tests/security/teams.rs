@@ -10,7 +10,9 @@ fn start(limits: &str) -> Deployment {
 }
 
 fn users(limits: &str) -> String {
-    format!("clients.user = [{{ name = 'app', password = 'of-app' }}, {{ name = 'team', password = 'of-team', {limits} }}]")
+    format!(
+        "clients.user = [{{ name = 'app', password = 'of-app' }}, {{ name = 'team', password = 'of-team', {limits} }}]"
+    )
 }
 
 fn reload(site: &Deployment, limits: &str) {
@@ -34,7 +36,9 @@ fn a_user_with_channels_reaches_no_others() {
     let (mut app, mut team, mut listener) = (login(&site, "app"), login(&site, "team"), login(&site, "team"));
     let mut others = login(&site, "app");
     others.ok("SUBSCRIBE results");
-    for request in ["SUBSCRIBE team:1 results", "SSUBSCRIBE results", "PSUBSCRIBE *", "PSUBSCRIBE t*", "SLOWLOG GET"] {
+    for request in
+        ["SUBSCRIBE team:1 results", "SSUBSCRIBE results", "PSUBSCRIBE *", "PSUBSCRIBE t*", "SLOWLOG GET"]
+    {
         team.fails(request, "NOPERM");
     }
     for request in ["PUBLISH results x", "SPUBLISH results x"] {

@@ -1,7 +1,6 @@
 //! Which scripts are left to a node: all that plainly keep to their declared keys, and none that hides one.
 
 use crate::scripts_in_keyway::runs_in_keyway;
-use crate::support::*;
 use crate::three_shards;
 
 /// Each gives the value of `@`, by a way that the proof must follow.

@@ -29,7 +29,8 @@ fn contents(client: &mut Client) -> Vec<(String, Reply)> {
 #[test]
 fn every_script_gives_the_reply_and_leaves_the_data_that_it_does_on_a_node() {
     let (site, plain) = (three_shards(ALWAYS), Node::start());
-    let lines = include_str!("lua/api.txt").lines().filter(|line| !line.is_empty() && !line.starts_with("# "));
+    let lines =
+        include_str!("lua/api.txt").lines().filter(|line| !line.is_empty() && !line.starts_with("# "));
     let mut differences = Vec::new();
     for protocol in [2, 3] {
         let mut clients = [plain.client(), site.client()];
@@ -39,7 +40,8 @@ fn every_script_gives_the_reply_and_leaves_the_data_that_it_does_on_a_node() {
                 (client.call(["EVAL", &script, "2", "a:3", "b:3", "x", "7"]), contents(client))
             });
             if got != expected {
-                differences.push(format!("RESP{protocol}: {script}\n  redis: {expected:?}\n keyway: {got:?}"));
+                differences
+                    .push(format!("RESP{protocol}: {script}\n  redis: {expected:?}\n keyway: {got:?}"));
             }
         }
     }
@@ -89,12 +91,15 @@ fn every_form_of_a_script_works_alone_and_in_transactions_wherever_it_runs() {
 #[test]
 fn after_a_restart_a_proven_script_runs_by_its_sha_and_any_other_is_asked_for() {
     let site = three_shards("");
-    let [push, count] = [PUSH, "return redis.call('incr', KEYS[1])"].map(|it| site.client().ok(["SCRIPT", "LOAD", it]).text());
-    wait_until("the nodes have the verdict", || site.shard("b").master.info("number_of_cached_scripts") == "3");
+    let [push, count] = [PUSH, "return redis.call('incr', KEYS[1])"]
+        .map(|it| site.client().ok(["SCRIPT", "LOAD", it]).text());
+    wait_until("the nodes have the verdict", || {
+        site.shard("b").master.info("number_of_cached_scripts") == "3"
+    });
     site.keyway.restart();
     let mut client = site.client();
     assert_eq!(client.call(["EVALSHA", &count, "1", "b:3"]), 1);
-    assert_eq!(client.call(["SCRIPT", "EXISTS", &count, &push]), [1, 0]);
+    assert_eq!(client.call(["SCRIPT", "EXISTS", &count, &push]), [0, 0]);
     client.fails(["EVALSHA", &push, "1", "b:3", "m"], "NOSCRIPT");
     assert_eq!(client.call(["EVALSHA", &push, "1", "{b:3}", "m"]), 1);
     client.ok(["SCRIPT", "LOAD", PUSH]);
@@ -124,7 +129,11 @@ fn nothing_of_one_script_is_left_for_the_next() {
 fn a_long_script_blocks_only_its_keys_and_can_be_killed_until_it_writes() {
     let site = three_shards("scripts.time_limit = '60s'");
     let (mut stuck, mut other, mut waiter) = (site.client(), site.client(), site.client());
-    stuck.send(["EVAL", "redis.call('get', 'b:3') string.rep('a', 99):find(string.rep('.-', 30) .. 'b')", "0"]);
+    stuck.send([
+        "EVAL",
+        "redis.call('get', 'b:3') string.rep('a', 99):find(string.rep('.-', 30) .. 'b')",
+        "0",
+    ]);
     wait_until("it has read its key", || site.shard("b").master.calls_of("get") > 0);
     waiter.send("GET b:3");
     assert_eq!(other.call("INCR b:7"), 1);
@@ -153,7 +162,10 @@ fn a_script_that_recurses_or_allocates_without_end_gets_an_error() {
     for (script, error) in [
         ("local function again() return 1 + again() end again()", "stack overflow"),
         ("local function again() ('a'):gsub('a', again) end again()", "stack overflow"),
-        ("local text = string.rep('x', 1e5) while true do text = text .. text .. text .. text end", "not enough memory"),
+        (
+            "local text = string.rep('x', 1e5) while true do text = text .. text .. text .. text end",
+            "not enough memory",
+        ),
         ("return cmsgpack.unpack(string.rep('\\145', 1e5))", "stack overflow"),
         (&parentheses, "too many syntax levels"),
     ] {
@@ -168,7 +180,9 @@ fn interpreters(site: &Deployment) -> Vec<i32> {
     let listed = run(std::process::Command::new("ps").args(["-A", "-o", "pid=,ppid=,args="])).success();
     let proxy = site.keyway.pid().to_string();
     let rows = listed.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
-    rows.filter(|row| row[1] == proxy && row.contains(&"lua-interpreter")).map(|row| row[0].parse().unwrap()).collect()
+    rows.filter(|row| row[1] == proxy && row.contains(&"lua-interpreter"))
+        .map(|row| row[0].parse().unwrap())
+        .collect()
 }
 
 #[test]
@@ -202,7 +216,8 @@ fn a_script_whose_proxy_dies_is_finished_once_and_its_interpreter_ends() {
     assert!(!orphans.is_empty());
     site.keyway.kill();
     let is_running = |pid: &i32| {
-        let state = run(std::process::Command::new("ps").args(["-o", "stat=", "-p", &pid.to_string()])).stdout;
+        let state =
+            run(std::process::Command::new("ps").args(["-o", "stat=", "-p", &pid.to_string()])).stdout;
         !state.trim().is_empty() && !state.contains('Z')
     };
     wait_until("its interpreters have ended", || !orphans.iter().any(is_running));
@@ -230,7 +245,9 @@ fn a_users_limits_apply_to_each_call_of_its_scripts() {
         assert_eq!(runs_in_keyway(&site), 0.0);
         assert_eq!(team.call(["EVAL", PUSH, "1", "team:{jobs}", "m"]), 1);
         team.fails(["EVAL", "return 1", "1", "secret"], "NOPERM");
-        for call in ["'get', 'secret'", "'flushall'", "'sort', KEYS[1], 'by', '*'", "'copy', 'secret', KEYS[1]"] {
+        for call in
+            ["'get', 'secret'", "'flushall'", "'sort', KEYS[1], 'by', '*'", "'copy', 'secret', KEYS[1]"]
+        {
             team.fails(["EVAL", &format!("return redis.call({call})"), "1", "team:{jobs}"], "NOPERM");
         }
         let listed = team.ok(["EVAL", "return redis.call('keys', '*')", "0"]).texts();
@@ -254,7 +271,10 @@ fn the_operator_sees_why_a_script_runs_in_keyway_and_the_pin_that_sends_it_back(
     let sha = client.ok(["SCRIPT", "LOAD", PUSH]).text();
     client.pipeline([["EVALSHA", &sha, "1", "jobs:mail", "m"]; 3]);
     let listed = &site.keyway.get("/scripts")[0];
-    assert_eq!((&listed["name"], &listed["runs"], &listed["calls"]), (&sha.as_str().into(), &3.into(), &3.into()));
+    assert_eq!(
+        (&listed["name"], &listed["runs"], &listed["calls"]),
+        (&sha.as_str().into(), &3.into(), &3.into())
+    );
     assert_eq!(listed["reason"], "line 1: a key of RPUSH may not be one of the declared keys");
     let pin = listed["pin"].as_str().unwrap();
     assert!(site.keyway.cli(&["scripts"]).success().contains(pin));

@@ -52,9 +52,15 @@ fn behind_relay(node: &Node, config: &str) -> (Relay, Keyway) {
 fn the_commands_answer_as_redis_does() {
     let info = "CLIENT TRACKINGINFO | CLIENT GETREDIR";
     let conversations = [
-        &format!("{info} | CLIENT CACHING YES | CLIENT TRACKING ON NOLOOP | {info} | CLIENT TRACKING OFF | {info}"),
-        &format!("CLIENT TRACKING ON OPTIN | CLIENT CACHING NO | CLIENT CACHING YES | {info} | PING | {info}"),
-        &format!("CLIENT TRACKING ON OPTOUT | CLIENT CACHING YES | CLIENT CACHING no | {info} | NOPE | {info}"),
+        &format!(
+            "{info} | CLIENT CACHING YES | CLIENT TRACKING ON NOLOOP | {info} | CLIENT TRACKING OFF | {info}"
+        ),
+        &format!(
+            "CLIENT TRACKING ON OPTIN | CLIENT CACHING NO | CLIENT CACHING YES | {info} | PING | {info}"
+        ),
+        &format!(
+            "CLIENT TRACKING ON OPTOUT | CLIENT CACHING YES | CLIENT CACHING no | {info} | NOPE | {info}"
+        ),
         "CLIENT TRACKING ON OPTIN | CLIENT CACHING maybe | CLIENT TRACKING ON OPTOUT | CLIENT TRACKING ON BCAST",
         &format!("CLIENT TRACKING ON BCAST PREFIX b PREFIX a | CLIENT TRACKING ON BCAST PREFIX c | {info}"),
         "CLIENT TRACKING ON BCAST PREFIX foo | CLIENT TRACKING ON BCAST PREFIX fo | CLIENT TRACKING ON",
@@ -122,7 +128,10 @@ fn optin_optout_and_bcast_choose_the_keys_in_transactions_too() {
     };
     assert_eq!(heard_after("ON OPTIN", "GET a:3 | CLIENT CACHING YES | GET b:3 | GET c:3"), ["b:3"]);
     assert_eq!(heard_after("ON OPTOUT", "GET a:3 | CLIENT CACHING NO | GET b:3 | GET c:3"), ["a:3", "c:3"]);
-    assert_eq!(heard_after("ON OPTIN", "CLIENT CACHING YES | MULTI | PTTL a:3 | GET a:3 | EXEC | GET b:3"), ["a:3"]);
+    assert_eq!(
+        heard_after("ON OPTIN", "CLIENT CACHING YES | MULTI | PTTL a:3 | GET a:3 | EXEC | GET b:3"),
+        ["a:3"]
+    );
     assert_eq!(heard_after("ON OPTIN", "MULTI | CLIENT CACHING YES | GET a:3 | EXEC | GET b:3"), ["a:3"]);
     assert_eq!(heard_after("OFF", "MULTI | CLIENT TRACKING ON | GET a:3 | EXEC | GET b:3"), ["a:3", "b:3"]);
     assert_eq!(heard_after("ON", "GET a:3 | CLIENT TRACKING OFF"), NOTHING);
@@ -181,7 +190,8 @@ fn an_invalidation_never_overtakes_the_reply_that_it_outdates() {
     let (a, b) = (Node::start(), Node::start());
     let relay = Relay::to(&a.address());
     let keyway = Keyway::builder().shard_at("a", &relay.address(), &[]).shard("b", &b, &[]).start();
-    let [slow, key, other] = [("a", "slow"), ("b", "key"), ("b", "other")].map(|(shard, name)| keyway.key_on(shard, name));
+    let [slow, key, other] =
+        [("a", "slow"), ("b", "key"), ("b", "other")].map(|(shard, name)| keyway.key_on(shard, name));
     b.call(cmd!["SET", key, "old"]);
     let mut cache = tracking(&keyway, "");
     cache.ok(cmd!["MGET", slow, other]);
@@ -213,7 +223,10 @@ fn redirect_reaches_a_client_of_any_worker_in_either_protocol() {
         reader.ok(cmd!["GET", key]);
         writer.ok(cmd!["SET", key, 1]);
         let message = listener.reply();
-        assert!(message[0] == "message" && message[1] == "__redis__:invalidate" && message[2] == [key], "{message:?}");
+        assert!(
+            message[0] == "message" && message[1] == "__redis__:invalidate" && message[2] == [key],
+            "{message:?}"
+        );
     }
     writer.ok("FLUSHALL");
     assert!(listener.replies(2).iter().all(|message| message[2] == Reply::Nil));
@@ -223,7 +236,10 @@ fn redirect_reaches_a_client_of_any_worker_in_either_protocol() {
     listener.replies_until_closed();
     reader.ok("GET a:3");
     writer.ok("SET a:3 2");
-    assert_eq!(reader.reply(), Reply::Push(vec![Reply::Bulk("tracking-redir-broken".into()), Reply::Int(id)]));
+    assert_eq!(
+        reader.reply(),
+        Reply::Push(vec![Reply::Bulk("tracking-redir-broken".into()), Reply::Int(id)])
+    );
     assert_eq!(reader.call("CLIENT TRACKINGINFO").field("flags").texts(), ["on", "broken_redirect"]);
     assert!(reader.call("CLIENT INFO").text().contains(" flags=tR "));
 }
@@ -289,7 +305,9 @@ fn a_cache_follows_failovers_and_moves_and_is_filled_from_masters() {
     let site = Deployment::start(1, 1, "backend.read_from = 'replica'\nfailover.down_after = '500ms'");
     let Shard { master, replicas, .. } = site.shard("a");
     let mut plain = site.client();
-    wait_until("the replica serves reads", || plain.ok("GET key").is_nil() && replicas[0].calls_of("get") > 0);
+    wait_until("the replica serves reads", || {
+        plain.ok("GET key").is_nil() && replicas[0].calls_of("get") > 0
+    });
     let (mut cache, served) = (tracking(&site.keyway, ""), replicas[0].calls_of("get"));
     assert!(cache.pipeline(["GET key"; 5]).iter().all(Reply::is_nil));
     assert_eq!(replicas[0].calls_of("get"), served);
@@ -323,7 +341,12 @@ fn tracking_is_refused_where_a_master_forbids_it() {
 fn rueidis_is_told_that_there_is_no_cluster_and_other_clients_that_there_is() {
     let site = three_shards("");
     let mut client = site.client();
-    let handshake = ["HELLO 3", "CLIENT TRACKING ON OPTIN", "CLIENT SETINFO LIB-NAME rueidis", "CLIENT SETINFO LIB-VER 1.0.70"];
+    let handshake = [
+        "HELLO 3",
+        "CLIENT TRACKING ON OPTIN",
+        "CLIENT SETINFO LIB-NAME rueidis",
+        "CLIENT SETINFO LIB-VER 1.0.70",
+    ];
     assert!(!client.pipeline(handshake).iter().any(Reply::is_error));
     client.fails("CLUSTER SLOTS", "cluster support disabled");
     client.fails("CLUSTER SHARDS", "cluster support disabled");

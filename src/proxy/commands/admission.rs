@@ -3,7 +3,7 @@
 use super::context::{Call, Context};
 use super::{monitor, multi, tracking};
 use crate::command::{Action, Command, Family, Local};
-use crate::proxy::client::{Replies, Session};
+use crate::proxy::client::Replies;
 use crate::proxy::rules::{Account, Reply, Wait, reply};
 use crate::resp::{Args, Protocol};
 
@@ -22,7 +22,7 @@ pub(super) fn await_rate(cx: &mut Context, call: Call) -> Result<(), Wait> {
 
 pub(super) fn check(cx: &mut Context, call: Call) -> Result<Admission, Reply> {
     silence(cx);
-    let permitted = permit(cx.session(), call);
+    let permitted = permit(cx, call);
     if let (Action::Exec, Err(error)) = (call.command.action, &permitted) {
         return Err(multi::abort(cx, error));
     }
@@ -60,13 +60,17 @@ pub fn unknown(cx: &mut Context, args: Args) -> Reply {
 }
 
 /// In the order in which Redis checks.
-fn permit(session: &Session, Call { command, args }: Call) -> Result<(), Reply> {
+fn permit(cx: &Context, Call { command, args }: Call) -> Result<(), Reply> {
+    let session = cx.session();
     if !command.accepts(args.len()) {
         return Err(reply::wrong_arity(command));
     } else if command.action == Action::Container {
         return Err(reply::unknown_subcommand(args));
     }
     match &session.account {
+        Some(account) if matches!(command.action, Action::Script(_)) && !cx.routing.is_atomic() => {
+            account.permit_unchecked_script(command).and_then(|()| account.permit(command, args))?
+        }
         Some(account) => account.permit(command, args)?,
         None if Account::needless_for(command) => {}
         None => return Err(reply::error("NOAUTH Authentication required.")),

@@ -5,8 +5,8 @@ use bytes::Bytes;
 use super::context::{Call, Context};
 use super::job::Next;
 use super::parts::{Fanout, Merging, Target};
-use super::{connection, fanout, scripts, settings};
-use crate::command::{Action, Channel, Effect, Merge};
+use super::{connection, fanout, scripts, settings, verdicts};
+use crate::command::{Action, Channel, Effect, Merge, Source};
 use crate::hub::{Sha, View};
 use crate::journal::JOURNAL_KEY;
 use crate::proxy::backend::MASTER;
@@ -23,7 +23,17 @@ pub(super) fn send(cx: &mut Context, call: Call, merge: Merge) -> Attempt {
             cx.take_turn()?
         }
         // Later requests rely on what these leave in the memory of scripts.
-        Merge::ScriptLoad | Merge::ScriptFlush | Merge::Kill => cx.take_turn()?,
+        Merge::ScriptLoad | Merge::ScriptFlush => cx.take_turn()?,
+        Merge::Same if changes_functions(call.args) => {
+            cx.take_turn().map(|()| cx.hub.scripts.note_library_change())?
+        }
+        Merge::ScriptExists => verdicts::await_texts(cx, call.args)?,
+        Merge::Kill => {
+            cx.take_turn()?;
+            if let Some(step) = scripts::kill(cx, call) {
+                return Ok(step);
+            }
+        }
         Merge::ResetStats => cx.take_turn()?,
         // It may have to be sent again.
         Merge::RandomKey => cx.take_turn().and(cx.routing.pass_wide_locks())?,
@@ -57,6 +67,10 @@ pub(super) fn send(cx: &mut Context, call: Call, merge: Merge) -> Attempt {
         };
         fanout::send_to_each(cx, fanout, |cx, target| link_to(cx, call, merge, target), send)
     })
+}
+
+fn changes_functions(args: Args) -> bool {
+    args.is(0, "function") && ["delete", "flush", "load", "restore"].iter().any(|verb| args.is(1, verb))
 }
 
 fn targets(cx: &Context, call: Call, merge: Merge) -> Vec<Target> {
@@ -133,6 +147,9 @@ pub(super) fn merge<'a>(
     view: &View,
     replies: impl Iterator<Item = &'a [u8]> + Clone,
 ) -> Reply {
+    if changes_functions(args) {
+        cx.hub.scripts.note_library_change();
+    }
     let (session, protocol) = (cx.session(), cx.protocol());
     match (merge, merge::failure(replies.clone(), writes)) {
         (Merge::Info, _) => return info(cx, args, replies, 0),
@@ -160,8 +177,16 @@ pub(super) fn merge<'a>(
             return fastrand::choice(keys).map_or(reply::null(protocol), |(_, key)| key.to_vec().into());
         }
         Merge::ConfigGet => return merge::without_secrets(first, protocol),
-        Merge::ScriptExists => return merge::scripts_exist(replies, args.len() - 2),
-        Merge::ScriptLoad => scripts::remember(cx, args.get(2)),
+        Merge::ScriptExists => {
+            // A client that is told 1 may send the script in a transaction, where it cannot mend a `NOSCRIPT`.
+            let needs_text = verdicts::may_leave_node(cx);
+            let has_text = args.from(2).map(|sha| !needs_text || !scripts::lacks_body(cx, Source::Sha, sha));
+            return merge::scripts_exist(replies, has_text.collect());
+        }
+        Merge::ScriptLoad => {
+            scripts::remember(cx, args.get(2));
+            verdicts::study_early(cx, args.get(2));
+        }
         Merge::ScriptFlush => cx.hub.scripts.flush(),
         Merge::ConfigSet => settings::remember(cx, args, view),
         Merge::Same | Merge::Info | Merge::Kill => {}

@@ -1,13 +1,13 @@
 //! Commands that keyway answers itself, as the one Redis that its clients take it for.
 
 use super::context::{Call, Context};
-use super::{client, monitor, multi, pubsub, slowlog, tracking};
+use super::{client, monitor, pubsub, slowlog, tracking};
 use crate::command::{Effect, Local};
 use crate::hub::Sha;
 use crate::net::Listen;
 use crate::proxy::client::{Replies, Session};
 use crate::proxy::rules::discovery::Identity;
-use crate::proxy::rules::{Attempt, Reply, Step, acl, reply};
+use crate::proxy::rules::{Attempt, Reply, Step, acl, reply, selected_db};
 use crate::resp::{Args, Protocol, RequestScanner, integer, write};
 use crate::topology::Address;
 
@@ -75,7 +75,7 @@ pub(super) fn answer(cx: &mut Context, local: Local, args: Args) -> Result<Reply
         Local::Auth => auth(cx, args)?,
         Local::Hello => hello(cx, args)?,
         Local::Select => {
-            cx.session_mut().mode.db = multi::selected_db(cx, args)?;
+            cx.session_mut().mode.db = selected_db(cx.view(), args)?;
             reply::OK
         }
         Local::Unwatch => {

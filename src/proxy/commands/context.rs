@@ -1,6 +1,8 @@
 //! All that a command can see and do: its own request, its own client's session, routing, and links
 //! to send on. It reaches no other client, no other request and no link's queue.
 
+use std::rc::Rc;
+
 use super::job::Job;
 use super::spares::Spares;
 use crate::command::{Command, Effect, Key, Keys};
@@ -9,11 +11,11 @@ use crate::hub::{Hub, Sender, Sha, View};
 use crate::proxy::backend::{Backend, Barrier, LARGE_REQUEST, LinkKind, MASTER, Preface};
 use crate::proxy::buffer::Output;
 use crate::proxy::client::{Clients, Origin, Request, Session};
-use crate::proxy::cross_shard::{Blocked, Order, Programs};
+use crate::proxy::cross_shard::{Blocked, Name, Order, Programs, Subject};
 use crate::proxy::handle::{ClientHandle, LinkHandle, RequestHandle, Ticket};
 use crate::proxy::pubsub::{PubSub, Subscriber};
 use crate::proxy::routing::Routing;
-use crate::proxy::rules::{Accounts, Attempt, ClientFacts, Mode, Process, Wait};
+use crate::proxy::rules::{Accounts, Attempt, ClientFacts, Mode, Process, Verdict, Wait};
 use crate::proxy::shared::{Message, Shared};
 use crate::proxy::time::Timestamp;
 use crate::proxy::tracking::{Caller, Tracking};
@@ -220,6 +222,11 @@ impl<'a> Context<'a> {
     pub(super) fn await_tick(&mut self) -> Wait {
         self.clients.wait_for_shard(self.client);
         Wait::Turn
+    }
+
+    /// Since when the request could have been sent.
+    pub(super) fn ready_since(&self) -> Timestamp {
+        self.clients.ready_since(self.client, self.request)
     }
 
     /// Whether all the client's earlier requests are answered.
@@ -537,6 +544,21 @@ impl Context<'_> {
     pub(super) fn block_in_keyway(&mut self, blocked: Blocked) {
         let ticket = self.ticket();
         self.programs.block(ticket, blocked);
+    }
+
+    pub(super) fn kill_in_fleet(&mut self, is_function: bool) {
+        let ticket = self.ticket();
+        self.programs.kill_in_fleet(ticket, is_function);
+    }
+
+    /// The verdict on a script, if there is one for this request, and whether to [study](Context::study) it.
+    pub(super) fn verdict(&self, name: &Name) -> (Option<Rc<Verdict>>, bool) {
+        self.programs.verdict(name, self.ready_since())
+    }
+
+    pub(super) fn study(&mut self, name: Name, shard: usize) {
+        let (user, shard) = (self.session().user().to_owned(), self.view().topology.shards[shard].id);
+        self.programs.study(Subject { name, user, shard });
     }
 
     /// Sends a part of this request to a worker. `message` gets the ticket and this worker's number.

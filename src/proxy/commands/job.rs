@@ -18,6 +18,8 @@ pub enum Job {
     Inspect,
     /// A script that was found to touch no key.
     Inspected,
+    /// A `SCRIPT KILL` about which the other proxies have been asked.
+    Kill,
     Watch(Box<Watching>),
     /// An `EXEC` that runs as a program.
     Transaction(Box<Transaction>),

@@ -26,6 +26,7 @@ mod slowlog;
 mod spares;
 mod split;
 mod tracking;
+mod verdicts;
 mod wait;
 mod watch;
 
@@ -110,12 +111,13 @@ pub fn resume(cx: &mut Context, part: u16, reply: &[u8]) -> Next {
         &mut Some(Job::Script(sha)) => scripts::resume(cx, sha, reply),
         Some(Job::Watch(_)) => watch::resume(cx, reply),
         Some(Job::Transaction(_)) => exec::resume(cx, reply),
+        Some(Job::Kill) if reply.is_empty() => Next::Again,
         _ if is_error(reply) => Next::Relay,
         &mut Some(Job::Publish { receivers }) => Next::Reply(reply::integer(receivers)),
         Some(Job::Inspect) => scripts::resume_inspection(cx, reply),
         &mut Some(Job::Page(pager, process)) => pages::resume(process, pager, reply),
         Some(Job::Scan(_)) => scan::resume(cx, reply),
-        Some(Job::Inspected | Job::Block(_)) | None => Next::Relay,
+        Some(Job::Inspected | Job::Kill | Job::Block(_)) | None => Next::Relay,
     }
 }
 

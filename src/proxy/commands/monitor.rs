@@ -1,11 +1,10 @@
 //! `MONITOR`, and showing each request to the monitors when it is admitted.
 
 use super::context::{Call, Context};
-use super::multi;
 use crate::command::{Action, Command, Effect, Keys, Local};
 use crate::hub::{Delivery, Sighting};
 use crate::proxy::client::Unshown;
-use crate::proxy::rules::{Reply, Wait, reply};
+use crate::proxy::rules::{Reply, Wait, reply, selected_db};
 
 pub(super) fn start(cx: &mut Context) -> Reply {
     if cx.session().monitor.is_some() {
@@ -71,7 +70,7 @@ fn address(cx: &Context, Call { command, args }: Call, db: u32) -> Option<Delive
         let is_select = command.action == Action::Local(Local::Select);
         Sighting {
             time: now(),
-            db: if is_select { multi::selected_db(cx, args).unwrap_or(db) } else { db },
+            db: if is_select { selected_db(cx.view(), args).unwrap_or(db) } else { db },
             sender: cx.sender(),
             is_script_call: false,
             frame: Sighting::without_secrets(command, args),

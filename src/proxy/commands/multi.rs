@@ -3,8 +3,7 @@
 use super::context::{Call, Context};
 use crate::command::{Action, Local, Merge};
 use crate::proxy::client::{Queued, Transaction};
-use crate::proxy::rules::{Attempt, Reply, Step, reply};
-use crate::resp::{Args, integer};
+use crate::proxy::rules::{Attempt, Reply, Step, reply, selected_db};
 
 /// What a queued command costs beyond its bytes.
 const OVERHEAD: usize = 64;
@@ -51,7 +50,7 @@ pub(super) fn queue(cx: &mut Context, Call { command, args }: Call) -> Result<()
         return Err(reply::error("ERR Command not allowed inside a transaction"));
     }
     let selected =
-        (command.action == Action::Local(Local::Select)).then(|| selected_db(cx, args).ok()).flatten();
+        (command.action == Action::Local(Local::Select)).then(|| selected_db(cx.view(), args).ok()).flatten();
     let limit = cx.config().clients.max_request;
     let Some(transaction) = &mut cx.session_mut().transaction else { return Ok(()) };
     if transaction.frames.len() + args.frame().len() + transaction.queued.len() * OVERHEAD > limit {
@@ -64,11 +63,4 @@ pub(super) fn queue(cx: &mut Context, Call { command, args }: Call) -> Result<()
         transaction.db = selected.unwrap_or(transaction.db);
     }
     Ok(())
-}
-
-/// The database that a `SELECT` names.
-pub(super) fn selected_db(cx: &Context, args: Args) -> Result<u32, Reply> {
-    let number = integer(args.get(1)).ok_or(reply::NOT_AN_INTEGER)?;
-    let known = u32::try_from(number).ok().filter(|&db| db < cx.view().facts.databases);
-    known.ok_or_else(|| reply::error("ERR DB index is out of range"))
 }

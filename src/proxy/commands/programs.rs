@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::context::{Call, Context};
 use super::job::Job;
-use super::{blocking, exec};
+use super::{blocking, exec, scripts};
 use crate::command::{Action, Keys, Merge};
 use crate::journal::Request;
 use crate::proxy::cross_shard::{self, Order};
@@ -40,14 +40,16 @@ pub fn start(cx: &mut Context) -> Attempt {
     };
     let request = Request { commands, protocol: cx.protocol(), is_transaction: job.is_some() };
     *cx.job() = job;
-    cx.start_program(Order { request, account: cx.session().account.clone(), watched });
+    let sender = cx.hub.monitors.is_on().then(|| cx.sender());
+    cx.start_program(Order { request, account: cx.session().account.clone(), sender, watched });
     Ok(Step::Sent)
 }
 
 /// Whether a request that later locks keep overtaking can take its own place among them. One with a single key
 /// never needs to, since it is attempted between any two locks on that key.
 pub fn may_start(cx: &mut Context) -> bool {
-    let suits = |Call { command, .. }: Call| match command.action {
+    let suits = |cx: &Context, Call { command, args }: Call| match command.action {
+        Action::Script(source) => cx.routing.is_atomic() && !scripts::lacks_body(cx, source, args.get(1)),
         Action::Forward => !matches!(command.keys, Keys::At(_) | Keys::Unnamed),
         Action::Split(_) | Action::Exec | Action::AllShards(Merge::Keys | Merge::Sum) => true,
         _ => cross_shard::covers_all_keys(command) || cross_shard::kind_of_wait(command).is_some(),
@@ -55,6 +57,6 @@ pub fn may_start(cx: &mut Context) -> bool {
     let has_begun = matches!(&cx.request().job, Some(Job::Fanout(fanout)) if fanout.has_begun());
     let frame = cx.request().bytes().clone();
     !has_begun
-        && cx.with_call_of(&frame.frame(), |_, call| call.command.action != Action::Scan && suits(call))
+        && cx.with_call_of(&frame.frame(), |cx, call| call.command.action != Action::Scan && suits(cx, call))
             == Some(true)
 }

@@ -1,16 +1,16 @@
-//! Scripts and functions: where one without keys runs, and loading a body where it is missing.
+//! Scripts and functions: where one runs, and loading a body where it is missing.
 
 use bytes::Bytes;
 
 use super::context::{Call, Context};
-use super::isolation;
 use super::job::{Job, Next};
-use super::pubsub;
+use super::{isolation, pubsub, verdicts};
 use crate::command::{Action, Effect, Key, KeyList, Source};
 use crate::config::State;
 use crate::hub::Sha;
+use crate::proxy::cross_shard;
 use crate::proxy::handle::{LinkHandle, Scripted};
-use crate::proxy::rules::{Attempt, Reply, Step, cross_slot, reply, script_text};
+use crate::proxy::rules::{Attempt, Reply, Step, Stop, cross_slot, reply, script_text};
 use crate::resp::Value;
 
 const MARKER: &str = "-- keyway found no key in ";
@@ -22,15 +22,23 @@ fn keyless_marker(sha: Sha) -> Vec<u8> {
 
 pub(super) fn send(cx: &mut Context, call: Call, source: Source) -> Attempt {
     let db = cx.db();
-    let is_unpinned = cx.routing.shards() > 1 && cx.view().router.database_pin(db).is_none();
+    let is_unpinned =
+        !cx.routing.is_atomic() && cx.routing.shards() > 1 && cx.view().router.database_pin(db).is_none();
     let is_inspected = matches!(cx.job(), Some(Job::Inspected));
     let mut keys = KeyList::new();
     match source {
-        _ if is_inspected => {}
+        _ if is_inspected && !cx.routing.is_atomic() => {}
         _ if is_unpinned && call.args.is(2, "0") && lacks_text(cx, source, call.args.get(1)) => {
             return inspect(cx, call, source);
         }
-        _ => find_keys(cx, call, source, db, &mut keys)?,
+        _ if find_keys(cx, call, source, db, &mut keys)? == Place::Node => {}
+        _ if lacks_body(cx, source, call.args.get(1)) => return Err(reply::NO_SCRIPT.into()),
+        _ => {
+            if pubsub::script_publishes(cx, call, source) {
+                cx.await_poll()?;
+            }
+            return Err(Stop::Crosses);
+        }
     }
     cx.routing.keep_together(call.command, db, &keys)?;
     let shard = cx.locate_all(&keys)?;
@@ -66,22 +74,36 @@ pub(super) fn resume(cx: &mut Context, sha: Sha, reply: &[u8]) -> Next {
     if may_repeat { Next::Again } else { Next::Relay }
 }
 
-/// Appends the keys that decide where a script runs, if any do.
+#[derive(PartialEq, Eq)]
+pub(super) enum Place {
+    Node,
+    Keyway,
+}
+
+/// Fills `keys` with those that decide where a script runs, if any do.
 pub(super) fn find_keys<'a>(
     cx: &mut Context,
     call: Call<'a>,
     source: Source,
     db: u32,
     keys: &mut KeyList<'a>,
-) -> Result<(), Reply> {
-    let known = keys.len();
-    if !call.command.keys.find(call.args, db, keys) || keys.len() > known {
-        return Ok(());
-    }
-    if cx.view().router.database_pin(db).is_some() {
+) -> Attempt<Place> {
+    if !call.command.keys.find(call.args, db, keys) {
+        // Any node has the right error for it.
+        return Ok(Place::Node);
+    } else if keys.is_empty() && cx.view().router.database_pin(db).is_some() {
         keys.push(Key::new(db, cross_slot::ANY_KEY));
-        return Ok(());
     }
+    if verdicts::runs_in_keyway(cx, call, source, keys)? {
+        return Ok(Place::Keyway);
+    } else if keys.is_empty() && (cx.routing.shards() == 1 || !cx.routing.is_atomic()) {
+        require_keyless(cx, call, source, db)?;
+    }
+    Ok(Place::Node)
+}
+
+/// Under "refuse", a script without keys runs only if it can touch none. With one shard `advise` learns of it.
+fn require_keyless(cx: &mut Context, call: Call, source: Source, db: u32) -> Result<(), Reply> {
     let is_keyless = match source {
         Source::Body => Some(script_text::is_keyless(call.args.get(1))),
         Source::Sha => (Sha::from_hex(call.args.get(1)).and_then(|sha| cx.hub.scripts.body(sha)))
@@ -123,6 +145,25 @@ pub(super) fn remember(cx: &mut Context, body: &[u8]) {
     if script_text::is_keyless(body) && !body.starts_with(MARKER.as_bytes()) {
         remember(cx, &keyless_marker(sha));
     }
+}
+
+/// Whether it is an `EVALSHA` that keyway could not run itself.
+pub(super) fn lacks_body(cx: &Context, source: Source, script: &[u8]) -> bool {
+    source == Source::Sha && Sha::from_hex(script).is_none_or(|sha| cx.hub.scripts.body(sha).is_none())
+}
+
+/// Ends a long script that runs in keyway. `None` leaves `SCRIPT KILL` or `FUNCTION KILL` to the nodes.
+pub(super) fn kill(cx: &mut Context, call: Call) -> Option<Step> {
+    let is_function = call.command.parent() == "function";
+    if cx.job().is_some() {
+        return None;
+    } else if let Some(kill) = cx.hub.script_runs.kill(is_function) {
+        return Some(Step::Reply(cross_shard::kill_reply(kill, is_function)));
+    }
+    cx.routing.script_lock_since()?;
+    *cx.job() = Some(Job::Kill);
+    cx.kill_in_fleet(is_function);
+    Some(Step::Sent)
 }
 
 fn lacks_text(cx: &Context, source: Source, script: &[u8]) -> bool {

@@ -9,6 +9,7 @@
 //! | `serve`, `blocking`, `recovery` | a program's life: for a request, for one that blocks, and for a dead proxy |
 //! | `commands` | the steps of each command |
 //! | `run` | what every program has: locks, reads, writes and the journal |
+//! | `scripts` | the worker's Lua interpreters, and its verdicts on scripts |
 //! | `task`, `wakeups` | what programs share with their worker |
 //! | `drain`, `links` | the worker's side: requests in flight for locked keys, and the way to the nodes |
 
@@ -18,6 +19,7 @@ mod drain;
 mod links;
 mod recovery;
 mod run;
+mod scripts;
 mod serve;
 mod task;
 mod wakeups;
@@ -34,6 +36,7 @@ use slab::Slab;
 
 pub use blocking::{Blocked, kind_of_wait};
 pub use commands::covers_all_keys;
+pub use scripts::{Name, Subject, kill_reply};
 pub use serve::Order;
 
 use super::backend::Backend;
@@ -67,6 +70,8 @@ pub struct Programs {
     to_engage: Vec<Arc<Claim>>,
     drains: Drains,
     answers: Vec<(Ticket, Reply)>,
+    /// An interpreter is to be written to or ended, or a verdict has come.
+    scripts_are_due: bool,
 }
 
 struct Running {
@@ -83,6 +88,7 @@ enum Purpose {
     Blocking,
     Recovery(ProgramId),
     Cleaning,
+    Study,
 }
 
 impl Programs {
@@ -101,6 +107,8 @@ impl Programs {
             litter: Default::default(),
             wakeups: Default::default(),
             unfinished: Default::default(),
+            interpreters: Default::default(),
+            verdicts: Default::default(),
         };
         Programs {
             environment: Rc::new(environment),
@@ -114,6 +122,7 @@ impl Programs {
             to_engage: Vec::new(),
             drains: Drains::default(),
             answers: Vec::new(),
+            scripts_are_due: false,
         }
     }
 
@@ -163,6 +172,7 @@ impl Programs {
         self.has_notices.load(Ordering::Acquire)
             || !self.answers.is_empty()
             || !self.environment.ready.borrow().is_empty()
+            || self.scripts_are_due
     }
 
     /// Whether a claim waits for requests in flight, which any pass may have ended.
@@ -251,6 +261,7 @@ impl Programs {
         }
         self.wake_paused();
         self.drains.forget_finished(clients);
+        self.retire_idle_interpreters();
         for (shard, fields) in environment.litter.take() {
             self.spawn(None, Purpose::Cleaning, |task| run::delete_fields(task, shard, fields));
         }
@@ -311,6 +322,7 @@ impl Programs {
         const GIVEN_UP: &str = "ERR outcome unknown: this proxy lost touch with its fleet during the request; \
                                 it is applied whole or not at all";
         self.environment.claims.take();
+        self.environment.verdicts.borrow_mut().abandon_studies();
         self.by_request.clear();
         let stopped = self.running.drain().filter_map(|running| running.ticket);
         self.answers.extend(stopped.map(|ticket| (ticket, reply::error(GIVEN_UP))));

@@ -8,6 +8,7 @@ use super::commands;
 use super::run::{Flow, Halt, Needs, Run};
 use super::task::{Body, Message, Route, Task};
 use crate::command::Effect;
+use crate::hub::Sender;
 use crate::journal::Request;
 use crate::proxy::rules::{Account, Reply, reply};
 use crate::proxy::time::Timestamp;
@@ -17,16 +18,19 @@ use crate::resp::{RequestScanner, elements};
 pub struct Order {
     pub request: Request,
     pub account: Option<Rc<Account>>,
+    /// While there is a monitor.
+    pub sender: Option<Sender>,
     /// The keys under `WATCH`, each with its database.
     pub watched: Vec<(u32, Bytes)>,
 }
 
-pub(super) async fn serve(task: Rc<Task>, Order { request, account, watched }: Order) {
+pub(super) async fn serve(task: Rc<Task>, Order { request, account, sender, watched }: Order) {
     let mut needs = commands::needs(&task.view(), &request);
     needs.keys.extend_from_slice(&watched);
     let began = task.now();
     let work = async |run: &mut Run| {
         run.account.clone_from(&account);
+        run.sender.clone_from(&sender);
         if !watched.is_empty() && !are_unchanged(run, &watched).await? {
             return Ok(super::run::to_bytes(reply::null_array(run.protocol)));
         }

@@ -12,6 +12,7 @@ use bytes::Bytes;
 use foldhash::HashMap;
 
 use super::run::Run;
+use super::scripts::{Interpreters, Verdicts};
 use super::wakeups::Wakeups;
 use crate::command::Effect;
 use crate::hub::locks::ClaimId;
@@ -42,6 +43,8 @@ pub struct Environment {
     pub wakeups: RefCell<Wakeups>,
     /// Runs that applied nothing, and may have to wait for a shard to clean up. Each gets a task of its own.
     pub unfinished: RefCell<Vec<Run>>,
+    pub interpreters: RefCell<Interpreters>,
+    pub verdicts: RefCell<Verdicts>,
 }
 
 /// What a program sends to a master.

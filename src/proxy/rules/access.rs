@@ -131,25 +131,35 @@ impl Account {
 
     /// Whatever its keys are.
     pub fn may_run(&self, command: &Command) -> bool {
-        // A script can name any key in its text, a search can find any, and a flush reaches them all.
-        let reaches_any_key = matches!(command.action, Action::Script(_))
-            || matches!(command.keys, Keys::Unnamed)
+        // A search can find any key, and a flush reaches them all.
+        let reaches_any_key = matches!(command.keys, Keys::Unnamed)
             || (command.effect == Effect::Write && matches!(command.keys, Keys::None));
         let denied = self.deny.iter().any(|name| name == command.parent() || *name == command.name)
             || (command.admin && self.is_confined())
             || (self.read_only && command.effect != Effect::Read)
-            || (self.keys.is_some() && reaches_any_key)
-            || (self.channels.is_some() && matches!(command.action, Action::Script(_)));
+            || (self.keys.is_some() && reaches_any_key);
         !denied || Self::needless_for(command)
+    }
+
+    /// Whether a script could call what this user may not.
+    pub fn limits_calls(&self) -> bool {
+        self.keys.is_some() || self.channels.is_some() || !self.deny.is_empty()
+    }
+
+    /// Under "refuse" a node runs every script, which can name any key or channel in its text.
+    pub fn permit_unchecked_script(&self, command: &Command) -> Result<(), Reply> {
+        if self.keys.is_some() || self.channels.is_some() { Err(self.denial(command)) } else { Ok(()) }
+    }
+
+    fn denial(&self, command: &Command) -> Reply {
+        let (user, name) = (&self.name, &command.name);
+        reply::error(format!("NOPERM User {user} has no permissions to run the '{name}' command"))
     }
 
     /// Every check of one command, whether a client sends it or a script calls it.
     pub fn permit(&self, command: &Command, args: Args) -> Result<(), Reply> {
         if !self.may_run(command) {
-            let (user, name) = (&self.name, &command.name);
-            return Err(reply::error(format!(
-                "NOPERM User {user} has no permissions to run the '{name}' command"
-            )));
+            return Err(self.denial(command));
         }
         if self.keys.is_some() {
             let mut keys = KeyList::new();

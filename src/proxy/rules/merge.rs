@@ -40,8 +40,7 @@ pub fn array(elements: Vec<&[u8]>) -> Reply {
 }
 
 /// A script exists if every shard has it.
-pub fn scripts_exist<'a>(replies: impl Iterator<Item = &'a [u8]>, count: usize) -> Reply {
-    let mut exists = vec![true; count];
+pub fn scripts_exist<'a>(replies: impl Iterator<Item = &'a [u8]>, mut exists: Vec<bool>) -> Reply {
     for (index, own) in replies.filter_map(elements).flat_map(Iterator::enumerate) {
         if let Some(exists) = exists.get_mut(index) {
             *exists &= number(own) == Some(1);

@@ -4,14 +4,16 @@ use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use mio::event::Event;
 use mio::{Registry, Token};
 use socket2::{Domain, Socket, Type};
 
 use super::stream::Stream;
 use crate::hub::Endpoint;
+use crate::lua::Process;
 use crate::net::{self, Dialer};
-use crate::proxy::handle::{ClientHandle, Handle, LinkHandle};
+use crate::proxy::handle::{ClientHandle, Handle, InterpreterHandle, LinkHandle};
 use crate::proxy::network::{Network, Peer};
 use crate::proxy::shared::Permit;
 
@@ -21,13 +23,16 @@ pub struct Sockets {
     registry: Rc<Registry>,
     clients: Vec<Option<Stream>>,
     links: Vec<Option<Stream>>,
+    interpreters: Vec<Option<Stream>>,
+    processes: HashMap<InterpreterHandle, Process>,
     /// One for each client.
     permits: Vec<Permit>,
 }
 
 impl Sockets {
     pub fn new(registry: Registry) -> Sockets {
-        Sockets { registry: Rc::new(registry), clients: Vec::new(), links: Vec::new(), permits: Vec::new() }
+        let (clients, links, interpreters, processes, permits) = Default::default();
+        Sockets { registry: Rc::new(registry), clients, links, interpreters, processes, permits }
     }
 
     pub fn accept(
@@ -47,10 +52,12 @@ impl Sockets {
     #[inline]
     pub fn note(&mut self, event: &Event) -> Option<Peer> {
         let Token(number) = event.token();
-        let peer = match number % 2 {
-            0 => Peer::Client(Handle::new(number / 2)),
-            _ if event.token() == WAKER => return None,
-            _ => Peer::Link(Handle::new(number / 2)),
+        let peer = match number % 4 {
+            0 => Peer::Client(Handle::new(number / 4)),
+            1 => Peer::Link(Handle::new(number / 4)),
+            2 => Peer::Interpreter(Handle::new(number / 4)),
+            // The waker.
+            _ => return None,
         };
         self.socket(peer)?.note(event);
         Some(peer)
@@ -58,8 +65,9 @@ impl Sockets {
 
     fn insert(&mut self, peer: Peer, socket: Socket, tls: Option<rustls::Connection>) -> io::Result<()> {
         let token = Token(match peer {
-            Peer::Client(client) => client.index() * 2,
-            Peer::Link(link) => link.index() * 2 + 1,
+            Peer::Client(client) => client.index() * 4,
+            Peer::Link(link) => link.index() * 4 + 1,
+            Peer::Interpreter(interpreter) => interpreter.index() * 4 + 2,
         });
         let stream = Stream::new(socket, tls, self.registry.clone(), token)?;
         let (streams, index) = self.place(peer);
@@ -73,6 +81,7 @@ impl Sockets {
         match peer {
             Peer::Client(client) => (&mut self.clients, client.index()),
             Peer::Link(link) => (&mut self.links, link.index()),
+            Peer::Interpreter(interpreter) => (&mut self.interpreters, interpreter.index()),
         }
     }
 }
@@ -96,6 +105,13 @@ impl Network for Sockets {
         self.insert(Peer::Link(link), socket, dialer.tls.as_ref().map(secure).transpose()?)
     }
 
+    #[cold]
+    fn start_interpreter(&mut self, interpreter: InterpreterHandle) -> io::Result<()> {
+        let (process, socket) = Process::start()?;
+        self.processes.insert(interpreter, process);
+        self.insert(Peer::Interpreter(interpreter), socket.into(), None)
+    }
+
     #[inline(always)]
     fn socket(&mut self, peer: Peer) -> Option<&mut Stream> {
         let (streams, index) = self.place(peer);
@@ -106,6 +122,8 @@ impl Network for Sockets {
         let (streams, index) = self.place(peer);
         if streams.get_mut(index).and_then(Option::take).is_some() && matches!(peer, Peer::Client(_)) {
             self.permits.pop();
+        } else if let Peer::Interpreter(interpreter) = peer {
+            self.processes.remove(&interpreter);
         }
     }
 

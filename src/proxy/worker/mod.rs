@@ -124,6 +124,7 @@ impl Worker {
         match peer {
             Peer::Client(client) => self.read_client(network, client),
             Peer::Link(link) => self.read_link(network, link),
+            Peer::Interpreter(interpreter) => self.programs.read_interpreter(network, interpreter),
         }
     }
 

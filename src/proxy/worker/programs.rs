@@ -14,7 +14,7 @@ impl Worker {
     #[inline(never)]
     pub(super) fn advance_programs(&mut self, network: &mut impl Network) {
         loop {
-            if self.programs.take_notices(&mut self.routing) {
+            if self.programs.take_notices(&mut self.routing) | self.programs.has_new_verdicts() {
                 // Before the next lock on their keys, or they could wait for ever.
                 self.clients.wake_waiting();
                 while let Some(client) = self.clients.poll_due() {
@@ -22,6 +22,7 @@ impl Worker {
                 }
             }
             self.programs.advance(&mut self.clients, &mut self.routing, &mut self.backend);
+            self.programs.flush_interpreters(network);
             while let Some((ticket, reply)) = self.programs.poll_answer() {
                 if let Some(client) = self.clients.request(ticket.request).client().filter(|_| reply == LEFT)
                 {

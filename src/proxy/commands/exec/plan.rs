@@ -3,6 +3,7 @@
 use crate::command::{Action, Effect, Key, KeyList, Local, Merge};
 use crate::proxy::client::{Piece, Transaction};
 use crate::proxy::commands::context::{Call, Context};
+use crate::proxy::commands::scripts::Place;
 use crate::proxy::commands::{pages, pubsub, scan, scripts};
 use crate::proxy::rules::{Attempt, Reply, Stop, Wait, blocking, cross_slot, reply};
 use crate::resp::write;
@@ -30,7 +31,7 @@ impl Survey {
         self.keys.iter().map(|(db, name, pattern)| Key { pattern: *pattern, ..Key::new(*db, name) }).collect()
     }
 
-    fn add(&mut self, cx: &mut Context, call: Call, db: u32) -> Result<(), Reply> {
+    fn add(&mut self, cx: &mut Context, call: Call, db: u32) -> Attempt<()> {
         let (command, mut keys) = (call.command, KeyList::new());
         cx.routing.require_named_keys(command, db)?;
         if let Action::Page(pager) = command.action {
@@ -38,7 +39,7 @@ impl Survey {
         }
         match command.action {
             Action::Script(source) => {
-                scripts::find_keys(cx, call, source, db, &mut keys)?;
+                self.is_program |= scripts::find_keys(cx, call, source, db, &mut keys)? == Place::Keyway;
                 self.reaches_any_key = true;
                 self.publishes |= pubsub::script_publishes(cx, call, source);
             }
@@ -50,7 +51,8 @@ impl Survey {
                 let name = command.name.replace('|', " ").to_uppercase();
                 return Err(reply::error(format!(
                     "CROSSSLOT {name} covers all shards; send it outside the transaction"
-                )));
+                ))
+                .into());
             }
             Action::AllShards(_) | Action::Scan => self.reaches_any_key = true,
             Action::Publish(_) => (self.runs_alone, self.publishes) = (true, true),
@@ -65,7 +67,7 @@ impl Survey {
     }
 }
 
-pub(super) fn survey(cx: &mut Context, transaction: &Transaction) -> Result<Survey, Reply> {
+pub(super) fn survey(cx: &mut Context, transaction: &Transaction) -> Attempt<Survey> {
     let mut survey = Survey { splittable: true, ..Survey::default() };
     if let Some(watch) = &cx.session().watch {
         survey.keys.extend(watch.keys.iter().map(|(db, name)| (*db, name.to_vec(), false)));

@@ -8,6 +8,7 @@ mod keyspace;
 mod moves;
 pub mod pops;
 mod script;
+mod script_call;
 mod sort;
 mod stage;
 pub mod streams;
@@ -18,7 +19,7 @@ use bytes::Bytes;
 
 use super::run::{Flow, Needs, Op, Run, to_bytes};
 use crate::command::{Action, Channel, Command, Effect, Found, Key, KeyList, Keys, Merge, Split, Table};
-use crate::hub::View;
+use crate::hub::{Sha, View};
 use crate::journal::Request;
 use crate::proxy::rules::{cross_slot, merge, reply};
 use crate::resp::{Args, RequestScanner, is_error, write};
@@ -179,7 +180,13 @@ async fn plan(run: &mut Run, call: Call<'_>) -> Flow<Option<Plan>> {
         (Action::Script(_), _) => return Ok(None),
         (Action::AllShards(Merge::Same), _) if covers_all_keys(command) => (on_each(run), Combine::Same),
         _ if covers_all_keys(command) => return Ok(None),
-        (Action::AllShards(_), _) => (on_each(run), later),
+        (Action::AllShards(merge), _) => {
+            if merge == Merge::ScriptLoad {
+                // A script later in the transaction may be this one.
+                run.task.environment.hub.scripts.remember(Sha::of(args.get(2)), args.get(2));
+            }
+            (on_each(run), later)
+        }
         (Action::AnyShard(_), _) => (vec![call.op(run.home().await?)], later),
         (Action::Publish(kind), _) => {
             (vec![call.op(run.home().await?)], Combine::Receivers(kind, call.frame.slice_ref(args.get(1))))
@@ -211,7 +218,7 @@ async fn in_steps(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     // Boxed, so that a program's size is not that of the largest command.
     let steps = Box::pin(async {
         match call.command.name.as_str() {
-            _ if matches!(call.command.action, Action::Script(_)) => script::execute(run, call).await,
+            _ if let Action::Script(source) = call.command.action => script::execute(run, call, source).await,
             _ if covers_all_keys(call.command) => keyspace::execute(run, call).await,
             _ if matches!(call.command.keys, Keys::Sort) && call.keys.iter().any(|key| key.pattern) => {
                 sort::execute(run, call).await

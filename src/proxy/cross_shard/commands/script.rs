@@ -1,38 +1,249 @@
-//! A script within a program, and the commands that it calls.
+//! A script within a program: it runs in an interpreter, and each of its calls is a command of the run.
+//!
+//! A replay gets the same start and the same replies, so its script makes the same calls. What else decides them
+//! is recorded too: a refusal by the user's limits, and an end that came from outside.
 
-use bytes::Bytes;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
 
-use super::{Call, Parser, covers_all_keys, in_steps, plan};
-use crate::proxy::cross_shard::run::{Flow, Run, to_bytes};
-use crate::proxy::rules::reply;
+use bytes::{Buf, BufMut, Bytes};
 
-pub(super) async fn execute(_run: &mut Run, _call: Call<'_>) -> Flow<Bytes> {
-    Ok(to_bytes(reply::error("CROSSSLOT The script's keys lie on several shards")))
+use super::{Call, script_call};
+use crate::command::{Effect, Key, KeyList, Source};
+use crate::hub::{RunningScript, Sha};
+use crate::lua::{self, Message};
+use crate::proxy::cross_shard::run::{Flow, Halt, Run, to_bytes};
+use crate::proxy::cross_shard::scripts::{Lease, Name, read_library};
+use crate::proxy::rules::script_place::{self, Reason};
+use crate::proxy::rules::{Reply, reply};
+use crate::proxy::time::Timestamp;
+use crate::resp::{is_error, write};
+
+/// How often a script that computes is checked for a kill and for its time.
+const REVIEW: Duration = Duration::from_millis(10);
+/// The most that one call adds to a script's time, so that an outage ends no script.
+const CALL_TIME: Duration = Duration::from_millis(10);
+/// From then on it can be killed.
+const LONG: Duration = Duration::from_millis(100);
+
+/// A record starts with one of these, or with the minus of an error for the client or for a call.
+const BEGUN: u8 = b'+';
+const ENDED: u8 = b'!';
+
+pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Flow<Bytes> {
+    if !call.command.keys.find(call.args, call.db, &mut KeyList::new()) {
+        // The node has the right error for its count of keys.
+        let home = run.home().await?;
+        return run.read_one(call.op(home)).await;
+    }
+    let shard = run.home().await?;
+    let mut start = run
+        .remember(async |run| {
+            let text = match source {
+                Source::Body => Ok(Bytes::new()),
+                Source::Sha => Sha::from_hex(call.args.get(1))
+                    .and_then(|sha| run.task.environment.hub.scripts.body(sha))
+                    .ok_or(to_bytes(reply::NO_SCRIPT)),
+                Source::Function => read_library(run, shard, call.args.get(1)).await?,
+            };
+            Ok(text.map_or_else(|error| error, |text| start_record(run, &text)))
+        })
+        .await?;
+    if is_error(&start) {
+        return Ok(start);
+    }
+    let (Ok(BEGUN), Ok(seed), Ok(version)) = (start.try_get_u8(), start.try_get_u32(), start.try_get_u32())
+    else {
+        return Err(Halt::Fail(reply::error("ERR its journal does not match its request")));
+    };
+    let (name, is_function) = (call.args.get(1), source == Source::Function);
+    let text = if source == Source::Body { name } else { &start[..] };
+    let sha =
+        Sha::from_hex(name).filter(|_| source == Source::Sha).unwrap_or_else(|| Sha::of(text)).to_string();
+
+    let mut script = Script::new(run, call.db, is_function);
+    script.lease.send(|channel| {
+        channel.run(&lua::Run {
+            sha: sha.as_bytes(),
+            source: text,
+            function: is_function.then_some(name),
+            keys: call.keys.iter().map(|key| key.name).collect(),
+            args: call.args.from(3 + call.keys.len()).collect(),
+            protocol: run.protocol,
+            read_only: call.command.effect == Effect::Read,
+            seed,
+            version,
+        })
+    });
+    let protocol = run.protocol;
+    run.is_in_script = true;
+    let reply = script.serve(run).await;
+    (run.is_in_script, run.protocol) = (false, protocol);
+    if reply.is_ok() {
+        script.count(run, call, source, if is_function { name } else { sha.as_bytes() });
+    }
+    reply
 }
 
-/// Runs one command of a script, with [`Run::is_in_script`] set. It locks the command's keys first.
-pub(super) async fn call(run: &mut Run, db: u32, frame: &Bytes) -> Flow<Bytes> {
-    let (mut parser, mut keys, view) = (Parser::default(), Vec::new(), run.view());
-    let call = match parser.parse(&view, db, frame, &mut keys) {
-        Ok(call) => call,
-        Err(error) => return Ok(error),
-    };
-    // The node would close the link.
-    if view.facts.limits.max_bulk.is_some_and(|limit| call.args.from(0).any(|arg| arg.len() as u64 > limit)) {
-        return Ok(to_bytes(reply::error("ERR string exceeds maximum allowed size (proto-max-bulk-len)")));
+/// The seed of `math.random`, the nodes' version, and the text unless the request has it.
+fn start_record(run: &Run, text: &[u8]) -> Bytes {
+    let view = run.view();
+    let numbers = view.facts.version.split('.').map(|number| number.parse().unwrap_or(0));
+    let mut record = vec![BEGUN];
+    record.put_u32(fastrand::u32(..));
+    record.extend([0].into_iter().chain(numbers).chain([0u8; 3]).take(4));
+    record.extend_from_slice(text);
+    record.into()
+}
+
+struct Script {
+    lease: Lease,
+    status: Arc<RunningScript>,
+    is_function: bool,
+    db: u32,
+    began: Timestamp,
+    /// What counts toward `scripts.time_limit`.
+    spent: Duration,
+    calls: u64,
+}
+
+impl Script {
+    fn new(run: &Run, db: u32, is_function: bool) -> Script {
+        // A replay may be any user's, so it shares its interpreter with none.
+        let user = run.account.as_ref().map_or_else(|| format!("replay of {}", run.id), |it| it.name.clone());
+        Script {
+            lease: Lease::new(&run.task, &user),
+            status: run.task.environment.hub.script_runs.begin(is_function),
+            is_function,
+            db,
+            began: run.task.now(),
+            spent: Duration::ZERO,
+            calls: 0,
+        }
     }
-    if covers_all_keys(call.command) {
-        run.lock_everything().await?;
+
+    /// Answers the interpreter until it has the client's reply.
+    async fn serve(&mut self, run: &mut Run) -> Flow<Bytes> {
+        if run.has_begun() {
+            self.status.begin_write();
+        }
+        loop {
+            let mut heard = None;
+            let objection = run.remember(async |run| Ok(self.hear(run, &mut heard).await)).await?;
+            if objection.first() == Some(&ENDED) {
+                return Ok(objection.slice(1..));
+            }
+            let message = match heard {
+                Some(message) => message,
+                // What follows in the journal rests on this message.
+                None => self.listen(run).await.map_err(Halt::Fail)?,
+            };
+            let answer = match message {
+                Message::Done(reply) => return Ok(reply),
+                _ if !objection.is_empty() => objection,
+                Message::Call { request, protocol, .. } => {
+                    let began = run.task.now();
+                    run.protocol = protocol;
+                    let reply = script_call::execute(run, &mut self.db, &request, &self.status).await?;
+                    self.spent += CALL_TIME.min(run.task.now() - began);
+                    reply
+                }
+                _ => Bytes::from_static(write::OK),
+            };
+            self.lease.send(|channel| channel.reply(&answer));
+        }
     }
-    run.lock_more(call.owned_keys()).await?;
-    run.touch(call.owned_keys().collect());
-    let Some(plan) = plan(run, call).await? else {
-        run.read_with_clock_stopped(&[]).await?;
-        return in_steps(run, call).await;
-    };
-    let replies = match plan.writes {
-        true => run.write(&plan.ops).await?,
-        false => run.read_with_clock_stopped(&plan.ops).await?,
-    };
-    Ok(plan.reply(run, &replies))
+
+    /// Takes the next message. Returns the answer to it if that needs no node, or the script's end, or nothing.
+    async fn hear(&mut self, run: &Run, heard: &mut Option<Message>) -> Bytes {
+        let message = match self.listen(run).await {
+            Ok(message) => heard.insert(message),
+            Err(error) => return [&[ENDED], &error[..]].concat().into(),
+        };
+        let answer = match message {
+            Message::Call { request, no_writes, .. } => {
+                self.calls += 1;
+                script_call::admit(run, self.db, request, *no_writes).err()
+            }
+            Message::Check { request } => Some(script_call::check(run, request)),
+            Message::Log { level, text } => {
+                match level {
+                    0 | 1 => tracing::debug!(?text, "a script logs"),
+                    2 => tracing::info!(?text, "a script logs"),
+                    _ => tracing::warn!(?text, "a script logs"),
+                }
+                None
+            }
+            Message::Done(_) | Message::Proof(_) => None,
+        };
+        answer.map(to_bytes).unwrap_or_default()
+    }
+
+    /// An error ends the script.
+    async fn listen(&mut self, run: &Run) -> Result<Message, Reply> {
+        let task = &run.task;
+        let (cause, error) = loop {
+            let (began, limit) = (task.now(), task.settings().config.scripts.time_limit);
+            if began - self.began >= LONG {
+                self.status.mark_long();
+            }
+            if self.status.is_killed() {
+                let command = if self.is_function { "FUNCTION" } else { "SCRIPT" };
+                break ("killed", format!("ERR Script killed by user with {command} KILL..."));
+            } else if self.spent >= limit && !run.is_replaying() {
+                let limit = humantime::format_duration(limit);
+                break (
+                    "time_limit",
+                    format!("ERR the script ran for scripts.time_limit, {limit}; its writes stay"),
+                );
+            }
+            let received = self.lease.receive(began + REVIEW).await;
+            self.spent += task.now() - began;
+            match received {
+                Ok(Some(message)) => return Ok(message),
+                // A replay may be slower than the run was, but not without end.
+                Ok(None) if run.is_replaying() && self.spent >= limit * 4 => {
+                    break ("time_limit", "ERR the script's replay does not end".to_owned());
+                }
+                Ok(None) => {}
+                Err(why) => {
+                    break (
+                        "crash",
+                        format!("ERR the Lua interpreter failed: {why}; the script's writes stay"),
+                    );
+                }
+            }
+        };
+        task.environment.hub.metrics.scripts.aborts.with_label_values(&[cause]).inc();
+        Err(reply::error(error))
+    }
+
+    fn count(&self, run: &Run, call: Call, source: Source, name: &[u8]) {
+        let (environment, view, time) = (&run.task.environment, run.view(), run.task.now() - self.began);
+        let known = Name::of(if source == Source::Body { Source::Sha } else { source }, name);
+        let verdict = || {
+            Ok::<_, Infallible>(
+                known.and_then(|name| environment.verdicts.borrow().last(&name)).unwrap_or_default(),
+            )
+        };
+        let Ok(reason) = script_place::reason(
+            &view,
+            &run.task.settings().config,
+            run.account.as_deref(),
+            call.keys,
+            verdict,
+        );
+        let (reason, metrics) = (reason.unwrap_or(Reason::Transaction), &environment.hub.metrics.scripts);
+        metrics.runs.with_label_values(&[reason.label()]).inc();
+        metrics.calls.inc_by(self.calls);
+        metrics.seconds.inc_by(time.as_secs_f64());
+        environment.hub.script_runs.count(name, self.is_function, (self.calls, time), || {
+            let mut touched: Vec<_> = run.keys().collect();
+            touched.sort_unstable();
+            let others = touched.into_iter().map(|(db, name)| Key::new(db, name));
+            let keys: Vec<_> = call.keys.iter().copied().chain(others).collect();
+            (reason.sentence().to_owned(), reason.pin(&view, call.db, !call.keys.is_empty(), &keys))
+        });
+    }
 }

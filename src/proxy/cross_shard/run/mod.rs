@@ -24,7 +24,7 @@ pub use locks::Needs;
 
 use super::task::{Body, Message, Outcome, Route, Task};
 use crate::command::Effect;
-use crate::hub::View;
+use crate::hub::{Sender, View};
 use crate::journal::{ProgramId, Request};
 use crate::proxy::rules::{Account, Mode, Reply, reply};
 use crate::proxy::time::Timestamp;
@@ -93,6 +93,8 @@ pub struct Run {
     pub protocol: Protocol,
     /// `None` in a replay.
     pub account: Option<Rc<Account>>,
+    /// Who sent it, while there is a monitor.
+    pub sender: Option<Sender>,
     /// Whether another command may follow the one that runs.
     pub has_more: bool,
     /// Whether the command that runs is a script's, which may act on the reply to a write.
@@ -114,6 +116,7 @@ impl Run {
             protocol: request.protocol,
             request,
             account: None,
+            sender: None,
             has_more: false,
             is_in_script: false,
             may_restart: true,
@@ -146,6 +149,11 @@ impl Run {
     /// Whether it has written, or may have.
     pub fn has_begun(&self) -> bool {
         self.journal.has_begun
+    }
+
+    /// Whether what it reads still comes from the journal.
+    pub fn is_replaying(&self) -> bool {
+        self.journal.is_replaying()
     }
 
     /// Runs commands that change nothing, side by side.

@@ -1,0 +1,134 @@
+//! One `redis.call` of a script that runs in keyway: Redis's checks, the user's limits, and the command.
+
+use bytes::Bytes;
+
+use super::{OK, Parser, covers_all_keys, in_steps, plan};
+use crate::command::{Action, Command, Effect, Found, Local, Table};
+use crate::hub::{RunningScript, Sighting, View};
+use crate::proxy::cross_shard::run::{Flow, Run, to_bytes};
+use crate::proxy::rules::{Reply, reply, selected_db};
+use crate::resp::{Args, Limits, RequestScanner};
+
+const UNKNOWN: &str = "ERR Unknown Redis command called from script";
+
+/// In the order in which Redis checks. A call that passes is shown to the monitors, and counts toward its user's rate.
+pub(super) fn admit(run: &Run, db: u32, frame: &[u8], no_writes: bool) -> Result<(), Reply> {
+    let (mut scanner, view, environment) = (RequestScanner::default(), run.view(), &run.task.environment);
+    let (command, args) = look_up(&view, &mut scanner, frame)?;
+    if !suits_scripts(&command) {
+        return Err(reply::error("ERR This Redis command is not allowed from script"));
+    } else if let Action::Refused(reason) = command.action {
+        return Err(reply::not_served(&command, reason));
+    }
+    if let Some(account) = &run.account {
+        account.permit(&command, args)?;
+        account.charge(run.task.now());
+    }
+    // `PFCOUNT` stores what it has counted.
+    if no_writes && (command.effect != Effect::Read || command.name == "pfcount") {
+        return Err(reply::error("ERR Write commands are not allowed from read-only scripts."));
+    }
+    // The node would close the link.
+    if view.facts.limits.max_bulk.is_some_and(|limit| args.from(0).any(|arg| arg.len() as u64 > limit)) {
+        return Err(reply::error("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
+    }
+    if let Some(sender) = &run.sender {
+        let sighting = || Sighting {
+            time: (environment.shared.wall_clock)(),
+            db,
+            sender: sender.clone(),
+            is_script_call: true,
+            frame: frame.to_vec(),
+        };
+        let monitors = &environment.hub.monitors;
+        monitors
+            .address(&sender.user, &command, args, sighting)
+            .into_iter()
+            .for_each(|it| monitors.deliver(it));
+    }
+    Ok(())
+}
+
+/// `redis.acl_check_cmd`
+pub(super) fn check(run: &Run, frame: &[u8]) -> Reply {
+    match look_up(&run.view(), &mut RequestScanner::default(), frame) {
+        Ok((command, args)) => {
+            reply::integer(u8::from(run.account.as_ref().is_none_or(|it| it.permit(&command, args).is_ok())))
+        }
+        Err(error) => error,
+    }
+}
+
+/// The frame is the interpreter's word, so it may be anything.
+fn look_up<'a>(
+    view: &View,
+    scanner: &'a mut RequestScanner,
+    frame: &'a [u8],
+) -> Result<(Found, Args<'a>), Reply> {
+    let args = match scanner.scan(frame, Limits::NONE) {
+        Ok(Some((length, args))) if frame[0] == b'*' && length == frame.len() && !args.is_empty() => args,
+        _ => return Err(reply::error(UNKNOWN)),
+    };
+    match view.facts.commands.look_up(Table::get(), args) {
+        Some(command) if !command.accepts(args.len()) => {
+            Err(reply::error("ERR Wrong number of args calling Redis command from script"))
+        }
+        Some(command) if command.action != Action::Container => Ok((command, args)),
+        _ => Err(reply::error(UNKNOWN)),
+    }
+}
+
+fn suits_scripts(command: &Command) -> bool {
+    match command.action {
+        Action::Multi | Action::Exec | Action::Discard | Action::Watch | Action::Script(_) => false,
+        Action::Subscribe(_) | Action::Unsubscribe(_) => false,
+        _ if command.name.ends_with("|help") => true,
+        _ if matches!(command.parent(), "acl" | "client" | "config" | "function" | "module" | "script") => {
+            false
+        }
+        Action::Local(local) => {
+            matches!(local, Local::Echo | Local::Ping | Local::PubSub | Local::Select | Local::Time)
+        }
+        Action::Refused(_) => matches!(command.parent(), "cluster" | "memory" | "migrate" | "swapdb"),
+        _ => true,
+    }
+}
+
+/// Runs a call that was [admitted](admit). It locks the command's keys first.
+pub(super) async fn execute(
+    run: &mut Run,
+    db: &mut u32,
+    frame: &Bytes,
+    status: &RunningScript,
+) -> Flow<Bytes> {
+    let (mut parser, mut keys, view) = (Parser::default(), Vec::new(), run.view());
+    // In a replay nothing else has looked at it.
+    if let Err(error) = look_up(&view, &mut parser.scanner, frame) {
+        return Ok(to_bytes(error));
+    }
+    let call = match parser.parse(&view, *db, frame, &mut keys) {
+        Ok(call) => call,
+        Err(error) => return Ok(error),
+    };
+    if call.command.action == Action::Local(Local::Select) {
+        return Ok(selected_db(&view, call.args)
+            .map(|selected| *db = selected)
+            .map_or_else(to_bytes, |()| OK));
+    } else if call.command.effect == Effect::Write && !status.begin_write() {
+        return Ok(to_bytes(reply::error("ERR the script was killed")));
+    }
+    if covers_all_keys(call.command) {
+        run.lock_everything().await?;
+    }
+    run.lock_more(call.owned_keys()).await?;
+    run.touch(call.owned_keys().collect());
+    let Some(plan) = plan(run, call).await? else {
+        run.read_with_clock_stopped(&[]).await?;
+        return in_steps(run, call).await;
+    };
+    let replies = match plan.writes {
+        true => run.write(&plan.ops).await?,
+        false => run.read_with_clock_stopped(&plan.ops).await?,
+    };
+    Ok(plan.reply(run, &replies))
+}

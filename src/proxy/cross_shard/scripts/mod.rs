@@ -1,0 +1,59 @@
+//! What a worker has for the scripts that may run in keyway. `commands::script` runs them.
+
+mod fleet;
+mod interpreters;
+mod verdicts;
+
+use std::mem;
+use std::rc::Rc;
+
+pub use fleet::kill_reply;
+pub use interpreters::{Interpreters, Lease};
+pub use verdicts::{Name, Subject, Verdicts, read_library};
+
+use super::{Programs, Purpose};
+use crate::proxy::handle::{InterpreterHandle, Ticket};
+use crate::proxy::network::Network;
+use crate::proxy::rules::Verdict;
+use crate::proxy::time::Timestamp;
+
+impl Programs {
+    /// See [`Verdicts::get`].
+    pub fn verdict(&self, name: &Name, ready: Timestamp) -> (Option<Rc<Verdict>>, bool) {
+        self.environment.verdicts.borrow().get(name, &self.environment.hub.scripts, ready)
+    }
+
+    /// Has a verdict found, if there is room for that now. Either way [`Programs::has_new_verdicts`] will follow.
+    pub fn study(&mut self, subject: Subject) {
+        if self.environment.verdicts.borrow_mut().begin_study(&subject.name) {
+            self.spawn(None, Purpose::Study, |task| verdicts::study(task, subject));
+        }
+    }
+
+    /// Whether any has come since the last call.
+    pub fn has_new_verdicts(&mut self) -> bool {
+        mem::take(&mut self.environment.verdicts.borrow_mut().has_news)
+    }
+
+    /// The reply is empty if no other proxy runs a long script.
+    pub fn kill_in_fleet(&mut self, ticket: Ticket, is_function: bool) {
+        self.spawn(Some(ticket), Purpose::Request, |task| fleet::kill(task, is_function));
+    }
+
+    #[inline(never)]
+    pub fn read_interpreter(&mut self, network: &mut impl Network, interpreter: InterpreterHandle) {
+        self.environment.interpreters.borrow_mut().transfer(network, interpreter);
+    }
+
+    /// Follows [`Programs::advance`].
+    pub fn flush_interpreters(&mut self, network: &mut impl Network) {
+        self.environment.interpreters.borrow_mut().flush(network);
+        self.scripts_are_due = self.environment.verdicts.borrow().has_news;
+    }
+
+    pub(super) fn retire_idle_interpreters(&mut self) {
+        let interpreters = &mut *self.environment.interpreters.borrow_mut();
+        interpreters.retire_idle(self.environment.now.get());
+        self.scripts_are_due |= interpreters.has_due();
+    }
+}
