@@ -80,6 +80,14 @@ pub struct NodeFacts {
     pub limits: Limits,
 }
 
+impl NodeFacts {
+    /// The version as `0x00MMmmpp`.
+    pub fn version_number(&self) -> u32 {
+        let numbers = self.version.split('.').map(|number| number.parse::<u8>().unwrap_or(0));
+        numbers.chain([0; 3]).take(3).fold(0, |all, number| all << 8 | u32::from(number))
+    }
+}
+
 impl Default for NodeFacts {
     fn default() -> Self {
         NodeFacts {

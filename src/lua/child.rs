@@ -48,6 +48,11 @@ impl Proxy {
 
 /// The whole life of an interpreter.
 pub fn serve() -> ExitCode {
+    #[cfg(target_os = "linux")]
+    // SAFETY: nothing in this process owns a descriptor yet. These are what the proxy itself has inherited.
+    unsafe {
+        libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, 0);
+    }
     let Ok(socket) = io::stdin().as_fd().try_clone_to_owned() else { return ExitCode::FAILURE };
     let work = move || exit(take_orders(socket.into()).is_err().into());
     if std::thread::Builder::new().stack_size(STACK).spawn::<_, ()>(work).is_err() {

@@ -111,7 +111,7 @@ pub fn resume(cx: &mut Context, part: u16, reply: &[u8]) -> Next {
         &mut Some(Job::Script(sha)) => scripts::resume(cx, sha, reply),
         Some(Job::Watch(_)) => watch::resume(cx, reply),
         Some(Job::Transaction(_)) => exec::resume(cx, reply),
-        Some(Job::Kill) if reply.is_empty() => Next::Again,
+        Some(Job::Kill) if reply.starts_with(b"-NOTBUSY") => Next::Again,
         _ if is_error(reply) => Next::Relay,
         &mut Some(Job::Publish { receivers }) => Next::Reply(reply::integer(receivers)),
         Some(Job::Inspect) => scripts::resume_inspection(cx, reply),

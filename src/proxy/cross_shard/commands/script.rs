@@ -88,11 +88,9 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Fl
 
 /// The seed of `math.random`, the nodes' version, and the text unless the request has it.
 fn start_record(run: &Run, text: &[u8]) -> Bytes {
-    let view = run.view();
-    let numbers = view.facts.version.split('.').map(|number| number.parse().unwrap_or(0));
     let mut record = vec![BEGUN];
     record.put_u32(fastrand::u32(..));
-    record.extend([0].into_iter().chain(numbers).chain([0u8; 3]).take(4));
+    record.put_u32(run.view().facts.version_number());
     record.extend_from_slice(text);
     record.into()
 }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{OK, Parser, covers_all_keys, in_steps, plan};
-use crate::command::{Action, Command, Effect, Found, Local, Table};
+use crate::command::{Action, Command, Effect, Found, Local, Table, Timeout};
 use crate::hub::{RunningScript, Sighting, View};
 use crate::proxy::cross_shard::run::{Flow, Run, to_bytes};
 use crate::proxy::rules::{Reply, reply, selected_db};
@@ -11,22 +11,22 @@ use crate::resp::{Args, Limits, RequestScanner};
 
 const UNKNOWN: &str = "ERR Unknown Redis command called from script";
 
-/// In the order in which Redis checks. A call that passes is shown to the monitors, and counts toward its user's rate.
+/// A call that passes is shown to the monitors, and counts toward its user's rate.
 pub(super) fn admit(run: &Run, db: u32, frame: &[u8], no_writes: bool) -> Result<(), Reply> {
     let (mut scanner, view, environment) = (RequestScanner::default(), run.view(), &run.task.environment);
     let (command, args) = look_up(&view, &mut scanner, frame)?;
-    if !suits_scripts(&command) {
+    if !suits_scripts(&command, view.facts.version_number()) {
         return Err(reply::error("ERR This Redis command is not allowed from script"));
     } else if let Action::Refused(reason) = command.action {
         return Err(reply::not_served(&command, reason));
     }
-    if let Some(account) = &run.account {
-        account.permit(&command, args)?;
-        account.charge(run.task.now());
-    }
     // `PFCOUNT` stores what it has counted.
     if no_writes && (command.effect != Effect::Read || command.name == "pfcount") {
         return Err(reply::error("ERR Write commands are not allowed from read-only scripts."));
+    }
+    if let Some(account) = &run.account {
+        account.permit(&command, args)?;
+        account.charge(run.task.now());
     }
     // The node would close the link.
     if view.facts.limits.max_bulk.is_some_and(|limit| args.from(0).any(|arg| arg.len() as u64 > limit)) {
@@ -78,8 +78,9 @@ fn look_up<'a>(
     }
 }
 
-fn suits_scripts(command: &Command) -> bool {
+fn suits_scripts(command: &Command, version: u32) -> bool {
     match command.action {
+        Action::Block(Timeout::LastSeconds) | Action::Wait => version >= 0x07_02_00,
         Action::Multi | Action::Exec | Action::Discard | Action::Watch | Action::Script(_) => false,
         Action::Subscribe(_) | Action::Unsubscribe(_) => false,
         _ if command.name.ends_with("|help") => true,

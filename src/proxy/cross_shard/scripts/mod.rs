@@ -35,7 +35,7 @@ impl Programs {
         mem::take(&mut self.environment.verdicts.borrow_mut().has_news)
     }
 
-    /// The reply is empty if no other proxy runs a long script.
+    /// The reply is `NOTBUSY` if no other proxy runs a long script.
     pub fn kill_in_fleet(&mut self, ticket: Ticket, is_function: bool) {
         self.spawn(Some(ticket), Purpose::Request, |task| fleet::kill(task, is_function));
     }
