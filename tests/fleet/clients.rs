@@ -50,7 +50,7 @@ fn a_script_seen_by_one_proxy_runs_through_another_on_any_master_present_or_futu
 
     wait_until("it runs without keys too", || other.client().call(cmd!["EVALSHA", loaded, 0]) == 1);
     let reader = seer.client().ok(cmd!["SCRIPT", "LOAD", "return redis.call('get', 'k')"]).text();
-    other.client().fails(cmd!["EVALSHA", reader, 0], "NOSCRIPT");
+    assert!(other.client().call(cmd!["EVALSHA", reader, 0]).is_nil());
 
     wait_until("the replica has them", || {
         shards[0].replicas[0].call(cmd!["SCRIPT", "EXISTS", loaded, evaluated]) == [1, 1]

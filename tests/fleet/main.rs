@@ -14,3 +14,4 @@ mod members;
 mod monitor;
 mod node_state;
 mod partitions;
+mod scripts;

@@ -265,6 +265,37 @@ fn a_users_limits_apply_to_each_call_of_its_scripts() {
 }
 
 #[test]
+fn a_monitor_sees_each_call_and_a_subscriber_each_message_of_a_script_in_keyway() {
+    let site = three_shards("");
+    let (mut monitor, mut subscriber) = (site.client(), site.client());
+    subscriber.ok("SUBSCRIBE news");
+    monitor.ok("MONITOR");
+    let script =
+        "redis.call('select', 2) redis.call('set', 'b:3', 'v') return redis.call('publish', 'news', 'set')";
+    assert_eq!(site.client().call(["EVAL", script, "0"]), 1);
+    assert_eq!(subscriber.reply(), ["message", "news", "set"]);
+    site.client().ok("ECHO end");
+    let lines = std::iter::repeat_with(|| monitor.reply().text()).take_while(|line| !line.contains("ECHO"));
+    let calls: Vec<_> = lines.skip(1).map(|line| line.split_once(' ').unwrap().1.to_owned()).collect();
+    assert_eq!(
+        calls,
+        [r#"[0 lua] "select" "2""#, r#"[2 lua] "set" "b:3" "v""#, r#"[2 lua] "publish" "news" "set""#]
+    );
+}
+
+#[test]
+fn no_key_expires_within_a_script_in_keyway() {
+    let site = three_shards("");
+    let script = "redis.call('set', 'a:3', 1, 'px', 1) redis.call('set', 'b:3', 1, 'px', 4000)
+        local began = redis.call('time') repeat local now = redis.call('time') until (now[1] - began[1]) * 1e6 + now[2] - began[2] > 2e4
+        return {redis.call('incr', 'a:3'), redis.call('ttl', 'b:3') <= 4}";
+    let mut client = site.client();
+    assert_eq!(client.call(["EVAL", script, "0"]), [2, 1]);
+    wait_until("the key expires", || client.call("EXISTS a:3") == 0);
+    assert!(client.call("PTTL b:3").int() <= 4000);
+}
+
+#[test]
 fn the_operator_sees_why_a_script_runs_in_keyway_and_the_pin_that_sends_it_back() {
     let site = three_shards("");
     let mut client = site.client();

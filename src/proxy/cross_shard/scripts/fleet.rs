@@ -29,7 +29,9 @@ pub(super) async fn ask(task: &Task, question: Question) -> Option<Kill> {
 /// Answers `NOTBUSY` if no other proxy runs a long script.
 pub(super) async fn kill(task: Rc<Task>, is_function: bool) {
     let kill = ask(&task, Question::Kill { is_function }).await;
-    task.answer(kill.map_or(reply::error("NOTBUSY No scripts in execution right now."), |kill| kill_reply(kill, is_function)));
+    task.answer(kill.map_or(reply::error("NOTBUSY No scripts in execution right now."), |kill| {
+        kill_reply(kill, is_function)
+    }));
 }
 
 /// In Redis's words.
