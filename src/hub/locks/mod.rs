@@ -5,6 +5,8 @@
 mod claim;
 mod queues;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::mem;
 use std::sync::Arc;
