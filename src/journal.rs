@@ -72,6 +72,8 @@ pub struct Record {
 pub struct Step {
     /// Counts the program's rounds of writes. A round has one step on each of its shards.
     pub round: u64,
+    /// If the program was known to write no more after this round, the round's number of steps. Otherwise 0.
+    pub last_of: u32,
     /// What the program had read since the round before.
     pub reads: Vec<Bytes>,
 }
@@ -115,9 +117,10 @@ impl Record {
             write::integer(&mut out, request.protocol.version());
             write::integer(&mut out, u8::from(request.is_transaction));
         }
-        write::array(&mut out, if self.step.is_some() { 2 } else { 0 });
+        write::array(&mut out, if self.step.is_some() { 3 } else { 0 });
         if let Some(step) = &self.step {
             write::integer(&mut out, step.round);
+            write::integer(&mut out, step.last_of);
             write::command(&mut out, &step.reads);
         }
         out
@@ -154,8 +157,9 @@ impl Record {
                 _ => None,
             },
             step: match step.items() {
-                [round, reads] => Some(Step {
+                [round, last_of, reads] => Some(Step {
                     round: round.as_integer()?.try_into().ok()?,
+                    last_of: small(last_of)?,
                     reads: reads
                         .items()
                         .iter()
@@ -202,4 +206,74 @@ fn parse_name(name: &str) -> Option<(ProgramId, u64, &str)> {
     let (program, rest) = name.split_once('/')?;
     let ((owner, serial), (number, piece)) = (program.split_once('.')?, rest.split_once('/')?);
     Some((ProgramId { owner: Owner(hex(owner)?), serial: hex(serial)? }, number.parse().ok()?, piece))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PROGRAM: ProgramId = ProgramId { owner: Owner(0xfeed_f00d), serial: 26 };
+    /// A node's answer to `HGETALL` of the journal.
+    const FIXTURE: &[u8] = include_bytes!("../tests/fixtures/journal-1.resp");
+
+    fn entries() -> Vec<Entry> {
+        let commands = vec![(2, Bytes::from_static(b"*3\r\n$9\r\nRPOPLPUSH\r\n$1\r\na\r\n$1\r\nb\r\n"))];
+        let intent = Record {
+            keys: vec![(2, "a".into())],
+            required: vec![ShardId(1), ShardId(3)],
+            request: Some(Request { commands, protocol: Protocol::Resp3, is_transaction: true }),
+            ..Record::default()
+        };
+        let step = Step { round: 0, last_of: 2, reads: vec!["$3\r\njob\r\n".into(), "+none\r\n".into()] };
+        let step = Record { locks_everything: true, grows: true, step: Some(step), ..Record::default() };
+        vec![
+            Entry { number: 0, record: intent, replies: None },
+            Entry { number: 2, record: step, replies: Some("*2\r\n:1\r\n:0\r\n".into()) },
+        ]
+    }
+
+    fn stored(entries: &[Entry]) -> Vec<Bytes> {
+        let fields = entries.iter().flat_map(|Entry { number, record, replies }| {
+            let replies = replies.clone().map(|replies| (replies_field(PROGRAM, *number), replies));
+            record.fields(PROGRAM, *number).into_iter().chain(replies)
+        });
+        fields.flat_map(|(name, value)| [name, value]).collect()
+    }
+
+    fn answer(words: &[Bytes]) -> Bytes {
+        let mut answer = Vec::new();
+        write::command(&mut answer, words);
+        answer.into()
+    }
+
+    fn found(answer: &Bytes) -> Vec<Entry> {
+        read(Value::parse(answer).unwrap().items()).remove(&PROGRAM).unwrap_or_default()
+    }
+
+    #[test]
+    fn format_1_is_read_and_written_as_ever() {
+        assert_eq!(found(&FIXTURE.into()), entries());
+        assert_eq!(answer(&stored(&entries())), FIXTURE);
+    }
+
+    #[test]
+    fn a_large_record_is_stored_in_pieces_that_may_come_back_in_any_order() {
+        let mut entries = entries();
+        entries[0].record.keys.push((0, vec![b'k'; 11 * PIECE].into()));
+        let words = stored(&entries);
+        assert!(words.iter().all(|word| word.len() <= PIECE));
+        assert!(found(&answer(&words.rchunks(2).collect::<Vec<_>>().concat())) == entries);
+    }
+
+    #[test]
+    fn damaged_and_foreign_fields_are_left_out() {
+        let mut words = stored(&entries());
+        words.extend(["no record's name".into(), "value".into()]);
+        let whole = words[1].clone();
+        let newer = [&b"*7\r\n:2"[..], &whole[6..]].concat().into();
+        for damaged in (0..whole.len()).map(|length| whole.slice(..length)).chain([newer]) {
+            words[1] = damaged;
+            assert_eq!(found(&answer(&words)), entries()[1..]);
+        }
+    }
 }

@@ -47,6 +47,10 @@ struct State {
     openings: HashMap<usize, Vec<u8>>,
     /// Stalls the connections by whether their opening has these bytes.
     singled_out: Option<(Vec<u8>, bool)>,
+    /// How many more requests with these bytes pass.
+    allowance: Option<(Vec<u8>, usize)>,
+    /// The connections that have sent one more, and are stalled for it.
+    caught: Vec<usize>,
     partitions: Vec<Partition>,
     /// How many directions of connections have bytes that a partition held back.
     retransmitting: usize,
@@ -67,6 +71,7 @@ impl State {
         };
         self.stalled.is_some_and(|(flow, limit)| flow.covers(direction) && link < limit)
             || self.drops(link, direction)
+            || self.caught.contains(&link)
             || self.singled_out.as_ref().is_some_and(|(mark, wanted)| opens_with(mark) == *wanted)
     }
 }
@@ -155,6 +160,16 @@ impl Relay {
         self.change(|state| state.singled_out = Some((mark.into(), false)));
     }
 
+    /// Passes `count` more writes that contain `mark`, and then stalls each connection that sends one.
+    pub fn stall_after(&self, mark: &str, count: usize) {
+        self.change(|state| state.allowance = Some((mark.into(), count)));
+    }
+
+    /// How many connections [`Relay::stall_after`] has stalled.
+    pub fn caught(&self) -> usize {
+        self.shared.state.lock().caught.len()
+    }
+
     /// Passes data on in separate writes of at most `bytes`.
     pub fn slice(&self, bytes: usize) {
         self.change(|state| state.slice = Some(bytes));
@@ -162,7 +177,7 @@ impl Relay {
 
     /// Ends every fault.
     pub fn heal(&self) {
-        self.change(|state| state.singled_out = None);
+        self.change(|state| (state.singled_out, state.allowance, state.caught) = Default::default());
         self.change(|state| (state.stalled, state.slice) = (None, None));
         self.listen();
     }
@@ -302,6 +317,14 @@ fn pump(mut from: &TcpStream, to: &TcpStream, direction: Flow, link: usize, shar
         }
         if direction == Flow::Requests {
             state.openings.entry(link).or_insert_with(|| buffer[..count.min(512)].to_vec());
+            if let Some((mark, left)) = &mut state.allowance
+                && memchr::memmem::find(&buffer[..count], mark).is_some()
+            {
+                match left.checked_sub(1) {
+                    Some(fewer) => *left = fewer,
+                    None => state.caught.push(link),
+                }
+            }
         }
         let was_dropped = state.drops(link, direction);
         state.retransmitting += usize::from(was_dropped);

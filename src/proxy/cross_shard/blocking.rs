@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::commands::{self, Call, Parser, pops, streams};
-use super::run::{Run, frame};
+use super::run::{Flow, Run, frame, to_bytes};
 use super::serve::{attempt, count};
 use super::task::{Body, Message, Outcome, Route, Task};
 use super::wakeups::{Queued, Waiter};
@@ -49,7 +49,7 @@ pub fn kind_of_wait(command: &Command) -> Option<Awaited> {
 pub(super) async fn serve(task: Rc<Task>, mut blocked: Blocked) {
     let deadline = Some(blocked.began + blocked.timeout).filter(|_| !blocked.timeout.is_zero());
     task.deadline.set(deadline);
-    let is_ended = || task.is_interrupted() || task.environment.is_last_call.get();
+    let is_ended = || task.is_interrupted() || task.has_answered.get() || task.environment.is_last_call.get();
     let mut queued = blocked.has_waited.then(|| join(&task, &blocked));
     let (mut is_armed, mut hears_changes) = (false, true);
     while !is_ended() {
@@ -101,6 +101,9 @@ async fn try_once(task: &Rc<Task>, blocked: &mut Blocked, waiter: Option<&Waiter
         match (waiter, blocked.awaited) {
             (_, Awaited::Stream) => blocked.frame = streams::with_last_ids(run, call).await?,
             (Some(waiter), _) => return take_in_turn(run, call, waiter).await,
+            (None, awaited) if is_spoken_for(run, call, awaited).await? => {
+                return Ok(to_bytes(reply::null_array(protocol)));
+            }
             (None, _) => {}
         }
         commands::execute_request(run).await
@@ -128,12 +131,28 @@ async fn try_once(task: &Rc<Task>, blocked: &mut Blocked, waiter: Option<&Waiter
     outcome
 }
 
-async fn take_in_turn(run: &mut Run, call: Call<'_>, waiter: &Waiter) -> super::run::Flow<Bytes> {
+/// Whether one of a new command's keys has something that an earlier waiter is about to take.
+async fn is_spoken_for(run: &mut Run, call: Call<'_>, awaited: Awaited) -> Flow<bool> {
+    let waiters = &run.task.environment.shared.waiters;
+    let wanted = pops::sources(call).iter().filter(|key| waiters.first(call.db, key.name, awaited).is_some());
+    let questions: Vec<_> = wanted.map(|key| run.op(call.db, key.name, &[b"TYPE", key.name])).collect();
+    Ok(run.peek(&questions).await?.iter().any(|found| commands::is_type(found, type_name(awaited))))
+}
+
+fn type_name(awaited: Awaited) -> &'static str {
+    match awaited {
+        Awaited::List => "list",
+        Awaited::SortedSet => "zset",
+        Awaited::Stream => "stream",
+    }
+}
+
+async fn take_in_turn(run: &mut Run, call: Call<'_>, waiter: &Waiter) -> Flow<Bytes> {
     let (waiters, awaited) = (&run.task.environment.shared.waiters, waiter.place.awaited);
     let is_first =
         |key: &&crate::command::Key| waiters.first(call.db, key.name, awaited) == Some(waiter.place);
     let keys: Vec<_> = pops::sources(call).iter().filter(is_first).copied().collect();
-    pops::after_wait(run, call, &keys, if awaited == Awaited::List { "list" } else { "zset" }).await
+    pops::after_wait(run, call, &keys, type_name(awaited)).await
 }
 
 /// Has the nodes report the next change to each key. Says whether one exists; `None` if a node will not report.

@@ -36,7 +36,11 @@ pub(super) async fn serve(task: Rc<Task>, Order { request, account, sender, watc
         }
         commands::execute_request(run).await
     };
-    let (reply, run) = attempt(&task, request, &needs, work).await;
+    let (reply, mut run) = attempt(&task, request, &needs, work).await;
+    if reply.is_ok() {
+        // After the reply, it would break a `WATCH` that the client sends next.
+        run.settle().await;
+    }
     task.answer(match reply {
         Ok(reply) => Vec::from(reply).into(),
         // Redis would have refused one of the commands as it was queued.

@@ -99,6 +99,7 @@ pub struct Task {
     pub(super) exchange: RefCell<Exchange>,
     /// For its client, who gets only the first.
     pub(super) answer: Cell<Option<Reply>>,
+    pub(super) has_answered: Cell<bool>,
     /// What ends a blocking command before its time.
     pub(super) interruption: RefCell<Option<Reply>>,
     /// Whether that also ends an attempt to serve it. The first attempt is always made.
@@ -119,6 +120,7 @@ impl Task {
             awaits_shard,
             exchange,
             answer,
+            has_answered: false.into(),
             interruption,
             has_blocked,
             deadline,
@@ -189,6 +191,8 @@ impl Task {
 
     /// Answers the client, unless that was done. The program may go on.
     pub fn answer(&self, reply: Reply) {
-        self.answer.set(self.answer.take().or(Some(reply)));
+        if !self.has_answered.replace(true) {
+            self.answer.set(Some(reply));
+        }
     }
 }

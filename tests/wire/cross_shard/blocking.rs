@@ -60,6 +60,19 @@ fn waiters_are_served_in_the_order_in_which_they_came() {
 }
 
 #[test]
+fn a_new_command_does_not_take_what_an_earlier_waiter_is_about_to() {
+    let site = three_shards("workers = 2");
+    let (mut waiter, mut latecomer) = (site.client(), site.client());
+    for request in ["BLPOP b:3 0.01", "BLPOP c:3 b:3 0.01"].repeat(5) {
+        waiter.send("BLPOP a:3 b:3 0");
+        wait_for_waiters(&site, 1);
+        assert!(latecomer.pipeline(["RPUSH b:3 item", request])[1].is_nil());
+        assert_eq!(waiter.reply(), ["b:3", "item"]);
+        wait_for_waiters(&site, 0);
+    }
+}
+
+#[test]
 fn nothing_is_taken_for_a_client_that_has_left_or_was_unblocked() {
     let site = three_shards("");
     let (mut gone, mut unblocked, mut stays) = (site.client(), site.client(), site.client());

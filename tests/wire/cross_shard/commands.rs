@@ -20,7 +20,8 @@ fn commands_with_keys_on_several_shards_answer_as_one_server() {
             "SET c:3 v | SMOVE a:3 c:3 m | SADD a:3 m n | SMOVE a:3 c:3 m | SMOVE c:3 a:3 m | SMOVE a:3 b:3 x \
              | SMOVE a:3 b:3 m | SMEMBERS b:3 | SMEMBERS a:3",
             "LMPOP 2 a:3 b:3 LEFT | LMPOP 2 a:3 b:3 UP | RPUSH b:3 1 2 3 | LMPOP 2 a:3 b:3 RIGHT COUNT 2 | SET a:3 v \
-             | LMPOP 2 a:3 b:3 LEFT | LMPOP 2 b:3 a:3 LEFT | ZADD c:3 1.5 m | ZMPOP 2 b:3 c:3 MIN | LMPOP 3 a:3 b:3 LEFT",
+             | LMPOP 2 a:3 b:3 LEFT | LMPOP 2 b:3 a:3 LEFT | ZADD c:3 1.5 m | ZMPOP 2 b:3 c:3 MIN | LMPOP 3 a:3 b:3 LEFT \
+             | BZMPOP 0 3 a:3 b:3 MIN",
             "MSETNX a:3 1 b:3 2 a:3 3 | MSETNX c:3 1 b:3 2 | MGET a:3 b:3 c:3 | MSETNX a:3 1 b:3",
             "SADD a:3 1 2 3 | SADD b:3 2 3 4 | SET c:3 v EX 100 | SINTER a:3 b:3 c:7 | SUNION a:3 c:3 | SINTERCARD 2 a:3 b:3 \
              | SDIFFSTORE c:3 a:3 b:3 | TTL c:3 | SMEMBERS c:3 | SINTERSTORE c:3 a:3 b:7 | EXISTS c:3 | SUNIONSTORE a:3 a:3 b:3 b:3",
@@ -62,6 +63,8 @@ fn transactions_across_shards_answer_as_one_server() {
             "MULTI | MSET a:3 1 b:3 2 | KEYS a* | FLUSHALL | SET c:3 3 | DBSIZE | RANDOMKEY | SCAN 0 | FLUSHDB | RANDOMKEY | EXEC",
             "MULTI | SET a:3 1 | PUBLISH nobody m | SET b:3 1 | WAIT 0 0 | SCRIPT EXISTS 00 | HSCAN c:3 0 | COMMAND GETKEYS GET k | EXEC",
             "SET a:3 v PX 4000 | MULTI | RENAME a:3 b:3 | TTL b:3 | SET c:3 v | EXEC | TTL b:3",
+            "SET a:3 v PX 4000 | MULTI | COPY a:3 b:3 | GET b:3 | EXEC | WATCH a:3 b:3 | MULTI | SET c:3 v | EXEC",
+            "SET c:3 v EX 3141592000 | SET a:3 v PX 4000 | MULTI | COPY a:3 b:3 | GET c:3 | EXEC | EXPIRE c:3 1000 GT",
             "WATCH a:3 b:3 c:3 | MULTI | SET a:3 1 | EXEC | WATCH a:3 | WATCH b:3 | SET b:3 1 | MULTI | SET c:3 1 | EXEC | GET c:3",
             "WATCH a:3 b:3 | MULTI | EXEC | WATCH a:3 b:3 | FLUSHALL | SET a:3 1 | MULTI | EXEC | MULTI | SET a:3 2 | SET b:3 2 | EXEC",
             "WATCH a:3 b:3 | SET a:3 1 | UNWATCH | MULTI | INCR a:3 | INCR b:3 | EXEC",

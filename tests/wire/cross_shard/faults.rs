@@ -109,3 +109,35 @@ fn a_shard_that_fills_up_halfway_still_gets_its_step() {
     relay.heal();
     assert_eq!(client.reply(), [-2, 2]);
 }
+
+#[test]
+fn a_shard_that_refuses_writes_fails_the_whole_request_and_holds_up_no_shutdown() {
+    let site = three_shards("");
+    let mut client = site.client();
+    client.pipeline(["SET a:3 v", "SET b:3 old"]);
+    site.shard("b").master.call("CONFIG SET min-replicas-to-write 1");
+    for request in ["RENAME a:3 b:3", "RENAME b:3 a:3", "SUNIONSTORE b:3 a:7 c:7"] {
+        client.fails(request, "NOREPLICAS");
+    }
+    assert_eq!(client.call("MGET a:3 b:3"), ["v", "old"]);
+    wait_until_tidy(&site);
+    assert!(site.keyway.stop().success());
+}
+
+#[test]
+fn a_request_starts_over_if_a_new_master_may_lack_what_it_has_read() {
+    let shards =
+        [("a", 1), ("b", 0), ("c", 0)].map(|(name, count)| Shard::start(name, count, &Node::builder()));
+    let site = Deployment::over(shards.into(), "backend.timeout = '1m'");
+    let (a, b, mut client) = (site.shard("a"), &site.shard("b").master, site.client());
+    client.pipeline(["RPUSH a:3 lost kept", "WAIT 1 0"]);
+    a.replicas[0].client().pipeline(["CONFIG SET replica-read-only no", "LPOP a:3"]);
+    b.call("CLIENT PAUSE 60000 WRITE");
+    client.send("LMOVE a:3 b:3 LEFT LEFT");
+    wait_until("a has the intent", || a.master.call("EXISTS __keyway__:journal") == 1);
+    site.keyway.operate("/shards/a/switchover", serde_json::json!({}));
+    site.client().ok("SET a:7 served");
+    b.call("CLIENT UNPAUSE");
+    assert_eq!(client.reply(), "kept");
+    assert_eq!(client.call("LRANGE b:3 0 -1"), ["kept"]);
+}

@@ -5,7 +5,8 @@ use crate::support::*;
 use crate::three_shards;
 
 const FILL: &str = "for i = 1, 20000 do
-    redis.call('HSET', '{a:3}hash', i, i) redis.call('RPUSH', '{a:3}list', i) redis.call('SADD', '{a:3}set', 'm' .. i)
+    redis.call('HSET', '{a:3}hash', i, i) redis.call('RPUSH', '{a:3}list', i, 'padding' .. i, 'more' .. i)
+    redis.call('SADD', '{a:3}set', 'm' .. i)
     redis.call('ZADD', '{a:3}zset', i / 3, i) redis.call('XADD', '{a:3}stream', i .. '-1', 'f', i)
 end
 redis.call('SETRANGE', '{a:3}string', 1000000, 'x')";
@@ -43,6 +44,19 @@ fn a_large_key_is_not_copied_where_its_result_is_small_and_is_refused_beyond_max
     let error = client.fails("RENAME {a:3}hash c:3", "max_copy");
     assert!(error.contains("keyway pin add"), "{error}");
     assert_eq!([client.call("HLEN {a:3}hash"), client.call("SCARD c:3")], [20000, 2]);
+    client.fails("SORT {a:3}zset BY w*", "max_copy");
+    wait_until_tidy(&site);
+}
+
+#[test]
+fn a_command_that_an_older_server_rejects_does_not_keep_its_transaction_from_ending() {
+    let shard = |name, server| Shard::start(name, 0, &Node::builder().server(server));
+    let servers = [("a", Server::Redis8), ("b", Server::Redis6), ("c", Server::Redis8)];
+    let site = Deployment::over(servers.map(|(name, server)| shard(name, server)).into(), "");
+    let mut client = site.client();
+    let replies = client.pipeline(["MULTI", "SET a:3 1", "SET b:3 1", "EXPIRE b:3 100 NX", "EXEC"]).remove(4);
+    assert!(replies[1] == "OK" && replies[2].is_error(), "{replies:?}");
+    assert_eq!(client.call("MGET a:3 b:3"), ["1", "1"]);
     wait_until_tidy(&site);
 }
 

@@ -2,6 +2,7 @@
 
 mod blocking;
 mod commands;
+mod crashes;
 mod faults;
 mod isolation;
 mod large_keys;
@@ -11,7 +12,9 @@ use crate::support::*;
 /// Waits until no master has a journal or a scratch key.
 #[track_caller]
 fn wait_until_tidy(site: &Deployment) {
-    wait_until("keyway's own keys are gone", || {
-        site.masters().all(|node| node.call("KEYS __keyway__:*").items().is_empty())
-    });
+    wait_until("keyway's own keys are gone", || is_tidy(site));
+}
+
+fn is_tidy(site: &Deployment) -> bool {
+    site.masters().all(|node| node.call("KEYS __keyway__:*").items().is_empty())
 }

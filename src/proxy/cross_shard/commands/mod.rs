@@ -249,5 +249,9 @@ fn first_error(replies: &[Bytes]) -> Option<Bytes> {
 
 /// Whether an answer to `TYPE` is neither `wanted` nor that of a missing key.
 fn is_other_type(found: &[u8], wanted: &str) -> bool {
-    found != NO_TYPE && found.trim_ascii_end().strip_prefix(b"+") != Some(wanted.as_bytes())
+    found != NO_TYPE && !is_type(found, wanted)
+}
+
+pub fn is_type(found: &[u8], wanted: &str) -> bool {
+    found.trim_ascii_end().strip_prefix(b"+") == Some(wanted.as_bytes())
 }

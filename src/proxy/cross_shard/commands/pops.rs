@@ -67,7 +67,11 @@ async fn take_first(run: &mut Run, call: Call<'_>, keys: &[Key<'_>], awaited: Op
 async fn take(run: &mut Run, Call { db, command, args, keys, .. }: Call<'_>, key: &[u8]) -> Flow<Bytes> {
     let name = command.name.strip_prefix('b').unwrap_or(&command.name).as_bytes();
     if name.ends_with(b"mpop") {
-        let options = args.from(keys[keys.len() - 1].position + 1);
+        let options = keys[keys.len() - 1].position + 1;
+        if options == args.len() {
+            return Ok(to_bytes(reply::SYNTAX));
+        }
+        let options = args.from(options);
         let op = run.op(db, key, &Vec::from_iter([name, b"1", key].into_iter().chain(options)));
         return Ok(run.write_last(&[op]).await?.swap_remove(0));
     }

@@ -22,8 +22,12 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     let (db, source) = (call.db, call.args.get(1));
     let (home, prefix, result) = (run.shard_of(db, source), run.scratch_prefix(), run.scratch_prefix());
     let members = run.read_one(Op::new(home, db, &[&b"SORT"[..], source, b"BY", b"nosort"])).await?;
+    let (patterns, size) = (|| call.keys.iter().filter(|key| key.pattern), members.len());
     let Some(members) = elements(&members) else { return Ok(members) };
-    let patterns = || call.keys.iter().filter(|key| key.pattern);
+    let (limit, count) = (run.task.settings().config.clients.max_copy, members.clone().count());
+    if patterns().map(|key| size + count * key.name.len()).sum::<usize>() > limit {
+        return Ok(too_large(run, call));
+    }
     let lookups: BTreeSet<Lookup> = members
         .filter_map(bulk)
         .flat_map(|member| patterns().map(move |key| substitute(key.name, member)))
@@ -35,7 +39,8 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     let target = call.keys[1..].iter().rfind(|key| !key.pattern);
     target.iter().for_each(|key| words[key.position] = result.clone());
     let reply = run.remember(async |run| {
-        let (mut ops, mut names, mut bytes) = (Vec::new(), vec![Bytes::from_static(b"UNLINK"), prefix.clone()], 0);
+        let (mut ops, mut names, mut bytes) =
+            (Vec::new(), vec![Bytes::from_static(b"UNLINK"), prefix.clone()], 0);
         for load in Vec::from_iter(&lookups).chunks(LOAD) {
             let ask = |(name, field): &&Lookup| match field {
                 None => run.op(db, name, &[b"GET", name]),
@@ -43,7 +48,9 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
             };
             let values = run.read(&Vec::from_iter(load.iter().map(ask))).await?;
             // Redis takes a key of the wrong type for a missing one.
-            for ((name, field), value) in load.iter().zip(&values).filter_map(|(lookup, value)| Some((lookup, bulk(value)?))) {
+            for ((name, field), value) in
+                load.iter().zip(&values).filter_map(|(lookup, value)| Some((lookup, bulk(value)?)))
+            {
                 let copy = copy_name(&prefix, name);
                 ops.push(match field {
                     None => Op::new(home, db, &[&b"SET"[..], &copy, value]),
@@ -52,11 +59,8 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
                 bytes += copy.len() + value.len();
                 names.push(copy);
             }
-            if bytes > run.task.settings().config.clients.max_copy {
-                let pin = cross_slot::pin_command(&run.view(), call.keys);
-                return Ok(to_bytes(reply::error(format!(
-                    "ERR the request would copy more than max_copy between shards. Keep its keys on one shard with: {pin}"
-                ))));
+            if bytes > limit {
+                return Ok(too_large(run, call));
             }
         }
         let sorted = ops.len();
@@ -76,6 +80,13 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
             Ok(if is_error(&delivered) { delivered } else { reply })
         }
     }
+}
+
+fn too_large(run: &Run, call: Call) -> Bytes {
+    let pin = cross_slot::pin_command(&run.view(), call.keys);
+    to_bytes(reply::error(format!(
+        "ERR the request would copy more than max_copy between shards. Keep its keys on one shard with: {pin}"
+    )))
 }
 
 /// Puts `member` for the pattern's first star. An arrow behind that starts the name of a field.

@@ -19,8 +19,9 @@ use crate::topology::ShardId;
 
 /// In milliseconds. Nearly every run is over long before, and keys with longer TTLs cost nothing.
 const NEAR: i64 = 5000;
-/// About a hundred years, in whole seconds.
-const DELAY: i64 = 3_141_592_653_000;
+/// About 5,127 years, in whole seconds. A longer TTL counts down through it and would then be taken for one that
+/// was put off, so it lies centuries below any round number that an application uses for "never".
+const DELAY: i64 = 161_803_398_875_000;
 /// A recovery may come this late.
 const MONTH: i64 = 30 * 86_400_000;
 
@@ -99,7 +100,8 @@ impl Run {
         }
         // `RENAME` and `COPY` pass a deadline on.
         keys.extend(self.held.keys.iter().cloned());
-        let parts = self.shifts(keys, DELAY - MONTH..DELAY + NEAR, -DELAY);
+        let mut parts = self.shifts(keys, DELAY - MONTH..DELAY + NEAR, -DELAY);
+        parts.retain(|&shard, _| self.journal.has_reached(shard));
         self.apply(&[], parts, Times::Any, Vec::new()).await.map(drop)
     }
 

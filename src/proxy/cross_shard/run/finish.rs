@@ -22,11 +22,16 @@ impl Run {
         self.finish().await;
     }
 
-    pub async fn finish(mut self) {
+    /// The part of [`Run::finish`] that writes to its client's keys.
+    pub async fn settle(&mut self) {
         (self.journal.is_ending, self.stalled) = (true, None);
         self.journal.replay.clear();
-        // These fail only on a shard that was removed, or that forbids what a run never did there.
+        // Cleaning up fails only on a shard that was removed, or that forbids what a run never did there.
         let _ = self.restore_deadlines().await;
+    }
+
+    pub async fn finish(mut self) {
+        self.settle().await;
         let _ = self.drop_scratch().await;
         if let Some(&first) = self.journal.required.first().filter(|_| self.could_be_replayed_wrongly()) {
             let fields = self.journal.fields.remove(&first).unwrap_or_default();
@@ -34,18 +39,18 @@ impl Run {
         }
         self.unlock();
         let mut litter = self.task.environment.litter.borrow_mut();
-        for (shard, fields) in self.journal.fields {
+        let fields = mem::take(&mut self.journal.fields);
+        for (shard, fields) in fields.into_iter().filter(|(shard, _)| self.journal.has_reached(*shard)) {
             litter.entry(shard).or_default().extend(fields.into_iter().map(|(name, _)| name));
         }
     }
 
-    /// Whether the run must be marked as over before its keys are served. Otherwise a replay would find each
-    /// of its reads and steps recorded and change nothing, so the records can go later, with others.
+    /// Whether the run must be marked as over before its keys are served. Otherwise its records show that
+    /// its last round is complete, even after keys have moved, so they can go later, with others.
     fn could_be_replayed_wrongly(&self) -> bool {
         let journal = &self.journal;
         let is_all_required = journal.fields.keys().all(|shard| journal.required.contains(shard));
-        journal.has_begun
-            && (self.held.grows || !journal.reads.is_empty() || !is_all_required || journal.is_resumed)
+        journal.has_begun && (self.held.grows || !journal.knows_end || !is_all_required || journal.is_resumed)
     }
 
     /// Deletes the scratch keys, between two commands or at the end.
@@ -55,7 +60,9 @@ impl Run {
             return Ok(());
         }
         let unlink = |(shard, db, name): (ShardId, u32, Bytes)| Op::new(shard, db, &[&b"UNLINK"[..], &name]);
-        let ops: Vec<_> = mem::take(&mut self.journal.scratch).into_iter().map(unlink).collect();
+        let scratch = mem::take(&mut self.journal.scratch).into_iter();
+        let ops: Vec<_> =
+            scratch.filter(|(shard, ..)| self.journal.has_reached(*shard)).map(unlink).collect();
         self.apply(&ops, group(&ops), Times::Any, vec![LOST; ops.len()]).await.map(drop)
     }
 

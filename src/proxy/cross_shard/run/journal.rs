@@ -27,6 +27,10 @@ pub(super) struct Journal {
     pub has_begun: bool,
     /// It finishes what another run began.
     pub is_resumed: bool,
+    /// Its records tell which round is its last.
+    pub knows_end: bool,
+    /// The shards where one of its writes may have been applied.
+    pub reached: Vec<ShardId>,
     /// All that is left is to clean up.
     pub is_ending: bool,
     /// How many calls of [`Run::remember`] are under way.
@@ -52,6 +56,7 @@ pub(super) struct Journal {
 #[derive(Default)]
 pub(super) struct RecordedRound {
     reads: VecDeque<Bytes>,
+    last_of: u32,
     /// The shards that have taken their step, each with its replies if those were recorded.
     pub steps: BTreeMap<ShardId, Option<Bytes>>,
 }
@@ -59,6 +64,17 @@ pub(super) struct RecordedRound {
 impl Journal {
     pub fn is_replaying(&self) -> bool {
         !self.replay.is_empty()
+    }
+
+    pub fn reach(&mut self, shard: ShardId) {
+        if !self.reached.contains(&shard) {
+            self.reached.push(shard);
+        }
+    }
+
+    /// Whether the shard may have something of the program's to clean up.
+    pub fn has_reached(&self, shard: ShardId) -> bool {
+        self.is_resumed || self.reached.contains(&shard)
     }
 
     pub fn recall(&mut self) -> Flow<Bytes> {
@@ -147,6 +163,7 @@ impl Run {
                 request = request.or(record.request.as_ref().map(|request| (request, &record.required)));
                 if let Some(step) = &record.step {
                     let round = rounds.entry(step.round).or_default();
+                    round.last_of = step.last_of;
                     round.steps.insert(shard, replies.clone());
                     if round.reads.len() < step.reads.len() {
                         round.reads = step.reads.iter().cloned().collect();
@@ -159,7 +176,9 @@ impl Run {
         self.journal.required = required.clone();
         // Only a master that was lost under "async" leaves a gap, and what follows a gap cannot be replayed.
         let is_whole = rounds.keys().copied().eq(0..rounds.len() as u64) && !rounds.is_empty();
-        let is_live = is_whole && required.iter().all(|shard| self.journal.fields.contains_key(shard));
+        let is_done = rounds.values().any(|round| round.steps.len() == round.last_of as usize);
+        let is_live =
+            is_whole && !is_done && required.iter().all(|shard| self.journal.fields.contains_key(shard));
         if is_live {
             self.journal.replay = rounds.into_values().collect();
         }

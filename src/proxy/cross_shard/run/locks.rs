@@ -1,6 +1,7 @@
 //! A run's locks. It takes all that it knows of at once, in turn. The one run that may add more as it goes gets
 //! those ahead of the queue. So nothing deadlocks, and nothing has to roll back.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,7 +12,7 @@ use crate::hub::Gate;
 use crate::hub::locks::{ClaimId, GROWTH_KEY, Rank, Scope};
 use crate::journal::ProgramId;
 use crate::proxy::rules::reply;
-use crate::topology::ShardId;
+use crate::topology::{ShardId, Topology};
 
 /// How often a claim that waits looks at the time.
 const REVIEW: Duration = Duration::from_millis(100);
@@ -36,6 +37,8 @@ pub(super) struct Held {
     pub runs_script: bool,
     /// Where its commands without keys go: one shard, so that its messages keep their order.
     home: Option<ShardId>,
+    /// As it was when the first locks were granted.
+    topology: Option<Arc<Topology>>,
 }
 
 impl Run {
@@ -50,7 +53,18 @@ impl Run {
             if needs.everything { Scope::Everything } else { Scope::Keys(keys) },
         )
         .await?;
+        self.held.topology = Some(self.view().topology.clone());
         self.require_open_gates(needs)
+    }
+
+    /// A shard of its keys whose master has changed since it locked them.
+    pub(super) fn shard_with_new_master(&self) -> Option<ShardId> {
+        let (before, view) = (self.held.topology.as_ref()?, self.view());
+        let changed = (view.topology.shards.iter())
+            .filter(|now| before.shard(now.id).is_some_and(|then| then.master_since != now.master_since));
+        changed.map(|shard| shard.id).find(|&shard| {
+            self.held.everything || self.keys().any(|(db, name)| self.shard_of(db, name) == shard)
+        })
     }
 
     /// Notes locks as held, as they are for a replay. Returns the keys, each once.

@@ -184,15 +184,13 @@ impl Run {
 
     /// As [`Run::read`], for replies that decide no write. They are not recorded.
     pub async fn peek(&mut self, ops: &[Op]) -> Flow<Vec<Bytes>> {
-        let protocol = self.protocol;
+        // It is too late to start over if a new master lacks what is read here. So keys without an intent are read
+        // as a write is sent, which under "replicated" waits for a replica.
+        let must_last = self.has_begun() && !self.journal.unannounced.is_empty();
+        let (protocol, effect) = (self.protocol, if must_last { Effect::Write } else { Effect::Read });
         self.ask(ops.len(), |position| {
             let Op { shard, db, frame, .. } = ops[position].clone();
-            Message {
-                shard,
-                route: Route::Steps(Mode { db, protocol }),
-                effect: Effect::Read,
-                body: Body::Command(frame),
-            }
+            Message { shard, route: Route::Steps(Mode { db, protocol }), effect, body: Body::Command(frame) }
         })
         .await
     }

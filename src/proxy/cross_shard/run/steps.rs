@@ -60,7 +60,9 @@ impl Run {
             return Err(Halt::Fail(reply::error("CLUSTERDOWN the client no longer waits")));
         }
         let (mut parts, mut replies) = (group(ops), vec![LOST; ops.len()]);
-        let step = Step { round: self.journal.round, reads: mem::take(&mut self.journal.reads) };
+        let last_of = if is_last { parts.len() as u32 } else { 0 };
+        let step = Step { round: self.journal.round, last_of, reads: mem::take(&mut self.journal.reads) };
+        self.journal.knows_end = is_last;
         self.journal.round += 1;
         if let Some(recorded) = self.journal.replay.pop_front() {
             for (shard, stored) in &recorded.steps {
@@ -74,6 +76,7 @@ impl Run {
             }
         } else if is_last && !self.has_begun() && parts.len() == 1 {
             // One step is atomic by itself.
+            self.check_reads(&step)?;
             return self.apply(ops, parts, Times::Once, replies).await;
         }
         self.check_journal_size()?;
@@ -89,12 +92,25 @@ impl Run {
         let intents: Parts =
             intents.into_iter().map(|(shard, record)| (shard, self.part_for(shard, record))).collect();
         self.apply(ops, intents, Times::Any, Vec::new()).await?;
+        self.check_reads(&step)?;
         for (shard, part) in &mut parts {
             if part.ops.iter().any(|&op| name_of(&ops[op]).starts_with("flush")) {
                 part.record.iter_mut().for_each(|(_, fields)| fields.clone_from(&self.journal.fields[shard]));
             }
         }
         self.apply(ops, parts, Times::Once, replies).await
+    }
+
+    /// A new master may lack what the run has read or staged on the old one. `LMOVE` would then push one
+    /// element and pop another. Under "replicated" the intents confirm it all for the steps that follow.
+    fn check_reads(&self, step: &Step) -> Flow<()> {
+        match (!self.has_begun() && !step.reads.is_empty()).then(|| self.shard_with_new_master()).flatten() {
+            None => Ok(()),
+            Some(shard) if self.may_restart => Err(Halt::Again(shard)),
+            Some(_) => Err(Halt::Fail(reply::error(
+                "CLUSTERDOWN a master changed during the request; the request was not applied",
+            ))),
+        }
     }
 
     pub(super) fn part_for(&mut self, shard: ShardId, record: Record) -> Part {
@@ -157,10 +173,14 @@ impl Run {
             let outcomes = self.task.exchange(messages).await;
             let (mut obstacle, mut refusals) = (None, Vec::new());
             for ((shard, mut part), outcome) in mem::take(&mut parts).into_iter().zip(outcomes) {
+                if matches!(outcome, Outcome::Unknown(_)) {
+                    self.journal.reach(shard);
+                }
                 match outcome {
                     Outcome::Reply(reply) => {
                         match self.take_reply(ops, shard, &mut part, &reply, &mut replies) {
                             Ok(true) => {
+                                self.journal.reach(shard);
                                 self.journal.has_begun |= times == Times::Once;
                                 continue;
                             }
@@ -169,7 +189,7 @@ impl Run {
                         }
                     }
                     Outcome::Refused(error) => refusals.push((shard, error)),
-                    Outcome::Unknown(error) if times == Times::Once => {
+                    Outcome::Unknown(error) if times == Times::Once && !part.is_doubted => {
                         self.journal.has_begun = true;
                         part.record.as_ref().ok_or(Halt::Fail(error))?;
                         part.is_doubted = true;
@@ -183,7 +203,9 @@ impl Run {
                 let (is_full, is_final) = (error.starts_with(b"-OOM "), is_forbidden(&error));
                 let Some(part) = parts.get_mut(&shard) else { continue };
                 let may_force = !self.may_stop() || (is_full && only_frees(ops));
-                if may_force && (is_full || is_final) && !part.by_script && node_script::fits(ops, part) {
+                // An older server rejects a whole transaction for one command. A script gets that command's error.
+                let is_rejected = is_final || error.starts_with(b"-ERR ");
+                if may_force && (is_full || is_rejected) && !part.by_script && node_script::fits(ops, part) {
                     part.by_script = true;
                 } else if self.may_stop() || (is_final && times == Times::Any && self.journal.is_ending) {
                     return Err(Halt::Fail(error));
@@ -237,7 +259,7 @@ impl Run {
         replies: &mut [Bytes],
     ) -> Result<bool, Reply> {
         let stored = match (&part.record, &part.ops[..]) {
-            (None, &[op]) if !part.by_script && !ops[op].may_block && !reply.starts_with(b"-OOM ") => {
+            (None, &[op]) if !part.by_script && !ops[op].may_block && !refuses_writes(reply) => {
                 replies[op] = reply.clone();
                 return Ok(true);
             }
@@ -309,6 +331,11 @@ fn name_of(op: &Op) -> String {
 
 fn only_frees(ops: &[Op]) -> bool {
     !ops.is_empty() && ops.iter().map(name_of).all(|name| FREEING.split_whitespace().any(|own| own == name))
+}
+
+/// Whether an error is the node's answer to any write for now, and so not the command's own.
+fn refuses_writes(reply: &[u8]) -> bool {
+    ["-OOM ", "-MISCONF ", "-NOREPLICAS "].iter().any(|code| reply.starts_with(code.as_bytes()))
 }
 
 /// The error that made a node refuse a transaction.
