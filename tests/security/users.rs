@@ -208,6 +208,11 @@ fn sighup_applies_to_users_who_are_logged_in() {
     let [mut narrowed, mut removed, mut subscriber] =
         ["app", "reader", "reader"].map(|user| login(&site, user));
     subscriber.ok("SUBSCRIBE news");
+    let [mut writing, mut reading] = ["SET other late", "GET own:1"].map(|request| {
+        let mut client = login(&site, "app");
+        assert_eq!(client.pipeline(["MULTI", request])[1], "QUEUED");
+        client
+    });
     site.keyway.edit_config_with(|config| drop(config["clients"].as_table_mut().unwrap().remove("user")));
     site.keyway.reload("clients.user = [{ name = 'app', password = 'of-app', read_only = true }]");
 
@@ -217,4 +222,6 @@ fn sighup_applies_to_users_who_are_logged_in() {
     });
     assert!(subscriber.replies_until_closed().is_empty());
     assert!(narrowed.call("GET own:1") == "mine");
+    assert!(writing.fails("EXEC", "EXECABORT").contains("NOPERM"));
+    assert_eq!(reading.call("EXEC"), ["mine"]);
 }

@@ -121,7 +121,8 @@ impl<J> Clients<J> {
         self.memory = Memory::new(settings.config.clients.max_memory, self.shared.workers());
         self.settings = settings;
         for client in self.select(|session| session.account.is_some()) {
-            let account = &mut self.clients[client].session.account;
+            let Session { account, transaction, .. } = &mut self.clients[client].session;
+            transaction.iter_mut().for_each(|transaction| transaction.predates_reload = true);
             let old = account.take();
             *account = old.as_ref().and_then(|old| self.accounts.named(old.name.as_bytes()));
             match account {

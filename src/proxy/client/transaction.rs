@@ -17,6 +17,8 @@ pub struct Transaction {
     pub spoiled: bool,
     /// It has a `CLIENT TRACKING`, so it must run alone.
     pub changes_tracking: bool,
+    /// Its user's limits may have changed since its commands were checked.
+    pub predates_reload: bool,
     /// What is sent to nodes; made at `EXEC`.
     pub pieces: Vec<Piece>,
     /// Whether it runs as one transaction per shard.

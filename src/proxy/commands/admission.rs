@@ -23,10 +23,8 @@ pub(super) fn await_rate(cx: &mut Context, call: Call) -> Result<(), Wait> {
 pub(super) fn check(cx: &mut Context, call: Call) -> Result<Admission, Reply> {
     silence(cx);
     let permitted = permit(cx, call);
-    if let (Action::Exec, Err(error)) = (call.command.action, &permitted) {
-        return Err(multi::abort(cx, error));
-    }
     if call.command.action == Action::Exec {
+        permitted.clone().and_then(|()| permit_queued(cx)).map_err(|error| multi::abort(cx, &error))?;
         let queued = cx.session().transaction.as_ref().map(|transaction| transaction.fingerprints);
         cx.request_mut().queued = queued.unwrap_or_default();
     }
@@ -86,6 +84,19 @@ fn permit(cx: &Context, Call { command, args }: Call) -> Result<(), Reply> {
         return Err(reply::error("ERR Replica can't interact with the keyspace"));
     }
     Ok(())
+}
+
+/// Otherwise a transaction that is kept open would carry old rights past a reload.
+fn permit_queued(cx: &mut Context) -> Result<(), Reply> {
+    let Some(transaction) = cx.session_mut().transaction.take_if(|own| own.predates_reload) else {
+        return Ok(());
+    };
+    let permitted = transaction.queued.iter().try_for_each(|queued| {
+        let frame = &transaction.frames[queued.frame.clone()];
+        cx.with_call_of(frame, |cx, call| permit(cx, call)).unwrap_or(Ok(()))
+    });
+    cx.session_mut().transaction = Some(transaction);
+    permitted
 }
 
 /// Applies `CLIENT REPLY`.
