@@ -35,6 +35,8 @@ pub struct SlowRequest {
     pub queued: Fingerprints,
     /// The shard that gave its last reply.
     pub shard: Option<ShardId>,
+    /// It ran in keyway, under locks and on any shards.
+    pub is_program: bool,
     pub unix_seconds: u64,
     /// In microseconds since the proxy started.
     pub ended: u64,

@@ -40,6 +40,24 @@ fn one_slow_script_is_not_buried_by_the_requests_that_waited_for_it() {
 }
 
 #[test]
+fn a_request_across_shards_stands_for_those_that_waited_for_its_locks() {
+    let site = crate::three_shards("clients.slower_than = '200ms'");
+    let (mut culprit, mut reader) = (site.client(), site.client());
+    culprit.ok("MSET a:3 1 b:3 2");
+    site.shard("b").master.call("CLIENT PAUSE 1000 WRITE");
+    culprit.send("RENAME a:3 b:3");
+    crate::wait_for_blocked(&site.shard("b").master, 1);
+    let mut victims = ["GET a:3", "STRLEN a:3", "TYPE a:3"].map(|request| (site.client(), request));
+    victims.iter_mut().for_each(|(victim, request)| victim.send(*request));
+    victims.iter_mut().for_each(|(victim, _)| drop(victim.reply()));
+    assert_eq!(culprit.reply(), "OK");
+
+    let entries = reader.call("SLOWLOG GET");
+    let names: Vec<_> = entries.items().iter().map(|entry| entry[3][0].text()).collect();
+    assert_eq!(names.into_iter().filter(|name| name != "MSET").collect::<Vec<_>>(), ["RENAME"]);
+}
+
+#[test]
 fn config_set_changes_what_is_logged_until_the_setting_is_forgotten() {
     let site = Deployment::start(2, 0, "clients = { slower_than = '1h', allow_config_set = true }");
     let mut client = site.client();

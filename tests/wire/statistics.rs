@@ -27,6 +27,12 @@ fn requests_and_their_times_are_counted_by_shard_and_by_user() {
     assert!(of("user", "request_duration_seconds_sum", "default") >= seconds("b"));
     assert!(!site.keyway.metrics().contains("stranger"));
 
+    // Its steps count on the shards that they reach.
+    tenant.ok("RENAME a:3 b:7");
+    let [a, b, c] = ["a", "b", "c"].map(|shard| of("shard", "requests_total", shard));
+    assert!(a > 4.0 && b > 1.0 && c == 1.0, "{a} {b} {c}");
+    assert_eq!(of("user", "requests_total", "tenant"), 6.0);
+
     site.keyway.edit_config_with(|config| drop(config.remove("clients")));
     site.keyway.reload("");
     wait_until("the user's series have ended", || !site.keyway.metrics().contains("tenant"));

@@ -2,6 +2,7 @@
 //!
 //! Timing cannot: a node answers them all at once. So a culprit is a request that its node has in its
 //! own slow log. Where no culprit is known, the longest wait of each kind stands for the others.
+//! A request across shards is in no node's log, and stands for all that waited while it held its locks.
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;
@@ -32,8 +33,16 @@ struct Cause {
     ended: u64,
     /// For how much of that time it can have held others up.
     micros: u64,
-    /// Unless its node has confirmed it, it explains only this kind.
-    kind: Option<usize>,
+    reach: Reach,
+}
+
+/// Whose waits a cause can explain.
+#[derive(Clone, Copy)]
+enum Reach {
+    /// Its node has confirmed it.
+    Shard,
+    Kind(usize),
+    AllShards,
 }
 
 #[derive(Default)]
@@ -46,13 +55,13 @@ impl Blame {
     /// Keeps the order of `requests`. A culprit's time becomes that which its node spent on it.
     pub fn judge(&mut self, mut requests: Vec<SlowRequest>, executions: Vec<Execution>) -> Vec<Judged> {
         let mut open: Vec<usize> = (0..requests.len()).collect();
-        open.sort_by_key(|&at| Reverse(requests[at].micros));
+        open.sort_by_key(|&at| Reverse((requests[at].is_program, requests[at].micros)));
         for execution in executions {
             if !self.claimed.contains(&execution.entry)
                 && let Some(found) = open.iter().position(|&at| execution.is_of(&requests[at]))
             {
                 let culprit = &mut requests[open.remove(found)];
-                self.remember(culprit, execution.micros, None);
+                self.remember(culprit, execution.micros, Reach::Shard);
                 if culprit.queued.may_have(&execution.words) {
                     culprit.words = execution.words;
                 }
@@ -63,19 +72,21 @@ impl Blame {
         }
         let mut behind = vec![None; requests.len()];
         for at in open {
-            behind[at] = self.cause_of(&requests[at]);
+            let request = &requests[at];
+            behind[at] = self.cause_of(request);
             if behind[at].is_none() {
-                self.remember(&requests[at], requests[at].micros, Some(requests[at].kind));
+                let reach = if request.is_program { Reach::AllShards } else { Reach::Kind(request.kind) };
+                self.remember(request, request.micros, reach);
             }
         }
         requests.into_iter().zip(behind).collect()
     }
 
-    fn remember(&mut self, request: &SlowRequest, micros: u64, kind: Option<usize>) {
+    fn remember(&mut self, request: &SlowRequest, micros: u64, reach: Reach) {
         let (id, shard, address, ended) = (request.id, request.shard, request.address.clone(), request.ended);
         let began = ended.saturating_sub(request.micros);
         self.causes.truncate(REMEMBERED);
-        self.causes.push_front(Cause { id, shard, address, began, ended, micros, kind });
+        self.causes.push_front(Cause { id, shard, address, began, ended, micros, reach });
     }
 
     /// The entry that held the request up longest, if entries explain most of its time.
@@ -105,10 +116,13 @@ impl Execution {
 
 impl Cause {
     fn delay_of(&self, request: &SlowRequest) -> u64 {
-        // A client's requests also wait for its own on other shards.
-        let is_ahead = match self.kind {
-            None => self.shard == request.shard || self.address == request.address,
-            Some(kind) => self.shard == request.shard && kind == request.kind,
+        let is_ahead = match self.reach {
+            // A client's requests also wait for its own on other shards.
+            Reach::Shard => {
+                self.shard == request.shard || request.is_program || self.address == request.address
+            }
+            Reach::Kind(kind) => self.shard == request.shard && kind == request.kind,
+            Reach::AllShards => true,
         };
         let began = request.ended.saturating_sub(request.micros);
         let overlap = self.ended.min(request.ended).saturating_sub(self.began.max(began));

@@ -200,6 +200,7 @@ impl<J> Clients<J> {
         request.in_flight -= 1;
         let Some(handle) = request.client else {
             if request.in_flight == 0 {
+                self.count_step(ticket.request);
                 self.requests.remove(ticket.request);
             }
             return None;

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::Clients;
+use crate::command::Family;
 use crate::hub::{SlowRequest, View};
 use crate::metrics::{Durations, Timed};
 use crate::proxy::handle::{ClientHandle, RequestHandle};
@@ -24,6 +25,8 @@ const NO_BATCH: usize = usize::MAX - 1;
 pub(super) struct Timing {
     /// The shard whose replies are being taken.
     source: Option<usize>,
+    /// Whether the replies being taken are those of requests across shards.
+    from_programs: bool,
     batch: Batch,
     /// By position in the view, and among the accounts.
     shards: Vec<(ShardId, Arc<Durations>)>,
@@ -48,6 +51,7 @@ impl Timing {
     pub fn new() -> Timing {
         Timing {
             source: None,
+            from_programs: false,
             batch: Batch { user: NO_BATCH, ..Batch::default() },
             shards: Vec::new(),
             users: Vec::new(),
@@ -84,6 +88,10 @@ impl<J> Clients<J> {
         self.timing.source = None;
     }
 
+    pub fn expect_program_replies(&mut self, from_programs: bool) {
+        self.timing.from_programs = from_programs;
+    }
+
     #[inline(always)]
     pub(super) fn count(&mut self, client: ClientHandle, own: RequestHandle, reply: &[u8]) {
         let calls = &self.tally.calls[usize::from(self.requests[own].family.0)];
@@ -110,10 +118,18 @@ impl<J> Clients<J> {
         }
     }
 
-    /// Counts a request for the shard that it has waited for in vain.
-    pub fn count_unserved(&mut self, shard: usize, own: RequestHandle) {
+    /// Counts a request for that shard alone, as one that has waited for it in vain.
+    pub fn count_for_shard(&mut self, shard: usize, own: RequestHandle) {
         if let Some((_, durations)) = self.timing.shards.get(shard) {
             durations.add(self.timed(own), 1);
+        }
+    }
+
+    /// Counts the reply to a program's step for its shard. Of the requests without a client, only steps have no command.
+    #[cold]
+    pub(super) fn count_step(&mut self, own: RequestHandle) {
+        if let Some(shard) = self.timing.source.filter(|_| self.requests[own].family == Family::UNKNOWN) {
+            self.count_for_shard(shard, own);
         }
     }
 
@@ -209,6 +225,7 @@ impl<J> Clients<J> {
             kind,
             queued: if args.is(0, "exec") { request.queued } else { Default::default() },
             shard: self.timing.source.and_then(|shard| Some(self.timing.shards.get(shard)?.0)),
+            is_program: self.timing.from_programs,
             unix_seconds: (self.shared.wall_clock)().as_secs(),
             ended: self.now.micros_since(Timestamp::START),
             micros,

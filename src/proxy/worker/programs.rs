@@ -23,6 +23,7 @@ impl Worker {
             }
             self.programs.advance(&mut self.clients, &mut self.routing, &mut self.backend);
             self.programs.flush_interpreters(network);
+            self.clients.expect_program_replies(true);
             while let Some((ticket, reply)) = self.programs.poll_answer() {
                 if let Some(client) = self.clients.request(ticket.request).client().filter(|_| reply == LEFT)
                 {
@@ -30,6 +31,7 @@ impl Worker {
                 }
                 if is_error(&reply) { self.fail(ticket, &reply) } else { self.answer_with(ticket, &reply) }
             }
+            self.clients.expect_program_replies(false);
             if !self.programs.is_due() {
                 return;
             }

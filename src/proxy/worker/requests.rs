@@ -114,11 +114,11 @@ impl Worker {
         if let Wait::Shard(shard) | Wait::Outage(shard) | Wait::Link(shard) = wait {
             let since = self.clients.ready_since(client, request);
             if let Some(error) = self.backend.busy_error(shard, since) {
-                self.clients.count_unserved(shard, request);
+                self.clients.count_for_shard(shard, request);
                 return Err(error);
             } else if wait == Wait::Shard(shard) && !self.routing.may_wait(shard, since) {
                 let error = self.routing.unavailable(shard, self.backend.connect_error(shard));
-                self.clients.count_unserved(shard, request);
+                self.clients.count_for_shard(shard, request);
                 return Err(self.routing.refusal(error));
             }
             self.clients.wait_for_shard(client);
