@@ -74,7 +74,8 @@ fn a_client_may_write_a_long_pipeline_before_it_reads() {
 #[test]
 fn a_client_that_asks_for_gigabytes_and_reads_nothing_is_cut_off() {
     let site = Deployment::start(1, 0, "workers = 1\nclients.max_output = '32MiB'");
-    site.client().ok(cmd!["SET", "big", vec![b'x'; 256 << 10]]);
+    // The first 256 requests go before any reply's size is known, so their replies come whatever the budget.
+    site.client().ok(cmd!["SET", "big", vec![b'x'; 160 << 10]]);
     let before = site.keyway.memory();
     let peak = peak_memory_while_serving(&site, || {
         let mut greedy = site.client();

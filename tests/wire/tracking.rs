@@ -143,6 +143,33 @@ fn optin_optout_and_bcast_choose_the_keys_in_transactions_too() {
 }
 
 #[test]
+fn requests_across_shards_are_tracked_and_invalidate_only_the_keys_that_they_change() {
+    let site = three_shards("");
+    let (mut cache, mut writer) = (tracking(&site.keyway, "OPTIN"), site.client());
+    let mut listener = tracking(&site.keyway, "BCAST");
+    writer.pipeline(["SADD a:7 x", "SADD b:7 y", "SET a:3 1", "SET b:3 2 PX 4000"]);
+    heard(&mut listener);
+
+    // As rueidis asks for several keys.
+    let mget = ["CLIENT CACHING YES", "MULTI", "PTTL a:3", "PTTL b:3", "MGET a:3 b:3", "EXEC"];
+    assert_eq!(cache.pipeline(mget)[5][2], ["1", "2"]);
+    assert_eq!(cache.pipeline(["CLIENT CACHING YES", "SUNION a:7 b:7"])[1].items().len(), 2);
+    writer.ok("SUNIONSTORE c:7 a:7 b:7");
+    assert_eq!(heard(&mut cache), NOTHING);
+    assert_eq!(heard(&mut listener), ["c:7"]);
+
+    writer.ok("SMOVE a:7 b:7 x");
+    writer.ok("RENAME a:3 b:3");
+    assert_eq!(heard(&mut cache), ["a:3", "a:7", "b:3", "b:7"]);
+
+    // Its own transaction's reply comes first, and what that has read after writing stays tracked or is invalidated.
+    let own = ["CLIENT CACHING YES", "MULTI", "INCR a:3", "INCR c:3", "MGET a:3 c:3", "EXEC"];
+    assert_eq!(cache.pipeline(own)[5][2], ["1", "1"]);
+    writer.ok("MSET a:3 5 c:3 5");
+    assert_eq!(heard(&mut cache), ["a:3", "c:3"]);
+}
+
+#[test]
 fn noloop_spares_a_client_its_own_writes_and_no_others() {
     let site = three_shards("");
     let mut writer = site.client();

@@ -60,7 +60,7 @@ fn multi_and_watch_are_refused_inside_a_transaction() {
 
 #[test]
 fn a_command_that_is_refused_while_queued_aborts_the_transaction() {
-    let site = three_shards("");
+    let site = three_shards(REFUSE);
     let mut client = site.client();
     for refused in ["NOSUCH a:3", "SWAPDB 0 1", "RENAME a:3 b:3", "FLUSHALL"] {
         let replies = client.pipeline(["MULTI", "SET a:3 1", refused, "EXEC"]);
