@@ -7,6 +7,9 @@ use tempfile::TempDir;
 use crate::support::{Deployment, Keyway, Port, Process, http, scratch_dir, wait_until};
 use crate::{alerts, dashboard, list, path, read, text};
 
+/// Only a named user has limits to show.
+const WITH_A_USER: &str = "clients = { allow_anonymous = true, user = [{ name = 'team', password = 'pw' }] }";
+
 struct Prometheus {
     _process: Process,
     port: Port,
@@ -61,7 +64,7 @@ fn panel_query(title: &str) -> String {
 
 #[test]
 fn what_is_charted_or_alerted_on_exists_from_the_start_with_counters_at_zero() {
-    let site = Deployment::start(2, 1, "");
+    let site = Deployment::start(2, 1, WITH_A_USER);
     let metrics = site.keyway.metrics();
     let users = [targets(), alerts()].concat();
     let words =
@@ -79,7 +82,7 @@ fn what_is_charted_or_alerted_on_exists_from_the_start_with_counters_at_zero() {
 
 #[test]
 fn every_panel_shows_data_and_a_failover_reaches_the_panels_and_the_alerts() {
-    let site = Deployment::start(2, 1, "");
+    let site = Deployment::start(2, 1, WITH_A_USER);
     let prometheus = Prometheus::scraping(&site.keyway);
     prometheus.wait_for("count_over_time(up[1m]) >= 2");
     site.client().pipeline(["SET a 1", "GET a", "GET b", "RENAME a b"]);
