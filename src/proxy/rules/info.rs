@@ -152,6 +152,7 @@ fn memory(sources: &Sources, lines: &mut Lines) {
     lines.put("maxmemory_policy", policies.find(|policy| *policy != "noeviction").unwrap_or("noeviction"));
     let ratio = sources.sum("used_memory_rss") as f64 / sources.sum("used_memory").max(1) as f64;
     lines.put("mem_fragmentation_ratio", format_args!("{ratio:.2}"));
+    lines.put("mem_allocator", sources.first("mem_allocator").unwrap_or("libc"));
     lines.sums(sources, &["lazyfree_pending_objects"]);
     lines.counts(sources, &["lazyfreed_objects"]);
 }
