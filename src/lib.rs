@@ -9,10 +9,12 @@ mod cli;
 mod command;
 mod config;
 mod control;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod hash;
 mod hub;
 mod journal;
-#[allow(dead_code, unused_imports)]
 mod lua;
 mod metrics;
 mod net;

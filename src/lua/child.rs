@@ -25,6 +25,10 @@ const BLOATED: usize = 32 << 20;
 pub(super) struct Proxy(RefCell<BufReader<UnixStream>>);
 
 impl Proxy {
+    pub fn new(socket: UnixStream) -> Proxy {
+        Proxy(RefCell::new(BufReader::with_capacity(64 << 10, socket)))
+    }
+
     /// Sends a frame and returns the payload of the next one. Without a proxy there is nothing left to do.
     pub fn ask(&self, kind: u8, detail: u8, payload: &[u8]) -> Vec<u8> {
         self.send(kind, detail, payload).and_then(|()| self.receive()).map_or_else(|_| exit(0), |(_, it)| it)
@@ -65,7 +69,7 @@ pub fn serve() -> ExitCode {
 
 fn take_orders(socket: UnixStream) -> Result<()> {
     confine()?;
-    let proxy = Rc::new(Proxy(RefCell::new(BufReader::with_capacity(64 << 10, socket))));
+    let proxy = Rc::new(Proxy::new(socket));
     let mut vm = Vm::new(proxy.clone()).map_err(|error| anyhow!("{error}"))?;
     loop {
         let (kind, payload) = proxy.receive()?;

@@ -11,6 +11,8 @@
 mod channel;
 mod child;
 mod frame;
+#[cfg(any(test, fuzzing))]
+mod fuzz;
 mod process;
 mod proof;
 mod shebang;
@@ -19,6 +21,8 @@ mod vm;
 pub use channel::{Channel, Message};
 pub use child::serve;
 pub use frame::Run;
+#[cfg(any(test, fuzzing))]
+pub use fuzz::fuzz;
 pub use process::{Process, VERB};
 pub use proof::{Argument, CallSite, Doubt, Proof};
 

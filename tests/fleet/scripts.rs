@@ -55,7 +55,7 @@ fn another_proxy_finishes_a_dead_ones_scripts_with_the_refusals_and_ends_that_th
     // It waits between its writes for a key that only the test can set, on the node itself.
     let waiting = "local refusal = redis.pcall('del', 'a:3') redis.call('select', 1) redis.call('rpush', 'b:3', 'second')
         while not redis.call('get', 'c:7') do end
-        redis.call('select', 0) redis.call('rpush', 'a:3', refusal.err:sub(1, 6))";
+        redis.call('select', 0) redis.call('rpush', 'a:3', refusal.err:sub(1, 6), redis.pcall('del', 'a:3').err:sub(1, 6))";
     survivor.reload("scripts.time_limit = '60s'");
     for request in
         [&["MULTI"][..], &["EVAL", endless, "0"], &["EVAL", waiting, "0"], &["INCR", "c:3"], &["EXEC"]]
@@ -69,6 +69,6 @@ fn another_proxy_finishes_a_dead_ones_scripts_with_the_refusals_and_ends_that_th
     c.pipeline(["SELECT 1", "SET c:7 1"]);
     let mut reader = survivor.client();
     wait_until("it is finished", || reader.call("GET c:3") == "1");
-    assert_eq!(reader.call("LRANGE a:3 0 -1"), ["first", "NOPERM"]);
+    assert_eq!(reader.call("LRANGE a:3 0 -1"), ["first", "NOPERM", "NOPERM"]);
     assert_eq!(b.call("LLEN b:3"), 1);
 }

@@ -20,3 +20,5 @@ mod wire;
 
 pub use link::LOCKS_PROTOCOL;
 pub use mesh::{Pairing, Peers};
+#[cfg(any(test, fuzzing))]
+pub use wire::decode;

@@ -91,6 +91,12 @@ impl Accounts {
 }
 
 impl Account {
+    /// Stands for a user that the config no longer has, whose script is yet to be finished. It may use no key.
+    pub fn removed(name: &[u8]) -> Account {
+        let (name, none) = (String::from_utf8_lossy(name).into_owned(), || Some(GlobSet::default()));
+        Account { name, keys: none(), channels: none(), restricted: true, ..Account::default() }
+    }
+
     /// Whether a client may send `command` before it has logged in. Nobody is denied these.
     pub fn needless_for(command: &Command) -> bool {
         matches!(command.action, Action::Local(Local::Auth | Local::Hello | Local::Quit | Local::Reset))

@@ -4,10 +4,11 @@
 //! is recorded too: a refusal by the user's limits, and an end that came from outside.
 
 use std::convert::Infallible;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::Bytes;
 
 use super::{Call, script_call};
 use crate::command::{Effect, Key, KeyList, Source};
@@ -16,9 +17,9 @@ use crate::lua::{self, Message};
 use crate::proxy::cross_shard::run::{Flow, Halt, Run, to_bytes};
 use crate::proxy::cross_shard::scripts::{Lease, Name, read_library};
 use crate::proxy::rules::script_place::{self, Reason};
-use crate::proxy::rules::{Reply, reply};
+use crate::proxy::rules::{Account, Accounts, Reply, reply};
 use crate::proxy::time::Timestamp;
-use crate::resp::{is_error, write};
+use crate::resp::{bulk, elements, is_error, number, write};
 
 /// How often a script that computes is checked for a kill and for its time.
 const REVIEW: Duration = Duration::from_millis(10);
@@ -27,8 +28,7 @@ const CALL_TIME: Duration = Duration::from_millis(10);
 /// From then on it can be killed.
 const LONG: Duration = Duration::from_millis(100);
 
-/// A record starts with one of these, or with the minus of an error for the client or for a call.
-const BEGUN: u8 = b'+';
+/// Precedes the client's error in the record of a script that was ended from outside.
 const ENDED: u8 = b'!';
 
 pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Flow<Bytes> {
@@ -38,7 +38,7 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Fl
         return run.read_one(call.op(home)).await;
     }
     let shard = run.home().await?;
-    let mut start = run
+    let start = run
         .remember(async |run| {
             let text = match source {
                 Source::Body => Ok(Bytes::new()),
@@ -47,18 +47,20 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Fl
                     .ok_or(to_bytes(reply::NO_SCRIPT)),
                 Source::Function => read_library(run, shard, call.args.get(1)).await?,
             };
-            Ok(text.map_or_else(|error| error, |text| start_record(run, &text)))
+            Ok(text.map_or_else(|error| error, |text| Start::encode(run, &text)))
         })
         .await?;
     if is_error(&start) {
         return Ok(start);
     }
-    let (Ok(BEGUN), Ok(seed), Ok(version)) = (start.try_get_u8(), start.try_get_u32(), start.try_get_u32())
-    else {
-        return Err(Halt::Fail(reply::error("ERR its journal does not match its request")));
-    };
+    let Start { seed, version, user, text } = Start::decode(&start)
+        .ok_or_else(|| Halt::Fail(reply::error("ERR its journal does not match its request")))?;
+    if run.account.is_none() {
+        // A replay goes on beyond its journal, where the user's limits still hold.
+        run.account = Some(account_of(run, user));
+    }
     let (name, is_function) = (call.args.get(1), source == Source::Function);
-    let text = if source == Source::Body { name } else { &start[..] };
+    let text = if source == Source::Body { name } else { text };
     let sha =
         Sha::from_hex(name).filter(|_| source == Source::Sha).unwrap_or_else(|| Sha::of(text)).to_string();
 
@@ -86,13 +88,43 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Fl
     reply
 }
 
-/// The seed of `math.random`, the nodes' version, and the text unless the request has it.
-fn start_record(run: &Run, text: &[u8]) -> Bytes {
-    let mut record = vec![BEGUN];
-    record.put_u32(fastrand::u32(..));
-    record.put_u32(run.view().facts.version_number());
-    record.extend_from_slice(text);
-    record.into()
+/// What a script starts with, beside its request. It is recorded as a RESP array.
+struct Start<'a> {
+    /// For `math.random`.
+    seed: u32,
+    /// The nodes'.
+    version: u32,
+    user: &'a [u8],
+    /// Empty if the request has it.
+    text: &'a [u8],
+}
+
+impl Start<'_> {
+    fn encode(run: &Run, text: &[u8]) -> Bytes {
+        to_bytes(reply::build(|out| {
+            write::array(out, 4);
+            write::integer(out, fastrand::u32(..));
+            write::integer(out, run.view().facts.version_number());
+            write::bulk(out, run.account.as_ref().map_or("", |account| &account.name));
+            write::bulk(out, text);
+        }))
+    }
+
+    fn decode(record: &[u8]) -> Option<Start<'_>> {
+        let mut fields = elements(record)?;
+        Some(Start {
+            seed: number(fields.next()?)?.try_into().ok()?,
+            version: number(fields.next()?)?.try_into().ok()?,
+            user: bulk(fields.next()?)?,
+            text: bulk(fields.next()?)?,
+        })
+    }
+}
+
+fn account_of(run: &Run, user: &[u8]) -> Rc<Account> {
+    let (environment, clients) = (&run.task.environment, &run.task.settings().config.clients);
+    let quotas = environment.shared.quotas.adopt(&clients.users, &environment.hub.metrics.users);
+    Accounts::new(clients, quotas).named(user).unwrap_or_else(|| Rc::new(Account::removed(user)))
 }
 
 struct Script {
@@ -108,10 +140,8 @@ struct Script {
 
 impl Script {
     fn new(run: &Run, db: u32, is_function: bool) -> Script {
-        // A replay may be any user's, so it shares its interpreter with none.
-        let user = run.account.as_ref().map_or_else(|| format!("replay of {}", run.id), |it| it.name.clone());
         Script {
-            lease: Lease::new(&run.task, &user),
+            lease: Lease::new(&run.task, run.account.as_ref().map_or("", |account| &account.name)),
             status: run.task.environment.hub.script_runs.begin(is_function),
             is_function,
             db,

@@ -91,7 +91,7 @@ pub struct Run {
     pub request: Request,
     /// That of the replies that it gets. A script can change it.
     pub protocol: Protocol,
-    /// `None` in a replay.
+    /// `None` in a replay, until a script has told whose it is.
     pub account: Option<Rc<Account>>,
     /// Who sent it, while there is a monitor.
     pub sender: Option<Sender>,
