@@ -21,7 +21,7 @@ pub fn baseline() -> Option<KeywayBuilder> {
     env::var_os("KEYWAY_BASELINE_BIN").map(|program| keyway().program(program))
 }
 
-fn pinned_node() -> NodeBuilder {
+pub fn pinned_node() -> NodeBuilder {
     Node::builder().wrapped_in(&on_load_core())
 }
 

@@ -29,6 +29,8 @@ pub enum Commands {
     Set,
     Get,
     Mget(usize),
+    /// `EVALSHA` of this script, with one key and one argument.
+    Script(&'static str),
 }
 
 pub const UNPIPELINED: Workload = Workload {
@@ -92,6 +94,7 @@ impl Workload {
             Commands::Set => (vec!["-t", "set"], 1),
             Commands::Get => (vec!["-t", "get"], 1),
             Commands::Mget(keys) => ([vec!["MGET"], vec![KEY; keys]].concat(), 1),
+            Commands::Script(sha) => (vec!["EVALSHA", sha, "1", KEY, "token"], 1),
         };
         let each = requests.div_ceil(tests).max(1).next_multiple_of(self.connections * self.pipeline);
         let mut command = redis_benchmark();
@@ -149,7 +152,7 @@ impl Run {
     }
 }
 
-fn column(csv: &str, name: &str) -> impl Iterator<Item = f64> {
+pub fn column(csv: &str, name: &str) -> impl Iterator<Item = f64> {
     let mut rows = csv.lines().filter_map(|line| line.strip_prefix('"')?.strip_suffix('"'));
     let index = rows.next().and_then(|header| header.split("\",\"").position(|cell| cell == name));
     let index = index.unwrap_or_else(|| panic!("redis-benchmark printed no {name}: {csv}"));

@@ -28,6 +28,16 @@ pub fn on_load_core() -> [&'static str; 3] {
     ["taskset", "-c", &CORES[1]]
 }
 
+/// Runs a load generator of this process on the core of the nodes.
+pub fn as_load<T: Send>(load: impl FnOnce() -> T + Send) -> T {
+    let pinned = || {
+        let thread = fs::read_link("/proc/thread-self").expect("the benchmarks need Linux");
+        run(Command::new("taskset").args(["-pc", &CORES[1]]).arg(thread.file_name().unwrap())).success();
+        load()
+    };
+    std::thread::scope(|scope| scope.spawn(pinned).join().expect("the load failed"))
+}
+
 pub fn describe() -> String {
     let model = field("/proc/cpuinfo", "model name").unwrap_or_else(|| std::env::consts::ARCH.to_owned());
     let cores = std::thread::available_parallelism().map_or(1, usize::from);

@@ -9,11 +9,13 @@ mod backup;
 mod caching;
 mod contestant;
 mod cpu;
+mod cross_shard;
 mod data;
 mod failover;
 mod fleet;
 mod idle;
 mod instructions;
+mod jobs;
 mod latency;
 mod load;
 mod machine;
@@ -22,6 +24,7 @@ mod migration;
 mod peers;
 mod pins;
 mod rivals;
+mod scripts;
 mod settings;
 mod table;
 
@@ -45,7 +48,7 @@ struct Arguments {
 
 const ENVIRONMENT: &str = "\
 KEYWAY_BIN names another keyway binary, and PREDIXY_BIN adds Predixy to the comparisons.
-KEYWAY_BASELINE_BIN names an older keyway, which `durability` and `instructions` compare with.";
+KEYWAY_BASELINE_BIN names an older keyway, which `durability`, `scripts` and `instructions` compare with.";
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Part {
@@ -59,6 +62,12 @@ enum Part {
     Memory,
     /// A tracked GET against a plain one, and a million tracked keys
     Caching,
+    /// A MULTI on two shards against one, LMOVE from a long list, and RENAME of a large hash
+    CrossShard,
+    /// RQ and Celery with no pin against pinned
+    Jobs,
+    /// A script on its node, each call of one in keyway, and BullMQ with no pin against pinned
+    Scripts,
     /// Four faults beside Sentinel and Redis Cluster
     Failover,
     /// The cost of durability = "replicated"
@@ -94,6 +103,9 @@ fn main() {
             Part::Idle => idle::run(&settings),
             Part::Memory => memory::run(&settings),
             Part::Caching => caching::run(&settings),
+            Part::CrossShard => cross_shard::run(&settings),
+            Part::Jobs => cross_shard::job_queues(&settings),
+            Part::Scripts => scripts::run(&settings),
             Part::Failover => failover::run(),
             Part::Durability => cpu::durability(&settings),
             Part::Migration => migration::run(&settings),

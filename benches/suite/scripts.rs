@@ -1,15 +1,15 @@
 //! What scripts cost: on their node, for each call in keyway, and for BullMQ without a pin.
 
-use std::path::Path;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::contestant::{Contestant, baseline};
 use crate::cpu::CpuTable;
-use crate::load::{Commands, UNPIPELINED, Workload};
-use crate::machine::{on_load_core, on_proxy_core};
+use crate::jobs::{self, Queue};
+use crate::load::{Commands, UNPIPELINED, Workload, column};
+use crate::machine::on_proxy_core;
 use crate::settings::Settings;
-use crate::support::{Client, cmd};
+use crate::support::{self, Client, cmd};
 use crate::table::{self, median, row, verdict};
 
 const UNLOCK: &str = "if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('del', KEYS[1]) end";
@@ -49,7 +49,9 @@ fn each_call(settings: &Settings) {
         let script = format!("for i = 1, {CALLS} do redis.call({call}) end");
         client.ok(["EVAL", &script, "0"]);
         let rounds: Vec<_> = (0..settings.rounds)
-            .map(|_| (micros(&mut client, &cmd!["EVAL", script, 0], 5) / CALLS as f64, round_trip(&mut direct)))
+            .map(|_| {
+                (micros(&mut client, &cmd!["EVAL", script, 0], 5) / CALLS as f64, round_trip(&mut direct))
+            })
             .collect();
         let ratios: Vec<_> = rounds.iter().map(|(call, trip)| call / trip).collect();
         row![
@@ -69,7 +71,7 @@ fn round_trip(node: &mut Client) -> f64 {
     let port = node.info("tcp_port").unwrap();
     let mut command = Command::new(taskset);
     command.args(core).args(["redis-benchmark", "--csv", "-c", "1", "-n", "2000", "-t", "get", "-p", &port]);
-    1e6 / crate::load::column(&crate::support::run(&mut command).success(), "rps").sum::<f64>()
+    1e6 / column(&support::run(&mut command).success(), "rps").sum::<f64>()
 }
 
 fn micros(client: &mut Client, request: &[Vec<u8>], times: u32) -> f64 {
@@ -79,19 +81,7 @@ fn micros(client: &mut Client, request: &[Vec<u8>], times: u32) -> f64 {
 }
 
 fn bullmq(settings: &Settings) {
-    let proxies = ["", "pin = [{ name = 'bull', keys = ['bull:*'] }]"].map(|pins| Contestant::keyway("", pins));
-    let seconds = settings.length(Duration::from_secs(2)).as_secs_f64().to_string();
-    let jobs_per_second = |proxy: &Contestant| -> f64 {
-        let (root, [taskset, core @ ..]) = (Path::new(env!("CARGO_MANIFEST_DIR")), on_load_core());
-        let mut command = Command::new(taskset);
-        command.args(core).arg("node").arg(root.join("tests/apps/programs/bullmq_speed.js"));
-        command.args([proxy.address.rsplit(':').next().unwrap(), &seconds]);
-        let modules = root.join("target/programs/node_modules");
-        crate::support::run(command.env("NODE_PATH", modules)).success().trim().parse().unwrap()
-    };
-    let rounds: Vec<_> = (0..settings.rounds.min(3)).map(|_| proxies.each_ref().map(jobs_per_second)).collect();
-    let ratios: Vec<_> = rounds.iter().map(|[free, pinned]| free / pinned).collect();
-    table::start("BullMQ on three shards", &["jobs/s, no pin", "jobs/s, pinned", "ratio (range)", "at least", ""]);
-    let [free, pinned] = [0, 1].map(|at| format!("{:.0}", median(rounds.iter().map(|round| round[at]))));
-    row![free, pinned, table::spread(&ratios), 0.15, verdict(median(ratios) >= 0.15)];
+    let queue =
+        Queue { name: "BullMQ", program: &["bullmq_speed.js"], pin: "keys = ['bull:*']", target: 0.15 };
+    jobs::compare(settings, &[queue]);
 }

@@ -60,7 +60,7 @@ fn keys_that_a_script_does_not_declare_are_found_and_hold_up_a_second_shard() {
 
 #[test]
 fn sort_patterns_moves_and_scripts_without_keys_work_on_the_advised_pins() {
-    let (site, spare) = (Deployment::start(1, 0, ""), Node::start());
+    let (site, spare) = (Deployment::start(1, 0, REFUSE), Node::start());
     let mut client = site.client();
     let mut traffic = || {
         client.ok("SELECT 2");

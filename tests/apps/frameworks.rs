@@ -1,4 +1,5 @@
-//! Each program passes on one shard with no settings, and on three with its recipe from the manual.
+//! Each program passes with no settings on one shard and on three. Its recipe from the manual is tried under
+//! "refuse", which shows that it leaves no request to cross shards.
 
 use crate::recipes::recipe;
 use crate::support::*;
@@ -6,11 +7,13 @@ use crate::workload::{assert_nothing_refused_or_misplaced, run_against};
 
 #[track_caller]
 fn passes(line: &str, heading: &str) {
-    run_against(&Deployment::start(1, 0, "").keyway, line);
-
-    let site = Deployment::start(3, 0, recipe(heading));
-    run_against(&site.keyway, line);
-    assert_nothing_refused_or_misplaced(&site.keyway);
+    for (shards, config) in
+        [(1, String::new()), (3, format!("{REFUSE}\n{}", recipe(heading))), (3, String::new())]
+    {
+        let site = Deployment::start(shards, 0, &config);
+        run_against(&site.keyway, line);
+        assert_nothing_refused_or_misplaced(&site.keyway);
+    }
 }
 
 #[test]
@@ -51,6 +54,11 @@ fn djangos_cache_runs_unchanged() {
 #[test]
 fn celery_runs_unchanged() {
     passes("celery_tasks.py PORT alpha", "Celery");
+}
+
+#[test]
+fn rq_runs_unchanged() {
+    passes("rq_jobs.py PORT", "RQ, Dramatiq and arq");
 }
 
 #[test]
