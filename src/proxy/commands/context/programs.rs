@@ -1,0 +1,35 @@
+//! What the request can ask of the part that runs programs and judges scripts.
+
+use std::rc::Rc;
+
+use super::Context;
+use crate::proxy::cross_shard::{Blocked, Name, Order, Subject};
+use crate::proxy::rules::Verdict;
+
+impl Context<'_> {
+    /// The request must have taken its turn. It is resumed with the program's reply.
+    pub fn start_program(&mut self, order: Order) {
+        let ticket = self.ticket();
+        self.programs.start(ticket, order);
+    }
+
+    pub fn block_in_keyway(&mut self, blocked: Blocked) {
+        let ticket = self.ticket();
+        self.programs.block(ticket, blocked);
+    }
+
+    pub fn kill_in_fleet(&mut self, is_function: bool) {
+        let ticket = self.ticket();
+        self.programs.kill_in_fleet(ticket, is_function);
+    }
+
+    /// The verdict on a script, if there is one for this request, and whether to [study](Context::study) it.
+    pub fn verdict(&self, name: &Name) -> (Option<Rc<Verdict>>, bool) {
+        self.programs.verdict(name, self.ready_since())
+    }
+
+    pub fn study(&mut self, name: Name, shard: usize) {
+        let (user, shard) = (self.session().user().to_owned(), self.view().topology.shards[shard].id);
+        self.programs.study(Subject { name, user, shard });
+    }
+}
