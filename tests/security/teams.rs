@@ -55,6 +55,8 @@ fn a_user_with_channels_reaches_no_others() {
     assert_eq!(listener.reply()[3], "ours");
     assert_eq!(team.call("PUBSUB CHANNELS"), ["news"]);
     assert_eq!(team.call("PUBSUB NUMSUB results")[1], 0);
+    assert_eq!(team.call(["EVAL", "return redis.call('PUBSUB', 'CHANNELS')", "0"]), ["news"]);
+    team.fails(["EVAL", "return redis.call('SWAPDB', 0, 1)", "0"], "does not serve");
 
     let mut staying = login(&site, "team");
     staying.ok("SUBSCRIBE team:2");
@@ -85,6 +87,16 @@ fn a_user_over_its_rate_waits_without_errors_while_others_are_served() {
     assert!(app.pipeline(["GET count"; 500]).iter().all(|reply| *reply == "298"));
     reload(&site, "read_only = false");
     assert_eq!(clients[0].replies(200)[199], 200);
+}
+
+#[test]
+fn the_calls_of_a_script_in_keyway_count_toward_its_users_rate() {
+    let site = start("keys = ['team:*'], max_requests_per_second = 100");
+    let mut team = login(&site, "team");
+    let began = Instant::now();
+    team.ok(["EVAL", "for _ = 1, 150 do redis.call('INCR', 'team:count') end", "0"]);
+    assert_eq!(team.call("GET team:count"), "150");
+    assert!(began.elapsed() >= Duration::from_millis(490), "{:?}", began.elapsed());
 }
 
 #[test]

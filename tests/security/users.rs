@@ -154,15 +154,31 @@ fn a_user_limited_to_keys_reaches_no_other_key_by_any_argument() {
             "SORT own:list GET othe*",
             "SORT_RO own:list BY othe*",
             "GEORADIUS own:geo 0 0 1 km STORE own:near STOREDIST other",
-            "EVAL \"return redis.call('GET', 'other')\" 1 own:1",
-            "EVAL_RO \"return redis.call('GET', 'other')\" 0",
-            "FCALL any 1 own:1",
+            "EVAL \"return redis.call('GET', KEYS[1])\" 1 other",
+            "FCALL any 1 other",
             "FUNCTION FLUSH",
             "FLUSHDB",
             "SLOWLOG GET",
             "CLIENT LIST",
         ],
     );
+}
+
+#[test]
+fn a_script_of_a_user_limited_to_keys_is_checked_call_by_call_or_else_refused() {
+    let (other, own) = ("return redis.call('GET', 'other')", "return redis.call('GET', KEYS[1])");
+    let site = start();
+    let mut tenant = login(&site, "tenant");
+    tenant.fails(["EVAL", other, "1", "own:1"], "NOPERM");
+    tenant.fails(["EVAL_RO", other, "0"], "NOPERM");
+    assert!(
+        tenant.pipeline([&["MULTI"][..], &["EVAL", other, "0"], &["EXEC"]])[2][0].is_error_with("NOPERM")
+    );
+    assert_eq!(tenant.call(["EVAL", own, "1", "own:1"]), "mine");
+    assert_eq!(tenant.call(["EVAL", "return redis.call('KEYS', 'o*')", "0"]).items().len(), 2);
+
+    let refusing = Deployment::start(1, 0, &format!("{REFUSE}\n{USERS}"));
+    assert_forbidden(&refusing, "tenant", &["EVAL return 1 own:1", "EVAL_RO return 0", "FCALL any 1 own:1"]);
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Commands that keyway answers itself, as the one Redis that its clients take it for.
 
 use super::context::{Call, Context};
-use super::{client, monitor, pubsub, slowlog, tracking};
+use super::{client, monitor, slowlog, tracking};
 use crate::command::{Effect, Local};
 use crate::hub::Sha;
 use crate::net::Listen;
@@ -92,7 +92,7 @@ pub(super) fn answer(cx: &mut Context, local: Local, args: Args) -> Result<Reply
         Local::Caching | Local::Tracking => tracking::answer(cx, args)?,
         Local::Cluster => tracking::deny_cluster(cx, args).map(|()| identity(cx).cluster(args))?,
         Local::Sentinel => identity(cx).sentinel(args),
-        Local::PubSub => pubsub::count_subscribers(cx, args),
+        Local::PubSub => cx.shared.subscribers.answer(args, session.account.as_deref()),
         Local::SlowLog => slowlog::answer(cx, args),
         Local::Monitor => return Err(reply::error("ERR MONITOR isn't allowed for DENY BLOCKING client")),
         Local::Acl if args.is(1, "dryrun") => {

@@ -1,4 +1,4 @@
-//! `PUBLISH`, `SUBSCRIBE`, `PUBSUB` and their kin.
+//! `PUBLISH`, `SUBSCRIBE` and their kin.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -11,8 +11,7 @@ use super::job::Job;
 use crate::command::{Action, Channel, Effect, Source};
 use crate::hub::Sha;
 use crate::proxy::pubsub::{keyspace_event, write_confirmation};
-use crate::proxy::rules::{Attempt, Reply, Step, Wait, merge, reply};
-use crate::resp::{Args, write};
+use crate::proxy::rules::{Attempt, Step, Wait, reply};
 
 /// Even with no `hold`, a worker's first subscription has to wait for its links to open.
 const LEAST_HOLD: Duration = Duration::from_secs(1);
@@ -107,26 +106,4 @@ pub(super) fn change(cx: &mut Context, call: Call, kind: Channel, joins: bool) -
     cx.subscriber().change(ticket, kind, joins, names, hold);
     cx.divert_requests();
     Ok(Step::Sent)
-}
-
-/// `PUBSUB`
-pub(super) fn count_subscribers(cx: &Context, args: Args) -> Reply {
-    let (counts, subcommand) = (&cx.shared.subscribers, args.get(1).to_ascii_lowercase());
-    let kind = if subcommand.starts_with(b"shard") { Channel::Sharded } else { Channel::Plain };
-    match subcommand.strip_prefix(b"shard").unwrap_or(&subcommand) {
-        b"numpat" => reply::integer(counts.count(Channel::Pattern)),
-        b"numsub" => {
-            let count =
-                |name| if cx.session().may_use(kind, name) { counts.subscribers(kind, name) } else { 0 };
-            let pair = |name| [reply::bulk(name), reply::integer(count(name))];
-            let items: Vec<_> = args.from(2).flat_map(pair).collect();
-            merge::array(items.iter().map(|item| &item[..]).collect())
-        }
-        _ if args.len() > 3 => reply::unknown_subcommand(args),
-        _ => {
-            let mut names = counts.names(kind, args.from(2).next().unwrap_or(b"*"));
-            names.retain(|name| cx.session().may_use(kind, name));
-            reply::build(|out| write::command(out, &names))
-        }
-    }
 }

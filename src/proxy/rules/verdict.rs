@@ -1,7 +1,7 @@
 //! What a script's call sites mean by the table of commands: whether it keeps to its declared keys.
 
 use super::Account;
-use crate::command::{Action, Begin, Command, Find, Keys, Learned, Spec, Table};
+use crate::command::{Action, Begin, Command, Find, Keys, Learned, Local, Spec, Table};
 use crate::lua::{Argument, CallSite, Doubt, Proof};
 use crate::resp::{RequestScanner, integer, write};
 
@@ -43,8 +43,12 @@ impl Verdict {
     /// Whether each call is sure to be within the user's limits, given that the declared keys are.
     pub fn suits(&self, account: &Account) -> bool {
         let is_allowed = |command: &Command| {
-            account.may_run(command)
-                && (account.channels.is_none() || !matches!(command.action, Action::Publish(_)))
+            let needs_check = match command.action {
+                Action::Publish(_) | Action::Local(Local::PubSub) => account.channels.is_some(),
+                Action::Refused(_) => account.is_confined(),
+                _ => false,
+            };
+            account.may_run(command) && !needs_check
         };
         (account.sees_all() || self.doubt.is_none())
             && self.commands.as_ref().is_some_and(|commands| commands.iter().all(is_allowed))

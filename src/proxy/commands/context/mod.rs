@@ -124,11 +124,7 @@ impl<'a> Context<'a> {
     }
 
     /// Calls `work` with a queued command, unless the nodes have ceased to know it.
-    pub fn with_call_of<T>(
-        &mut self,
-        frame: &[u8],
-        work: impl FnOnce(&mut Self, Call) -> T,
-    ) -> Option<T> {
+    pub fn with_call_of<T>(&mut self, frame: &[u8], work: impl FnOnce(&mut Self, Call) -> T) -> Option<T> {
         self.with_args_of(frame, |cx, args| {
             let command = cx.routing.command(args)?;
             Some(work(cx, Call { command: &command, args }))

@@ -115,6 +115,9 @@ pub(super) async fn execute(
         return Ok(selected_db(&view, call.args)
             .map(|selected| *db = selected)
             .map_or_else(to_bytes, |()| OK));
+    } else if call.command.action == Action::Local(Local::PubSub) {
+        let answer = run.task.environment.shared.subscribers.answer(call.args, run.account.as_deref());
+        return run.remember(async |_| Ok(to_bytes(answer))).await;
     } else if call.command.effect == Effect::Write && !status.begin_write() {
         return Ok(to_bytes(reply::error("ERR the script was killed")));
     }
