@@ -68,10 +68,11 @@ impl Contestant {
     }
 
     /// keyway, twemproxy and, if `PREDIXY_BIN` names it, Predixy.
-    pub fn all_proxies() -> Vec<Contestant> {
-        let mut all = vec![Contestant::keyway("keyway", ""), Contestant::twemproxy(3)];
+    pub fn all_proxies(shards: usize) -> Vec<Contestant> {
+        let mut all =
+            vec![Contestant::keyway_with_shards("keyway", "", shards, 0), Contestant::twemproxy(shards)];
         if let Some(program) = env::var_os("PREDIXY_BIN") {
-            all.push(Contestant::peer("Predixy", 3, |nodes| Peer::predixy(&program, nodes)));
+            all.push(Contestant::peer("Predixy", shards, |nodes| Peer::predixy(&program, nodes)));
         }
         all
     }

@@ -1,45 +1,34 @@
-//! CPU time for each request: of keyway beside its peers, and of one setting beside another.
+//! CPU time for each request: of one setting beside another.
 
 use std::time::Duration;
 
 use crate::contestant::{Contestant, baseline};
 use crate::load::{Commands, Comparison, Workload};
-use crate::load::{GET_16_KIB, MGET_20, PIPELINE_16, PIPELINE_128, UNPIPELINED};
+use crate::load::{MGET_20, PIPELINE_16, PIPELINE_128, UNPIPELINED};
 use crate::machine::on_proxy_core;
 use crate::settings::Settings;
 use crate::table::{self, median, row, verdict};
 
-/// With the most that keyway may cost, as ratios to twemproxy and to Predixy.
-pub const TARGETS: [(Workload, [f64; 2]); 5] = [
-    (UNPIPELINED, [1.1, 0.9]),
-    (PIPELINE_16, [0.5, 0.6]),
-    (PIPELINE_128, [0.15, 0.45]),
-    (MGET_20, [1.0, 0.95]),
-    (GET_16_KIB, [1.05, 1.05]),
-];
-
 /// The most that "replicated" may cost, as a ratio to what it costs in the baseline.
 const REPLICATED_TO_BASELINE: f64 = 1.1;
 
-const MAIN_RUN: Duration = Duration::from_millis(700);
-const SIDE_RUN: Duration = Duration::from_millis(250);
+const RUN: Duration = Duration::from_millis(250);
 
 /// Rows of CPU time, with the ratio of the first contestant to each of the others.
 pub struct CpuTable<'a> {
     settings: &'a Settings,
-    run_length: Duration,
 }
 
 impl<'a> CpuTable<'a> {
     pub fn start(title: &str, first: &str, settings: &'a Settings) -> CpuTable<'a> {
         let ratio = format!("{first} ÷ this (range)");
         table::start(title, &["workload", "proxy", "CPU µs", "requests/s", "p99 ms", &ratio, "at most", ""]);
-        CpuTable { settings, run_length: SIDE_RUN }
+        CpuTable { settings }
     }
 
     /// `targets` belong to the contestants after the first.
     pub fn compare(&self, workload: &Workload, all: &[&Contestant], targets: &[f64]) {
-        let comparison = Comparison::run(self.settings, workload, all, self.run_length);
+        let comparison = Comparison::run(self.settings, workload, all, RUN);
         for (index, contestant) in all.iter().enumerate() {
             let sample = comparison.medians(index);
             let ratios = comparison.ratios(0, index, |sample| sample.cpu);
@@ -56,14 +45,6 @@ impl<'a> CpuTable<'a> {
                 target.map_or("", |&target| verdict(ratio <= target)),
             ];
         }
-    }
-}
-
-pub fn beside_peers(settings: &Settings) {
-    let proxies = Contestant::all_proxies();
-    let table = CpuTable { run_length: MAIN_RUN, ..CpuTable::start("CPU per request", "keyway", settings) };
-    for (workload, targets) in TARGETS {
-        table.compare(&workload, &proxies.iter().collect::<Vec<_>>(), &targets);
     }
 }
 
@@ -99,13 +80,11 @@ pub fn durability(settings: &Settings) {
 }
 
 pub fn extras(settings: &Settings) {
-    let proxies = Contestant::all_proxies();
+    let proxies = Contestant::all_proxies(3);
     let proxies: Vec<_> = proxies.iter().collect();
     added_round_trip(settings, &proxies);
 
-    let table = CpuTable::start("Many connections and large values", "keyway", settings);
-    let connections = settings.size(1_000);
-    table.compare(&Workload { name: "1,000 connections", connections, ..UNPIPELINED }, &proxies, &[]);
+    let table = CpuTable::start("Large values", "keyway", settings);
     let large = Workload { value_size: 1 << 20, keys: 12, connections: 8, ..UNPIPELINED };
     table.compare(&Workload { name: "GET and SET of 1 MiB, 8 connections", ..large }, &proxies, &[]);
 
@@ -128,7 +107,7 @@ fn added_round_trip(settings: &Settings, proxies: &[&Contestant]) {
     let node = Contestant::bare_node();
     let all = [&[&node], proxies].concat();
     let workload = Workload { commands: Commands::Get, connections: 1, ..UNPIPELINED };
-    let comparison = Comparison::run(settings, &workload, &all, SIDE_RUN);
+    let comparison = Comparison::run(settings, &workload, &all, RUN);
     let round_trip = |index| 1e6 / comparison.medians(index).requests_per_second;
     table::start("A GET on one connection", &["through", "round trip µs", "added µs", "p99 ms"]);
     for (index, contestant) in all.iter().enumerate() {

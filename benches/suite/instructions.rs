@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::contestant::{Contestant, baseline, keyway};
-use crate::cpu::TARGETS;
-use crate::load::Workload;
+use crate::load::{GET_16_KIB, MGET_20, PIPELINE_16, PIPELINE_128, UNPIPELINED, Workload};
 use crate::settings::Settings;
 use crate::support::{self, KeywayBuilder};
 use crate::table::{self, row, verdict};
+
+const WORKLOADS: [Workload; 5] = [UNPIPELINED, PIPELINE_16, PIPELINE_128, MGET_20, GET_16_KIB];
 
 /// The most instructions, as a ratio to the baseline's.
 const TO_BASELINE: f64 = 1.03;
@@ -35,7 +36,7 @@ pub fn run(settings: &Settings) {
             [format!("{before:.0}"), format!("{ratio:.3}"), TO_BASELINE.to_string(), met]
         });
         row![
-            TARGETS[index].0.name,
+            WORKLOADS[index].name,
             format!("{instructions:.0}"),
             before,
             ratio,
@@ -61,7 +62,7 @@ fn count(name: &str, builder: KeywayBuilder, settings: &Settings) -> Vec<(f64, P
         |action: &str| support::run(Command::new("callgrind_control").args([action, &pid])).success();
 
     let mut counts = Vec::new();
-    for ((workload, _), dump) in TARGETS.into_iter().zip(1..) {
+    for (workload, dump) in WORKLOADS.into_iter().zip(1..) {
         let (keys, connections) = (settings.size(workload.keys), settings.size(workload.connections));
         let workload = Workload { keys, connections, ..workload };
         let requests = settings.size(if workload.pipeline > 1 { 100_000 } else { 20_000 });

@@ -191,12 +191,19 @@ impl Comparison {
             (workload.calibrate(contestant, settings.length(length), fewest), opening)
         };
         let plans: Vec<_> = all.iter().map(plan).collect();
-        let mut samples = vec![Vec::new(); all.len()];
+        Comparison::of_rounds(settings, all.len(), |index| {
+            let (requests, opening) = &plans[index];
+            let _load = background(all[index]);
+            workload.run(all[index], *requests).beyond(opening)
+        })
+    }
+
+    /// Has `measure` take a sample of each of `count` contestants in each round.
+    pub fn of_rounds(settings: &Settings, count: usize, measure: impl Fn(usize) -> Sample) -> Comparison {
+        let mut samples = vec![Vec::new(); count];
         for round in 0..usize::from(settings.rounds) {
-            for index in (0..all.len()).map(|turn| (round + turn) % all.len()) {
-                let (requests, opening) = &plans[index];
-                let _load = background(all[index]);
-                samples[index].push(workload.run(all[index], *requests).beyond(opening));
+            for index in (0..count).map(|turn| (round + turn) % count) {
+                samples[index].push(measure(index));
             }
         }
         Comparison(samples)

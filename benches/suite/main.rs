@@ -12,6 +12,7 @@ mod cpu;
 mod cross_shard;
 mod data;
 mod failover;
+mod fixed_rate;
 mod fleet;
 mod idle;
 mod instructions;
@@ -19,6 +20,7 @@ mod jobs;
 mod latency;
 mod load;
 mod machine;
+mod mark;
 mod memory;
 mod migration;
 mod peers;
@@ -52,8 +54,8 @@ KEYWAY_BASELINE_BIN names an older keyway, which `durability`, `scripts` and `in
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Part {
-    /// CPU per request beside twemproxy and Predixy
-    Cpu,
+    /// Requests a second, latency and CPU beside twemproxy and Predixy, with capacity and a fixed rate
+    Peers,
     /// Requests a second, p50 and p99 beside twemproxy
     Latency,
     /// CPU for watching 64 nodes
@@ -82,7 +84,7 @@ enum Part {
     Pins,
     /// The time of a flip with 3 and 20 proxies, and a fleet's cost per request
     Fleet,
-    /// One connection, 1,000 connections, 1 MiB values, TLS, ten pins and 64 shards
+    /// One connection, 1 MiB values, TLS, ten pins and 64 shards
     Extras,
     /// Instructions per request under valgrind, which other load hardly changes
     Instructions,
@@ -98,7 +100,7 @@ fn main() {
     for part in parts {
         let start = Instant::now();
         match part {
-            Part::Cpu => cpu::beside_peers(&settings),
+            Part::Peers => mark::run(&settings),
             Part::Latency => latency::run(&settings),
             Part::Idle => idle::run(&settings),
             Part::Memory => memory::run(&settings),
