@@ -179,7 +179,8 @@ pub fn replies_field(program: ProgramId, number: u64) -> Bytes {
 
 /// Reads the names and values of one shard's fields, given in turn. A record that this keyway cannot read is left out.
 pub fn read(fields: &[Value]) -> BTreeMap<ProgramId, Vec<Entry>> {
-    let mut pieces: BTreeMap<_, (BTreeMap<u64, &[u8]>, Option<Bytes>)> = BTreeMap::new();
+    type Pieces<'a> = BTreeMap<u64, &'a [u8]>;
+    let mut pieces: BTreeMap<_, (Pieces, Option<Bytes>)> = BTreeMap::new();
     for pair in fields.chunks_exact(2) {
         let (Some((program, number, piece)), Some(value)) =
             (pair[0].as_str().and_then(parse_name), pair[1].as_bytes())

@@ -3,6 +3,7 @@
 //! The cluster's failovers are mostly [`super::failover`]'s to follow, since its probes see them first.
 
 use std::collections::HashMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -71,7 +72,11 @@ impl ClusterFollower {
             {
                 tracing::debug!("cannot follow the cluster yet: {error}");
             }
-            if !held.is_empty() && self.state.commit(|record| Ok(release(record, &held))).await.is_ok() {
+            let reopen = |record: &mut Record| {
+                release(record, &held);
+                Ok(())
+            };
+            if !held.is_empty() && self.state.commit(reopen).await.is_ok() {
                 held.clear();
             }
             sleep(POLL + POLL_PER_NODE * answers.len() as u32).await;
@@ -96,8 +101,8 @@ impl ClusterFollower {
                 stop_migration(record);
             }
             for id in to_drain(record) {
-                if !record.holds.shards.contains_key(&id) {
-                    record.holds.shards.insert(id, Hold::Held);
+                if let Entry::Vacant(entry) = record.holds.shards.entry(id) {
+                    entry.insert(Hold::Held);
                     held.push(id);
                 }
             }

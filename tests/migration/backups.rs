@@ -167,7 +167,8 @@ fn an_interrupted_backup_is_no_backup_and_a_whole_one_is_never_overwritten() {
     assert!(failure(keyway, &operation).contains("has stopped"));
     assert_refused(on_path(keyway, "restore", path, &[]), &["was not finished"]);
 
-    let interruptions: [&dyn Fn(&Process, &Json); 3] =
+    type Interruption<'a> = &'a dyn Fn(&Process, &Json);
+    let interruptions: [Interruption; 3] =
         [&|backup, _| backup.signal(Signal::INT), &|_, operation| cancel(keyway, operation), &|_, _| {
             keyway.restart()
         }];

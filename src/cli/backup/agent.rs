@@ -19,6 +19,7 @@ use crate::control::api::OperationId;
 use crate::control::backup::protocol::{self, Answer, Call, PROTOCOL};
 use crate::net::splice;
 
+#[expect(clippy::large_enum_variant, reason = "there is only one")]
 pub enum Files {
     Backup(Destination),
     Restore(Source),

@@ -22,7 +22,9 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Where the channels of the running operations arrive. Clones share them.
 #[derive(Clone, Default)]
-pub struct Agents(Arc<parking_lot::Mutex<HashMap<OperationId, mpsc::Sender<Box<dyn Stream>>>>>);
+pub struct Agents(Arc<parking_lot::Mutex<HashMap<OperationId, Arrivals>>>);
+
+type Arrivals = mpsc::Sender<Box<dyn Stream>>;
 
 impl Agents {
     pub(super) fn expect(&self, id: OperationId) -> Agent {

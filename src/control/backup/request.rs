@@ -23,6 +23,7 @@ pub struct BackupRequest {
 /// The operation that was started or, for a dry run, the plan.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(untagged)]
+#[expect(clippy::large_enum_variant, reason = "it lives for one answer")]
 pub enum BackupAnswer {
     Started(Operation),
     Planned(BackupPlan),

@@ -62,6 +62,7 @@ struct Session {
     survey: Survey,
 }
 
+#[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
 enum Answer {
     Brief(Report),
     Whole(Info),

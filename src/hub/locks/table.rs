@@ -279,8 +279,8 @@ impl Table {
 /// The fleet.
 impl Table {
     pub fn add_peer(&mut self, peer: Owner) {
-        if !self.outboxes.contains_key(&peer) {
-            self.outboxes.insert(peer, None);
+        if let std::collections::btree_map::Entry::Vacant(outbox) = self.outboxes.entry(peer) {
+            outbox.insert(None);
             let unstarted = self.entries.values_mut().filter(|entry| entry.is_own() && !entry.has_started);
             unstarted.for_each(|entry| entry.peers_left.push(peer));
         }

@@ -35,7 +35,8 @@ pub struct Session {
 
 pub fn open(lua: &Lua, session: &Rc<Session>) -> mlua::Result<Table> {
     let redis = lua.create_table_from(CONSTANTS)?;
-    let methods: [(&str, fn(&Session, &Lua, &Arguments) -> Outcome<Option<Value>>); 5] = [
+    type Method = fn(&Session, &Lua, &Arguments) -> Outcome<Option<Value>>;
+    let methods: [(&str, Method); 5] = [
         ("call", |session, lua, args| session.call(lua, args).map(Some)),
         ("pcall", |session, lua, args| match session.call(lua, args) {
             Err(Fault::Value(error)) => Ok(Some(error)),

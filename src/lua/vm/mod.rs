@@ -227,11 +227,8 @@ fn registration(args: &Arguments) -> Outcome<(mlua::LuaString, Function, Writes)
                 ("function_name", Value::String(text)) => name = Some(text),
                 ("callback", function) => callback = function,
                 ("flags", Value::Table(flags)) => {
-                    if flags
-                        .sequence_values::<String>()
-                        .flatten()
-                        .any(|it| it.eq_ignore_ascii_case("no-writes"))
-                    {
+                    let mut flags = flags.sequence_values::<String>().flatten();
+                    if flags.any(|flag| flag.eq_ignore_ascii_case("no-writes")) {
                         writes = Writes::No;
                     }
                 }

@@ -30,7 +30,7 @@ pub enum Name {
 /// Each with the serial of its latest request for the key.
 pub enum Readers {
     One(ClientHandle, u64),
-    #[expect(clippy::box_collection, reason = "it keeps the entries of all other keys small")]
+    /// Boxed, which keeps the entries of all other keys small.
     Many(Box<HashMap<ClientHandle, u64>>),
 }
 
