@@ -9,6 +9,8 @@ use crate::support::*;
 use crate::workload::{Comparison, SETUP, Step, Workload};
 
 const PIPELINES: usize = 300;
+/// Where requests cross shards, each takes several round trips.
+const PIPELINES_ACROSS: usize = 120;
 
 /// A deployment and the plain server that it should resemble.
 struct Pair {
@@ -30,7 +32,8 @@ impl Pair {
         for client in &mut clients {
             client.ok(cmd!["HELLO", 2 + seed % 2]);
         }
-        for round in 0..PIPELINES {
+        let is_across = workload.crosses_slots && self.site.shards.len() > 1;
+        for round in 0..if is_across { PIPELINES_ACROSS } else { PIPELINES } {
             let steps = workload.pipeline();
             let [expected, got] = clients.each_mut().map(|client| {
                 let replies = client.pipeline(steps.iter().map(|step| &step.args));
@@ -69,14 +72,15 @@ fn comparable((mut reply, step): (Reply, &Step)) -> Reply {
     reply
 }
 
-/// A hash of each key's value, by database and key.
-fn digests(node: &Node) -> BTreeMap<(u32, String), Reply> {
+/// A hash of each key's value, and whether it expires, by database and key.
+fn digests(node: &Node) -> BTreeMap<(u32, String), (Reply, bool)> {
     let (mut client, mut digests) = (node.client(), BTreeMap::new());
     for db in 0..3 {
         client.ok(cmd!["SELECT", db]);
         for key in client.ok("KEYS *").texts() {
             let digest = client.ok(["DEBUG", "DIGEST-VALUE", &key]);
-            digests.insert((db, key), digest);
+            let expires = client.ok(["TTL", &key]) != -1;
+            digests.insert((db, key), (digest, expires));
         }
     }
     digests
@@ -113,7 +117,9 @@ fn clients_that_share_links_each_get_the_answers_of_one_server() {
     let pair = &Pair::start(3);
     thread::scope(|scope| {
         for seed in seeds(6) {
-            scope.spawn(move || pair.compare_replies(seed, Workload::new(seed)));
+            let workload = Workload::new(seed);
+            let workload = if seed % 3 == 0 { workload.crossing_slots() } else { workload };
+            scope.spawn(move || pair.compare_replies(seed, workload));
         }
     });
     pair.compare_data();

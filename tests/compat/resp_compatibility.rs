@@ -16,7 +16,6 @@ struct Case {
     command: Vec<String>,
     result: Vec<Value>,
     since: String,
-    tags: Option<String>,
     #[serde(default)]
     skipped: bool,
     #[serde(default)]
@@ -120,8 +119,6 @@ fn every_case_passes_through_one_shard() {
 }
 
 #[test]
-fn every_case_that_keeps_to_a_slot_passes_through_three_shards() {
-    let mut cases = cases_that_a_node_passes();
-    cases.retain(|case| case.tags.as_deref() != Some("standalone"));
-    assert_all_pass(&cases, 3);
+fn every_case_passes_through_three_shards() {
+    assert_all_pass(&cases_that_a_node_passes(), 3);
 }

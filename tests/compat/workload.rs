@@ -6,6 +6,8 @@
 //! | --- | --- |
 //! | `@string`, `@list` … | a key of that kind, or now and then of another, under the request's tag |
 //! | `@any`, `@same` | a string key under any tag; the key before this one |
+//! | `@kin`, `@other` | a key of the same kind as the one before; a key that never exists |
+//! | `@weight`, `@weights` | a key for `SORT`, and their pattern |
 //! | `%value`, `%member`, `%count`, `%index`, `%score`, `%time`, `%id` | an argument |
 //! | `a|b|` | one of the choices, where an empty one is no word and `+` separates words |
 //!
@@ -149,6 +151,30 @@ const ON_THEIR_OWN: &[&str] = &[
     "WAIT 0 0",
 ];
 
+/// What is special only where one request's keys lie on several shards.
+const ACROSS: &[&str] = &[
+    "MSET @any %value @any %value",
+    "MGET|DEL|EXISTS @any @any @list",
+    "RENAME|RENAMENX|COPY @string|@hash|@set|@zset|@stream|@timed @kin",
+    "COPY @timed @timed DB 0|1|2 REPLACE|",
+    "SET @weight %index",
+    "SORT|SORT_RO @set BY @weights DESC| GET+#+GET+@weights|LIMIT+1+2|",
+    "SORT @set BY @weights GET @weights STORE @list",
+    "ZDIFFSTORE|ZUNIONSTORE|ZINTERSTORE @zset 3 @zset @set @zset",
+    "ZINTERCARD 2 @zset @zset LIMIT+1|",
+    "GEOSEARCHSTORE @zset @places FROMLONLAT 0 0 BYRADIUS 900 km STOREDIST|",
+    "BITOP NOT @string @string",
+    "XREADGROUP GROUP group %member COUNT 1 NOACK| STREAMS @stream @stream >|0 >",
+];
+
+const ACROSS_ON_THEIR_OWN: &[&str] = &[
+    "RPUSH @list %value; BLPOP|BRPOP @other @same @list 0",
+    "RPUSH @list %value; BLMPOP 0 2 @other @same LEFT COUNT %count",
+    "ZADD @zset %score %member; BZPOPMIN|BZPOPMAX @other @same 0",
+    "WATCH @list @string; SET|GET @same %value|; MULTI; APPEND @any %member; INCR @any; EXEC",
+    "MULTI; BLPOP|BRPOP @list @list 0; BLMOVE @list @list LEFT RIGHT 0; BZMPOP 0 2 @zset @zset MIN; EXEC",
+];
+
 /// These see the keys of other clients.
 const WHOLE_DATABASE: &[&str] = &["DBSIZE", "~KEYS *|*list*|*[12]", "DBSIZE; FLUSHDB|DBSIZE|DBSIZE|DBSIZE"];
 
@@ -172,7 +198,7 @@ pub struct Workload {
     /// Sets this workload's keys apart from those of others.
     seed: u64,
     /// Whether the keys of one request may be in several slots.
-    crosses_slots: bool,
+    pub crosses_slots: bool,
     templates: Vec<&'static str>,
     queueable: Vec<&'static str>,
     tag: u32,
@@ -189,7 +215,9 @@ impl Workload {
         Workload { random, seed, crosses_slots: false, templates, queueable, tag: 0, last_key, last_id: 0 }
     }
 
-    pub fn crossing_slots(self) -> Workload {
+    pub fn crossing_slots(mut self) -> Workload {
+        self.queueable.extend(ACROSS);
+        self.templates.extend([ACROSS, ACROSS, ACROSS_ON_THEIR_OWN].concat());
         Workload { crosses_slots: true, ..self }
     }
 
@@ -255,6 +283,10 @@ impl Workload {
                 self.last_id += 1;
                 format!("{}-1", self.last_id)
             }
+            "@weight" => format!("weight{}:{}", self.seed, self.random.u8(1..12)),
+            "@weights" => format!("weight{}:*", self.seed),
+            "@other" => format!("missing{}", self.random_tag()),
+            "@kin" => self.key(self.last_key.clone().split('{').next().unwrap()),
             _ => word.strip_prefix('@').map_or(word.to_owned(), |kind| self.key(kind)),
         };
         args.push(text.into_bytes());
