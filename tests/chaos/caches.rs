@@ -35,6 +35,11 @@ pub fn write(site: &Site, stop: &AtomicBool) {
     }
 }
 
+/// Deletes the keys, which the audit would take for strays.
+pub fn clear(site: &Site) {
+    site.proxies[0].client().ok(Vec::from_iter(["DEL".to_owned()].into_iter().chain((0..KEYS).map(key))));
+}
+
 /// Keeps all the keys in a cache until `stop`, and returns those that then stay stale.
 pub fn read(site: &Site, mode: &str, stop: &AtomicBool) -> Vec<String> {
     loop {

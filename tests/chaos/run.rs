@@ -8,6 +8,7 @@ use std::{env, fs, thread};
 use fastrand::Rng;
 
 use crate::audit::{Auditor, Footprint};
+use crate::books::{Books, ROLES};
 use crate::caches;
 use crate::evidence::Evidence;
 use crate::faults::{ProxyFault, ShardFault, Storm};
@@ -117,6 +118,7 @@ impl Plan {
         let storm = &Storm::new(site, (self.length / 2).min(LONGEST_STORM));
         let (lanes, stop) = (&Lanes::new(number), &AtomicBool::new(false));
         let subscribers = &Subscriber::all_kinds();
+        let books = &Books::open(site, number);
         thread::scope(|scope| {
             let stopper = StopOnDrop(stop);
             let mut writers = Vec::new();
@@ -124,8 +126,12 @@ impl Plan {
                 let writer = Writer::new(site, lanes, format!("{kind:?}{index}"), home, rng.fork());
                 writers.push((kind, scope.spawn(move || writer.run(kind, stop))));
             }
+            let clerks = Vec::from_iter((0..ROLES.len()).map(|number| {
+                let rng = rng.fork();
+                scope.spawn(move || books.work(number, rng, stop))
+            }));
             let listeners = subscribers.each_ref().map(|one| scope.spawn(move || one.listen(site, stop)));
-            scope.spawn(move || caches::write(site, stop));
+            let cache_writer = scope.spawn(move || caches::write(site, stop));
             let caches = caches::MODES.map(|mode| scope.spawn(move || caches::read(site, mode, stop)));
 
             let mut round = Round { findings: self.rage(storm, lanes, spare_first, rng), ..Round::default() };
@@ -144,6 +150,11 @@ impl Plan {
             }
             round.findings.extend(listeners.into_iter().flat_map(|listener| listener.join().unwrap()));
             round.findings.extend(caches.into_iter().flat_map(|cache| cache.join().unwrap()));
+            cache_writer.join().unwrap();
+            let notes = clerks.into_iter().map(|clerk| clerk.join().unwrap()).collect();
+            site.wait_until_tidy();
+            caches::clear(site);
+            round.findings.extend(books.close(notes));
             round
         })
     }

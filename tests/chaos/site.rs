@@ -144,6 +144,14 @@ impl Site {
         self.shards.iter().map(|shard| self.wait_until_whole(shard)).collect()
     }
 
+    /// Waits until every request across shards is finished, and its journal is deleted.
+    pub fn wait_until_tidy(&self) {
+        let masters = self.wait_until_calm();
+        wait_until("keyway's own keys are gone", || {
+            masters.iter().all(|master| master.call("KEYS __keyway__:*").items().is_empty())
+        });
+    }
+
     pub fn keep_logs(&self) {
         for (index, proxy) in self.proxies.iter().enumerate() {
             self.evidence.keep_file(&format!("proxy-{index}.log"), &proxy.log_path());

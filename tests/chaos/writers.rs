@@ -23,7 +23,7 @@ const SCRIPT: &str = "redis.call('RPUSH', KEYS[1] .. ':twin', ARGV[1]) \
     return redis.call('RPUSH', KEYS[1], ARGV[1])";
 
 /// One fault can spoil every later reply, which would bury its cause in the schedule.
-const MOST_FINDINGS: usize = 5;
+pub const MOST_FINDINGS: usize = 5;
 const LONGEST_PAUSE_MS: u64 = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -287,11 +287,11 @@ fn takes_by_blocking(key: &str) -> bool {
 }
 
 /// The errors that a fault may cause. `READONLY`, `LOADING` and `NOSCRIPT` are not among them.
-fn is_promised(error: &str) -> bool {
+pub fn is_promised(error: &str) -> bool {
     ["CLUSTERDOWN", "NOREPLICAS", "outcome unknown", "no reply from"].iter().any(|text| error.contains(text))
 }
 
-fn outcome<T>(reply: Option<Reply>, value: impl Fn(&Reply) -> T) -> Outcome<T> {
+pub fn outcome<T>(reply: Option<Reply>, value: impl Fn(&Reply) -> T) -> Outcome<T> {
     match reply {
         None => Outcome::Unknown("the connection broke".to_owned()),
         Some(Reply::Error(error)) if error.contains("outcome unknown") => Outcome::Unknown(error),
