@@ -188,7 +188,8 @@ fn keyways_own_keys_are_not_moved_audited_heard_or_held_against_a_node() {
     site.keyway.operate("/shards", joining(&b));
     assert_nothing_misplaced(&site.keyway);
     site.keyway.finish(&site.keyway.delete("/shards/a").ok());
-    assert_eq!((size(a), size(&b.master)), (0, 2));
+    assert_eq!(size(a), 0);
+    assert_eq!(b.master.call("KEYS *"), ["heard"]);
 
     let check = run(keyway_command().args(["check", "--nodes", "-c"]).arg(site.keyway.config_path()));
     assert!((check.stdout + &check.stderr).contains("may evict keyway's journal"));

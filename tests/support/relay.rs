@@ -47,8 +47,8 @@ struct State {
     openings: HashMap<usize, Vec<u8>>,
     /// Stalls the connections by whether their opening has these bytes.
     singled_out: Option<(Vec<u8>, bool)>,
-    /// How many more requests with these bytes pass.
-    allowance: Option<(Vec<u8>, usize)>,
+    /// How many more requests with one of these marks pass.
+    allowance: Option<(&'static [&'static str], usize)>,
     /// The connections that have sent one more, and are stalled for it.
     caught: Vec<usize>,
     partitions: Vec<Partition>,
@@ -160,9 +160,9 @@ impl Relay {
         self.change(|state| state.singled_out = Some((mark.into(), false)));
     }
 
-    /// Passes `count` more writes that contain `mark`, and then stalls each connection that sends one.
-    pub fn stall_after(&self, mark: &str, count: usize) {
-        self.change(|state| state.allowance = Some((mark.into(), count)));
+    /// Passes `count` more writes that contain one of `marks`, and then stalls each connection that sends one.
+    pub fn stall_after(&self, marks: &'static [&'static str], count: usize) {
+        self.change(|state| state.allowance = Some((marks, count)));
     }
 
     /// How many connections [`Relay::stall_after`] has stalled.
@@ -317,8 +317,8 @@ fn pump(mut from: &TcpStream, to: &TcpStream, direction: Flow, link: usize, shar
         }
         if direction == Flow::Requests {
             state.openings.entry(link).or_insert_with(|| buffer[..count.min(512)].to_vec());
-            if let Some((mark, left)) = &mut state.allowance
-                && memchr::memmem::find(&buffer[..count], mark).is_some()
+            if let Some((marks, left)) = &mut state.allowance
+                && marks.iter().any(|mark| memchr::memmem::find(&buffer[..count], mark.as_bytes()).is_some())
             {
                 match left.checked_sub(1) {
                     Some(fewer) => *left = fewer,

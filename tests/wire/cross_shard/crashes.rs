@@ -1,19 +1,21 @@
 //! Kills the proxy at each write that a request sends to each shard, and compares with a plain server.
-//!
-//! A relay holds that write back, and delivers it late: after the next proxy has recovered.
+//! A relay holds that write back, while the other shards get theirs.
 
 use std::time::Duration;
 
 use super::{is_tidy, wait_until_tidy};
 use crate::support::*;
 
-/// Is in every message that reads or writes the journal or a scratch key.
-const MARK: &str = "__keyway__:";
+/// One is in every message that writes for a request across shards, or reads its journal.
+const MARKS: &[&str] = &["__keyway__:journal", "__keyway__:scratch"];
 const KEYS: [&str; 6] = ["a:3", "b:3", "c:3", "a:7", "b:7", "c:7"];
 const SETUP: &str =
     "RPUSH a:3 1 2 3 | SET b:3 10 PXAT 4000000000123 | SET c:3 20 | SADD a:7 1 2 | SADD c:7 2 3";
 const IN_ROUNDS: &str = "MULTI | INCR b:3 | LMOVE a:3 b:7 LEFT LEFT | RENAME b:3 c:3 | SUNIONSTORE b:3 a:7 c:7 \
     | INCR c:3 | RPUSH a:3 4 | EXEC";
+
+/// The messages of that transaction to the second shard: the intent, and the step.
+const AFTER_FIRST_STEP: usize = 2;
 
 /// Each key's value and deadline.
 type Data = Vec<Reply>;
@@ -50,18 +52,23 @@ impl Stage {
         client.pipeline(SETUP.split(" | "));
         let (last, queued) = self.request.split_last().unwrap();
         client.pipeline(queued.iter().copied());
-        relay.stall_after(MARK, passed);
+        relay.stall_after(MARKS, passed);
         client.send(*last);
         let mut has_reply = || !client.is_silent_for(Duration::from_millis(1));
         wait_until("it stalls or ends", || relay.caught() > 0 || (has_reply() && is_tidy(&self.site)));
-        relay.stall_after(MARK, usize::MAX);
+        relay.stall_after(MARKS, usize::MAX);
         let has_reply = has_reply();
         (relay.caught() > 0).then(|| self.site.keyway.kill()).map(|()| has_reply)
     }
 
-    /// What a client sees right after the restart, which must be what stays.
-    fn recover(&self) -> Data {
+    /// What the relays hold back is lost.
+    fn restart(&self) {
+        self.relays.iter().for_each(Relay::cut);
         self.site.keyway.restart();
+    }
+
+    /// What a client sees right after a restart, which must be what stays.
+    fn outcome(&self) -> Data {
         let seen = read(&mut self.site.client());
         self.relays.iter().for_each(Relay::heal);
         wait_until_tidy(&self.site);
@@ -79,7 +86,8 @@ fn assert_whole_after_any_crash(request: &'static str) {
     let (stage, mut undone, mut finished) = (Stage::new(request), 0, 0);
     for shard in 0..stage.relays.len() {
         for (passed, had_reply) in (0..).map_while(|passed| Some((passed, stage.crash(shard, passed)?))) {
-            let seen = stage.recover();
+            stage.restart();
+            let seen = stage.outcome();
             let is_undone = seen == stage.before && !had_reply;
             assert!(is_undone || seen == stage.after, "after {passed} messages to shard {shard}: {seen:?}");
             undone += usize::from(is_undone);
@@ -112,22 +120,30 @@ fn a_flush_does_not_take_its_own_journal_with_it() {
 }
 
 #[test]
+fn a_dead_proxys_step_that_arrives_after_the_recovery_is_not_applied() {
+    let stage = Stage::new(IN_ROUNDS);
+    assert_eq!(stage.crash(1, AFTER_FIRST_STEP), Some(false));
+    stage.site.keyway.restart();
+    assert_eq!(stage.outcome(), stage.after);
+}
+
+#[test]
 fn a_recovery_may_crash_again_and_again() {
     let stage = Stage::new(IN_ROUNDS);
-    // The intent and the first step.
-    assert_eq!(stage.crash(1, 2), Some(false));
+    assert_eq!(stage.crash(1, AFTER_FIRST_STEP), Some(false));
     let caught = || stage.relays.iter().map(Relay::caught).sum::<usize>();
     let mut crashes = 0;
     while !is_tidy(&stage.site) {
         // A start reads each journal twice. Staging is done anew, so later lives must get further.
-        stage.relays.iter().for_each(|relay| relay.stall_after(MARK, 3 + crashes / 2));
+        stage.relays.iter().for_each(|relay| relay.stall_after(MARKS, 3 + crashes / 2));
         let before = caught();
-        stage.site.keyway.restart();
+        stage.restart();
         wait_until("it stalls or ends", || caught() > before || is_tidy(&stage.site));
         stage.site.keyway.kill();
         crashes += 1;
     }
-    stage.relays.iter().for_each(|relay| relay.stall_after(MARK, usize::MAX));
-    assert_eq!(stage.recover(), stage.after);
+    stage.relays.iter().for_each(|relay| relay.stall_after(MARKS, usize::MAX));
+    stage.restart();
+    assert_eq!(stage.outcome(), stage.after);
     assert!(crashes > 2, "{crashes}");
 }
