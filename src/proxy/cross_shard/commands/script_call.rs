@@ -90,7 +90,7 @@ fn suits_scripts(command: &Command, version: u32) -> bool {
         Action::Local(local) => {
             matches!(local, Local::Echo | Local::Ping | Local::PubSub | Local::Select | Local::Time)
         }
-        Action::Refused(_) => matches!(command.parent(), "cluster" | "memory" | "migrate" | "swapdb"),
+        Action::Refused(_) => matches!(command.parent(), "memory" | "migrate" | "swapdb"),
         _ => true,
     }
 }

@@ -38,6 +38,13 @@ local function encode(value)
   end
 end
 
+-- `unpack` gives just under 8,000 values, and a script can write further arguments before them.
+local function call(first, last)
+  if last - first < 100 then return redis.pcall(unpack(ARGV, first, last)) end
+  local a, b, c, d, e, f, g, h = unpack(ARGV, first, first + 7)
+  return redis.pcall(a, b, c, d, e, f, g, h, unpack(ARGV, first + 8, last))
+end
+
 local db = journal_db
 local function use(next) if next ~= db then db = next redis.call('select', db) end end
 local commands = count()
@@ -48,7 +55,7 @@ for _ = 1, commands do
   local size = count()
   local first = at + 1
   at = at + size
-  local fits, reply = pcall(function() return redis.pcall(unpack(ARGV, first, at)) end)
+  local fits, reply = pcall(call, first, at)
   if fits then encode(reply) else put('-ERR the command has too many arguments for a script\r\n') end
 end
 
