@@ -57,9 +57,12 @@ fn resetstat_starts_info_again_and_leaves_the_metrics_and_the_nodes_as_they_are(
         "{incr}"
     );
     assert_eq!(info["errorstat_ERR"], "count=2");
+    assert_eq!(info["mem_allocator"], site.shard("a").master.info("mem_allocator"));
     assert!(!info.contains_key("cmdstat_set"));
     assert_eq!(site.keyway.metric("keyway_requests_total", &[("command", "get")]), 3.0);
     assert_eq!(site.shard("a").master.info("keyspace_hits"), "1");
+    client.ok(["FUNCTION", "LOAD", "#!lua name=one\nredis.register_function('f', function() end)"]);
+    assert_eq!(client.info("number_of_functions").unwrap(), "1");
     assert_eq!(
         client.call("LASTSAVE").int(),
         site.masters().map(|node| node.call("LASTSAVE").int()).min().unwrap()

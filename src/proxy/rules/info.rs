@@ -145,6 +145,11 @@ fn memory(sources: &Sources, lines: &mut Lines) {
         lines.bytes(name, sources.sum(name));
     }
     lines.sums(sources, &["used_memory_overhead", "used_memory_dataset", "used_memory_scripts"]);
+    lines.sums(sources, &["mem_not_counted_for_evict"]);
+    // Each master has its own copy.
+    for name in ["number_of_cached_scripts", "number_of_functions", "number_of_libraries"] {
+        lines.put(name, sources.all(name).max().unwrap_or(0));
+    }
     let unlimited = sources.all("maxmemory").any(|bytes| bytes == 0);
     lines.bytes("maxmemory", if unlimited { 0 } else { sources.sum("maxmemory") });
     // Queues ask in order to warn of eviction, so a node that evicts speaks for all.
