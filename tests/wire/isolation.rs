@@ -162,6 +162,21 @@ fn a_busy_master_refuses_a_replicated_write_with_busy() {
     assert!(stuck.reply().is_error_with("killed"));
 }
 
+#[test]
+fn requests_behind_their_clients_own_long_script_run_when_it_is_killed() {
+    let shards = Shard::start_many(1, 0, &Node::builder().config("lua-time-limit 10"));
+    let site = Deployment::over(shards, "");
+    let (mut client, mut stuck) = (site.client(), site.client());
+    for _ in 0..5 {
+        stuck.send_all([&["EVAL", ENDLESS, "1", "k"][..], &["PING"], &["GET", "k"]]);
+        wait_until("the node is busy", || site.shards[0].master.client().call("PING").is_error_with("BUSY"));
+        client.fails("GET k", "BUSY");
+        assert_eq!(client.call("SCRIPT KILL"), "OK");
+        assert!(stuck.reply().is_error_with("killed"));
+        assert!(stuck.reply() == "PONG" && stuck.reply().is_nil());
+    }
+}
+
 /// Runs for `ARGV[1]` milliseconds.
 const SLOW: &str = "local function now() local time = redis.call('time') return time[1] * 1e3 + time[2] / 1e3 end \
                     local began = now() while now() - began < tonumber(ARGV[1]) do end return 1";

@@ -90,15 +90,16 @@ impl Backend {
         self.isolation.trials.entry(client).or_insert((Vec::new(), self.now)).0.push(digest(script));
     }
 
-    /// Ends the trial of the client's first request, if it has one.
-    pub fn end_trial(&mut self, client: ClientHandle, succeeded: bool) {
-        let Some((scripts, began)) = self.isolation.trials.remove(&client) else { return };
+    /// Ends the trial of the client's first request, if it has one. True then.
+    pub fn end_trial(&mut self, client: ClientHandle, succeeded: bool) -> bool {
+        let Some((scripts, began)) = self.isolation.trials.remove(&client) else { return false };
         if succeeded && self.now - began < LONG_SCRIPT {
             if self.isolation.ending.len() >= REMEMBERED {
                 self.isolation.forget_scripts();
             }
             self.isolation.ending.extend(scripts);
         }
+        true
     }
 
     /// Fails if `reply` says that the node is closing the link for the size of the request at `entry`.

@@ -129,6 +129,11 @@ impl<J> Clients<J> {
         self.requests[request].arrived.max(self.clients[client].unblocked)
     }
 
+    /// Has the client's unsent requests count as [ready](Clients::ready_since) from now on.
+    pub fn restart_waits(&mut self, client: ClientHandle) {
+        self.clients[client].unblocked = self.now;
+    }
+
     /// Whether none of the client's later requests has been attempted.
     pub fn is_last_sent(&self, request: RequestHandle) -> bool {
         self.requests[request].next.is_none_or(|next| self.requests[next].is_new())

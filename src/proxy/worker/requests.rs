@@ -155,7 +155,10 @@ impl Worker {
     #[inline(never)]
     fn end_turn(&mut self, client: ClientHandle, reply: &[u8]) {
         self.clients.show_watched(client, reply);
-        self.backend.end_trial(client, !is_error(reply));
+        // A `BUSY` from the time of its own script is no answer to the requests behind that.
+        if self.backend.end_trial(client, !is_error(reply)) && !reply::tells_of_outage(reply) {
+            self.clients.restart_waits(client);
+        }
         self.backend.release(client);
     }
 
