@@ -14,7 +14,8 @@ fn commands_with_keys_on_several_shards_answer_as_one_server() {
             "RENAME a:3 b:3 | SET a:3 v PXAT 4000000000123 | SET b:3 old | RENAMENX a:3 b:3 | RENAME a:3 b:3 | GET a:3 \
              | GET b:3 | PEXPIRETIME b:3 | RENAMENX b:3 c:3 | SET a:3 w | RENAME a:3 c:3 | TTL c:3 | DBSIZE",
             "COPY a:3 b:3 | HSET a:3 f v | COPY a:3 b:3 | COPY a:3 b:3 | COPY a:3 b:3 REPLACE | COPY a:3 c:3 DB 2 \
-             | COPY a:3 c:3 DB 99 | COPY a:3 c:3 DB x | COPY a:3 c:3 WRONG | COPY a:3 c:3 DB | SELECT 2 | HGETALL c:3",
+             | COPY a:3 c:3 DB 99 | COPY a:3 c:3 DB x | COPY a:3 c:3 WRONG | COPY a:3 c:3 DB | COPY a:3 c:3 DB 1 DB 3 \
+             | SELECT 2 | HGETALL c:3",
             "LMOVE a:3 b:3 LEFT LEFT | RPUSH a:3 1 2 | SET c:3 v | LMOVE a:3 c:3 LEFT LEFT | LMOVE c:3 a:3 LEFT LEFT \
              | LMOVE a:3 b:3 UP LEFT | LMOVE a:3 b:3 left RIGHT | RPOPLPUSH a:3 b:3 | LRANGE b:3 0 -1 | EXISTS a:3",
             "SET c:3 v | SMOVE a:3 c:3 m | SADD a:3 m n | SMOVE a:3 c:3 m | SMOVE c:3 a:3 m | SMOVE a:3 b:3 x \
@@ -65,6 +66,11 @@ fn transactions_across_shards_answer_as_one_server() {
             "SET a:3 v PX 4000 | MULTI | RENAME a:3 b:3 | TTL b:3 | SET c:3 v | EXEC | TTL b:3",
             "SET a:3 v PX 4000 | MULTI | COPY a:3 b:3 | GET b:3 | EXEC | WATCH a:3 b:3 | MULTI | SET c:3 v | EXEC",
             "SET c:3 v EX 3141592000 | SET a:3 v PX 4000 | MULTI | COPY a:3 b:3 | GET c:3 | EXEC | EXPIRE c:3 1000 GT",
+            "SET a:3 v PX 4900 | MULTI | EXPIRE a:3 200 LT | COPY a:3 b:3 | COPY a:3 c:3 | EXPIRE a:3 100 GT XX \
+             | EXPIRE b:3 100 LT | PEXPIRE b:3 1 GT | EXPIRE b:3 100 GT LT | EXPIRE b:3 x GT | EXPIREAT b:3 4000000000 gt \
+             | PEXPIREAT c:3 1 LT | EXEC | EXPIRE a:3 50 GT | EXPIRETIME b:3 | EXISTS c:3",
+            "SET a:3 v PX 4900 | EVAL \"redis.call('SET', ARGV[1], 1) return redis.call('EXPIRE', ARGV[2], 100, 'GT')\" \
+             0 b:3 a:3 | EXPIRE a:3 50 GT",
             "WATCH a:3 b:3 c:3 | MULTI | SET a:3 1 | EXEC | WATCH a:3 | WATCH b:3 | SET b:3 1 | MULTI | SET c:3 1 | EXEC | GET c:3",
             "WATCH a:3 b:3 | MULTI | EXEC | WATCH a:3 b:3 | FLUSHALL | SET a:3 1 | MULTI | EXEC | MULTI | SET a:3 2 | SET b:3 2 | EXEC",
             "WATCH a:3 b:3 | SET a:3 1 | UNWATCH | MULTI | INCR a:3 | INCR b:3 | EXEC",

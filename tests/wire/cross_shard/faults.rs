@@ -141,3 +141,18 @@ fn a_request_starts_over_if_a_new_master_may_lack_what_it_has_read() {
     assert_eq!(client.reply(), "kept");
     assert_eq!(client.call("LRANGE b:3 0 -1"), ["kept"]);
 }
+
+#[test]
+fn a_key_that_a_transaction_has_given_a_ttl_lasts_to_its_end_and_no_longer() {
+    let (site, relay) = with_relay("backend.timeout = '1m'");
+    let (mut client, a) = (site.client(), &site.shard("a").master);
+    client.pipeline(["MULTI", "SET a:3 v PX 500", "SET a:7 v", "RENAME a:7 b:7", "GET a:3"]);
+    relay.stall_after(&["RESTORE"], 0);
+    client.send("EXEC");
+    wait_until("the copy stalls", || relay.caught() > 0);
+    a.call("SET later v PX 500");
+    wait_until("the TTL has passed", || a.call("EXISTS later") == 0);
+    relay.heal();
+    assert_eq!(client.reply()[3], "v");
+    assert!(client.call("PTTL a:3").int() <= 1);
+}

@@ -8,23 +8,23 @@ use super::{Call, OK, ONE, ZERO, first_error};
 use crate::hub::LARGE_KEY;
 use crate::proxy::cross_shard::run::{Flow, Op, Run, to_bytes};
 use crate::proxy::rules::reply;
-use crate::resp::is_error;
+use crate::resp::{integer, is_error};
 
 pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     let Call { db, args, keys, .. } = call;
     let (name, source, target) = (call.command.name.as_str(), keys[0], keys[1]);
     let (from, to) = (run.shard_of(db, source.name), run.shard_of(target.db, target.name));
-    let mut options = 3..args.len();
+    let (mut options, databases) = (3..args.len(), run.view().facts.databases);
     let mut replaces = name == "rename";
     while let Some(at) = options.next() {
         replaces |= args.is(at, "replace");
-        let names_db = args.is(at, "db")
-            && options.next().is_some_and(|at| args.get(at) == target.db.to_string().as_bytes());
+        let is_db = |at| integer(args.get(at)).is_some_and(|db| (0..databases.into()).contains(&db));
+        let names_db = args.is(at, "db") && options.next().is_some_and(is_db);
         if !args.is(at, "replace") && !names_db {
             return refuse(run, call).await;
         }
     }
-    if target.db >= run.view().facts.databases {
+    if target.db >= databases {
         return Ok(to_bytes(reply::error("ERR DB index is out of range")));
     }
 

@@ -4,6 +4,7 @@
 
 mod borrow;
 mod copies;
+mod deadlines;
 mod keyspace;
 mod moves;
 pub mod pops;
@@ -178,6 +179,7 @@ async fn plan(run: &mut Run, call: Call<'_>) -> Flow<Option<Plan>> {
     let is_together = keys.iter().all(|key| !key.pattern && Some(run.shard_of(key.db, key.name)) == shard);
     let (ops, combine) = match (command.action, shard) {
         (Action::Script(_), _) => return Ok(None),
+        _ if run.is_in_script && deadlines::compares(call) => return Ok(None),
         (Action::AllShards(Merge::Same), _) if covers_all_keys(command) => (on_each(run), Combine::Same),
         _ if covers_all_keys(command) => return Ok(None),
         (Action::AllShards(merge), _) => {
@@ -225,6 +227,7 @@ async fn in_steps(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
             }
             "lmove" | "rpoplpush" | "blmove" | "brpoplpush" | "lmpop" | "zmpop" | "blmpop" | "bzmpop"
             | "blpop" | "brpop" | "bzpopmin" | "bzpopmax" => pops::execute(run, call).await,
+            _ if deadlines::compares(call) => deadlines::execute(run, call).await,
             "smove" => moves::member(run, call).await,
             "msetnx" | "msetex" => strings::set_all(run, call).await,
             "rename" | "renamenx" | "copy" | "move" => copies::execute(run, call).await,

@@ -1,30 +1,45 @@
 //! `MULTI` … `EXEC`. Commands that each stay on a shard go together, as one transaction for each shard.
 
+use std::mem;
+
 use bytes::Bytes;
 
-use super::{Parser, Plan, in_steps, plan};
+use super::{Call, Parser, Plan, deadlines, in_steps, plan};
 use crate::proxy::cross_shard::run::{Flow, Op, Run};
 use crate::resp::write;
 
 pub(super) async fn execute(run: &mut Run) -> Flow<Bytes> {
     let (commands, view, mut parser) = (run.request.commands.clone(), run.view(), Parser::default());
-    let (mut out, mut batch, mut has_stopped_clock) = (Vec::new(), Vec::new(), false);
+    let (mut out, mut plans) = (Vec::new(), Vec::with_capacity(commands.len()));
     write::array(&mut out, commands.len());
-    for (position, (db, frame)) in commands.iter().enumerate() {
+    for (db, frame) in &commands {
+        plans.push(match parser.parse(&view, *db, frame, &mut Vec::new()) {
+            Ok(call) => plan(run, call).await?,
+            Err(_) => None,
+        });
+    }
+    if plans.iter().all(Option::is_some) {
+        execute_batch(run, plans.into_iter().flatten().collect(), &mut out).await?;
+        return Ok(out.into());
+    } else if commands.len() > 1 {
+        run.stop_clock(run.keys().map(|(db, name)| (db, Bytes::copy_from_slice(name))).collect()).await?;
+    }
+
+    // `written` has the keys that may have been given a deadline since the clock was stopped.
+    let (mut batch, mut written) = (Vec::new(), Vec::new());
+    for (position, ((db, frame), plan)) in commands.iter().zip(plans).enumerate() {
         let mut keys = Vec::new();
         let call = parser.parse(&view, *db, frame, &mut keys);
-        if let Ok(call) = call
-            && let Some(plan) = plan(run, call).await?
-        {
+        let own = call.iter().filter(|call| call.writes()).flat_map(Call::owned_keys).collect::<Vec<_>>();
+        let compares = call.as_ref().is_ok_and(|call| deadlines::compares(*call));
+        if let Some(plan) = plan.filter(|_| !compares) {
             batch.push(plan);
+            written.extend(own);
             continue;
         }
-        if commands.len() > 1 && !std::mem::replace(&mut has_stopped_clock, true) {
-            run.touch(run.keys().map(|(db, name)| (db, Bytes::copy_from_slice(name))).collect());
-            run.read_with_clock_stopped(&[]).await?;
-        }
         run.has_more = true;
-        execute_batch(run, std::mem::take(&mut batch), &mut out).await?;
+        execute_batch(run, mem::take(&mut batch), &mut out).await?;
+        run.stop_clock(mem::replace(&mut written, if compares { own } else { Vec::new() })).await?;
         run.has_more = position + 1 < commands.len();
         out.extend_from_slice(&match call {
             Ok(call) => in_steps(run, call).await?,

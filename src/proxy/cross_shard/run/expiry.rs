@@ -48,6 +48,13 @@ impl Run {
         Shift { keys, range: 0..NEAR, by: DELAY }
     }
 
+    /// Puts off the near deadlines of `keys`, also of those that were looked at before.
+    pub async fn stop_clock(&mut self, keys: Vec<(u32, Bytes)>) -> Flow<()> {
+        keys.iter().for_each(|key| _ = self.expiries.checked.remove(key));
+        self.touch(keys);
+        self.read_with_clock_stopped(&[]).await.map(drop)
+    }
+
     /// Reads, once none of the keys that were [touched](Run::touch) can expire. It takes one round unless one might have.
     pub async fn read_with_clock_stopped(&mut self, ops: &[Op]) -> Flow<Vec<Bytes>> {
         if self.journal.is_replaying() {
