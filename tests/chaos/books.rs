@@ -40,7 +40,7 @@ pub enum Role {
 
 pub const ROLES: [Role; 8] = {
     use Role::*;
-    [Teller, Teller, Teller, Producer, Worker, Runner, Inspector, Inspector]
+    [Teller, Teller, ScriptedTeller, Producer, Worker, Runner, Inspector, Inspector]
 };
 
 enum Deed {

@@ -115,6 +115,14 @@ fn a_transaction_of_many_rounds_is_whole_after_a_crash_at_any_step() {
 }
 
 #[test]
+fn a_script_with_undeclared_keys_is_whole_after_a_crash_at_any_step() {
+    assert_whole_after_any_crash(
+        "EVAL \"local n = redis.call('INCRBY', 'b:3', redis.call('LPOP', KEYS[1])) redis.call('RENAME', 'a:7', 'b:7') \
+         redis.call('SET', 'c:' .. n - 8, n .. redis.call('GET', 'c:3')) return redis.call('RPUSH', KEYS[1], n)\" 1 a:3",
+    );
+}
+
+#[test]
 fn a_flush_does_not_take_its_own_journal_with_it() {
     assert_whole_after_any_crash("MULTI | SET a:3 old | FLUSHALL | INCR b:3 | INCR c:3 | EXEC");
 }
