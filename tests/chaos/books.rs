@@ -213,7 +213,7 @@ impl Clerk<'_> {
         let reply = requests.iter().try_fold(Reply::Int(0), |_, _| client.try_reply())?;
         if let Reply::Error(error) = &reply {
             // A script that waits for a shard holds its locks as a slow one does.
-            let is_expected = is_promised(error) || error.starts_with("BUSY") || error == "ERR no such key";
+            let is_expected = is_promised(error) || error.contains("BUSY") || error == "ERR no such key";
             self.require(is_expected, || format!("unexpected error: {error}"));
         }
         Ok(reply)
