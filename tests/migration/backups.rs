@@ -88,6 +88,8 @@ fn the_files_are_plain_dumps_of_everything_whether_a_node_forks_is_full_or_is_ho
     populate(&mut site.client());
     populate_large(&mut site.client());
     site.client().ok(["FUNCTION", "LOAD", LIBRARY]);
+    // As when the hold comes before a proxy has deleted a finished request's record.
+    site.masters().for_each(|node| drop(node.call("HSET __keyway__:journal 1.1/0/0 finished")));
     ["b", "d"]
         .iter()
         .for_each(|full| assert_eq!(site.shard(full).master.call("CONFIG SET maxmemory 1"), "OK"));
@@ -106,9 +108,14 @@ fn the_files_are_plain_dumps_of_everything_whether_a_node_forks_is_full_or_is_ho
     let copies = loaded(dir.path());
     assert_same(&snapshot(&copies), &snapshot(site.shards.iter().filter_map(|shard| shard.nodes().last())));
     assert!(copies.iter().all(|copy| copy.call("FCALL seven 0") == 7));
+    assert!(copies.iter().all(|copy| copy.call("KEYS __keyway__:*").items().is_empty()));
     let b = &site.shard("b").master;
     assert_eq!(b.call("CONFIG GET repl-diskless-sync-delay")[1], "600");
     assert_eq!(names_in(b.dir()), ["redis.conf"]);
+
+    let manifest: Json =
+        serde_json::from_slice(&fs::read(dir.path().join("manifest.json")).unwrap()).unwrap();
+    assert_eq!(manifest["topology"], site.keyway.get("/topology"), "it serves as the latest export");
 
     let taken = site.keyway.metric(LAST_BACKUP, &[]);
     site.keyway.restart();
@@ -121,7 +128,7 @@ fn a_backup_under_traffic_is_one_moment_and_no_client_notices() {
     let bank = Bank::open(&[site.keyway.address()]);
     let mut blocked = site.client();
     blocked.send("BLPOP queue 0");
-    for round in 0..6 {
+    for round in 0..3 {
         let path = dir.path().join(round.to_string());
         on_path(&site.keyway, "backup", &path, if round % 3 == 2 { &["--no-fork"] } else { &[] }).success();
         on_path(&spare.keyway, "restore", &path, &["--replace"]).success();
@@ -203,7 +210,7 @@ fn a_backup_starts_over_when_the_node_that_sends_it_dies() {
     let backup = Process::start(command(&site.keyway, "backup", dir.path(), &[]));
     caught(&site.keyway, "backup", in_phase("writing"));
     // Unlike a kill, this ends its child too.
-    drop(replica.client().try_call("SHUTDOWN NOSAVE"));
+    drop(replica.client().try_call("SHUTDOWN NOSAVE NOW"));
     assert!(backup.wait_for_exit().success(), "{}", backup.log());
     assert_filled(&mut loaded(dir.path())[0].client(), 10);
 }

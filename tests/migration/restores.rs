@@ -109,6 +109,7 @@ fn a_backup_of_format_1_is_restored_whole_unless_a_file_is_torn_damaged_or_too_n
     refused_with(&first, b"\x1f\x8b\x08", &first, &["gunzip"]);
     let edited = |from: &str, to: &str| text.replacen(from, to, 1).into_bytes();
     refused_with(&manifest, &edited("\"format\": 1", "\"format\": 2"), dir.path(), &["has format 2"]);
+    refused_with(&manifest, &edited("215", "\"215\""), &manifest, &["`files[0]`", "a whole number"]);
     refused_with(&manifest, &edited("1-a.rdb", "../1-a.rdb"), dir.path(), &["not the name"]);
     refused_with(&manifest, &text.as_bytes()[..100], dir.path(), &["manifest.json is damaged"]);
     assert_refused(restore(&site, dir.path(), &["--server", "/no/such/server"]), &["/no/such/server"]);

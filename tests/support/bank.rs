@@ -23,8 +23,12 @@ impl Bank {
     /// Starts clients on each of `addresses`. Any error reply fails the test.
     pub fn open(addresses: &[String]) -> Bank {
         let mut bank = Bank { stop: Arc::default(), rounds: Arc::default(), threads: Vec::new() };
+        // No purse is ever missing, so a restore replaces each.
+        let purses = keys("purse").map(|key| format!("SADD {key} lining"));
+        Client::connect(&addresses[0]).pipeline(purses.chain(["SADD purse:0 coin".to_owned()]));
         bank.employ(&addresses[0], stamp);
         bank.employ(&addresses[addresses.len() - 1], count_in_turn);
+        addresses.iter().for_each(|address| bank.employ(address, transfer));
         bank.wait_for_more();
         bank
     }
@@ -57,6 +61,14 @@ impl Bank {
         assert!(stamps.iter().all(|&stamp| stamp == stamps[0]), "an MSET is there by half: {stamps:?}");
         let is_in_order = turns.is_sorted_by(|a, b| a >= b) && turns[0] - turns[ACCOUNTS - 1] <= 1;
         assert!(is_in_order, "a write is there without an earlier one: {turns:?}");
+        let balances = numbers(read("balance"));
+        assert_eq!(
+            balances.iter().sum::<i64>(),
+            0,
+            "a transaction or a script is there by half: {balances:?}"
+        );
+        let coins = reader.pipeline(keys("purse").map(|key| cmd!["SISMEMBER", key, "coin"]));
+        assert_eq!(coins.iter().map(Reply::int).sum::<i64>(), 1, "an SMOVE is there by half: {coins:?}");
     }
 }
 
@@ -79,4 +91,16 @@ fn stamp(client: &mut Client, round: usize) {
 
 fn count_in_turn(client: &mut Client, _: usize) {
     keys("turn").for_each(|key| drop(client.ok(cmd!["INCR", key])));
+}
+
+/// Moves money by a transaction and by a script, then passes the coin on if it is where this looks.
+fn transfer(client: &mut Client, round: usize) {
+    const PAY_ALL: &str =
+        "for n = 1, ARGV[1] do redis.call('DECR', KEYS[1]) redis.call('INCR', 'balance:' .. n) end";
+    let steps =
+        keys("balance").zip(["INCR", "DECR"].iter().cycle()).map(|(key, verb)| format!("{verb} {key}"));
+    let replies = client.pipeline(["MULTI".to_owned()].into_iter().chain(steps).chain(["EXEC".to_owned()]));
+    assert_eq!(replies[ACCOUNTS + 1].items().len(), ACCOUNTS, "{replies:?}");
+    client.ok(cmd!["EVAL", PAY_ALL, 1, "balance:0", ACCOUNTS - 1]);
+    client.ok(format!("SMOVE purse:{} purse:{} coin", round % ACCOUNTS, (round + 1) % ACCOUNTS));
 }

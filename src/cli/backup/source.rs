@@ -26,6 +26,9 @@ impl Source {
         if path.is_dir() {
             return Source::of_backup(path).await;
         }
+        if let Some(dir) = path.parent().filter(|_| path.ends_with(MANIFEST)) {
+            return Source::of_backup(&Path::new(".").join(dir)).await;
+        }
         let sha256 = checksum::of_file(path.to_owned()).await?.sha256;
         let files = vec![path.file_name().unwrap_or_default().to_string_lossy().into_owned()];
         let contents = Contents { files, topology: None, sha256, fit_together: true };

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::protocol::Checksum;
 use super::request::Origin;
+use crate::config::read_json;
 use crate::control::state::backup::TopologyDocument;
 
 /// Raise it with any change that an older keyway would misread, and keep reading the older ones.
@@ -43,13 +44,13 @@ impl Manifest {
     /// The error completes the sentence "the manifest …".
     pub fn parse(text: &str) -> Result<Manifest, String> {
         let damaged = |error| format!("is damaged ({error})");
-        let Header { format } = serde_json::from_str(text).map_err(damaged)?;
+        let Header { format } = read_json(text.as_bytes()).map_err(damaged)?;
         if format != FORMAT {
             return Err(format!(
                 "has format {format}, and this keyway reads format {FORMAT}; run the newer keyway that wrote it"
             ));
         }
-        let manifest: Manifest = serde_json::from_str(text).map_err(damaged)?;
+        let manifest: Manifest = read_json(text.as_bytes()).map_err(damaged)?;
         let shards = manifest.topology.shards.iter().map(|shard| &shard.name);
         if !shards.eq(manifest.files.iter().map(|file| &file.origin.shard)) {
             return Err("is damaged (it does not list one file for each shard)".to_owned());

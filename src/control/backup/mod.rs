@@ -7,6 +7,7 @@
 mod agent;
 mod fork;
 mod job;
+mod litter;
 mod manifest;
 mod mirror;
 pub mod protocol;

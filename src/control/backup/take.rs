@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::fork::{self, Fork};
 use super::job::{Backups, Job};
+use super::litter::Litter;
 use super::manifest::{Manifest, Part};
 use super::mirror::Mirror;
 use super::protocol::{Call, Checksum};
@@ -111,7 +112,11 @@ async fn attempt(
     });
     let mut mirrors = try_join_all(opening).await?;
     let mut forks = prepare(job, masters, request, &forking, &mut mirrors, with_replicas).await?;
-    let (moment, topology, origins) = hold(job, &masters.topology, &mut forks, &mut mirrors).await?;
+    let (moment, origins) = hold(job, masters, &mut forks, &mut mirrors).await?;
+    // After the hold, which has raised the epoch and so outdated every earlier export.
+    let record = job.backups.state.record();
+    is_unchanged(&masters.topology, &record)?;
+    let topology = TopologyDocument::of(&record);
 
     job.phase("writing");
     let (of_forks, of_mirrors) = origins.split_at(forks.len());
@@ -174,37 +179,40 @@ async fn prepare(
 /// Fixes the backup's moment. The origins are those of `forks`, then those of `mirrors`.
 async fn hold(
     job: &Job,
-    prepared_on: &Topology,
+    masters: &Masters,
     forks: &mut [Fork],
     mirrors: &mut [Mirror],
-) -> Result<(SystemTime, TopologyDocument, Vec<Origin>), Fault> {
+) -> Result<(SystemTime, Vec<Origin>), Fault> {
+    let prepared_on = &*masters.topology;
+    let ids = || prepared_on.shards.iter().map(|shard| shard.id);
+    let with_journals = ids().filter(|_| prepared_on.cross_shard.is_atomic());
+    let mut litter = try_join_all(with_journals.map(|id| Litter::open(masters, id))).await?;
     let heaviest = mirrors.iter().find_map(Mirror::heaviest_key);
     let (operation, limit, topology) = (job.id, longest_hold(&job.backups.hub), prepared_on.clone());
-    let is_busy = |_| Fault::Transient("a request, such as a long script, did not end in time".to_owned());
-    let pause = timeout(DRAIN_TIMEOUT, job.backups.hub.locks.pause()).await.map_err(is_busy)?;
+    let is_busy = || Fault::Transient("a request, such as a long script, did not end in time".to_owned());
+    let quiet = job.backups.settler.quiet(ids()).await.ok_or_else(is_busy)?;
     // No proxy learns of the hold before now, so none ends it by itself before this.
     let deadline = Instant::now() + limit;
     let millis = limit.as_millis() as u64;
     let held = async {
+        // Before the commit, which proves that this proxy had not been given up, and its pause with it.
+        try_join_all(litter.iter_mut().map(Litter::find)).await?;
         job.commit(move |record| {
             is_unchanged(&topology, record).map_err(|fault| ControlError::Unavailable(fault.to_string()))?;
             record.holds.all = Some(HoldOfAll { operation, after_version: record.version, millis });
             Ok(())
         })
         .await?;
-        timeout(DRAIN_TIMEOUT, job.settle()).await.map_err(is_busy)??;
+        let draining = async { timeout(DRAIN_TIMEOUT, job.settle()).await.map_err(|_| is_busy())? };
+        tokio::try_join!(draining, try_join_all(litter.iter_mut().map(Litter::remove)))?;
         require_new_proxies(&job.backups)?;
         let moment = SystemTime::now();
         let (forked, copied) = tokio::try_join!(
             try_join_all(forks.iter_mut().map(Fork::start)),
             try_join_all(mirrors.iter_mut().map(Mirror::finish))
         )?;
-        let record = job.backups.state.record();
-        is_unchanged(prepared_on, &record)?;
-        if !pause.holds() {
-            return Err(Fault::Transient("this proxy lost touch with its fleet".to_owned()));
-        }
-        Ok::<_, Fault>((moment, TopologyDocument::of(&record), [forked, copied].concat()))
+        quiet.check()?;
+        Ok::<_, Fault>((moment, [forked, copied].concat()))
     };
     let outcome = timeout_at(deadline, held).await.ok().filter(|_| Instant::now() < deadline);
     let release = |record: &mut Record| {
@@ -236,6 +244,9 @@ fn is_unchanged(topology: &Topology, record: &Record) -> Result<(), Fault> {
     if record.migration.is_some() || record.switch.is_some() || record.topology.moved_at != topology.moved_at
     {
         return Err(Fault::Transient("keys have moved between the shards".to_owned()));
+    }
+    if record.topology.cross_shard != topology.cross_shard {
+        return Err(Fault::Transient("cross_shard was switched".to_owned()));
     }
     MasterEpochs::of(topology, topology.shards.iter().map(|shard| shard.id)).check(record)
 }
