@@ -25,7 +25,9 @@ pub fn write(pins: &[Pin]) -> String {
 pub fn read(text: &str, path: &Path) -> Result<Vec<Pin>> {
     // A table's header also opens with a bracket, but has a name after it.
     let start = text.trim_start().trim_start_matches(|c: char| c == '[' || c.is_whitespace());
-    let is_json = start.starts_with(['{', ']']) || (start.is_empty() && text.contains('['));
+    let is_json = path.extension().is_some_and(|extension| extension == "json")
+        || start.starts_with(['{', ']'])
+        || (start.is_empty() && text.contains('['));
     let pins = match is_json {
         true => from_json(text).map_err(|problem| anyhow!("{}: {problem}", path.display()))?,
         false => read_pins(text, path)?,
@@ -62,6 +64,12 @@ mod tests {
         assert_eq!(json!(pins), list);
         assert_eq!(read(&write(&pins)).unwrap(), pins);
         assert_eq!(read(&json!({"result": {"pins": list}}).to_string()).unwrap(), pins);
+    }
+
+    #[test]
+    fn a_json_file_that_starts_wrongly_is_not_taken_for_toml() {
+        let error = super::read("// ours\n[]", Path::new("pins.json")).unwrap_err();
+        assert!(error.to_string().contains("not valid JSON"), "{error}");
     }
 
     #[test]

@@ -176,7 +176,8 @@ fn seeded(config: &Config) -> Topology {
 fn restored(path: &Path) -> Result<Topology> {
     let cannot = || format!("cannot restore from {}", path.display());
     let text = crate::config::read_text(path)?;
-    let document: TopologyDocument = serde_json::from_str(&text).with_context(cannot)?;
+    let document = crate::config::read_json::<TopologyDocument>(text.as_bytes());
+    let document = document.map_err(|flaw| anyhow!(flaw)).with_context(cannot)?;
     let id = Some(document.id.clone()).filter(|id| !id.is_empty()).unwrap_or_else(new_id);
     document.topology(&id, None).map_err(|flaw| anyhow!(flaw)).with_context(cannot)
 }
