@@ -51,6 +51,10 @@ fn advice_is_run_and_applied(site: &Deployment, page: &mut Browser) {
     page.begin("add-advised-pin", "", &[]);
     page.plan("is added");
     page.click("#action-close");
+    site.keyway.operate("/pins", json!({"name": "later", "keys": ["later:*"]}));
+    page.wait_for_text("#advice", "A pin was added since");
+    assert_eq!(page.text("[data-action=apply-advice]"), "");
+    site.keyway.finish(&site.keyway.delete("/pins/later").ok());
     page.begin("apply-advice", "", &[]);
     page.carry_out("is added", "pin");
     page.wait_for_text("#advice", "The advised pins are in force");

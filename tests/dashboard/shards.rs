@@ -227,6 +227,7 @@ fn two_hundred_shards_stay_readable(page: &mut Browser) {
     let rows = "document.querySelectorAll('.shard').length";
     assert_eq!(page.eval(rows), 10);
     assert_eq!(page.text(".shard .opener").trim(), "shard-150");
+    assert_eq!(page.eval("document.querySelectorAll('.shard')[1].dataset.key"), "shard-77");
     page.assert_fits();
     page.screenshot("many");
     page.click("#shard-filter");

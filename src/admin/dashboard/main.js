@@ -39,7 +39,7 @@ function draw(now) {
   const reading = read(now.metrics);
   addReading(reading);
   assignColours(now.topology);
-  show("facts", `${location.host} · epoch ${epoch}`);
+  show("facts", `${location.host} · epoch\u00a0${epoch}`);
   // One button for both, so that it keeps the focus.
   byId("freeze").dataset.action = frozen ? "unfreeze" : "freeze";
   show("freeze", frozen ? "Unfreeze" : "Freeze");

@@ -76,7 +76,9 @@ function showAdvice({ operations, topology }) {
     ),
   );
   const remarks = [...advice.findings.map(({ message }) => message), ...advice.notes];
-  const canApply = advice.changed && advice.pins.some(isNew);
+  const isOpen = advice.changed && advice.pins.some(isNew);
+  // The advice is a whole list, so applying it would drop a pin that was added since.
+  const isOutdated = topology.pins.some(({ name }) => advice.pins.every((pin) => pin.name !== name));
   show(
     "advice",
     el("h3", {}, "Advice", el("small", {}, `of ${clock(latest(operations, "advice")?.finished ?? 0)}`)),
@@ -84,9 +86,9 @@ function showAdvice({ operations, topology }) {
     suggestions.length > 0 && el("ul.rows", {}, ...suggestions),
     remarks.length > 0 &&
       el("ul.remarks.quiet", {}, ...remarks.map((text) => el("li", {}, prose(visible(text))))),
-    canApply
-      ? button("Apply the advice", "apply-advice")
-      : advice.changed && note("The advised pins are in force."),
+    isOpen && !isOutdated && button("Apply the advice", "apply-advice"),
+    isOpen && isOutdated && note("A pin was added since. Add the advised ones singly, or get new advice."),
+    !isOpen && advice.changed && note("The advised pins are in force."),
   );
 }
 

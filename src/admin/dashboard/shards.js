@@ -32,7 +32,7 @@ const COLUMNS = ["Shard", "Health", "Load", "Memory", "Keys", "Slots", "Requests
 
 /** @type {Record<string, (row: Row) => number>} the greater comes first */
 const ORDERS = {
-  trouble: ({ tone }) => ["good", "warn", "bad"].indexOf(tone),
+  trouble: ({ tone, load }) => ["good", "warn", "bad"].indexOf(tone) + (load >= NEAR_LIMIT ? 0.5 : 0),
   load: ({ load }) => load,
   memory: ({ memory }) => memory,
   fullness: ({ fullness }) => fullness,
@@ -234,7 +234,7 @@ export function showShards({ topology, nodes }) {
     nodes.length > 1 ? warnings[0].filter((message) => warnings.every((own) => own.includes(message))) : [];
   show(
     "shard-warnings",
-    ...common.map((message) => el("p.footnote", {}, prose(visible(`Every node ${message}.`)))),
+    ...common.map((message) => el("p.footnote", {}, prose(visible(`Each node ${message}.`)))),
   );
   byId("shard-tools").hidden = !hasMany;
   show("shard-note", topology.transition ? "while data moves, keys include their copies" : "");
