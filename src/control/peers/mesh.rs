@@ -25,6 +25,9 @@ const REDIAL: Duration = Duration::from_millis(100);
 const GRACE: Duration = Duration::from_millis(500);
 /// How long a proxy that leaves waits for its peers to have heard that.
 const FAREWELL: Duration = Duration::from_millis(500);
+/// How long the first proxy of a new fleet counts as ready while it waits to be listed. Its requests only wait
+/// meanwhile, and a balancer has no other proxy to send them to.
+const FOUNDING: Duration = Duration::from_secs(3);
 /// Far more than a fleet has proxies.
 const MAX_LINKS: usize = 1024;
 
@@ -97,6 +100,7 @@ impl Peers {
             status: sender,
             has_etcd,
             pair: None,
+            pair_left: None,
             links: BTreeMap::new(),
             known: BTreeMap::new(),
             departed: BTreeSet::new(),
@@ -169,6 +173,8 @@ struct Mesh {
     has_etcd: bool,
     /// The other process of a takeover, while it is the only peer.
     pair: Option<(Owner, String)>,
+    /// When that process left, for as long as this proxy is excused for not being listed.
+    pair_left: Option<Instant>,
     links: BTreeMap<Owner, Open>,
     /// The peers in the lock table.
     known: BTreeMap<Owner, Known>,
@@ -216,7 +222,7 @@ impl Mesh {
             let event = tokio::select! {
                 Some(event) = inbox.recv() => event,
                 _ = records.changed() => continue,
-                () = sleep(REDIAL), if !is_whole => continue,
+                () = sleep(REDIAL), if !is_whole || self.pair_left.is_some() => continue,
             };
             match event {
                 Event::Opened { link, is_pair } => self.open(*link, is_pair && !self.has_etcd),
@@ -275,7 +281,9 @@ impl Mesh {
     fn close(&mut self, owner: Owner, ended: anyhow::Result<()>) {
         let was_synced = self.links.remove(&owner).is_some_and(|open| open.is_synced);
         self.hub().locks.disconnect(owner);
-        self.pair.take_if(|(pair, _)| *pair == owner);
+        if self.pair.take_if(|(pair, _)| *pair == owner).is_some() {
+            self.pair_left = self.has_joined.then(Instant::now);
+        }
         match (ended, self.known.get_mut(&owner)) {
             (Ok(()), _) => _ = self.departed.insert(owner),
             (Err(error), Some(known)) => {
@@ -336,7 +344,9 @@ impl Mesh {
         });
         self.report(list, uses_list && !is_listed && record.needs_peers());
         let (linked, departed) = (self.links.keys().copied().collect(), self.departed.clone());
-        let status = Status { linked, departed, obstacle: obstacle.filter(|_| is_atomic) };
+        self.pair_left.take_if(|left| self.has_joined || left.elapsed() > FOUNDING);
+        let obstacle = obstacle.filter(|_| is_atomic && self.pair_left.is_none());
+        let status = Status { linked, departed, obstacle };
         self.status.send_if_modified(|old| mem::replace(old, status) != *old);
     }
 
