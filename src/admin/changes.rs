@@ -13,7 +13,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
-use super::failure::{ErrorBody, Failure};
+use super::failure::{ErrorBody, Failure, NO_SUCH_ROUTE};
 use super::forward::{API, caller, forward, was_forwarded};
 use super::guard::read_body;
 use super::sentences::purpose;
@@ -71,10 +71,7 @@ async fn leave_to_leader(admin: &Admin, parts: &Parts, body: &Bytes) -> Result<O
                     _ = timeout(LEADER_TIMEOUT, lost_lead(admin, &leader)) => return Err(unknown("did not answer")),
                 };
                 match answer {
-                    Ok(mut answer) => {
-                        answer.headers_mut().remove(header::CONNECTION);
-                        return Ok(Some(answer.map(Body::new)));
-                    }
+                    Ok(answer) => return pass_back(answer.map(Body::new), &leader).await.map(Some),
                     Err(HttpError::Connect(error)) => Some(Failure::unavailable(format!(
                         "cannot reach the leader at {leader}: {error}; nothing was changed"
                     ))),
@@ -88,6 +85,21 @@ async fn leave_to_leader(admin: &Admin, parts: &Parts, body: &Bytes) -> Result<O
         }
         sleep(ELECTION_POLL).await;
     }
+}
+
+/// This proxy has the route, so a leader that lacks it is of an older version.
+async fn pass_back(mut answer: Response, leader: &Address) -> Result<Response, Failure> {
+    answer.headers_mut().remove(header::CONNECTION);
+    if answer.status() != StatusCode::NOT_FOUND {
+        return Ok(answer);
+    }
+    let (head, body) = answer.into_parts();
+    let body = read_body(body).await?;
+    if serde_json::from_slice(&body).is_ok_and(|ErrorBody { error }| error.ends_with(NO_SUCH_ROUTE)) {
+        let error = format!("the leader at {leader} is too old for this request; upgrade it first");
+        return Err(Failure::new(StatusCode::CONFLICT, error));
+    }
+    Ok(Response::from_parts(head, body.into()))
 }
 
 /// Returns a little after `leader` has lost the lead, since its answer may be on the way.

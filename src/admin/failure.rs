@@ -8,6 +8,9 @@ use utoipa::ToSchema;
 
 use crate::control::ControlError;
 
+/// Ends the error for a path that is not served, in every version.
+pub const NO_SUCH_ROUTE: &str = "/api/v1/openapi.json lists the routes";
+
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[schema(as = Error)]
 pub struct ErrorBody {

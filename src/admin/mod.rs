@@ -55,10 +55,7 @@ pub fn serve(listener: TcpListener, admin: Admin) -> io::Result<Server> {
 }
 
 async fn no_such_route(uri: Uri) -> Failure {
-    Failure::new(
-        StatusCode::NOT_FOUND,
-        format!("there is no {}; /api/v1/openapi.json lists the routes", uri.path()),
-    )
+    Failure::new(StatusCode::NOT_FOUND, format!("there is no {}; {}", uri.path(), failure::NO_SUCH_ROUTE))
 }
 
 async fn no_such_method(method: Method, uri: Uri) -> Failure {

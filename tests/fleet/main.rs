@@ -15,3 +15,4 @@ mod monitor;
 mod node_state;
 mod partitions;
 mod scripts;
+mod upgrade;
