@@ -60,5 +60,6 @@ fn a_request_for_a_server_of_another_kind_gets_an_error_that_names_it() {
     let plain = Node::start();
     let builder = Keyway::builder().shard("a", &plain, &[]).shard_at("b", &address, &[]);
     let keyway = builder.config(BRIEF).arg("--reclaim-nodes").start();
-    keyway.client().fails(["GET", &keyway.key_on("b", "k")], &format!("{address} does not speak"));
+    let error = keyway.client().fails(["GET", &keyway.key_on("b", "k")], "does not speak RESP");
+    assert!(error.contains(&address), "{error}");
 }

@@ -64,7 +64,7 @@ fn a_script_seen_by_one_proxy_runs_through_another_on_any_master_present_or_futu
 #[test]
 fn the_check_before_a_second_shard_and_the_advice_cover_every_proxy() {
     let (shards, spare) = (Shard::start_many(1, 0, &Node::builder()), Node::start());
-    let fleet = Fleet::start(2, Keyway::builder().shards(&shards));
+    let fleet = Fleet::start(2, Keyway::builder().shards(&shards).config(REFUSE));
     let [leader, follower] = fleet.by_rank().map(|member| &member.keyway);
     follower.client().ok(cmd!["RPOPLPUSH", "jobs:waiting", "jobs:active"]);
 

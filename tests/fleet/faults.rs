@@ -80,7 +80,8 @@ fn a_leader_that_sleeps_through_its_own_move_does_no_harm_when_it_wakes() {
 #[test]
 fn a_witness_leaves_only_after_a_member_that_sleeps_is_fenced() {
     let shards = Shard::start_many(1, 2, &Node::builder());
-    let fleet = Fleet::start(2, Keyway::builder().shards(&shards).config(REPLICATED));
+    // Under "atomic" the sleeper would be fenced for its locks anyway.
+    let fleet = Fleet::start(2, Keyway::builder().shards(&shards).config(REPLICATED).config(REFUSE));
     let [leader, sleeper] = fleet.by_rank();
     let Shard { master, replicas, .. } = &shards[0];
     let (id, mut client) = (id_of(&sleeper.keyway), sleeper.keyway.client());

@@ -155,6 +155,7 @@ fn a_fence_that_was_reclaimed_and_returns_from_a_config_file_stops_no_failover()
         replicas[0].wait_until_synced_with(master);
         wait_until_healthy(&keyway);
         master.kill();
+        wait_until("the replica is promoted", || keyway.master_of("a") == replicas[0].address());
         assert_eq!(keyway.client().call("SET k v"), "OK");
     }
 }

@@ -24,7 +24,7 @@ fn each_of_the_eighteen_settings_is_carried_over_or_explained() {
         listen = "0.0.0.0:22121"
         clients = { password = "0123" }
         backend = { password = "0123", db = 0, timeout = "400ms" }
-        placement = { algorithm = "modulo", hash = "murmur", hash_tag = "::" }
+        placement = { algorithm = "modulo", hash = "murmur", hash_tag = "::", cross_shard = "refuse" }
         failover = { enabled = false }
         shard = [
             { name = "east", master = "10.0.0.1:6379", weight = 2 },
@@ -44,7 +44,8 @@ fn each_of_the_eighteen_settings_is_carried_over_or_explained() {
 #[test]
 fn twemproxys_defaults_are_spelled_out() {
     let config: Table = import(POOLS, &["--pool", "local"]).success().parse().unwrap();
-    assert_eq!(config["placement"], toml! { algorithm = "ketama" hash = "fnv1a_64" hash_tag = "" }.into());
+    let placement = toml! { algorithm = "ketama" hash = "fnv1a_64" hash_tag = "" cross_shard = "refuse" };
+    assert_eq!(config["placement"], placement.into());
     assert_eq!(config["listen"].as_str(), Some("unix:/run/nutcracker/local.sock"));
     assert_eq!(config["socket_mode"].as_str(), Some("0660"));
 }

@@ -97,11 +97,11 @@ fn nodes(count: usize) -> Vec<Node> {
 }
 
 fn every_hash_agrees(distribution: &str) {
-    let keys = keys(2000);
+    let (keys, nodes) = (keys(2000), nodes(5));
     let tags = ["# no tag", "hash_tag: '{}'", "hash_tag: '::'", "hash_tag: '$$'"];
     for (hash, tag) in HASHES.iter().zip(tags.iter().cycle()) {
         let settings = [&format!("hash: {hash}"), &format!("distribution: {distribution}"), *tag];
-        let nodes = nodes(5);
+        nodes.iter().for_each(|node| drop(node.call("FLUSHALL")));
         let servers = nodes.iter().zip(["3 cache10", "1", "7 cache9", "2", "4 Zone/b"]);
         agree(&Nutcracker::start(&settings, servers), &keys);
     }
