@@ -91,6 +91,11 @@ impl Scripts {
         Some(body.clone())
     }
 
+    /// The clients' scripts, without the markers that keyway leaves on the nodes.
+    pub fn count(&self) -> usize {
+        self.kept.lock().bodies.values().filter(|(body, _)| !body.starts_with(b"-- keyway ")).count()
+    }
+
     pub fn bodies(&self) -> Vec<Bytes> {
         self.kept.lock().bodies.values().map(|(body, _)| body.clone()).collect()
     }

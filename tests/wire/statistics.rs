@@ -62,7 +62,10 @@ fn resetstat_starts_info_again_and_leaves_the_metrics_and_the_nodes_as_they_are(
     assert_eq!(site.keyway.metric("keyway_requests_total", &[("command", "get")]), 3.0);
     assert_eq!(site.shard("a").master.info("keyspace_hits"), "1");
     client.ok(["FUNCTION", "LOAD", "#!lua name=one\nredis.register_function('f', function() end)"]);
-    assert_eq!(client.info("number_of_functions").unwrap(), "1");
+    client.ok(["SCRIPT", "LOAD", "return 1"]);
+    for name in ["number_of_functions", "number_of_cached_scripts"] {
+        assert_eq!(client.info(name).unwrap(), "1", "{name}");
+    }
     assert_eq!(
         client.call("LASTSAVE").int(),
         site.masters().map(|node| node.call("LASTSAVE").int()).min().unwrap()

@@ -216,6 +216,7 @@ fn info<'a>(cx: &Context, args: Args, replies: impl Iterator<Item = &'a [u8]>, h
         channels: cx.shared.subscribers.count(Channel::Plain),
         patterns: cx.shared.subscribers.count(Channel::Pattern),
         shard_channels: cx.shared.subscribers.count(Channel::Sharded),
+        scripts: cx.hub.scripts.count(),
         traffic: &cx.hub.metrics.traffic,
         stats: cx.hub.metrics.traffic.stats(),
     };

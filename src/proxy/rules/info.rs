@@ -25,6 +25,8 @@ pub struct Sources<'a> {
     pub channels: usize,
     pub patterns: usize,
     pub shard_channels: usize,
+    /// Those that this proxy remembers. The nodes also have keyway's own.
+    pub scripts: usize,
     pub traffic: &'a Traffic,
     pub stats: Stats,
 }
@@ -146,8 +148,9 @@ fn memory(sources: &Sources, lines: &mut Lines) {
     }
     lines.sums(sources, &["used_memory_overhead", "used_memory_dataset", "used_memory_scripts"]);
     lines.sums(sources, &["mem_not_counted_for_evict"]);
+    lines.put("number_of_cached_scripts", sources.scripts);
     // Each master has its own copy.
-    for name in ["number_of_cached_scripts", "number_of_functions", "number_of_libraries"] {
+    for name in ["number_of_functions", "number_of_libraries"] {
         lines.put(name, sources.all(name).max().unwrap_or(0));
     }
     let unlimited = sources.all("maxmemory").any(|bytes| bytes == 0);
