@@ -22,6 +22,7 @@ pub enum Message {
         request: Bytes,
         protocol: Protocol,
         no_writes: bool,
+        allows_oom: bool,
     },
     /// `redis.acl_check_cmd`. It awaits 1, 0 or an error.
     Check {
@@ -128,6 +129,7 @@ impl Channel {
                 request: payload,
                 protocol: if detail & frame::RESP3 == 0 { Protocol::Resp2 } else { Protocol::Resp3 },
                 no_writes: detail & frame::NO_WRITES != 0,
+                allows_oom: detail & frame::ALLOW_OOM != 0,
             },
             frame::CHECK => Message::Check { request: payload },
             frame::LOG => {

@@ -15,7 +15,7 @@ pub const RUN: u8 = b'R';
 pub const PROVE: u8 = b'P';
 /// From the proxy: the answer to `CALL`, `CHECK` or `LOG`.
 pub const REPLY: u8 = b'A';
-/// A command to run. The detail has `RESP3` and `NO_WRITES`.
+/// A command to run. The detail has `RESP3`, `NO_WRITES` and `ALLOW_OOM`.
 pub const CALL: u8 = b'c';
 /// A command to check against the user's limits.
 pub const CHECK: u8 = b'k';
@@ -28,6 +28,7 @@ pub const PROOF: u8 = b'p';
 
 pub const RESP3: u8 = 1;
 pub const NO_WRITES: u8 = 2;
+pub const ALLOW_OOM: u8 = 4;
 
 /// Appends a frame whose payload `fill` writes.
 pub fn append(out: &mut Vec<u8>, kind: u8, detail: u8, fill: impl FnOnce(&mut Vec<u8>)) {

@@ -11,7 +11,18 @@ pub enum Writes {
     #[default]
     Undeclared,
     Yes,
+    EvenIfFull,
     No,
+}
+
+impl Writes {
+    pub fn with_flag(self, flag: &str) -> Writes {
+        match flag {
+            "no-writes" => Writes::No,
+            "allow-oom" if self != Writes::No => Writes::EvenIfFull,
+            _ => self,
+        }
+    }
 }
 
 /// What follows the first line, with its line end, so that lines keep their numbers.
@@ -39,9 +50,8 @@ pub fn read(source: &[u8]) -> Result<Writes, String> {
         for flag in flags.split(',').filter(|_| !flags.is_empty()) {
             if !FLAGS.contains(&flag) {
                 return Err(format!("Unexpected flag in script shebang: {flag}"));
-            } else if flag == "no-writes" {
-                writes = Writes::No;
             }
+            writes = writes.with_flag(flag);
         }
     }
     Ok(writes)

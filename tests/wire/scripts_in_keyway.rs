@@ -284,6 +284,20 @@ fn a_monitor_sees_each_call_and_a_subscriber_each_message_of_a_script_in_keyway(
 }
 
 #[test]
+fn full_nodes_take_the_writes_of_a_script_in_keyway_only_with_allow_oom() {
+    let site = three_shards(ALWAYS);
+    let mut client = site.client();
+    let body = "redis.call('mset', 'a:3', 1, 'b:3', 2) return redis.call('incr', 'c:3')";
+    let function = format!("function_name = 'f', flags = {{'allow-oom'}}, callback = function() {body} end");
+    client.ok(["FUNCTION", "LOAD", &format!("#!lua name=full\nredis.register_function{{{function}}}")]);
+    site.masters().for_each(|node| drop(node.call("CONFIG SET maxmemory 1")));
+    client.fails(["EVAL", body, "0"], "OOM");
+    assert_eq!(client.call("DBSIZE"), 0);
+    assert_eq!(client.call(["EVAL", &format!("#!lua flags=allow-oom\n{body}"), "0"]), 1);
+    assert_eq!(client.call("FCALL f 0"), 2);
+}
+
+#[test]
 fn no_key_expires_within_a_script_in_keyway() {
     let site = three_shards("");
     let script = "redis.call('set', 'a:3', 1, 'px', 1) redis.call('set', 'b:3', 1, 'px', 4000)

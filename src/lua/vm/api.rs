@@ -11,6 +11,7 @@ use super::native::{Arguments, Fault, Outcome, as_number, check_size, define};
 use super::number;
 use crate::lua::child::Proxy;
 use crate::lua::frame;
+use crate::lua::shebang::Writes;
 use crate::resp::{self, Protocol, is_error, write};
 
 const CONSTANTS: [(&str, u8); 9] = [
@@ -29,7 +30,7 @@ const CONSTANTS: [(&str, u8); 9] = [
 pub struct Session {
     pub proxy: Rc<Proxy>,
     pub protocol: Cell<Protocol>,
-    pub no_writes: Cell<bool>,
+    pub writes: Cell<Writes>,
     pub version: Cell<u32>,
 }
 
@@ -93,8 +94,12 @@ fn require(lua: &Lua, holds: bool, problem: &str) -> Outcome<()> {
 impl Session {
     fn call(&self, lua: &Lua, args: &Arguments) -> Outcome<Value> {
         let protocol = if self.protocol.get() == Protocol::Resp3 { frame::RESP3 } else { 0 };
-        let no_writes = if self.no_writes.get() { frame::NO_WRITES } else { 0 };
-        let reply = self.proxy.ask(frame::CALL, protocol | no_writes, &self.request(lua, args)?);
+        let flag = match self.writes.get() {
+            Writes::No => frame::NO_WRITES,
+            Writes::EvenIfFull => frame::ALLOW_OOM,
+            Writes::Undeclared | Writes::Yes => 0,
+        };
+        let reply = self.proxy.ask(frame::CALL, protocol | flag, &self.request(lua, args)?);
         let value = to_lua(lua, &reply)?;
         if is_error(&reply) { Err(Fault::Value(value)) } else { Ok(value) }
     }

@@ -56,7 +56,7 @@ impl Vm {
         let session = Rc::new(Session {
             proxy,
             protocol: Cell::default(),
-            no_writes: Cell::default(),
+            writes: Cell::default(),
             version: Cell::default(),
         });
         let random = random::open(&lua, &lua.globals().get("math")?)?;
@@ -116,10 +116,10 @@ impl Vm {
                 (chunk, writes)
             }
         };
-        if run.read_only && writes == Writes::Yes {
+        if run.read_only && matches!(writes, Writes::Yes | Writes::EvenIfFull) {
             return fail("Can not execute a script with write flag using *_ro command.");
         }
-        self.session.no_writes.set(run.read_only || writes == Writes::No);
+        self.session.writes.set(if run.read_only { Writes::No } else { writes });
         let (is_ok, result): (bool, Value) = self.builtin("xpcall")?.call((entry, &self.on_error))?;
         if is_ok {
             reply.script = self.session.protocol.get();
@@ -227,10 +227,8 @@ fn registration(args: &Arguments) -> Outcome<(mlua::LuaString, Function, Writes)
                 ("function_name", Value::String(text)) => name = Some(text),
                 ("callback", function) => callback = function,
                 ("flags", Value::Table(flags)) => {
-                    let mut flags = flags.sequence_values::<String>().flatten();
-                    if flags.any(|flag| flag.eq_ignore_ascii_case("no-writes")) {
-                        writes = Writes::No;
-                    }
+                    let flags = flags.sequence_values::<String>().flatten();
+                    writes = flags.fold(writes, |writes, flag| writes.with_flag(&flag.to_ascii_lowercase()));
                 }
                 _ => {}
             }

@@ -81,7 +81,7 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Fl
     let protocol = run.protocol;
     run.is_in_script = true;
     let reply = script.serve(run).await;
-    (run.is_in_script, run.protocol) = (false, protocol);
+    (run.is_in_script, run.allows_oom, run.protocol) = (false, false, protocol);
     if reply.is_ok() {
         script.count(run, call, source, if is_function { name } else { sha.as_bytes() });
     }
@@ -170,9 +170,9 @@ impl Script {
             let answer = match message {
                 Message::Done(reply) => return Ok(reply),
                 _ if !objection.is_empty() => objection,
-                Message::Call { request, protocol, .. } => {
+                Message::Call { request, protocol, allows_oom, .. } => {
                     let began = run.task.now();
-                    run.protocol = protocol;
+                    (run.protocol, run.allows_oom) = (protocol, allows_oom);
                     let reply = script_call::execute(run, &mut self.db, &request, &self.status).await?;
                     self.spent += CALL_TIME.min(run.task.now() - began);
                     reply

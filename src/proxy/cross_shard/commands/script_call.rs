@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
-use super::{OK, Parser, covers_all_keys, in_steps, plan};
-use crate::command::{Action, Command, Effect, Found, Local, Table, Timeout};
+use super::{OK, Parser, covers_all_keys, in_steps, plan, sort};
+use crate::command::{Action, Command, Effect, Found, Keys, Local, Table, Timeout};
 use crate::hub::{RunningScript, Sighting, View};
 use crate::proxy::cross_shard::run::{Flow, Run, to_bytes};
 use crate::proxy::rules::{Reply, reply, selected_db};
@@ -126,6 +126,11 @@ pub(super) async fn execute(
     }
     run.lock_more(call.owned_keys()).await?;
     run.touch(call.owned_keys().collect());
+    if matches!(call.command.keys, Keys::Sort)
+        && let Some(ordered) = sort::for_script(run, call).await?
+    {
+        return Box::pin(execute(run, db, &ordered, status)).await;
+    }
     let Some(plan) = plan(run, call).await? else {
         run.read_with_clock_stopped(&[]).await?;
         return in_steps(run, call).await;

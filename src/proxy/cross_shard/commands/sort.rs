@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::borrow::deliver;
 use super::stage::copy_name;
 use super::{Call, OK};
-use crate::proxy::cross_shard::run::{Flow, Op, Run, to_bytes};
+use crate::proxy::cross_shard::run::{Flow, Op, Run, frame, to_bytes};
 use crate::proxy::rules::{cross_slot, reply};
 use crate::resp::{bulk, elements, is_error};
 
@@ -80,6 +80,28 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
             Ok(if is_error(&delivered) { delivered } else { reply })
         }
     }
+}
+
+/// Within a script, Redis sorts a set alphabetically where `BY` asks for no order. Returns the command for that.
+pub(super) async fn for_script(run: &mut Run, call: Call<'_>) -> Flow<Option<Bytes>> {
+    let (args, source) = (call.args, call.args.get(1));
+    let (mut words, mut is_unordered, mut at) = (vec![args.get(0), source, b"ALPHA"], false, 2);
+    while at < args.len() {
+        let size = match &args.get(at).to_ascii_lowercase()[..] {
+            b"limit" => 3,
+            b"by" | b"get" | b"store" => 2,
+            _ => 1,
+        };
+        if args.is(at, "by") && at + 1 < args.len() {
+            is_unordered |= !args.get(at + 1).contains(&b'*');
+        } else {
+            words.extend(args.from(at).take(size));
+        }
+        at += size;
+    }
+    let kind = [run.op(call.db, source, &[b"TYPE", source])];
+    let is_set = is_unordered && run.read_with_clock_stopped(&kind).await?[0] == b"+set\r\n"[..];
+    Ok(is_set.then(|| frame(&words)))
 }
 
 fn too_large(run: &Run, call: Call) -> Bytes {

@@ -99,6 +99,8 @@ pub struct Run {
     pub has_more: bool,
     /// Whether the command that runs is a script's, which may act on the reply to a write.
     pub is_in_script: bool,
+    /// Whether that script has the flag `allow-oom`, so that a full node takes even its first write.
+    pub allows_oom: bool,
     /// Whether it may give up its locks and run again. It may not once it has used up a `WATCH`.
     pub may_restart: bool,
     /// Since when it has been waiting for a shard.
@@ -119,6 +121,7 @@ impl Run {
             sender: None,
             has_more: false,
             is_in_script: false,
+            allows_oom: false,
             may_restart: true,
             stalled: None,
             held: Held::default(),

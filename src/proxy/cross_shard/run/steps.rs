@@ -202,7 +202,7 @@ impl Run {
             for (shard, error) in refusals {
                 let (is_full, is_final) = (error.starts_with(b"-OOM "), is_forbidden(&error));
                 let Some(part) = parts.get_mut(&shard) else { continue };
-                let may_force = !self.may_stop() || (is_full && only_frees(ops));
+                let may_force = !self.may_stop() || (is_full && (self.allows_oom || only_frees(ops)));
                 // An older server rejects a whole transaction for one command. A script gets that command's error.
                 let is_rejected = is_final || error.starts_with(b"-ERR ");
                 if may_force && (is_full || is_rejected) && !part.by_script && node_script::fits(ops, part) {
@@ -229,7 +229,7 @@ impl Run {
                 (journal_db, Body::Command(frame(&[b"HMGET", JOURNAL_KEY.as_bytes(), own, &stored])))
             }
             _ if part.by_script => {
-                let is_forced = !self.may_stop() || only_frees(ops);
+                let is_forced = !self.may_stop() || self.allows_oom || only_frees(ops);
                 (journal_db, Body::Command(node_script::request(self, journal_db, ops, part, is_forced)))
             }
             (Some((_, fields)), []) => (journal_db, Body::Command(set_fields(fields))),
