@@ -216,7 +216,7 @@ pub enum Remote {
   keyway monitor --json | jq -r .client")]
     Monitor(Monitor),
 
-    /// Watch the traffic, and print the pins that keep it working, or fast, on more shards
+    /// Watch the traffic, and rank the pins that would keep its requests on one shard
     #[command(after_help = "Examples:
   keyway advise --seconds 300 > pins.toml
   keyway placement --pins pins.toml

@@ -1,4 +1,4 @@
-//! From one Redis to three: ask what would break, apply the advice, add shards.
+//! From one Redis to three: add shards. Under "refuse", first ask what would break and apply the advice.
 
 use std::thread;
 
@@ -18,6 +18,22 @@ fn run_jobs(keyway: &Keyway, host: &str, queue: &str) {
 
 fn page(number: usize) -> (String, String) {
     (format!("cache:page:{number}"), format!("{number:1000}"))
+}
+
+#[test]
+fn celery_and_bullmq_get_two_more_shards_in_the_middle_of_their_work_with_no_pins() {
+    let site = Deployment::start(1, 0, "");
+    let (keyway, spares, mut client) = (&site.keyway, [Node::start(), Node::start()], site.client());
+    thread::scope(|scope| {
+        scope.spawn(|| run_jobs(keyway, "alpha", "mail"));
+        for ((name, node), sign) in ["b", "c"].iter().zip(&spares).zip(["bull:mail:id", "celery-task-meta-*"])
+        {
+            wait_until("the jobs have begun", || !client.call(cmd!["KEYS", sign]).items().is_empty());
+            keyway.operate("/shards", json!({"name": name, "master": node.address()}));
+        }
+    });
+    assert_nothing_refused_or_misplaced(keyway);
+    assert!(keyway.metric("keyway_cross_shard_requests_total", &[]) > 0.0);
 }
 
 #[test]
