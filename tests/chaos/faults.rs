@@ -69,6 +69,7 @@ impl Direction {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ProxyFault {
+    /// If possible in the middle of a request across shards, which a random moment seldom is.
     Kill,
     Restart,
     Freeze,
@@ -185,6 +186,7 @@ impl<'a> Storm<'a> {
             let proxy = &self.site.proxies[index];
             match (fault, &self.site.etcd) {
                 (ProxyFault::Kill, _) => {
+                    self.site.await_step_of_script();
                     proxy.kill();
                     sleep(span / 3);
                     proxy.restart();

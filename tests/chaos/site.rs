@@ -1,8 +1,8 @@
 //! The servers of a chaos run, and how to tell that they have recovered.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde_json::{Value as Json, json};
@@ -150,6 +150,30 @@ impl Site {
         wait_until("keyway's own keys are gone", || {
             masters.iter().all(|master| master.call("KEYS __keyway__:*").items().is_empty())
         });
+    }
+
+    /// Returns as soon as a journal shows a new step of a script that runs in keyway, or after a second.
+    pub fn await_step_of_script(&self) {
+        let nodes = self.shards.iter().flat_map(Shard::nodes);
+        let mut clients: Vec<_> =
+            nodes.filter_map(|node| Client::try_connect(&node.address()).ok()).collect();
+        // A node may be frozen.
+        clients.iter().for_each(|client| client.set_timeout(Duration::from_millis(50)));
+        let mut steps = || {
+            let mut fields = HashSet::new();
+            clients.retain_mut(|client| match client.try_call("HKEYS __keyway__:journal") {
+                Ok(names) if !names.is_error() => {
+                    fields.extend(names.texts().into_iter().filter(|name| name.ends_with("/r")));
+                    true
+                }
+                _ => false,
+            });
+            fields
+        };
+        let (old, start) = (steps(), Instant::now());
+        while start.elapsed() < Duration::from_secs(1) && steps().is_subset(&old) {
+            sleep(Duration::from_micros(100));
+        }
     }
 
     pub fn keep_logs(&self) {
