@@ -55,11 +55,15 @@ fn holding(evidence: &Evidence, tied: &[&Usage]) -> Layout {
         let tied: Vec<&Usage> = tied.iter().copied().filter(|usage| scope_of(usage) == scope).collect();
         let inverse = with_database_pin(evidence, pins.clone(), scope, &tied);
         let freed = |pins: &[Pin]| spreadable(evidence, pins).unwrap_or(0.0);
-        let (by_prefix, advantage) = match evidence.cross_shard {
-            CrossShard::Refuse => (with_prefix_pins(pins, scope, &tied), PREFIX_ADVANTAGE),
-            CrossShard::Atomic => (with_group_pins(evidence, pins, scope, &tied), 0.0),
+        let (finer, advantage) = match evidence.cross_shard {
+            CrossShard::Refuse => ([with_prefix_pins(pins, scope, &tied), None], PREFIX_ADVANTAGE),
+            CrossShard::Atomic => {
+                let mixed = with_mixed_pins(evidence, pins.clone(), scope, &tied);
+                ([with_group_pins(evidence, pins, scope, &tied), mixed], 0.0)
+            }
         };
-        pins = by_prefix.filter(|pins| freed(pins) >= freed(&inverse) + advantage).unwrap_or(inverse);
+        let least = freed(&inverse) + advantage;
+        pins = finer.into_iter().flatten().find(|pins| freed(pins) >= least).unwrap_or(inverse);
     }
     Layout { pins, ..evidence.layout.clone() }
 }
@@ -154,6 +158,28 @@ fn with_group_pins(
         let pin = Pin { name, db: scope, keys, except: Vec::new() };
         layout.pins = PinAddition::to(&layout.pins, pin).apply(&layout.pins);
     }
+    tied.iter().all(|usage| !usage.crosses(&layout)).then_some(layout.pins)
+}
+
+/// Adds a pin for each group of `tied` whose keys start with plain names, and one on the database for the others.
+/// So a framework that needs the latter does not draw every other onto its shard.
+fn with_mixed_pins(
+    evidence: &Evidence,
+    pins: Vec<Pin>,
+    scope: Option<u32>,
+    tied: &[&Usage],
+) -> Option<Vec<Pin>> {
+    let (mut named, mut others) = (Vec::new(), Vec::new());
+    for group in groups::of(tied) {
+        let is_named = group.stems.iter().all(|stem| stem.namespace().is_some());
+        if is_named { named.extend(group.usages) } else { others.extend(group.usages) }
+    }
+    // A script without keys may touch any in its database.
+    if others.is_empty() || tied.iter().any(|usage| usage.script == Some(Script::Keyless)) {
+        return None;
+    }
+    let pins = with_database_pin(evidence, with_prefix_pins(pins, scope, &named)?, scope, &others);
+    let layout = Layout { pins, ..evidence.layout.clone() };
     tied.iter().all(|usage| !usage.crosses(&layout)).then_some(layout.pins)
 }
 

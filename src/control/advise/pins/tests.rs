@@ -78,6 +78,21 @@ fn groups_are_pinned_by_prefix_where_the_bulk_of_the_data_has_none() {
 }
 
 #[test]
+fn a_framework_that_needs_a_pin_on_the_database_leaves_the_others_their_own() {
+    let mut evidence = evidence();
+    evidence.cross_shard = CrossShard::Atomic;
+    evidence.add(together(&["bull:mail:wait", "bull:mail:7"]));
+    evidence.add(together(&["celery", "celery\x06\x163"]));
+    use_alone(&mut evidence, "celery-task-meta-#", 100);
+    store(&mut evidence, "celery-task-meta-#", 100, true);
+    let expected = json!([
+        {"name": "bull", "db": 0, "keys": ["bull:*"]},
+        {"name": "db0", "db": 0, "except": ["celery-task-meta-*"]},
+    ]);
+    assert_eq!(advise(&evidence), pins(expected));
+}
+
+#[test]
 fn keys_with_hash_tags_are_left_to_them() {
     let mut evidence = evidence();
     evidence.add(together(&["high", "low"]));
