@@ -1,6 +1,7 @@
 //! The servers of a chaos run, and how to tell that they have recovered.
 
 use std::collections::{HashMap, HashSet};
+use std::fs;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,7 @@ use parking_lot::Mutex;
 use serde_json::{Value as Json, json};
 
 use crate::evidence::Evidence;
-use crate::support::{Client, EtcdCluster, Keyway, Network, Node, Shard, wait_for, wait_until};
+use crate::support::{Client, EtcdCluster, Keyway, Network, Node, Shard, http, wait_for, wait_until};
 
 /// Short enough for a freeze of a second or two to run into each of them.
 const TIMEOUTS: &str = r#"
@@ -85,7 +86,15 @@ impl Site {
             // It may be over already, or the proxy may be the one that is down.
             let _ = post(&format!("{path}/cancel"), &json!({}));
         }
-        Ok(wait_for(&format!("{path} ends"), || self.get(&path).filter(|now| now["state"] != "running")))
+        let mut phases = Vec::new();
+        Ok(wait_for(&format!("{path} ends"), || {
+            let now = self.get(&path)?;
+            if !phases.contains(&now["phase"]) {
+                phases.push(now["phase"].clone());
+                self.evidence.note(format!("{path} is {}", now["phase"]));
+            }
+            Some(now).filter(|now| now["state"] != "running")
+        }))
     }
 
     /// Waits until all proxies serve and one of them leads, and returns which.
@@ -179,6 +188,9 @@ impl Site {
     pub fn keep_logs(&self) {
         for (index, proxy) in self.proxies.iter().enumerate() {
             self.evidence.keep_file(&format!("proxy-{index}.log"), &proxy.log_path());
+            if let Ok(metrics) = http(&proxy.admin_address(), "GET", "/metrics", &[], "") {
+                fs::write(self.evidence.dir().join(format!("proxy-{index}.metrics")), metrics.body).unwrap();
+            }
             self.evidence.keep_file("state.json", &proxy.dir().join("keyway.state.json"));
         }
         for shard in &self.shards {
