@@ -13,7 +13,7 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 
 use super::frame::{self, HEADER, Run};
 use super::vm::Vm;
-use super::{MAX_MEMORY, proof};
+use super::{Doubt, MAX_MEMORY, proof};
 use crate::resp::{bulk, elements};
 
 /// For the deepest values and syntax trees, also in a build without optimisation.
@@ -83,8 +83,11 @@ fn take_orders(socket: UnixStream) -> Result<()> {
                 let mut fields = elements(&payload).context("a malformed order")?.map(bulk);
                 let (source, function) =
                     (fields.next().flatten().unwrap_or_default(), fields.next().flatten());
-                // Any node will refuse a script that does not compile, before it calls anything.
-                let proof = if vm.compiles(source) { proof::prove(source, function) } else { Ok(Vec::new()) };
+                // A node may run it all the same: Redis 6 compiles a script inside a function's text.
+                let proof = match vm.compiles(source) {
+                    true => proof::prove(source, function),
+                    false => Err(Doubt("it does not compile".into())),
+                };
                 proxy.send(
                     frame::PROOF,
                     (source.len() > BLOATED / 256).into(),

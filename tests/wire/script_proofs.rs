@@ -120,6 +120,9 @@ fn a_script_that_keeps_to_its_declared_keys_runs_on_their_node() {
 
     assert_eq!(client.call(["EVAL", "return redis.call('exists', unpack(KEYS))", "2", "a:3", "b:3"]), 0);
     assert_eq!(site.keyway.metric("keyway_script_runs_total", &[("reason", "keys_apart")]), 1.0);
+    // Redis 6 would run this.
+    client.fails(["EVAL", "redis.call('incr', 'b:3') end local function _()", "1", "a:3"], "compiling");
+    assert_eq!(site.keyway.metric("keyway_script_runs_total", &[("reason", "unproven")]), 1.0);
 }
 
 #[test]
