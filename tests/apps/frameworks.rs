@@ -47,6 +47,15 @@ fn ioredis_runs_unchanged_as_a_sentinel_client() {
 }
 
 #[test]
+fn the_scripts_of_locks_and_rate_limiters_run_on_the_nodes() {
+    let site = Deployment::start(3, 0, "");
+    run_against(&site.keyway, "redis_py.py standalone PORT");
+    run_against(&site.keyway, "locks_and_limiters.js PORT");
+    assert_eq!(site.keyway.get("/scripts"), serde_json::json!([]));
+    assert_nothing_refused_or_misplaced(&site.keyway);
+}
+
+#[test]
 fn djangos_cache_runs_unchanged() {
     passes("django_cache.py PORT", "Django");
 }

@@ -36,6 +36,7 @@ def scripts_and_locks(client):
     with client.lock("py:lock", timeout=60) as lock:
         assert not client.lock("py:lock").acquire(blocking=False)
         assert lock.extend(10)
+        assert lock.reacquire()
     assert not client.exists("py:lock")
 
 
