@@ -1,5 +1,7 @@
 //! Scripts that keyway runs itself: that they do what they do on a node, and can do no harm.
 
+use std::time::Duration;
+
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::like_redis::assert_like_redis;
@@ -228,6 +230,72 @@ fn a_script_whose_proxy_dies_is_finished_once_and_its_interpreter_ends() {
 }
 
 #[test]
+fn a_replay_takes_the_way_that_the_script_took_though_its_watch_and_its_subscribers_are_gone() {
+    let site = three_shards("");
+    let script = "local heard = redis.call('publish', 'news', 'm') redis.call('rpush', 'a:3', heard)
+        while not redis.call('get', 'c:7') do end
+        redis.call('rpush', 'b:3', heard)";
+    let (mut client, mut subscriber) = (site.client(), site.client());
+    subscriber.ok("SUBSCRIBE news");
+    client.ok("WATCH c:3");
+    client.send_all([&["MULTI"][..], &["EVAL", script, "0"], &["EXEC"]]);
+    wait_until("it has begun", || site.shard("a").master.call("LLEN a:3") == 1);
+    site.keyway.kill();
+    site.shard("c").master.call("SET c:7 1");
+    site.keyway.restart();
+    for key in ["a:3", "b:3"] {
+        assert_eq!(site.client().call(["LRANGE", key, "0", "-1"]), ["1"], "{key}");
+    }
+}
+
+#[test]
+fn a_reply_that_rests_on_an_unrecorded_read_comes_only_once_no_replay_can_follow() {
+    let site = three_shards("");
+    let (mut client, mut node) = (site.client(), site.shard("a").master.client());
+    client.send([
+        "EVAL",
+        "redis.call('incr', 'a:3') while not redis.call('get', 'c:7') do end return 7",
+        "0",
+    ]);
+    wait_until("it has begun", || node.call("GET a:3") == "1");
+    node.ok("CLIENT PAUSE 60000 WRITE");
+    site.shard("c").master.call("SET c:7 1");
+    wait_until("its records are to be deleted", || node.info("blocked_clients").as_deref() != Some("0"));
+    assert!(client.is_silent_for(Duration::from_millis(20)));
+    node.ok("CLIENT UNPAUSE");
+    assert_eq!(client.reply(), 7);
+}
+
+#[test]
+fn a_subscriber_that_hears_a_script_finds_all_its_writes() {
+    let site = three_shards("");
+    let (mut client, mut subscriber) = (site.client(), site.client());
+    subscriber.ok("SUBSCRIBE news");
+    let script = "redis.call('publish', 'news', 'first') redis.call('publish', 'news', 'second')
+        while not redis.call('get', 'c:7') do end
+        redis.call('set', 'b:3', 'v') error('at the end')";
+    client.send(["EVAL", script, "0"]);
+    wait_until("it has published", || site.shard("c").master.calls_of("get") > 0);
+    assert_eq!(site.masters().map(|node| node.calls_of("publish")).sum::<u64>(), 0);
+    site.shard("c").master.call("SET c:7 1");
+    for message in ["first", "second"] {
+        assert_eq!(subscriber.reply(), ["message", "news", message]);
+    }
+    assert_eq!(site.client().call("GET b:3"), "v");
+    assert!(client.reply().is_error_with("at the end"));
+}
+
+#[test]
+fn a_script_that_fills_the_proxy_is_ended_and_its_transaction_goes_on() {
+    let site = three_shards("");
+    site.client().ok("SETRANGE c:3 33000000 x");
+    let greedy = "for _ = 1, 10 do redis.call('get', 'c:3') end";
+    let requests = [&["MULTI"][..], &["INCR", "a:3"], &["EVAL", greedy, "0"], &["EXEC"]];
+    let replies = site.client().pipeline(requests).pop().unwrap();
+    assert!(replies[0] == 1 && replies[1].is_error_with("256 MiB"), "{replies:?}");
+}
+
+#[test]
 fn a_users_limits_apply_to_each_call_of_its_scripts() {
     let users = "clients.allow_anonymous = true\nclients.user = [
         { name = 'team', password = 'pw', keys = ['team:*'] },
@@ -295,6 +363,19 @@ fn full_nodes_take_the_writes_of_a_script_in_keyway_only_with_allow_oom() {
     assert_eq!(client.call("DBSIZE"), 0);
     assert_eq!(client.call(["EVAL", &format!("#!lua flags=allow-oom\n{body}"), "0"]), 1);
     assert_eq!(client.call("FCALL f 0"), 2);
+}
+
+#[test]
+fn full_nodes_serve_a_script_in_keyway_that_needs_no_more_memory() {
+    let site = three_shards(ALWAYS);
+    let mut client = site.client();
+    client.pipeline(["XADD a:3 1-1 f v", "SET b:3 1", "SET c:3 1 PX 4900"]);
+    site.masters().for_each(|node| drop(node.call("CONFIG SET maxmemory 1")));
+    for call in
+        ["'get', 'c:3'", "'xread', 'streams', 'a:3', 0", "'rename', 'b:3', 'b:7'", "'publish', 'a', 'b'"]
+    {
+        client.ok(["EVAL", &format!("return redis.call({call})"), "0"]);
+    }
 }
 
 #[test]

@@ -22,6 +22,7 @@ use super::run::{Flow, Needs, Op, Run, to_bytes};
 use crate::command::{Action, Channel, Command, Effect, Found, Key, KeyList, Keys, Merge, Split, Table};
 use crate::hub::{Sha, View};
 use crate::journal::Request;
+use crate::proxy::rules::blocking::Limit;
 use crate::proxy::rules::{cross_slot, merge, reply};
 use crate::resp::{Args, RequestScanner, is_error, write};
 use crate::topology::ShardId;
@@ -51,13 +52,19 @@ impl<'a> Call<'a> {
 
     /// The whole command, for one shard.
     fn op(&self, shard: ShardId) -> Op {
-        let may_block = matches!(self.command.action, Action::Block(_) | Action::Wait);
-        Op { shard, db: self.db, frame: self.frame.clone(), may_block }
+        Op { shard, db: self.db, frame: self.frame.clone(), may_block: self.may_block() }
+    }
+
+    fn may_block(&self) -> bool {
+        match self.command.action {
+            Action::Block(timeout) => Limit::of(timeout, self.args).is_some(),
+            action => action == Action::Wait,
+        }
     }
 
     /// A command that may block has to go in a transaction, as writes do.
     fn writes(&self) -> bool {
-        self.command.effect != Effect::Read || matches!(self.command.action, Action::Block(_) | Action::Wait)
+        self.command.effect != Effect::Read || self.may_block()
     }
 
     fn owned_keys(&self) -> impl Iterator<Item = (u32, Bytes)> {
@@ -147,6 +154,7 @@ pub fn needs(view: &View, request: &Request) -> Needs {
         needs.runs_script |= matches!(call.command.action, Action::Script(_));
         needs.grows |= needs.runs_script || call.keys.iter().any(|key| key.pattern);
     }
+    needs.first_key = needs.keys.first().cloned();
     needs
 }
 

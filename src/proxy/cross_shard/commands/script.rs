@@ -10,11 +10,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Call, script_call};
+use super::Call;
+use super::script_call::{self, Session};
 use crate::command::{Effect, Key, KeyList, Source};
 use crate::hub::{RunningScript, Sha};
 use crate::lua::{self, Message};
-use crate::proxy::cross_shard::run::{Flow, Halt, Run, to_bytes};
+use crate::proxy::cross_shard::run::{Flow, Halt, LOST, Run, to_bytes};
 use crate::proxy::cross_shard::scripts::{Lease, Name, read_library};
 use crate::proxy::rules::script_place::{self, Reason};
 use crate::proxy::rules::{Account, Accounts, Reply, reply};
@@ -82,10 +83,13 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Fl
     run.is_in_script = true;
     let reply = script.serve(run).await;
     (run.is_in_script, run.allows_oom, run.protocol) = (false, false, protocol);
-    if reply.is_ok() {
-        script.count(run, call, source, if is_function { name } else { sha.as_bytes() });
+    let reply = reply?;
+    script.count(run, call, source, if is_function { name } else { sha.as_bytes() });
+    if script.session.messages.is_empty() {
+        return Ok(reply);
     }
-    reply
+    let replies = run.write_last(&script.session.messages).await?;
+    Ok(replies.into_iter().find(|own| is_error(own) && *own != LOST).unwrap_or(reply))
 }
 
 /// What a script starts with, beside its request. It is recorded as a RESP array.
@@ -127,11 +131,16 @@ fn account_of(run: &Run, user: &[u8]) -> Rc<Account> {
     Accounts::new(clients, quotas).named(user).unwrap_or_else(|| Rc::new(Account::removed(user)))
 }
 
+fn abort(run: &Run, cause: &str, error: String) -> Reply {
+    run.task.environment.hub.metrics.scripts.aborts.with_label_values(&[cause]).inc();
+    reply::error(error)
+}
+
 struct Script {
     lease: Lease,
     status: Arc<RunningScript>,
     is_function: bool,
-    db: u32,
+    session: Session,
     began: Timestamp,
     /// What counts toward `scripts.time_limit`.
     spent: Duration,
@@ -144,7 +153,7 @@ impl Script {
             lease: Lease::new(&run.task, run.account.as_ref().map_or("", |account| &account.name)),
             status: run.task.environment.hub.script_runs.begin(is_function),
             is_function,
-            db,
+            session: Session { db, messages: Vec::new() },
             began: run.task.now(),
             spent: Duration::ZERO,
             calls: 0,
@@ -173,7 +182,7 @@ impl Script {
                 Message::Call { request, protocol, allows_oom, .. } => {
                     let began = run.task.now();
                     (run.protocol, run.allows_oom) = (protocol, allows_oom);
-                    let reply = script_call::execute(run, &mut self.db, &request, &self.status).await?;
+                    let reply = script_call::execute(run, &mut self.session, &request).await?;
                     self.spent += CALL_TIME.min(run.task.now() - began);
                     reply
                 }
@@ -185,14 +194,22 @@ impl Script {
 
     /// Takes the next message. Returns the answer to it if that needs no node, or the script's end, or nothing.
     async fn hear(&mut self, run: &Run, heard: &mut Option<Message>) -> Bytes {
-        let message = match self.listen(run).await {
-            Ok(message) => heard.insert(message),
-            Err(error) => return [&[ENDED], &error[..]].concat().into(),
-        };
-        let answer = match message {
+        match self.listen(run).await.and_then(|message| self.judge(run, heard.insert(message))) {
+            Ok(answer) => answer.map(to_bytes).unwrap_or_default(),
+            Err(error) => [&[ENDED], &error[..]].concat().into(),
+        }
+    }
+
+    /// An error ends the script.
+    fn judge(&mut self, run: &Run, message: &Message) -> Result<Option<Reply>, Reply> {
+        Ok(match message {
+            Message::Call { .. } if let Some(error) = run.excess() => return Err(error),
             Message::Call { request, no_writes, .. } => {
                 self.calls += 1;
-                script_call::admit(run, self.db, request, *no_writes).err()
+                match script_call::admit(run, self.session.db, request, *no_writes) {
+                    Ok(Effect::Write) if !self.status.begin_write() => return Err(self.killed(run)),
+                    admitted => admitted.err(),
+                }
             }
             Message::Check { request } => Some(script_call::check(run, request)),
             Message::Log { level, text } => {
@@ -204,8 +221,12 @@ impl Script {
                 None
             }
             Message::Done(_) | Message::Proof(_) => None,
-        };
-        answer.map(to_bytes).unwrap_or_default()
+        })
+    }
+
+    fn killed(&self, run: &Run) -> Reply {
+        let command = if self.is_function { "FUNCTION" } else { "SCRIPT" };
+        abort(run, "killed", format!("ERR Script killed by user with {command} KILL..."))
     }
 
     /// An error ends the script.
@@ -217,8 +238,7 @@ impl Script {
                 self.status.mark_long();
             }
             if self.status.is_killed() {
-                let command = if self.is_function { "FUNCTION" } else { "SCRIPT" };
-                break ("killed", format!("ERR Script killed by user with {command} KILL..."));
+                return Err(self.killed(run));
             } else if self.spent >= limit && !run.is_replaying() {
                 let limit = humantime::format_duration(limit);
                 break (
@@ -243,8 +263,7 @@ impl Script {
                 }
             }
         };
-        task.environment.hub.metrics.scripts.aborts.with_label_values(&[cause]).inc();
-        Err(reply::error(error))
+        Err(abort(run, cause, error))
     }
 
     fn count(&self, run: &Run, call: Call, source: Source, name: &[u8]) {

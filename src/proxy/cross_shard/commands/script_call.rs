@@ -4,15 +4,22 @@ use bytes::Bytes;
 
 use super::{OK, Parser, covers_all_keys, in_steps, plan, sort};
 use crate::command::{Action, Command, Effect, Found, Keys, Local, Table, Timeout};
-use crate::hub::{RunningScript, Sighting, View};
-use crate::proxy::cross_shard::run::{Flow, Run, to_bytes};
+use crate::hub::{Sighting, View};
+use crate::proxy::cross_shard::run::{Flow, Op, Run, to_bytes};
 use crate::proxy::rules::{Reply, reply, selected_db};
 use crate::resp::{Args, Limits, RequestScanner};
 
 const UNKNOWN: &str = "ERR Unknown Redis command called from script";
 
+/// What a script's calls have left for those that follow.
+pub(super) struct Session {
+    pub db: u32,
+    /// Sent at its end. A subscriber could otherwise read a key that the script has yet to lock and write.
+    pub messages: Vec<Op>,
+}
+
 /// A call that passes is shown to the monitors, and counts toward its user's rate.
-pub(super) fn admit(run: &Run, db: u32, frame: &[u8], no_writes: bool) -> Result<(), Reply> {
+pub(super) fn admit(run: &Run, db: u32, frame: &[u8], no_writes: bool) -> Result<Effect, Reply> {
     let (mut scanner, view, environment) = (RequestScanner::default(), run.view(), &run.task.environment);
     let (command, args) = look_up(&view, &mut scanner, frame)?;
     if !suits_scripts(&command, view.facts.version_number()) {
@@ -46,7 +53,7 @@ pub(super) fn admit(run: &Run, db: u32, frame: &[u8], no_writes: bool) -> Result
             .into_iter()
             .for_each(|it| monitors.deliver(it));
     }
-    Ok(())
+    Ok(command.effect)
 }
 
 /// `redis.acl_check_cmd`
@@ -96,30 +103,28 @@ fn suits_scripts(command: &Command, version: u32) -> bool {
 }
 
 /// Runs a call that was [admitted](admit). It locks the command's keys first.
-pub(super) async fn execute(
-    run: &mut Run,
-    db: &mut u32,
-    frame: &Bytes,
-    status: &RunningScript,
-) -> Flow<Bytes> {
+pub(super) async fn execute(run: &mut Run, session: &mut Session, frame: &Bytes) -> Flow<Bytes> {
     let (mut parser, mut keys, view) = (Parser::default(), Vec::new(), run.view());
     // In a replay nothing else has looked at it.
     if let Err(error) = look_up(&view, &mut parser.scanner, frame) {
         return Ok(to_bytes(error));
     }
-    let call = match parser.parse(&view, *db, frame, &mut keys) {
+    let call = match parser.parse(&view, session.db, frame, &mut keys) {
         Ok(call) => call,
         Err(error) => return Ok(error),
     };
     if call.command.action == Action::Local(Local::Select) {
         return Ok(selected_db(&view, call.args)
-            .map(|selected| *db = selected)
+            .map(|selected| session.db = selected)
             .map_or_else(to_bytes, |()| OK));
     } else if call.command.action == Action::Local(Local::PubSub) {
         let answer = run.task.environment.shared.subscribers.answer(call.args, run.account.as_deref());
         return run.remember(async |_| Ok(to_bytes(answer))).await;
-    } else if call.command.effect == Effect::Write && !status.begin_write() {
-        return Ok(to_bytes(reply::error("ERR the script was killed")));
+    } else if let Action::Publish(kind) = call.command.action {
+        session.messages.push(call.op(run.home().await?));
+        run.note_kept(frame);
+        let receivers = run.task.environment.shared.subscribers.receivers(kind, call.args.get(1));
+        return run.remember(async |_| Ok(to_bytes(reply::integer(receivers)))).await;
     }
     if covers_all_keys(call.command) {
         run.lock_everything().await?;
@@ -129,7 +134,7 @@ pub(super) async fn execute(
     if matches!(call.command.keys, Keys::Sort)
         && let Some(ordered) = sort::for_script(run, call).await?
     {
-        return Box::pin(execute(run, db, &ordered, status)).await;
+        return Box::pin(execute(run, session, &ordered)).await;
     }
     let Some(plan) = plan(run, call).await? else {
         run.read_with_clock_stopped(&[]).await?;

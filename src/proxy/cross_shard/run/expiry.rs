@@ -38,7 +38,9 @@ pub(super) struct Expiries {
 impl Run {
     /// Notes the keys of a script's command. A step that writes them looks at their deadlines by itself.
     pub fn touch(&mut self, keys: Vec<(u32, Bytes)>) {
-        self.expiries.touched = keys;
+        // The lock's own copy of a name is the only one that need be kept.
+        let held = |key| self.held.keys.get(&key).cloned().unwrap_or(key);
+        self.expiries.touched = keys.into_iter().map(held).collect();
     }
 
     pub(super) fn suspension_on(&mut self, shard: ShardId) -> Shift {
@@ -77,7 +79,7 @@ impl Run {
             self.apply(&[], parts, Times::Any, Vec::new()).await?;
             replies = self.peek(ops).await?;
         }
-        replies.iter().try_for_each(|reply| self.note_read(reply))?;
+        replies.iter().for_each(|reply| self.note_read(reply));
         Ok(replies)
     }
 

@@ -22,21 +22,30 @@ impl Run {
         self.finish().await;
     }
 
-    /// The part of [`Run::finish`] that writes to its client's keys.
+    /// The part of [`Run::finish`] that must precede its client's reply.
     pub async fn settle(&mut self) {
         (self.journal.is_ending, self.stalled) = (true, None);
         self.journal.replay.clear();
         // Cleaning up fails only on a shard that was removed, or that forbids what a run never did there.
         let _ = self.restore_deadlines().await;
+        // What a script has read since its last write is in no record. A replay would read anew, and might write on.
+        if self.held.runs_script && self.has_begun() && self.journal.reads.iter().any(|it| !it.is_empty()) {
+            self.mark_as_over().await;
+        }
+    }
+
+    async fn mark_as_over(&mut self) {
+        let _ = self.drop_scratch().await;
+        if let Some(&first) = self.journal.required.first().filter(|_| self.could_be_replayed_wrongly())
+            && let Some(fields) = self.journal.fields.remove(&first)
+        {
+            let _ = self.delete(first, fields.into_iter().map(|(name, _)| name).collect()).await;
+        }
     }
 
     pub async fn finish(mut self) {
         self.settle().await;
-        let _ = self.drop_scratch().await;
-        if let Some(&first) = self.journal.required.first().filter(|_| self.could_be_replayed_wrongly()) {
-            let fields = self.journal.fields.remove(&first).unwrap_or_default();
-            let _ = self.delete(first, fields.into_iter().map(|(name, _)| name).collect()).await;
-        }
+        self.mark_as_over().await;
         self.unlock();
         let mut litter = self.task.environment.litter.borrow_mut();
         let fields = mem::take(&mut self.journal.fields);

@@ -13,11 +13,13 @@ use bytes::Bytes;
 
 use super::{Flow, Halt, Run};
 use crate::journal::{Entry, Record, replies_field};
-use crate::proxy::rules::reply;
+use crate::proxy::rules::{Reply, reply};
 use crate::topology::{ShardId, is_internal_key};
 
-/// The most that a script may read and write on its way, since all of that is recorded.
-const MOST_RECORDED: usize = 256 << 20;
+/// The most that a script's recorded replies, the names of its keys and its messages may take.
+const MOST_KEPT: usize = 256 << 20;
+/// About what the tables take for one name or message.
+const OVERHEAD: usize = 200;
 
 /// A field of the journal, with its value.
 pub(super) type Field = (Bytes, Bytes);
@@ -50,6 +52,9 @@ pub(super) struct Journal {
     pub scratch_names: u64,
     next_number: u64,
     bytes: usize,
+    kept: usize,
+    /// It has read too much to record, so it must not write.
+    has_gap: bool,
     pub replay: VecDeque<RecordedRound>,
 }
 
@@ -83,30 +88,43 @@ impl Journal {
     }
 }
 
+fn too_much() -> Reply {
+    reply::error(format!(
+        "ERR a script in keyway may hold {} MiB of replies, keys and messages; pin its keys, so that it runs on a node",
+        MOST_KEPT >> 20
+    ))
+}
+
 impl Run {
-    pub(super) fn note_read(&mut self, reply: &Bytes) -> Flow<()> {
+    pub(super) fn note_read(&mut self, reply: &Bytes) {
         let journal = &mut self.journal;
         if journal.depth > 0 {
-            return Ok(());
+            return;
         }
         journal.bytes += reply.len() + size_of::<Bytes>();
-        if self.is_in_script && journal.bytes > MOST_RECORDED && !journal.has_begun {
-            // It may yet end without a write.
+        // It may yet end without a write.
+        journal.has_gap |= self.is_in_script && journal.bytes > MOST_KEPT && !journal.has_begun;
+        if journal.has_gap {
             journal.reads = Vec::new();
-            return Ok(());
+        } else {
+            journal.reads.push(reply.clone());
         }
-        journal.reads.push(reply.clone());
-        self.check_journal_size()
     }
 
+    /// Counts what a script holds until its end, beside its records.
+    pub fn note_kept(&mut self, item: &[u8]) {
+        self.journal.kept += item.len() + OVERHEAD;
+    }
+
+    /// The error that ends a script which has taken too much of the proxy's memory.
+    pub fn excess(&self) -> Option<Reply> {
+        let recorded = if self.has_begun() { self.journal.bytes } else { 0 };
+        (recorded + self.journal.kept > MOST_KEPT).then(too_much)
+    }
+
+    /// Precedes a write, which a replay could not reach across a gap.
     pub(super) fn check_journal_size(&self) -> Flow<()> {
-        if !self.is_in_script || self.journal.bytes <= MOST_RECORDED {
-            return Ok(());
-        }
-        Err(Halt::Fail(reply::error(format!(
-            "ERR a script that writes across shards may read {} MiB at most; pin its keys, so that it runs on a node",
-            MOST_RECORDED >> 20
-        ))))
+        if self.journal.has_gap { Err(Halt::Fail(too_much())) } else { Ok(()) }
     }
 
     /// The intents that are due before a round of steps on `writers`.

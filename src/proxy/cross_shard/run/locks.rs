@@ -22,6 +22,8 @@ const REVIEW: Duration = Duration::from_millis(100);
 pub struct Needs {
     /// Each with its database.
     pub keys: Vec<(u32, Bytes)>,
+    /// The first that its commands name. A replay knows nothing of the keys that were only watched.
+    pub first_key: Option<(u32, Bytes)>,
     pub everything: bool,
     /// It may come to need more.
     pub grows: bool,
@@ -71,13 +73,17 @@ impl Run {
     pub fn assume(&mut self, needs: &Needs) -> Vec<(u32, Bytes)> {
         (self.held.everything, self.held.grows) = (needs.everything, needs.grows);
         self.held.runs_script = needs.runs_script;
-        self.held.home = needs.keys.first().map(|(db, name)| self.shard_of(*db, name));
+        self.held.home = needs.first_key.as_ref().map(|(db, name)| self.shard_of(*db, name));
         self.note_keys(needs.keys.iter().cloned())
     }
 
     /// Adds locks, for a run whose [`Needs`] said that it grows.
     pub async fn lock_more(&mut self, keys: impl Iterator<Item = (u32, Bytes)>) -> Flow<()> {
-        let keys = self.note_keys(keys);
+        // A slice would keep the whole of its command in memory.
+        let new = keys.filter(|key| !self.held.keys.contains(key));
+        let new: Vec<_> = new.map(|(db, name)| (db, Bytes::copy_from_slice(&name))).collect();
+        let keys = self.note_keys(new.into_iter());
+        keys.iter().for_each(|(_, name)| self.note_kept(name));
         if keys.is_empty() || self.held.everything {
             return Ok(());
         }

@@ -165,7 +165,7 @@ impl Run {
             return ops.iter().map(|_| self.journal.recall()).collect();
         }
         let replies = self.peek(ops).await?;
-        replies.iter().try_for_each(|reply| self.note_read(reply))?;
+        replies.iter().for_each(|reply| self.note_read(reply));
         Ok(replies)
     }
 
@@ -182,7 +182,7 @@ impl Run {
         self.journal.depth += 1;
         let result = work(self).await;
         self.journal.depth -= 1;
-        result.and_then(|result| self.note_read(&result).map(|()| result))
+        result.inspect(|result| self.note_read(result))
     }
 
     /// As [`Run::read`], for replies that decide no write. They are not recorded.

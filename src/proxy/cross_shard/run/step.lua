@@ -39,11 +39,11 @@ local function encode(value)
 end
 
 -- `unpack` gives just under 8,000 values, and a script can write further arguments before them.
-local function call(first, last)
-  if last - first < 100 then return redis.pcall(unpack(ARGV, first, last)) end
-  local a, b, c, d, e, f, g, h = unpack(ARGV, first, first + 7)
-  return redis.pcall(a, b, c, d, e, f, g, h, unpack(ARGV, first + 8, last))
+local function spread(first, last)
+  if last - first < 7900 then return unpack(ARGV, first, last) end
+  return ARGV[first], spread(first + 1, last)
 end
+local function call(first, last) return redis.pcall(spread(first, last)) end
 
 local db = journal_db
 local function use(next) if next ~= db then db = next redis.call('select', db) end end

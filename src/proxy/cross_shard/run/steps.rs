@@ -19,7 +19,8 @@ use crate::topology::{INTERNAL_PREFIX, ShardId};
 /// The writes that a full node takes.
 const FREEING: &str = "del unlink flushall flushdb getdel lpop rpop lmpop ltrim lrem spop srem hdel zrem zpopmin \
     zpopmax zmpop zremrangebyscore zremrangebyrank zremrangebylex xdel xtrim xack xreadgroup expire pexpire \
-    expireat pexpireat persist publish";
+    expireat pexpireat persist getex rename renamenx move smove blpop brpop blmpop bzpopmin bzpopmax bzmpop xclaim \
+    xautoclaim hgetdel hpersist publish spublish";
 
 /// What one shard is to run atomically.
 #[derive(Default)]
@@ -229,7 +230,8 @@ impl Run {
                 (journal_db, Body::Command(frame(&[b"HMGET", JOURNAL_KEY.as_bytes(), own, &stored])))
             }
             _ if part.by_script => {
-                let is_forced = !self.may_stop() || self.allows_oom || only_frees(ops);
+                // Without commands it only shifts deadlines, as for a read.
+                let is_forced = !self.may_stop() || self.allows_oom || ops.is_empty() || only_frees(ops);
                 (journal_db, Body::Command(node_script::request(self, journal_db, ops, part, is_forced)))
             }
             (Some((_, fields)), []) => (journal_db, Body::Command(set_fields(fields))),
