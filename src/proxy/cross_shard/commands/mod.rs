@@ -117,6 +117,8 @@ enum Combine {
     PerKey(Split),
     /// The worker merges them as it does outside a program, and gets them as an array.
     Later,
+    /// As `Later`, for a script's text. The scripts that follow in the transaction may be this one.
+    Load(Bytes),
     Receivers(Channel, Bytes),
     Deadline(String),
 }
@@ -126,6 +128,10 @@ impl Plan {
         let slices = || replies.iter().map(|reply| &reply[..]).collect();
         match (&self.combine, replies.iter().find(|reply| is_error(reply))) {
             (Combine::Later, _) => to_bytes(merge::array(slices())),
+            (Combine::Load(text), _) => {
+                run.task.environment.hub.scripts.remember(Sha::of(text), text);
+                to_bytes(merge::array(slices()))
+            }
             (_, Some(error)) => error.clone(),
             (Combine::Same, None) => replies[0].clone(),
             (Combine::Deadline(command), None) => run.true_deadline(command, replies[0].clone()),
@@ -190,13 +196,10 @@ async fn plan(run: &mut Run, call: Call<'_>) -> Flow<Option<Plan>> {
         _ if run.is_in_script && deadlines::compares(call) => return Ok(None),
         (Action::AllShards(Merge::Same), _) if covers_all_keys(command) => (on_each(run), Combine::Same),
         _ if covers_all_keys(command) => return Ok(None),
-        (Action::AllShards(merge), _) => {
-            if merge == Merge::ScriptLoad {
-                // A script later in the transaction may be this one.
-                run.task.environment.hub.scripts.remember(Sha::of(args.get(2)), args.get(2));
-            }
-            (on_each(run), later)
+        (Action::AllShards(Merge::ScriptLoad), _) => {
+            (on_each(run), Combine::Load(call.frame.slice_ref(args.get(2))))
         }
+        (Action::AllShards(_), _) => (on_each(run), later),
         (Action::AnyShard(_), _) => (vec![call.op(run.home().await?)], later),
         (Action::Publish(kind), _) => {
             (vec![call.op(run.home().await?)], Combine::Receivers(kind, call.frame.slice_ref(args.get(1))))
