@@ -157,6 +157,19 @@ fn a_long_script_blocks_only_its_keys_and_can_be_killed_until_it_writes() {
 }
 
 #[test]
+fn no_busy_follows_the_reply_of_a_long_script() {
+    let site = three_shards("");
+    let (mut client, mut node) = (site.client(), site.shard("a").master.client());
+    let script = "redis.call('incr', 'a:3') while not redis.call('get', 'c:7') do end return redis.call('incr', 'b:3')";
+    client.send(["EVAL", script, "0"]);
+    wait_until("it has begun", || node.call("GET a:3") == "1");
+    site.client().fails("GET a:3", "BUSY");
+    site.shard("c").master.call("SET c:7 1");
+    assert_eq!(client.reply(), 1);
+    assert_eq!(client.call("GET a:3"), "1");
+}
+
+#[test]
 fn a_script_that_recurses_or_allocates_without_end_gets_an_error() {
     let site = three_shards(ALWAYS);
     let mut client = site.client();

@@ -41,14 +41,22 @@ pub(super) async fn serve(task: Rc<Task>, Order { request, account, sender, watc
         // After the reply, it would break a `WATCH` that the client sends next.
         run.settle().await;
     }
-    task.answer(match reply {
+    let reply = match reply {
         Ok(reply) => Vec::from(reply).into(),
         // Redis would have refused one of the commands as it was queued.
         Err(error) if run.request.is_transaction && !reply::tells_of_outage(&error) => reply::aborted(&error),
         Err(error) => error,
-    });
+    };
     count(&run, &needs, began);
-    run.finish().await;
+    if needs.runs_script && task.now() - began >= reply::BUSY_AFTER / 2 {
+        // While the workers still know of its locks, the client's next request would get `BUSY` and not wait.
+        run.finish().await;
+        task.await_change().await;
+        task.answer(reply);
+    } else {
+        task.answer(reply);
+        run.finish().await;
+    }
 }
 
 /// Runs `work` under the locks, again and again while a shard is out of service and nothing has been applied.
