@@ -122,7 +122,8 @@ fn during_an_endless_script_all_get_busy_until_it_is_killed() {
     site.client().resp3().fails("GET b:3", "BUSY");
     site.client().fails("WAIT 1 0", "BUSY");
     site.client().fails("MSET a:3 1 b:3 1 c:3 1", "BUSY");
-    assert!(site.client().pipeline(["MULTI", "INCR b:7", "EXEC"])[2].is_error_with("BUSY"));
+    let error = site.client().pipeline(["MULTI", "INCR b:7", "EXEC"])[2].error().to_owned();
+    assert!(error.starts_with("EXECABORT Transaction discarded because of: BUSY"), "{error}");
     assert!(site.client().call("GET a:3").is_nil());
     assert!(stuck.is_silent_for(A_MOMENT * 11), "the script outlasts the timeout");
 

@@ -12,8 +12,11 @@ pub fn merge(cx: &mut Context, transaction: &Transaction, fanout: &Fanout) -> Re
     cx.unwatch();
     let has_run = |reply| elements(reply).is_some();
     if fanout.replies().next().is_some() && !fanout.replies().any(has_run) {
-        return rules::merge::failure(fanout.replies(), true)
-            .unwrap_or_else(|| reply::null_array(cx.protocol()));
+        return match rules::merge::failure(fanout.replies(), true) {
+            // It never reached the node, which would have worded it so.
+            Some(error) if error.starts_with(b"-BUSY ") => reply::aborted(&error),
+            failure => failure.unwrap_or_else(|| reply::null_array(cx.protocol())),
+        };
     }
     // Where one shard's part failed and another's ran, each of its commands gets that error.
     let mut parts: Vec<Option<Elements>> = fanout.part_replies().map(|reply| elements(reply?)).collect();
