@@ -69,8 +69,11 @@ fn headline(Status { topology, nodes, refusals, .. }: &Status) -> String {
     let frozen = if topology.frozen { "FROZEN: nothing fails over until `keyway unfreeze`\n" } else { "" };
     let cross_shard = match topology.cross_shard.unwrap_or_default() {
         CrossShard::Atomic => "cross_shard is atomic",
+        CrossShard::Refuse if topology.shards.iter().any(|shard| shard.in_cluster) => {
+            "cross_shard is refuse for as long as a shard is a Redis Cluster's"
+        }
         CrossShard::Refuse => {
-            "cross_shard is refuse; `keyway placement --cross-shard atomic` serves such requests"
+            "cross_shard is refuse; `keyway placement --cross-shard atomic` serves requests across shards"
         }
     };
     format!(

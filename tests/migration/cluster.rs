@@ -115,6 +115,8 @@ fn the_guide_leads_from_an_uneven_cluster_to_plain_shards_with_no_failed_request
         keyway.get("/nodes").as_array().unwrap().iter().all(|node| node["healthy"] == true)
     });
     assert_eq!(keyway.get("/topology")["format"], 2);
+    assert!(!keyway.cli(&["status"]).success().contains("--cross-shard atomic"));
+    keyway.cli(&["backup", secrets.path().join("backup").to_str().unwrap()]).success();
     for refused in [
         "placement --cross-shard atomic",
         "placement ketama",

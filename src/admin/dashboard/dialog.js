@@ -212,8 +212,9 @@ export function openDialog(action, snapshot, onChange) {
   dialog.onclose = () => {
     if (dialog.open || session !== own) return;
     session = undefined;
-    if (opener instanceof HTMLElement && place && document.activeElement === document.body)
-      refocus(opener, place);
+    // Until the next frame, the browser may leave the focus in the closed dialog.
+    const isAstray = document.activeElement === document.body || dialog.contains(document.activeElement);
+    if (opener instanceof HTMLElement && place && isAstray) refocus(opener, place);
   };
   dialog.showModal();
   (byId("action-fields").querySelector("label") ?? byId("action-title")).focus();
