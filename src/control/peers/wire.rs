@@ -12,6 +12,10 @@ const CLAIM: u8 = 1;
 const GRANT: u8 = 2;
 const RELEASE: u8 = 3;
 
+const IN_TURN: u8 = 0;
+const AHEAD: u8 = 1;
+const NEXT: u8 = 2;
+
 const KEYS: u8 = 0;
 const EVERYTHING: u8 = 1;
 const PAUSE: u8 = 2;
@@ -104,13 +108,22 @@ fn claim(input: &mut Bytes) -> Option<Arc<Claim>> {
 }
 
 fn put_id(out: &mut Vec<u8>, id: ClaimId) {
-    out.put_u8((id.rank == Rank::Ahead).into());
+    out.put_u8(match id.rank {
+        Rank::InTurn => IN_TURN,
+        Rank::Ahead => AHEAD,
+        Rank::Next => NEXT,
+    });
     out.put_u64(id.time);
     out.put_u64(id.owner.0);
 }
 
 fn id(input: &mut Bytes) -> Option<ClaimId> {
-    let rank = if flag(input)? { Rank::Ahead } else { Rank::InTurn };
+    let rank = match input.try_get_u8().ok()? {
+        IN_TURN => Rank::InTurn,
+        AHEAD => Rank::Ahead,
+        NEXT => Rank::Next,
+        _ => return None,
+    };
     Some(ClaimId { rank, time: time(input)?, owner: Owner(input.try_get_u64().ok()?) })
 }
 
@@ -149,7 +162,7 @@ mod tests {
         for message in [
             PeerMessage::Held { time: 9, claims: scopes.map(|scope| (claim(scope), true)).into() },
             PeerMessage::Claim(claim(keys)),
-            PeerMessage::Grant(id),
+            PeerMessage::Grant(ClaimId { rank: Rank::Next, ..id }),
             PeerMessage::Release(ClaimId { rank: Rank::InTurn, ..id }),
         ] {
             let mut bytes = Vec::new();

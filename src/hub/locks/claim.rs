@@ -22,6 +22,8 @@ pub struct ClaimId {
 pub enum Rank {
     /// For a program that runs already. It cannot roll back, so it waits only for others that run.
     Ahead,
+    /// For a pause, which would otherwise time out behind the queue of a hot key.
+    Next,
     InTurn,
 }
 

@@ -154,11 +154,11 @@ impl Locks {
 /// Control's side.
 impl Locks {
     /// Waits until no program runs on any proxy and none is half done. None begins until the guard is dropped.
-    /// Later programs wait from the call on, so do not wait long for it.
+    /// Those that have not begun wait from the call on, so do not wait long for it.
     pub async fn pause(self: &Arc<Self>) -> Pause {
         let (sender, started) = oneshot::channel();
         let (claimant, program) = (Claimant::Control(Some(sender)), self.new_program());
-        let id = self.change(None, |table| table.claim(claimant, Rank::InTurn, program, Scope::Pause, false));
+        let id = self.change(None, |table| table.claim(claimant, Rank::Next, program, Scope::Pause, false));
         let pause = Pause { locks: self.clone(), id, program };
         // If this proxy was given up, the pause is void and says so.
         let _ = started.await;

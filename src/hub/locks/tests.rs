@@ -107,6 +107,19 @@ fn a_running_program_adds_locks_ahead_of_the_claims_that_wait_for_it() {
 }
 
 #[test]
+fn a_pause_waits_for_the_programs_that_run_and_not_for_their_queue() {
+    let mut table = table(0, 1);
+    let [running, queued] = ["a", "a"].map(|names| claim(&mut table, keys(names)));
+    assert_eq!(started(&mut table), [running]);
+    let pause = table.claim(Claimant::Worker(0), Rank::Next, program(&table), Scope::Pause, false);
+    assert_eq!(started(&mut table), []);
+    table.release(running);
+    assert_eq!(started(&mut table), [pause]);
+    table.release(pause);
+    assert_eq!(started(&mut table), [queued]);
+}
+
+#[test]
 fn a_lost_peers_locks_stay_until_recovery_if_it_may_have_begun() {
     let [mut own, mut peer] = pair();
     let granted = claim(&mut peer, keys("a"));
@@ -181,11 +194,8 @@ impl Fleet {
     fn begin(&mut self, proxy: usize) {
         let (growth, keys) = (self.rng.choice([0, 0, 2]).unwrap(), self.some_keys());
         self.programs.push(Program { id: program(&self.tables[proxy]), claims: Vec::new(), growth });
-        self.add_claim(
-            self.programs.len() - 1,
-            Rank::InTurn,
-            keys | if growth > 0 { Self::GROWTH } else { 0 },
-        );
+        let rank = if keys == u8::MAX && growth == 0 { Rank::Next } else { Rank::InTurn };
+        self.add_claim(self.programs.len() - 1, rank, keys | if growth > 0 { Self::GROWTH } else { 0 });
     }
 
     /// A program that holds all its claims adds one or ends. Only if `gives_up` may one end that has none yet.
