@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::Path;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use serde_json::{Value as Json, json};
 
@@ -213,6 +214,26 @@ fn a_backup_starts_over_when_the_node_that_sends_it_dies() {
     drop(replica.client().try_call("SHUTDOWN NOSAVE NOW"));
     assert!(backup.wait_for_exit().success(), "{}", backup.log());
     assert_filled(&mut loaded(dir.path())[0].client(), 10);
+}
+
+#[test]
+fn each_attempt_waits_longer_for_a_slow_request_which_is_then_in_the_backup() {
+    let shards = Shard::start_many(2, 0, &Node::builder());
+    let relay = Relay::to(&shards[1].master.address());
+    let builder = Keyway::builder().shards(&shards[..1]).shard_at("b", &relay.address(), &[]);
+    let (keyway, dir) =
+        (builder.config("backend.timeout = '60s'\nfailover.hold = '60s'").start(), scratch_dir());
+    let (key, mut client) = (keyway.key_on("b", "slow"), keyway.client());
+    client.ok(["SET", &key, "first"]);
+    relay.stall_after(&["second"], 0);
+    client.send(["SET", &key, "second"]);
+
+    let (started, backup) = (Instant::now(), Process::start(command(&keyway, "backup", dir.path(), &[])));
+    wait_until("two attempts have given up", || keyway.log().matches("starts over").count() >= 2);
+    assert!(started.elapsed() > Duration::from_secs(1 + 2));
+    relay.heal();
+    assert!(backup.wait_for_exit().success(), "{}", backup.log());
+    assert_eq!(loaded(dir.path())[1].call(["GET", &key]), "second");
 }
 
 #[test]

@@ -29,7 +29,8 @@ const ATTEMPTS: u32 = 6;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 /// Later attempts use the masters, in case the replicas were to blame.
 const ATTEMPTS_WITH_REPLICAS: u32 = 2;
-/// For the requests that are under way to end. Later ones wait meanwhile.
+/// For the requests that are under way to end. Later ones wait meanwhile, so the first attempt gives up soon.
+/// Each further one waits this much longer, or steady slow requests would rule out any backup.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 const SAVING_POLL: Duration = Duration::from_millis(200);
 
@@ -61,7 +62,7 @@ pub async fn run(job: &Job, request: &BackupRequest) -> Result<Value, Fault> {
     let mut failures = 0;
     let (moment, manifest) = loop {
         job.wait_for_turn().await?;
-        match attempt(job, request, failures < ATTEMPTS_WITH_REPLICAS).await {
+        match attempt(job, request, failures).await {
             Err(Fault::Transient(reason) | Fault::Suspect(reason)) if failures + 1 < ATTEMPTS => {
                 let message = format!("operation {} starts over: {reason}", job.id);
                 job.backups.hub.events.warn("backup", None, message);
@@ -89,11 +90,8 @@ pub async fn run(job: &Job, request: &BackupRequest) -> Result<Value, Fault> {
     Ok(result)
 }
 
-async fn attempt(
-    job: &Job,
-    request: &BackupRequest,
-    with_replicas: bool,
-) -> Result<(SystemTime, Manifest), Fault> {
+async fn attempt(job: &Job, request: &BackupRequest, failures: u32) -> Result<(SystemTime, Manifest), Fault> {
+    let (with_replicas, drain) = (failures < ATTEMPTS_WITH_REPLICAS, DRAIN_TIMEOUT * (failures + 1));
     job.phase("preparing");
     require_new_proxies(&job.backups)?;
     let masters = &job.backups.masters();
@@ -112,7 +110,7 @@ async fn attempt(
     });
     let mut mirrors = try_join_all(opening).await?;
     let mut forks = prepare(job, masters, request, &forking, &mut mirrors, with_replicas).await?;
-    let (moment, origins) = hold(job, masters, &mut forks, &mut mirrors).await?;
+    let (moment, origins) = hold(job, masters, drain, &mut forks, &mut mirrors).await?;
     // After the hold, which has raised the epoch and so outdated every earlier export.
     let record = job.backups.state.record();
     is_unchanged(&masters.topology, &record)?;
@@ -180,6 +178,7 @@ async fn prepare(
 async fn hold(
     job: &Job,
     masters: &Masters,
+    drain: Duration,
     forks: &mut [Fork],
     mirrors: &mut [Mirror],
 ) -> Result<(SystemTime, Vec<Origin>), Fault> {
@@ -190,7 +189,7 @@ async fn hold(
     let heaviest = mirrors.iter().find_map(Mirror::heaviest_key);
     let (operation, limit, topology) = (job.id, longest_hold(&job.backups.hub), prepared_on.clone());
     let is_busy = || Fault::Transient("a request, such as a long script, did not end in time".to_owned());
-    let quiet = job.backups.settler.quiet(ids()).await.ok_or_else(is_busy)?;
+    let quiet = job.backups.settler.quiet_within(drain.min(limit), ids()).await.ok_or_else(is_busy)?;
     // No proxy learns of the hold before now, so none ends it by itself before this.
     let deadline = Instant::now() + limit;
     let millis = limit.as_millis() as u64;
@@ -203,7 +202,7 @@ async fn hold(
             Ok(())
         })
         .await?;
-        let draining = async { timeout(DRAIN_TIMEOUT, job.settle()).await.map_err(|_| is_busy())? };
+        let draining = async { timeout(drain, job.settle()).await.map_err(|_| is_busy())? };
         tokio::try_join!(draining, try_join_all(litter.iter_mut().map(Litter::remove)))?;
         require_new_proxies(&job.backups)?;
         let moment = SystemTime::now();

@@ -134,6 +134,15 @@ impl Settler {
     /// Keys may change owner only under this, until every proxy has settled on the change. `None` if the
     /// programs do not end soon; try again later. The journals of `shards` must have been read.
     pub async fn quiet(&self, shards: impl IntoIterator<Item = ShardId>) -> Option<Quiet> {
+        self.quiet_within(PAUSE_TIMEOUT, shards).await
+    }
+
+    /// As [`Settler::quiet`], which gives up after `wait`.
+    pub async fn quiet_within(
+        &self,
+        wait: Duration,
+        shards: impl IntoIterator<Item = ShardId>,
+    ) -> Option<Quiet> {
         let record = self.state.record();
         if record.topology.cross_shard.is_refuse() {
             return Some(Quiet(None));
@@ -141,7 +150,7 @@ impl Settler {
         if shards.into_iter().any(|id| self.publisher.closed_for(&record, id).is_some()) {
             return None;
         }
-        tokio::time::timeout(PAUSE_TIMEOUT, self.hub.locks.pause()).await.ok().map(Some).map(Quiet)
+        tokio::time::timeout(wait, self.hub.locks.pause()).await.ok().map(Some).map(Quiet)
     }
 
     /// Lets programs run again once every proxy has the present record.
