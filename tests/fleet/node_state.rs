@@ -55,7 +55,7 @@ fn a_master_is_given_no_more_than_a_thousand_scripts_that_it_never_runs() {
     let key = keyway.key_on("a", "k");
     let mut client = keyway.client();
     let script = |number| format!("redis.call('GET', KEYS[1]) return {number}");
-    client.pipeline((0..1500).map(|number| cmd!["EVAL", script(number), 1, &key]));
+    client.pipeline((0..1100).map(|number| cmd!["EVAL", script(number), 1, &key]));
     let cached = || idle.info("number_of_cached_scripts").parse::<u32>().unwrap();
     wait_until("the idle master has the first scripts", || cached() >= 1000);
     holds_for(std::time::Duration::from_millis(600), "it gets no more", || cached() == 1000);
