@@ -37,7 +37,7 @@ fn commands_with_keys_on_several_shards_answer_as_one_server() {
             "RPUSH a:3 1 2 3 | MSET w1 30 w2 10 w3 20 | HSET h1 f x | HSET h3 f z | SORT a:3 BY w* GET # GET h*->f GET w* \
              | SORT a:3 BY h*->f ALPHA DESC LIMIT 0 2 | SORT a:3 BY h*->f | SORT a:3 BY w* GET h*->f STORE b:3 | LRANGE b:3 0 -1 \
              | SORT a:3 GET w* STORE a:7 | LRANGE a:7 0 -1 | SORT_RO c:3 BY w* | SORT c:3 BY w* STORE b:3 | EXISTS b:3 \
-             | SORT w1 BY w* | SORT a:3 DESC STORE c:3 | LRANGE c:3 0 -1 | SORT a:3 BY w* WRONG | DBSIZE",
+             | SORT w1 BY w* | SORT w1 BY w* WRONG | SORT a:3 DESC STORE c:3 | LRANGE c:3 0 -1 | SORT a:3 BY w* WRONG | DBSIZE",
             "XADD a:3 1-1 f v | XADD b:3 2-1 f v | XREAD COUNT 1 STREAMS b:3 c:3 a:3 0 0 0 | XREAD STREAMS a:3 b:3 $ $ \
              | XREAD STREAMS a:3 b:3 0 x | XREAD WRONG STREAMS a:3 b:3 0 0 | XREAD STREAMS a:3 b:3 c:3 0 0 | XGROUP CREATE a:3 g 0 \
              | XREADGROUP GROUP g c STREAMS a:3 b:3 > > | XGROUP CREATE b:3 g 0 | XREADGROUP GROUP g c STREAMS a:3 b:3 > $ \

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::borrow::deliver;
 use super::stage::copy_name;
-use super::{Call, OK};
+use super::{Call, OK, WRONG_TYPE};
 use crate::proxy::cross_shard::run::{Flow, Op, Run, frame, to_bytes};
 use crate::proxy::rules::{cross_slot, reply};
 use crate::resp::{bulk, elements, is_error};
@@ -23,7 +23,10 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     let (home, prefix, result) = (run.shard_of(db, source), run.scratch_prefix(), run.scratch_prefix());
     let members = run.read_one(Op::new(home, db, &[&b"SORT"[..], source, b"BY", b"nosort"])).await?;
     let (patterns, size) = (|| call.keys.iter().filter(|key| key.pattern), members.len());
-    let Some(members) = elements(&members) else { return Ok(members) };
+    // For a key of the wrong type the node has the right error, which may be about an option.
+    let Some(members) = elements(&members).or((members == WRONG_TYPE).then(Default::default)) else {
+        return Ok(members);
+    };
     let (limit, count) = (run.task.settings().config.clients.max_copy, members.clone().count());
     if patterns().map(|key| size + count * key.name.len()).sum::<usize>() > limit {
         return Ok(too_large(run, call));
