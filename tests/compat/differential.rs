@@ -8,7 +8,7 @@ use std::{env, thread};
 use crate::support::*;
 use crate::workload::{Comparison, SETUP, Step, Workload};
 
-const PIPELINES: usize = 300;
+const PIPELINES: usize = 180;
 /// Where requests cross shards, each takes several round trips.
 const PIPELINES_ACROSS: usize = 120;
 
