@@ -3,6 +3,9 @@
 //! The product is the `keyway` program. The library exists for that program and has no other
 //! public interface.
 
+// Without `main`, a fuzz target compiles only what it reaches.
+#![cfg_attr(fuzzing, allow(dead_code, unused_imports))]
+
 mod admin;
 mod app;
 mod cli;
@@ -24,4 +27,5 @@ mod resp;
 mod store;
 mod topology;
 
+#[cfg(not(fuzzing))]
 pub use cli::main;

@@ -138,7 +138,7 @@ async fn apply(admin: Admin, parts: Parts, body: Bytes, next: Next) -> Response 
 pub struct DryRun;
 
 /// The segments of the path as its sender wrote them, less any address that has a login.
-fn without_secrets(path: &str) -> Vec<String> {
+pub(super) fn without_secrets(path: &str) -> Vec<String> {
     let decode = |segment| percent_decode_str(segment).decode_utf8_lossy().into_owned();
     let segments = path.split('/').skip(1).map(decode);
     segments.map(|segment| if segment.contains('@') { "…".into() } else { segment }).collect()

@@ -69,7 +69,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
 }
 
 /// Rewords `Failed to deserialize query string: db: invalid digit found in string`.
-fn plain(rejection: &str) -> String {
+pub(super) fn plain(rejection: &str) -> String {
     let problem = rejection.split_once(": ").map_or(rejection, |(_, problem)| problem);
     match problem.split_once(": ") {
         Some((name, cause)) if cause.contains("too large") => format!("`{name}`: the number is too large"),

@@ -70,3 +70,13 @@ async fn harden(mut response: Response) -> Response {
     ]);
     response
 }
+
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(request: &str) {
+    let _ = (guard::is_loopback_name(request), extract::plain(request));
+    if let [method, path, body] = request.splitn(3, ' ').collect::<Vec<_>>()[..] {
+        let path = changes::without_secrets(path);
+        let body = serde_json::from_str(body).unwrap_or_default();
+        sentences::purpose(method, &Vec::from_iter(path.iter().map(String::as_str)), &body);
+    }
+}

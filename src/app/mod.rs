@@ -17,3 +17,6 @@ pub use handover::STATE_FILE_VARIABLE;
 pub use logging::flush_log;
 pub use service::{Options, run};
 pub use signals::Signals;
+
+#[cfg(any(test, fuzzing))]
+pub use handover::fuzz;

@@ -228,7 +228,7 @@ impl Rebalance {
     }
 }
 
-fn weight(text: &str) -> Result<(String, u32), &'static str> {
+pub(super) fn weight(text: &str) -> Result<(String, u32), &'static str> {
     let parsed =
         text.rsplit_once('=').and_then(|(shard, weight)| Some((shard.to_owned(), weight.parse().ok()?)));
     parsed.ok_or("expected a shard and a whole number, such as a=2")

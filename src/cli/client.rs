@@ -75,7 +75,7 @@ impl Target {
 }
 
 impl Url {
-    fn parse(text: &str) -> Option<Url> {
+    pub(super) fn parse(text: &str) -> Option<Url> {
         let uri: Uri =
             if text.contains("://") { text.parse() } else { format!("http://{text}").parse() }.ok()?;
         let (is_https, usual_port) = match uri.scheme_str()? {

@@ -105,6 +105,13 @@ fn wrong_usage(kind: ErrorKind, problem: impl std::fmt::Display) -> ! {
     command().error(kind, problem).exit()
 }
 
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(file: &[u8]) {
+    backup::fuzz(file);
+    let text = String::from_utf8_lossy(file);
+    let _ = (client::Url::parse(&text), changes::weight(&text), pins::read(&text, "pins".as_ref()));
+}
+
 #[cfg(test)]
 mod tests {
     #[test]

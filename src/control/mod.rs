@@ -25,6 +25,8 @@ mod copy;
 mod error;
 mod failover;
 mod fleet;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 pub mod health;
 pub mod migrate;
 mod nodes;
@@ -39,10 +41,3 @@ pub use error::ControlError;
 pub use peers::LOCKS_PROTOCOL;
 pub use start::{EtcdCopy, Start, move_to_etcd};
 pub use state::Leader;
-
-/// Reads the bytes as a node's `MONITOR` lines, and as another proxy's messages.
-#[cfg(any(test, fuzzing))]
-pub fn fuzz(bytes: bytes::Bytes) {
-    nodes::monitor::Lines::default().read(&bytes, |line| drop(line.args()));
-    peers::decode(bytes);
-}

@@ -156,6 +156,12 @@ impl Ports {
     }
 }
 
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(reply: &Value) {
+    let pairs = reply.items().chunks_exact(2).filter_map(|pair| pair[0].as_str().zip(pair[1].as_str()));
+    Abilities::default().take_settings(&Vec::from_iter(pairs), false);
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

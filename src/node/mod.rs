@@ -20,3 +20,11 @@ pub use inspection::Inspection;
 pub use report::{Report, Work};
 pub use rewrite::rewrite_hazard;
 pub use version::Version;
+
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(reply: &crate::resp::Value) {
+    let info = crate::resp::Info::parse(reply);
+    let _ = (Report::read(&info).map(|report| report.advanced(&info)), Version::read(&info));
+    let _ = reply.as_str().map(ClusterNode::read);
+    [abilities::fuzz, rewrite::fuzz, rights::fuzz].iter().for_each(|read| read(reply));
+}

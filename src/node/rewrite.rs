@@ -70,3 +70,9 @@ fn has_line(file: &str, directive: &str, name: &str) -> bool {
             && words.next().is_some_and(|word| word.trim_matches(['"', '\'']) == name)
     })
 }
+
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(reply: &Value) {
+    let _ =
+        (loaded_module(reply), declared_user(reply), reply.as_str().map(|file| has_line(file, "user", "a")));
+}

@@ -127,3 +127,8 @@ async fn ask_each<'a>(
     }
     Ok(verdicts)
 }
+
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(reply: &Value) {
+    let _ = reply.as_str().map(Denial::read);
+}

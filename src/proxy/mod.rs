@@ -25,24 +25,12 @@ mod routing;
 mod rules;
 mod runtime;
 mod shared;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 mod sim;
 mod time;
 mod tracking;
 mod worker;
 
 pub use runtime::Proxy;
-
-/// Reads the arguments of a command that keyway itself has to understand.
 #[cfg(any(test, fuzzing))]
-pub fn fuzz(command: &crate::command::Command, args: crate::resp::Args) {
-    use crate::command::Action;
-    match command.action {
-        Action::Clients => drop(rules::ClientQuery::parse(args, 1)),
-        Action::Block(timeout) => _ = rules::blocking::Limit::of(timeout, args),
-        _ if command.name == "client|tracking" => {
-            drop(rules::TrackingOptions::default().changed_by(args, |_| true))
-        }
-        _ => {}
-    }
-}
+pub use sim::fuzz::converse;

@@ -15,11 +15,11 @@ mod switch;
 pub use backend::{Store, StoreError};
 pub use etcd::{Change, Etcd, Lease};
 pub use file::StateFile;
-#[cfg(any(test, fuzzing))]
-pub use format::decode_record;
 pub use format::{ATOMIC_FORMAT, FIRST_FORMAT, LATEST_FORMAT, format_for};
 pub use member::{Member, Verdict, Vote};
 pub use operation::{Operation, OperationId, OperationState, Outcome, Progress};
 pub use peers::{LinkReport, Peer, PeerList};
 pub use record::{Hold, HoldOfAll, Holds, Record};
 pub use switch::Switch;
+#[cfg(any(test, fuzzing))]
+pub use {etcd::fuzz as fuzz_etcd, format::decode_record};

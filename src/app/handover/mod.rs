@@ -130,3 +130,10 @@ async fn with_timeout<T>(step: impl Future<Output = Result<T>>) -> Result<T> {
     let outcome = timeout(STEP_TIMEOUT, step).await.ok();
     outcome.with_context(|| format!("the other process did not answer within {STEP_TIMEOUT:?}"))?
 }
+
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(offer: &[u8], hub: impl FnOnce() -> std::sync::Arc<crate::hub::Hub>) {
+    if let Ok(Offer { memory, .. }) = serde_json::from_slice(offer) {
+        memory.restore(&hub());
+    }
+}

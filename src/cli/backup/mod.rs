@@ -156,3 +156,6 @@ fn restored(result: Restored, dry_run: bool) -> String {
     ];
     lines.into_iter().flatten().collect::<Vec<_>>().join("\n")
 }
+
+#[cfg(any(test, fuzzing))]
+pub use server::fuzz;

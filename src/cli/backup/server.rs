@@ -177,8 +177,13 @@ fn complaint(log: &str) -> Option<String> {
 
 /// The file's signature, such as `REDIS0011`. The rest is the server's to read.
 fn format_of(file: &Path) -> Result<String> {
-    let (mut start, shown) = (Vec::new(), file.display());
+    let mut start = Vec::new();
     File::open(file)?.take(256).read_to_end(&mut start)?;
+    signature(&start, file)
+}
+
+fn signature(start: &[u8], file: &Path) -> Result<String> {
+    let shown = file.display();
     ensure!(!start.starts_with(b"\x1f\x8b"), "{shown} is compressed; unpack it with gunzip first");
     let is_signature = |bytes: &&[u8]| bytes.starts_with(b"REDIS") || bytes.starts_with(b"VALKEY");
     let signature = start
@@ -186,7 +191,12 @@ fn format_of(file: &Path) -> Result<String> {
         .filter(is_signature)
         .with_context(|| format!("{shown} is not an RDB file; name one, or the folder of a backup"))?;
     // A server would read it only as far as the last rewrite, and say nothing of the rest.
-    let is_log = memchr::memmem::find(&start, b"aof-preamble\xc0\x01").is_some();
+    let is_log = memchr::memmem::find(start, b"aof-preamble\xc0\x01").is_some();
     ensure!(!is_log, "{shown} is an append-only file; have a server load it and SAVE, and restore that dump");
     Ok(signature.escape_ascii().to_string())
+}
+
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(file: &[u8]) {
+    let _ = (signature(file, Path::new("dump.rdb")), complaint(&String::from_utf8_lossy(file)));
 }

@@ -8,7 +8,7 @@
 
 mod evidence;
 mod exceptions;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 mod fixtures;
 mod groups;
 mod objection;
@@ -27,3 +27,6 @@ pub use objection::{Objection, Traffic};
 pub use report::Advice;
 pub use survey::{AdviceRequest, Adviser, measure_load};
 pub use timing::Timed;
+
+#[cfg(any(test, fuzzing))]
+pub use transcript::fuzz;

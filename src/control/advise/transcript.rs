@@ -173,6 +173,16 @@ impl Batch {
     }
 }
 
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(lines: &[u8]) {
+    let (commands, mut evidence) = (Learned::default(), super::fixtures::evidence());
+    let mut transcript = Transcript::new(&commands, Timings::new(&evidence.layout));
+    transcript.read(lines, &mut evidence);
+    transcript.end_script(&mut evidence);
+    let shape = super::shape::Shape::of(&lines[..lines.len().min(64)]);
+    let _ = (shape.families(), shape.stem().glob(), shape.namespace(), shape.inner_names());
+}
+
 #[cfg(test)]
 mod tests {
     use super::super::evidence::Evidence;

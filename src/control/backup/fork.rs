@@ -254,6 +254,17 @@ impl End {
     }
 }
 
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(snapshot: &[u8]) {
+    let (header, rest) = snapshot.split_at(memchr::memchr(b'\n', snapshot).unwrap_or(0));
+    let Some(mut end) = End::parse(header) else { return };
+    let mut pending = BytesMut::new();
+    rest.chunks(7).any(|piece| {
+        pending.extend_from_slice(piece);
+        end.take(&mut pending).1
+    });
+}
+
 #[cfg(test)]
 mod tests {
     use super::{BytesMut, End};

@@ -19,3 +19,6 @@ pub use agent::Agents;
 pub use job::Backups;
 pub use manifest::{Manifest, Part};
 pub use request::{BackupAnswer, BackupPlan, BackupRequest, RestoreRequest, Restored};
+
+#[cfg(any(test, fuzzing))]
+pub use fork::fuzz;

@@ -27,3 +27,6 @@ pub mod source;
 mod staging;
 mod stream;
 mod stream_state;
+
+#[cfg(any(test, fuzzing))]
+pub use {pieces::fuzz as fuzz_piece, stream_state::fuzz as fuzz_stream};

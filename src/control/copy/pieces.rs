@@ -250,3 +250,10 @@ async fn copy_field_ttls<'a>(pair: &mut Pair<'_>, hashes: &'a Hashes<'a>) -> Res
     }
     Ok(())
 }
+
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(reply: &[u8]) {
+    for kind in [Kind::String, Kind::List, Kind::Hash, Kind::Set, Kind::SortedSet] {
+        Reader::large(Bytes::new(), kind).advance(reply);
+    }
+}

@@ -207,3 +207,8 @@ fn unless_gone(link: &Link, reply: &Bytes) -> Result<Option<Value>, Fault> {
 pub fn malformed(link: &Link) -> Fault {
     link.unexpected(b"a description of a stream that keyway cannot read")
 }
+
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(reply: &Value) {
+    let _ = (Counters::parse(reply), Group::parse(reply), Delivery::parse(reply, 0), millis(reply));
+}

@@ -31,3 +31,6 @@ mod witnesses;
 
 pub use driver::Supervisor;
 pub use guard::guard;
+
+#[cfg(any(test, fuzzing))]
+pub use stalls::fuzz;

@@ -147,6 +147,11 @@ fn age(situation: &Situation, unix_ms: u64) -> Duration {
     situation.unix_time.saturating_sub(Duration::from_millis(unix_ms))
 }
 
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(log: &Value) {
+    Inquiry { address: Address { host: String::new(), port: 1 }, period: UNEXPLAINED }.busy_time(log, 100);
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -76,7 +76,7 @@ pub async fn proxy_links(link: &mut Connection) -> Result<Vec<ProxyLink>, NodeEr
     Ok(parse_links(&link.call(&["CLIENT", "LIST"]).await?))
 }
 
-fn parse_links(reply: &Value) -> Vec<ProxyLink> {
+pub fn parse_links(reply: &Value) -> Vec<ProxyLink> {
     let parse = |line: &str| {
         let field = |name| line.split(' ').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
         let (proxy, purpose) = field("name")?.strip_prefix("keyway:")?.split_once(':')?;

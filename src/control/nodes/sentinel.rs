@@ -35,12 +35,13 @@ pub async fn ask(link: &mut Connection, name: &str) -> Result<Option<Named>, Nod
     if let Value::Error(error) = &address {
         return Err(NodeError::refused(error));
     }
-    let read = || {
-        let [host, port] = address.items() else { return None };
-        let (host, port) = (host.as_str()?, port.as_str()?);
-        let text = if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
-        let epoch = state.field("config-epoch")?.as_integer()?.try_into().ok()?;
-        Some(Named { epoch, master: text.parse().ok()? })
-    };
-    Ok(read())
+    Ok(named(&state, &address))
+}
+
+pub fn named(state: &Value, address: &Value) -> Option<Named> {
+    let [host, port] = address.items() else { return None };
+    let (host, port) = (host.as_str()?, port.as_str()?);
+    let text = if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
+    let epoch = state.field("config-epoch")?.as_integer()?.try_into().ok()?;
+    Some(Named { epoch, master: text.parse().ok()? })
 }

@@ -89,7 +89,7 @@ async fn ask(
     timeout(ANSWER_TIMEOUT, asking).await.ok()?
 }
 
-fn execution(shard: ShardId, node: &Address, entry: &Value, own_links: &str) -> Option<Execution> {
+pub fn execution(shard: ShardId, node: &Address, entry: &Value, own_links: &str) -> Option<Execution> {
     let [id, time, micros, words, _, link, ..] = entry.items() else { return None };
     let number = |value: &Value| u64::try_from(value.as_integer()?).ok();
     // A node that forbids naming links shows no name.

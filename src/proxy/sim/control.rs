@@ -45,6 +45,12 @@ impl Control {
         control
     }
 
+    /// Publishes a change of the topology that moves no key.
+    pub fn amend(&mut self, nodes: &[Node], change: impl FnOnce(&mut Topology)) {
+        change(&mut self.topology);
+        self.publish(nodes, None);
+    }
+
     pub fn is_idle(&self) -> bool {
         self.change.is_none()
     }

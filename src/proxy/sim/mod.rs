@@ -6,6 +6,7 @@
 mod audit;
 mod client;
 mod control;
+pub mod fuzz;
 mod network;
 mod node;
 mod world;

@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 use crate::hub::Endpoint;
 use crate::net::Dialer;
-use crate::proxy::handle::LinkHandle;
+use crate::proxy::handle::{InterpreterHandle, LinkHandle};
 use crate::proxy::network::{Network, Peer, Socket};
 
 pub type Wire = Rc<RefCell<Connection>>;
@@ -85,6 +85,8 @@ pub struct Sockets {
     open: Vec<(Peer, End)>,
     /// The connections that nodes have yet to accept, by port.
     pub dialled: Vec<(u16, Wire)>,
+    /// The interpreters that have just been started.
+    pub started: Vec<Wire>,
 }
 
 pub struct End {
@@ -120,6 +122,13 @@ impl Network for Sockets {
         let wire = Connection::open(if fastrand::u8(..4) == 0 { 100 } else { 1 << 20 });
         self.dialled.push((endpoint.socket.port(), wire.clone()));
         self.attach(Peer::Link(link), wire);
+        Ok(())
+    }
+
+    fn start_interpreter(&mut self, interpreter: InterpreterHandle) -> io::Result<()> {
+        let wire = Connection::open(1 << 20);
+        self.started.push(wire.clone());
+        self.attach(Peer::Interpreter(interpreter), wire);
         Ok(())
     }
 

@@ -11,7 +11,7 @@ use fastrand::Rng;
 
 use super::client::{Client, Operation};
 use super::control::Control;
-use super::network::{Connection, Sockets};
+use super::network::{Connection, Sockets, Wire};
 use super::node::{Node, State};
 use crate::config::Config;
 use crate::hub::Hub;
@@ -26,6 +26,7 @@ pub struct World {
     pub now: Timestamp,
     pub nodes: Vec<Node>,
     pub clients: Vec<Client>,
+    pub interpreters: Vec<Wire>,
     pub control: Control,
     shared: Arc<Shared>,
     threads: Vec<Thread>,
@@ -77,6 +78,7 @@ impl World {
             now: Timestamp::START,
             nodes,
             clients: Vec::new(),
+            interpreters: Vec::new(),
             control,
             shared,
             threads,
@@ -105,6 +107,7 @@ impl World {
                 thread.run(*now, rng);
             }
             thread.sockets.dialled.drain(..).for_each(|(port, wire)| nodes[usize::from(port)].accept(wire));
+            self.interpreters.append(&mut thread.sockets.started);
         }
         nodes.iter_mut().for_each(|node| node.run(*now, rng));
         self.control.run(nodes, rng);

@@ -17,3 +17,6 @@ mod strays;
 
 pub use driver::lead;
 pub use plan::request;
+
+#[cfg(any(test, fuzzing))]
+pub use strays::fuzz;

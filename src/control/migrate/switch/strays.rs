@@ -256,3 +256,8 @@ async fn ask_shard(
     }
     Ok(replies)
 }
+
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(name: &[u8]) {
+    Stray::of_staged(ShardId(0), 0, &[staging_root().as_bytes(), name].concat());
+}
