@@ -29,7 +29,8 @@ fn what_the_demo_suggests_works_and_it_leaves_nothing_behind() {
     wait_until("shard a has failed over", || {
         demo.cli(&["status"]).success().contains(&format!("{replica}  master"))
     });
-    assert!(demo.cli(&["status"]).success().contains("4 shards"));
+    let status = demo.cli(&["status"]).success();
+    assert!(status.contains("4 shards") && !status.contains("warning"), "{status}");
     assert_eq!(demo.client().call("GET greeting"), "hello");
 
     demo.signal(Signal::INT);

@@ -101,7 +101,11 @@ impl Nodes {
 
     fn spawn(&self, address: SocketAddr, master: Option<Node>, log: &Path) -> Result<Child> {
         let log = fs::File::create(log)?;
+        // A node without a config file cannot save its role, and keyway would warn of each.
+        let config = self.folder.join(format!("{}.conf", address.port()));
+        fs::write(&config, "")?;
         let mut command = Command::new(&self.program);
+        command.arg(config);
         command.args(["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--save", ""]);
         command.args(["--dbfilename", &format!("{}.rdb", address.port()), "--repl-diskless-sync-delay", "0"]);
         if let Some(master) = master {
