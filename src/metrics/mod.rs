@@ -18,7 +18,7 @@ pub use cross_shard::CrossShardMetrics;
 pub use durations::{Durations, Timed};
 pub use scripts::ScriptMetrics;
 pub use stats::Stats;
-pub use traffic::{Tally, Traffic};
+pub use traffic::{Tally, Traffic, error_kind};
 pub use users::{UserMetrics, UserSeries};
 
 pub struct Metrics {

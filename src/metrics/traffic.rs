@@ -74,10 +74,19 @@ impl Tally {
 
     /// Counts an error reply under its kind.
     pub fn error(&self, reply: &[u8]) {
-        let fits = |starts: &[&str]| starts.iter().any(|start| reply.starts_with(start.as_bytes()));
-        let kind = ERRORS.iter().position(|(_, starts)| fits(starts)).filter(|_| !declines_handshake(reply));
-        self.errors[kind.unwrap_or(ERRORS.len() - 1)].add(1);
+        self.errors[kind_of(reply)].add(1);
     }
+}
+
+/// The `kind` under which `keyway_errors_total` counts an error reply.
+pub fn error_kind(reply: &[u8]) -> &'static str {
+    ERRORS[kind_of(reply)].0
+}
+
+fn kind_of(reply: &[u8]) -> usize {
+    let fits = |starts: &[&str]| starts.iter().any(|start| reply.starts_with(start.as_bytes()));
+    let kind = ERRORS.iter().position(|(_, starts)| fits(starts)).filter(|_| !declines_handshake(reply));
+    kind.unwrap_or(ERRORS.len() - 1)
 }
 
 /// Client libraries try optional `CLIENT` subcommands on each new connection, and carry on when they

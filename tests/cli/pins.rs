@@ -210,6 +210,19 @@ fn status_shows_the_refusals_of_every_proxy_and_its_requests_guard_the_pins() {
 }
 
 #[test]
+fn status_quotes_a_request_that_it_counts_as_refused_and_not_an_outage() {
+    let site = Deployment::start(1, 0, "failover.hold = '100ms'");
+    let mut client = site.client();
+    assert!(client.call("SWAPDB 0 1").is_error());
+    site.shard("a").master.kill();
+    wait_until("the outage is logged", || {
+        client.call("GET a").is_error() && site.keyway.get("/events").to_string().contains("CLUSTERDOWN")
+    });
+    let status = cli(&site.keyway, "status").success();
+    assert!(status.contains("the latest: ERR keyway does not serve SWAPDB"), "{status}");
+}
+
+#[test]
 fn advice_under_atomic_ranks_a_pin_for_each_group_with_its_load_and_its_command() {
     let site = Deployment::start(1, 0, "");
     let keyway = &site.keyway;

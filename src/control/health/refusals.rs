@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::hub::Hub;
+use crate::metrics::error_kind;
 
 /// The kinds of `keyway_errors_total` that come from keyway's rules, and not from a fault or a node.
 const KINDS: [&str; 4] = ["crossslot", "denied", "unsupported", "max_clients"];
@@ -75,7 +76,11 @@ impl RefusalHistory {
             let age = humantime::parse_rfc3339(time).ok().and_then(|time| time.elapsed().ok());
             age.is_some_and(|age| age <= STEP * (STEPS_PER_MINUTE as u32 + 1))
         };
-        let latest = hub.events.list().into_iter().rfind(|event| event.kind == "refused" && event.warning);
+        // Outages and clients that were cut off are logged under the same kind of event.
+        let is_counted = |error: &str| KINDS.contains(&error_kind(format!("-{error}").as_bytes()));
+        let mut events = hub.events.list().into_iter();
+        let latest =
+            events.rfind(|event| event.kind == "refused" && event.warning && is_counted(&event.message));
         let latest = latest.filter(|event| refusals.last_minute > 0 && is_recent(&event.time));
         Refusals { latest: latest.map(|event| event.message), ..refusals }
     }
