@@ -34,7 +34,7 @@ fn the_sample_and_the_manuals_examples_are_valid() {
 
 #[test]
 fn the_kubernetes_example_holds_a_valid_config() {
-    let objects: Vec<Value> = serde_saphyr::from_multiple(&blocks("docs/deployment.md", "yaml")[0]).unwrap();
+    let objects: Vec<Value> = serde_saphyr::from_multiple(&read("deploy/kubernetes.yaml")).unwrap();
     assert_valid(objects[0]["data"]["proxy.toml"].as_str().unwrap());
 }
 
