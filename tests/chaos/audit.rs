@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::process::Command;
 
+use crate::backups::Backup;
 use crate::history::{self, Op, Stored};
 use crate::site::Site;
 use crate::support::{Client, Node, Process, cmd, run};
@@ -16,6 +17,10 @@ pub const BALLAST: usize = 1_000;
 const SPARE_DESCRIPTORS: usize = 64;
 const SPARE_MEMORY: u64 = 12 << 20;
 
+/// By key.
+pub type Histories = BTreeMap<String, Vec<Op>>;
+type Lists = BTreeMap<String, Stored>;
+
 pub fn ballast_key(number: usize) -> String {
     format!("ballast:{number}")
 }
@@ -24,7 +29,7 @@ pub fn ballast_key(number: usize) -> String {
 /// deleted, for good. So neither the nodes nor this process grow with the length of a run.
 pub struct Auditor<'a> {
     site: &'a Site,
-    kept: BTreeMap<String, Stored>,
+    kept: Lists,
 }
 
 impl<'a> Auditor<'a> {
@@ -35,53 +40,72 @@ impl<'a> Auditor<'a> {
         Auditor { site, kept: BTreeMap::new() }
     }
 
-    pub fn audit(&mut self, histories: &BTreeMap<String, Vec<Op>>, masters: &[&Node]) -> Vec<String> {
+    /// Audits the site, and then deletes the keys of the round before.
+    pub fn audit(&mut self, histories: &Histories, masters: &[&Node]) -> Vec<String> {
         let mut client = self.site.proxies[0].client();
-        let mut findings = Vec::new();
-        for (key, before) in std::mem::take(&mut self.kept) {
-            let after = read(&mut client, &key);
-            if after != before {
+        let (stored, mut findings) = self.check_values(&mut client, histories, "history");
+        for key in std::mem::replace(&mut self.kept, stored).keys() {
+            client.ok([&["DEL".to_owned()], &names(key)[..]].concat());
+        }
+        findings.extend(check_owners(&self.kept, masters));
+        findings
+    }
+
+    /// Call before [`Auditor::audit`], and once the other clients' keys are deleted from the backup.
+    pub fn audit_backup(&self, histories: &Histories, backup: &Backup) -> Vec<String> {
+        let rewind = |(key, ops): (&String, &Vec<Op>)| (key.clone(), history::as_of(ops, &backup.moment));
+        let histories = histories.iter().map(rewind).collect();
+        let (mut stored, mut findings) = self.check_values(&mut backup.client(), &histories, &backup.name);
+        stored.extend(self.kept.clone());
+        findings.extend(check_owners(&stored, &backup.masters()));
+        findings
+    }
+
+    /// Also returns what is stored under the keys of `histories`. `label` names the evidence.
+    fn check_values(&self, client: &mut Client, histories: &Histories, label: &str) -> (Lists, Vec<String>) {
+        let (mut lists, mut findings) = (Lists::new(), Vec::new());
+        for (key, before) in &self.kept {
+            let after = read(client, key);
+            if after != *before {
                 findings.push(format!("{key} changed with no writer, from {before:?} to {after:?}"));
             }
-            client.ok([&["DEL".to_owned()], &names(&key)[..]].concat());
         }
         for (key, ops) in histories {
-            let stored = read(&mut client, key);
+            let stored = read(client, key);
             if let Err(violation) = history::check(ops, &stored) {
-                self.site.evidence.keep_history(key, ops, &stored);
+                self.site.evidence.keep_history(&format!("{label}-{key}"), ops, &stored);
                 findings.push(format!("{key}: {violation}"));
             }
-            self.kept.insert(key.clone(), stored);
+            lists.insert(key.clone(), stored);
         }
         let values = client.pipeline((0..BALLAST).map(|number| cmd!["GET", ballast_key(number)]));
         for (number, value) in values.iter().enumerate().filter(|(n, value)| **value != n.to_string()) {
             findings.push(format!("{} is {value:?}", ballast_key(number)));
         }
-        findings.extend(self.check_owners(masters));
-        findings
+        (lists, findings)
     }
+}
 
-    /// Each key that the proxy found is on one master, and the masters hold no other.
-    fn check_owners(&self, masters: &[&Node]) -> Vec<String> {
-        let mut holders: BTreeMap<String, Vec<u16>> = BTreeMap::new();
-        for master in masters {
-            for key in master.call("KEYS *").texts() {
-                holders.entry(key).or_default().push(master.port());
-            }
+/// Each key that the proxy found is on one master, and the masters hold no other.
+fn check_owners(found: &Lists, masters: &[&Node]) -> Vec<String> {
+    let mut holders: BTreeMap<String, Vec<u16>> = BTreeMap::new();
+    for master in masters {
+        for key in master.call("KEYS *").texts() {
+            holders.entry(key).or_default().push(master.port());
         }
-        let lists = self.kept.iter().flat_map(|(key, Stored { list, taken, twin })| {
-            names(key).into_iter().zip([list, taken, twin]).filter(|(_, items)| !items.is_empty())
-        });
-        let mut findings = Vec::new();
-        for key in lists.map(|(name, _)| name).chain((0..BALLAST).map(ballast_key)) {
-            let ports = holders.remove(&key).unwrap_or_default();
-            if ports.len() != 1 {
-                findings.push(format!("{key} should have one owner, but is on {ports:?}"));
-            }
-        }
-        findings.extend(holders.iter().map(|(key, ports)| format!("{key} is a stray on {ports:?}")));
-        findings
     }
+    let lists = found.iter().flat_map(|(key, Stored { list, taken, twin })| {
+        names(key).into_iter().zip([list, taken, twin]).filter(|(_, items)| !items.is_empty())
+    });
+    let mut findings = Vec::new();
+    for key in lists.map(|(name, _)| name).chain((0..BALLAST).map(ballast_key)) {
+        let ports = holders.remove(&key).unwrap_or_default();
+        if ports.len() != 1 {
+            findings.push(format!("{key} should have one owner, but is on {ports:?}"));
+        }
+    }
+    findings.extend(holders.iter().map(|(key, ports)| format!("{key} is a stray on {ports:?}")));
+    findings
 }
 
 fn names(key: &str) -> [String; 3] {

@@ -5,12 +5,14 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Write};
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::sleep;
 use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::evidence::now;
 use crate::history::Outcome;
 use crate::site::Site;
 use crate::support::{Client, Reply, Request, cmd};
@@ -50,9 +52,15 @@ enum Deed {
 
 #[derive(Default)]
 pub struct Notes {
-    /// By token.
-    deeds: BTreeMap<String, (Deed, Outcome<()>)>,
-    findings: Vec<String>,
+    /// By token, with the time from request to reply.
+    deeds: BTreeMap<String, (Deed, Range<Duration>, Outcome<()>)>,
+    pub findings: Vec<String>,
+}
+
+impl Notes {
+    pub fn acknowledged(&self) -> usize {
+        self.deeds.values().filter(|(.., outcome)| matches!(outcome, Outcome::Acknowledged(()))).count()
+    }
 }
 
 /// One round's keys.
@@ -98,34 +106,33 @@ impl<'a> Books<'a> {
         clerk.notes
     }
 
-    /// Checks the keys against what the clerks have noted, and deletes them.
-    pub fn close(&self, notes: Vec<Notes>) -> Vec<String> {
-        let (mut client, mut findings) = (self.site.proxies[0].client(), Vec::new());
+    /// Checks the keys against what the clerks had noted by `moment`, and deletes them.
+    pub fn close(&self, client: &mut Client, notes: &[Notes], moment: &Range<Duration>) -> Vec<String> {
+        let mut findings = Vec::new();
         let lists = (0..QUEUES).flat_map(|queue| ["queue", "taken"].map(|kind| self.name(kind, queue)));
         let lists = client.pipeline(lists.map(|list| cmd!["LRANGE", list, 0, -1]));
         let mut jobs: Vec<_> = lists.iter().flat_map(Reply::texts).collect();
-        let (mut balances, mut queued, mut acknowledged) = ([0; ACCOUNTS], Vec::new(), 0);
-        for Notes { deeds, findings: own } in notes {
-            findings.extend(own);
+        let (mut balances, mut queued) = ([0; ACCOUNTS], Vec::new());
+        for Notes { deeds, .. } in notes {
             let counts =
                 client.pipeline(deeds.keys().map(|token| cmd!["HGET", self.ledger_of(token), token]));
-            for ((token, (deed, outcome)), count) in deeds.into_iter().zip(counts.iter().map(amount)) {
+            for ((token, (deed, request, outcome)), count) in deeds.iter().zip(counts.iter().map(amount)) {
+                let outcome = outcome.as_of(request, moment);
                 match (&outcome, count) {
-                    (Outcome::Acknowledged(()), 1) => acknowledged += 1,
-                    (Outcome::Refused(_), 0) | (Outcome::Unknown(_), 0 | 1) => {}
+                    (Outcome::Acknowledged(()), 1)
+                    | (Outcome::Refused(_), 0)
+                    | (Outcome::Unknown(_), 0 | 1) => {}
                     _ => findings.push(format!("{token} was applied {count} times, after {outcome:?}")),
                 }
-                match deed {
+                match *deed {
                     Deed::Transfer { from, to, amount } => {
                         balances[from] -= amount * count;
                         balances[to] += amount * count;
                     }
-                    Deed::Job => queued.extend((count > 0).then_some(token)),
+                    Deed::Job => queued.extend((count > 0).then(|| token.clone())),
                 }
             }
         }
-        assert!(acknowledged > 2, "the clerks were never served");
-        self.site.evidence.note(format!("{acknowledged} transactions across shards were acknowledged"));
 
         let stored = client.ok(self.on_all("MGET", "account", ACCOUNTS));
         if !stored.items().iter().map(amount).eq(balances) {
@@ -180,8 +187,8 @@ impl Clerk<'_> {
             }
             Role::Inspector => return self.inspect(client),
         };
-        let reply = self.ask(client, &requests);
-        self.notes.deeds.insert(token, (deed, outcome(reply.as_ref().ok().cloned(), |_| ())));
+        let (sent, reply) = (now(), self.ask(client, &requests));
+        self.notes.deeds.insert(token, (deed, sent..now(), outcome(reply.as_ref().ok().cloned(), |_| ())));
         reply.map(drop)
     }
 

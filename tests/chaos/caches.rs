@@ -36,8 +36,8 @@ pub fn write(site: &Site, stop: &AtomicBool) {
 }
 
 /// Deletes the keys, which the audit would take for strays.
-pub fn clear(site: &Site) {
-    site.proxies[0].client().ok(Vec::from_iter(["DEL".to_owned()].into_iter().chain((0..KEYS).map(key))));
+pub fn clear(client: &mut Client) {
+    client.ok(Vec::from_iter(["DEL".to_owned()].into_iter().chain((0..KEYS).map(key))));
 }
 
 /// Keeps all the keys in a cache until `stop`, and returns those that then stay stale.

@@ -45,14 +45,14 @@ impl Evidence {
         (&self.schedule).write_all(format!("{} {what}\n", wall_clock(now())).as_bytes()).unwrap();
     }
 
-    pub fn keep_history(&self, key: &str, ops: &[Op], stored: &Stored) {
+    pub fn keep_history(&self, name: &str, ops: &[Op], stored: &Stored) {
         let mut ops: Vec<_> = ops.iter().collect();
         ops.sort_by_key(|op| op.sent);
         let line = |Op { connection, sent, answered, action }: &Op| {
             format!("{} {} {connection} {action:?}\n", wall_clock(*sent), wall_clock(*answered))
         };
         let lines: String = ops.into_iter().map(line).collect();
-        let name = format!("history-{}.log", key.replace(['{', '}'], ""));
+        let name = format!("{}.log", name.replace(['{', '}'], ""));
         fs::write(self.dir.join(name), format!("{lines}{stored:?}\n")).unwrap();
     }
 

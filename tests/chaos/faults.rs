@@ -121,7 +121,7 @@ impl ProxyFault {
 /// The part of a round in which faults start.
 pub struct Storm<'a> {
     pub site: &'a Site,
-    length: Duration,
+    pub length: Duration,
     start: Instant,
     /// Locked for writing while the proxies may be unable to act.
     control: RwLock<()>,
@@ -147,7 +147,8 @@ impl<'a> Storm<'a> {
     pub fn strike_shard(&self, shard: &Shard, faults: &[ShardFault], mut rng: Rng) {
         while self.lasts_after_lull(&mut rng, Duration::from_millis(1_500)) {
             let (fault, span, empty) = (*rng.choice(faults).unwrap(), self.span(&mut rng), rng.bool());
-            let master = self.site.wait_until_whole(shard);
+            let _turn = self.site.spare(shard);
+            let Some(master) = self.site.wait_until_whole(shard) else { continue };
             let replicas: Vec<_> = shard.nodes().filter(|node| node.port() != master.port()).collect();
             let replica = replicas[rng.usize(..replicas.len())];
             let (proxy, direction) = (rng.usize(..self.site.proxies.len()), Direction::choose(&mut rng));
@@ -164,6 +165,7 @@ impl<'a> Storm<'a> {
                 replica.port(),
             ));
             strike.deal(fault);
+            self.site.tally.add(format!("faults of a shard: {fault:?}"), 1);
             self.site.evidence.note(format!("shard {}: {fault:?} is over", shard.name));
         }
     }
@@ -213,6 +215,7 @@ impl<'a> Storm<'a> {
                 }
             }
             self.site.wait_for_leader();
+            self.site.tally.add(format!("faults of a proxy: {fault:?}"), 1);
             self.site.evidence.note(format!("proxy {index}: {fault:?} is over"));
         }
     }
@@ -318,7 +321,7 @@ impl Strike<'_> {
 
     fn switch_over(&self, body: &Json) {
         let name = &self.shard.name;
-        let outcome = self.site.operate(&format!("/shards/{name}/switchover"), body, None);
+        let outcome = self.site.operate(&format!("POST /shards/{name}/switchover"), body, None);
         let outcome = outcome.map_or_else(|refusal| refusal, |operation| describe(&operation));
         self.site.evidence.note(format!("shard {name}: {outcome}"));
     }
@@ -344,7 +347,7 @@ impl Strike<'_> {
 }
 
 /// Repeats the request if a change of role closes the connection.
-fn tell(node: &Node, request: &str) {
+pub fn tell(node: &Node, request: &str) {
     let call = || Client::try_connect(&node.address())?.try_call(request);
     let reply = wait_for(&format!("the node answers {request}"), || call().ok());
     assert!(!reply.is_error(), "{request} answered {reply:?}");

@@ -5,6 +5,7 @@
 //! the linearizability checker has next to nothing left to search.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
 use std::time::Duration;
 
 use todc_utils::linearizability::WGLChecker;
@@ -40,6 +41,34 @@ pub enum Outcome<T> {
     /// The reply promised that nothing was applied.
     Refused(String),
     Unknown(String),
+}
+
+impl<T: Clone> Outcome<T> {
+    /// What a request that lasted for `request` promises of a backup that was taken within `moment`.
+    pub fn as_of(&self, request: &Range<Duration>, moment: &Range<Duration>) -> Outcome<T> {
+        match self {
+            _ if request.start > moment.end => Outcome::Refused("sent after the backup".to_owned()),
+            Outcome::Acknowledged(_) if request.end >= moment.start => {
+                Outcome::Unknown("under way during the backup".to_owned())
+            }
+            outcome => outcome.clone(),
+        }
+    }
+}
+
+/// The history that a backup which was taken within `moment` must agree with.
+pub fn as_of(ops: &[Op], moment: &Range<Duration>) -> Vec<Op> {
+    let rewind = |op: &Op| {
+        let (mut op, request) = (op.clone(), op.sent..op.answered);
+        match &mut op.action {
+            Action::Append { outcome, .. } => *outcome = outcome.as_of(&request, moment),
+            Action::Take(outcome) => *outcome = outcome.as_of(&request, moment),
+            Action::Read(_) if op.answered >= moment.start => return None,
+            Action::Read(_) => {}
+        }
+        Some(op)
+    };
+    ops.iter().filter_map(rewind).collect()
 }
 
 /// A key's three lists, read once all is calm.
@@ -297,6 +326,16 @@ mod tests {
         assert_eq!(check(&read("a"), &list("a")), Ok(()));
         assert_eq!(check(&read(""), &list("a")), Err(Violation::NotLinearizable));
         assert_eq!(check(&read("a x"), &list("a")), Err(Violation::Misread("2".into())));
+    }
+
+    #[test]
+    fn a_backup_that_is_too_old_or_too_new_is_found() {
+        let ops = [(0, "a"), (4, "b"), (8, "c")]
+            .map(|(sent, token)| op("1", sent, sent + 1, acknowledged(token, sent as usize / 4 + 1)));
+        let ops = as_of(&ops, &(Duration::from_millis(3)..Duration::from_millis(6)));
+        assert_eq!(check(&ops, &list("")), Err(Violation::Lost("a".into())));
+        assert_eq!((check(&ops, &list("a")), check(&ops, &list("a b"))), (Ok(()), Ok(())));
+        assert_eq!(check(&ops, &list("a b c")), Err(Violation::Unasked("c".into())));
     }
 
     #[test]

@@ -4,16 +4,20 @@
 mod support;
 
 mod audit;
+mod backups;
 mod books;
 mod caches;
 mod evidence;
 mod faults;
 mod history;
 mod lanes;
+mod members;
 mod moves;
+mod pins;
 mod run;
 mod site;
 mod subscribers;
+mod tally;
 mod writers;
 
 use faults::{ProxyFault, ShardFault};
@@ -47,6 +51,7 @@ fn the_audit_finds_lost_writes_when_replies_do_not_wait_for_a_replica() {
         durability: "async",
         shard_faults: &[ShardFault::CutReplicasOffThenForceFailover],
         proxy_faults: &[],
+        backs_up: false,
         ..Plan::short("async", State::File)
     }
     .run();

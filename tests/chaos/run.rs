@@ -1,25 +1,27 @@
 //! A run is a series of rounds: a storm of faults under traffic, the recovery, and an audit.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use fastrand::Rng;
 
-use crate::audit::{Auditor, Footprint};
-use crate::books::{Books, ROLES};
-use crate::caches;
-use crate::evidence::Evidence;
+use crate::audit::{Auditor, Footprint, Histories};
+use crate::backups::{self, Backup};
+use crate::books::{Books, Notes, ROLES};
+use crate::evidence::{Evidence, now};
 use crate::faults::{ProxyFault, ShardFault, Storm};
-use crate::history::Op;
 use crate::lanes::Lanes;
-use crate::moves::keep_moving;
+use crate::moves::{self, Mover};
 use crate::site::{Site, State};
 use crate::subscribers::Subscriber;
 use crate::writers::{Kind, Writer};
+use crate::{caches, members, pins};
 
 const LONGEST_STORM: Duration = Duration::from_secs(15);
+/// In a run of this length every kind of move and backup must succeed at least once.
+const LONG_RUN: Duration = Duration::from_secs(600);
 
 /// With the lanes that they keep to.
 const WRITERS: [(Kind, Option<usize>); 15] = [
@@ -50,12 +52,14 @@ pub struct Plan {
     pub durability: &'static str,
     pub shard_faults: &'static [ShardFault],
     pub proxy_faults: &'static [ProxyFault],
+    pub backs_up: bool,
 }
 
 /// What the clients of one round did.
 #[derive(Default)]
 struct Round {
-    histories: BTreeMap<String, Vec<Op>>,
+    histories: Histories,
+    backups: Vec<Backup>,
     findings: Vec<String>,
 }
 
@@ -64,7 +68,16 @@ impl Plan {
         let shard_faults = ShardFault::SURVIVABLE;
         let proxy_faults = if state == State::Etcd { ProxyFault::ALL } else { ProxyFault::WITHOUT_ETCD };
         let length = Duration::from_secs(6);
-        Plan { name, state, seed: 1, length, durability: "replicated", shard_faults, proxy_faults }
+        Plan {
+            name,
+            state,
+            seed: 1,
+            length,
+            durability: "replicated",
+            shard_faults,
+            proxy_faults,
+            backs_up: true,
+        }
     }
 
     pub fn from_environment(name: &'static str, state: State) -> Plan {
@@ -91,7 +104,12 @@ impl Plan {
             site.evidence.note(format!("round {number}"));
             // A leak shows only in a process that lives long.
             let spare_first = number > 0 && (self.state == State::Etcd || start.elapsed() > self.length / 2);
-            let Round { histories, mut findings } = self.round(&site, number, spare_first, rng.fork());
+            let Round { histories, backups, mut findings } =
+                self.round(&site, number, spare_first, rng.fork());
+            for mut backup in backups {
+                backup.report(auditor.audit_backup(&histories, &backup));
+                findings.extend(backup.close(&site));
+            }
             findings.extend(auditor.audit(&histories, &site.wait_until_calm()));
             let footprints: Vec<_> = site.proxies.iter().map(|proxy| Footprint::of(proxy)).collect();
             for now in &footprints {
@@ -101,17 +119,28 @@ impl Plan {
                 }
             }
             let requests: usize = histories.values().map(Vec::len).sum();
+            site.tally.add("requests checked", requests);
             let summary = format!("round {number}: {requests} requests checked, {footprints:?}");
             println!("{} {summary}", self.name);
             site.evidence.note(summary);
             if !findings.is_empty() {
-                findings.iter().for_each(|finding| site.evidence.note(format!("finding: {finding}")));
-                site.keep_logs();
-                return findings;
+                return self.conclude(&site, findings);
             }
         }
-        fs::remove_dir_all(site.evidence.dir()).unwrap();
-        Vec::new()
+        let kinds = [&moves::KINDS[..], &members::KINDS, &pins::KINDS, &backups::KINDS].concat();
+        let missing = kinds.iter().filter(|kind| self.length >= LONG_RUN && site.tally.count(kind) == 0);
+        self.conclude(&site, missing.map(|kind| format!("the run had no {kind}")).collect())
+    }
+
+    fn conclude(&self, site: &Site, findings: Vec<String>) -> Vec<String> {
+        println!("{} with seed {}, in all:\n{}", self.name, self.seed, site.tally);
+        if findings.is_empty() {
+            fs::remove_dir_all(site.evidence.dir()).unwrap();
+        } else {
+            findings.iter().for_each(|finding| site.evidence.note(format!("finding: {finding}")));
+            site.keep_logs();
+        }
+        findings
     }
 
     fn round(&self, site: &Site, number: usize, spare_first: bool, mut rng: Rng) -> Round {
@@ -134,7 +163,7 @@ impl Plan {
             let cache_writer = scope.spawn(move || caches::write(site, stop));
             let caches = caches::MODES.map(|mode| scope.spawn(move || caches::read(site, mode, stop)));
 
-            let mut round = Round { findings: self.rage(storm, lanes, spare_first, rng), ..Round::default() };
+            let mut round = self.rage(storm, number, lanes, spare_first, rng);
             for master in site.wait_until_calm() {
                 subscribers.iter().for_each(|subscriber| subscriber.wait_until_hearing(master));
             }
@@ -151,16 +180,27 @@ impl Plan {
             round.findings.extend(listeners.into_iter().flat_map(|listener| listener.join().unwrap()));
             round.findings.extend(caches.into_iter().flat_map(|cache| cache.join().unwrap()));
             cache_writer.join().unwrap();
-            let notes = clerks.into_iter().map(|clerk| clerk.join().unwrap()).collect();
-            site.wait_until_tidy();
-            caches::clear(site);
-            round.findings.extend(books.close(notes));
+            let mut notes: Vec<_> = clerks.into_iter().map(|clerk| clerk.join().unwrap()).collect();
+            round.findings.extend(notes.iter_mut().flat_map(|own| own.findings.drain(..)));
+            let acknowledged = notes.iter().map(Notes::acknowledged).sum();
+            assert!(acknowledged > 2, "the clerks were never served");
+            site.tally.add("transfers and jobs acknowledged", acknowledged);
+
+            round.findings.extend(pins::audit(site, &site.wait_until_tidy()));
+            let close = |mut client, moment: &_| {
+                caches::clear(&mut client);
+                books.close(&mut client, &notes, moment)
+            };
+            round.findings.extend(close(site.proxies[0].client(), &(now()..now())));
+            for backup in &mut round.backups {
+                backup.report(close(backup.client(), &backup.moment));
+            }
             round
         })
     }
 
-    /// Deals out faults and moves side by side, and returns once each has been undone or has ended.
-    fn rage(&self, storm: &Storm, lanes: &Lanes, spare_first: bool, mut rng: Rng) -> Vec<String> {
+    /// Deals out faults, moves and backups side by side, and returns once each has been undone or has ended.
+    fn rage(&self, storm: &Storm, number: usize, lanes: &Lanes, spare_first: bool, mut rng: Rng) -> Round {
         thread::scope(|scope| {
             for shard in &storm.site.shards {
                 let rng = rng.fork();
@@ -168,7 +208,13 @@ impl Plan {
             }
             let proxies_rng = rng.fork();
             scope.spawn(move || storm.strike_proxies(self.proxy_faults, spare_first, proxies_rng));
-            keep_moving(storm, lanes, rng)
+            let backups_rng = rng.fork();
+            let backups = self
+                .backs_up
+                .then(|| scope.spawn(move || backups::keep_backing_up(storm, number, backups_rng)));
+            let findings = Mover { site: storm.site, rng, findings: Vec::new() }.keep_moving(storm, lanes);
+            let backups = backups.map(|thread| thread.join().unwrap()).unwrap_or_default();
+            Round { backups, findings, ..Round::default() }
         })
     }
 }

@@ -5,11 +5,12 @@ use std::fs;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use serde_json::{Value as Json, json};
 
 use crate::evidence::Evidence;
 use crate::support::{Client, EtcdCluster, Keyway, Network, Node, Shard, http, wait_for, wait_until};
+use crate::tally::Tally;
 
 /// Short enough for a freeze of a second or two to run into each of them.
 const TIMEOUTS: &str = r#"
@@ -26,13 +27,19 @@ pub enum State {
 
 pub struct Site {
     pub proxies: Vec<Keyway>,
+    /// Also those that have left, or have yet to join.
     pub shards: Vec<Shard>,
+    /// For each shard by name, held during a fault.
+    turns: HashMap<String, Mutex<()>>,
+    /// The one with the highest epoch that any proxy has shown.
+    topology: Mutex<Json>,
     /// For each shard by name, a replica that keyway is not told of.
     pub unlisted: HashMap<String, Node>,
     pub etcd: Option<EtcdCluster>,
     /// By shard, a proxy whose packets do not reach the master, and since when.
     pub muted: Mutex<HashMap<String, (usize, Duration)>>,
     pub evidence: Evidence,
+    pub tally: Tally,
     pub network: Network,
 }
 
@@ -41,12 +48,13 @@ impl Site {
         let network = Network::isolate();
         evidence.note(format!("partitions by {:?}", network.mechanism()));
         let start = |(name, replicas)| Shard::start(name, replicas, &Node::builder());
-        let shards = Vec::from([("a", 2), ("b", 2), ("c", 1)].map(start));
+        let shards = Vec::from([("a", 2), ("b", 2), ("c", 1), ("d", 1)].map(start));
+        let turns = shards.iter().map(|shard| (shard.name.clone(), Mutex::default())).collect();
         let unlisted =
             shards.iter().map(|shard| (shard.name.clone(), Node::replica_of(&shard.master))).collect();
         let etcd = (state == State::Etcd).then(EtcdCluster::start);
         let builder = Keyway::builder()
-            .shards(&shards)
+            .shards(&shards[..3])
             .config(TIMEOUTS)
             .config(format!("backend.timeout = \"{BACKEND_TIMEOUT:?}\""))
             .config(format!("failover.durability = {durability:?}"));
@@ -57,7 +65,34 @@ impl Site {
                 (0..3).map(|_| builder.start()).collect()
             }
         };
-        Site { proxies, shards, unlisted, etcd, muted: Mutex::default(), evidence, network }
+        let (topology, muted, tally) =
+            (Mutex::new(proxies[0].get("/topology")), Mutex::default(), Tally::default());
+        Site { proxies, shards, turns, topology, unlisted, etcd, muted, evidence, tally, network }
+    }
+
+    /// Waits for the end of the shard's fault, and lets no other begin.
+    pub fn spare(&self, shard: &Shard) -> MutexGuard<'_, ()> {
+        self.turns[&shard.name].lock()
+    }
+
+    /// It may lag, but never goes back, though a proxy that is cut off shows an old one.
+    pub fn topology(&self) -> Json {
+        let shown = self.get("/topology").unwrap_or_default();
+        let mut newest = self.topology.lock();
+        if shown["epoch"].as_u64() > newest["epoch"].as_u64() {
+            *newest = shown;
+        }
+        newest.clone()
+    }
+
+    pub fn listed_shards(&self) -> Vec<&Shard> {
+        let topology = self.topology();
+        let listed = topology["shards"].as_array().unwrap();
+        self.shards.iter().filter(|shard| listed.iter().any(|entry| entry["name"] == shard.name)).collect()
+    }
+
+    fn lists(&self, shard: &Shard) -> bool {
+        self.listed_shards().iter().any(|listed| listed.name == shard.name)
     }
 
     /// Whether a request that has just failed with `error` cannot have reached its master.
@@ -74,17 +109,19 @@ impl Site {
     }
 
     /// Asks any proxy for an operation and returns it as it ended, or why it was not accepted.
-    pub fn operate(&self, path: &str, body: &Json, cancel_after: Option<Duration>) -> Result<Json, String> {
-        let post = |path: &str, body: &Json| {
+    /// `route` is like `POST /moves`.
+    pub fn operate(&self, route: &str, body: &Json, cancel_after: Option<Duration>) -> Result<Json, String> {
+        let ask = |route: &str, body: &Json| {
+            let (method, path) = route.split_once(' ').unwrap();
             let proxy = &self.proxies[fastrand::usize(..self.proxies.len())];
-            let response = proxy.try_api("POST", path, Some(body)).map_err(|error| error.to_string())?;
+            let response = proxy.try_api(method, path, Some(body)).map_err(|error| error.to_string())?;
             if response.status < 300 { Ok(response.json()) } else { Err(response.body) }
         };
-        let path = format!("/operations/{}", post(path, body)?["id"].to_string().trim_matches('"'));
+        let path = format!("/operations/{}", ask(route, body)?["id"].to_string().trim_matches('"'));
         if let Some(delay) = cancel_after {
             sleep(delay);
             // It may be over already, or the proxy may be the one that is down.
-            let _ = post(&format!("{path}/cancel"), &json!({}));
+            let _ = ask(&format!("POST {path}/cancel"), &json!({}));
         }
         let mut phases = Vec::new();
         Ok(wait_for(&format!("{path} ends"), || {
@@ -106,10 +143,13 @@ impl Site {
     }
 
     /// Waits until every node of `shard` has all that was written so far, and returns the master.
-    /// Until then a second fault could destroy the only copy of a write.
-    pub fn wait_until_whole<'s>(&self, shard: &'s Shard) -> &'s Node {
+    /// Until then a second fault could destroy the only copy of a write. `None` if the shard is not listed.
+    pub fn wait_until_whole<'s>(&self, shard: &'s Shard) -> Option<&'s Node> {
         let mut goal = None;
         wait_for(&format!("shard {} has one master and every replica follows it", shard.name), || {
+            if !self.lists(shard) {
+                return Some(None);
+            }
             let reports: Vec<_> = shard.nodes().map(replication).collect::<Option<_>>()?;
             let (master, report) = shard.nodes().zip(&reports).find(|(_, info)| info["role"] == "master")?;
             let offset = |info: &HashMap<String, String>| info["master_repl_offset"].parse::<u64>().unwrap();
@@ -123,42 +163,49 @@ impl Site {
                     && offset(info) >= goal.1
             };
             let whole = reports.iter().filter(follows).count() == shard.replicas.len();
-            (whole && self.is_seen_whole(shard, master)).then_some(master)
+            (whole && self.is_seen_whole(shard, master)).then_some(Some(master))
         })
     }
 
     /// keyway promotes only a replica that it has seen in sync.
     fn is_seen_whole(&self, shard: &Shard, master: &Node) -> bool {
         let Some(Json::Array(nodes)) = self.get("/nodes") else { return false };
-        nodes.iter().filter(|node| node["shard"] == shard.name).all(|node| {
-            node["healthy"] == true && (node["role"] == "master") == (node["address"] == master.address())
-        })
+        let mut own = nodes.iter().filter(|node| node["shard"] == shard.name).peekable();
+        own.peek().is_some()
+            && own.all(|node| {
+                node["healthy"] == true && (node["role"] == "master") == (node["address"] == master.address())
+            })
     }
 
-    /// Waits until a node of `shard` other than `absent` is a master.
+    /// Waits until a node of `shard` other than `absent` is a master, or the shard has left.
     pub fn wait_for_another_master(&self, shard: &Shard, absent: &Node) {
         wait_until(&format!("shard {} has a master besides {}", shard.name, absent.address()), || {
             let others = shard.nodes().filter(|node| node.port() != absent.port());
-            others.filter_map(replication).any(|info| info["role"] == "master")
+            others.filter_map(replication).any(|info| info["role"] == "master") || !self.lists(shard)
         });
     }
 
-    /// Waits until nothing is left to repair or to move, and returns the masters.
+    /// Waits until nothing is left to repair or to move, and returns the masters of the listed shards.
     pub fn wait_until_calm(&self) -> Vec<&Node> {
         self.wait_for_leader();
         wait_until("no operation runs", || {
             let operations = self.get("/operations").unwrap_or_default();
             operations.as_array().is_some_and(|all| all.iter().all(|one| one["state"] != "running"))
         });
-        self.shards.iter().map(|shard| self.wait_until_whole(shard)).collect()
+        wait_until("every proxy has the newest topology", || {
+            let newest = self.topology();
+            self.proxies.iter().all(|proxy| proxy.get("/topology")["epoch"] == newest["epoch"])
+        });
+        self.shards.iter().filter_map(|shard| self.wait_until_whole(shard)).collect()
     }
 
-    /// Waits until every request across shards is finished, and its journal is deleted.
-    pub fn wait_until_tidy(&self) {
+    /// Waits until every request across shards is finished, and its journal is deleted. Returns the masters.
+    pub fn wait_until_tidy(&self) -> Vec<&Node> {
         let masters = self.wait_until_calm();
         wait_until("keyway's own keys are gone", || {
             masters.iter().all(|master| master.call("KEYS __keyway__:*").items().is_empty())
         });
+        masters
     }
 
     /// Returns as soon as a journal shows a new step of a script that runs in keyway, or after a second.
