@@ -4,7 +4,6 @@ use std::collections::HashSet;
 use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::thread::sleep;
 use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
@@ -20,8 +19,7 @@ const BY_FORK: &str = "backups by fork, restored and audited";
 const BY_COPY: &str = "backups by copy, restored and audited";
 pub const KINDS: [&str; 2] = [BY_FORK, BY_COPY];
 
-/// Moves are refused during a backup, and need their share of the storm.
-const SHORTEST_LULL: Duration = Duration::from_secs(3);
+const LONGEST_LULL: Duration = Duration::from_secs(3);
 /// For the manifest's rounding, and for reading two clocks one after the other.
 const CLOCK_ERROR: Duration = Duration::from_millis(20);
 
@@ -38,10 +36,8 @@ pub struct Backup {
 /// A backup may fail in a storm. But a folder with a manifest is a backup, however its command ended.
 pub fn keep_backing_up(storm: &Storm, round: usize, mut rng: Rng) -> Vec<Backup> {
     let (site, mut backups) = (storm.site, Vec::new());
-    let lull = SHORTEST_LULL.min(storm.length / 3);
     for number in 0.. {
-        sleep(lull);
-        if !storm.lasts_after_lull(&mut rng, lull) {
+        if !storm.lasts_after_lull(&mut rng, LONGEST_LULL.min(storm.length / 2)) {
             break;
         }
         let name = format!("backup-{round}-{number}");

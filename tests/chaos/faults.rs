@@ -123,18 +123,20 @@ pub struct Storm<'a> {
     pub site: &'a Site,
     pub length: Duration,
     start: Instant,
+    /// The longest pause between two faults of a shard.
+    lull: Duration,
     /// Locked for writing while the proxies may be unable to act.
     control: RwLock<()>,
 }
 
 impl<'a> Storm<'a> {
-    pub fn new(site: &'a Site, length: Duration) -> Storm<'a> {
-        Storm { site, length, start: Instant::now(), control: RwLock::new(()) }
+    pub fn new(site: &'a Site, length: Duration, lull: Duration) -> Storm<'a> {
+        Storm { site, length, start: Instant::now(), lull, control: RwLock::new(()) }
     }
 
     /// Pauses for up to `longest`, and says whether the storm still lasts.
     pub fn lasts_after_lull(&self, rng: &mut Rng, longest: Duration) -> bool {
-        sleep(longest.mul_f64(rng.f64()));
+        sleep(longest.mul_f64(rng.f64()).min(self.length.saturating_sub(self.start.elapsed())));
         self.start.elapsed() < self.length
     }
 
@@ -145,7 +147,7 @@ impl<'a> Storm<'a> {
     }
 
     pub fn strike_shard(&self, shard: &Shard, faults: &[ShardFault], mut rng: Rng) {
-        while self.lasts_after_lull(&mut rng, Duration::from_millis(1_500)) {
+        while self.lasts_after_lull(&mut rng, self.lull) {
             let (fault, span, empty) = (*rng.choice(faults).unwrap(), self.span(&mut rng), rng.bool());
             let _turn = self.site.spare(shard);
             let Some(master) = self.site.wait_until_whole(shard) else { continue };

@@ -20,6 +20,9 @@ use crate::writers::{Kind, Writer};
 use crate::{caches, members, pins};
 
 const LONGEST_STORM: Duration = Duration::from_secs(15);
+/// The longest pause between two faults of a shard. A move or a backup needs all its shards at once,
+/// which is rare with the first, so a long run has lighter storms too.
+const LULLS: [Duration; 3] = [Duration::from_millis(1_500), Duration::from_secs(10), Duration::from_secs(30)];
 /// In a run of this length every kind of move and backup must succeed at least once.
 const LONG_RUN: Duration = Duration::from_secs(600);
 
@@ -144,7 +147,9 @@ impl Plan {
     }
 
     fn round(&self, site: &Site, number: usize, spare_first: bool, mut rng: Rng) -> Round {
-        let storm = &Storm::new(site, (self.length / 2).min(LONGEST_STORM));
+        let length = (self.length / 2).min(LONGEST_STORM);
+        let lull = if length < LONGEST_STORM { LULLS[0] } else { rng.choice(LULLS).unwrap() };
+        let storm = &Storm::new(site, length, lull);
         let (lanes, stop) = (&Lanes::new(number), &AtomicBool::new(false));
         let subscribers = &Subscriber::all_kinds();
         let books = &Books::open(site, number);
@@ -208,10 +213,10 @@ impl Plan {
             }
             let proxies_rng = rng.fork();
             scope.spawn(move || storm.strike_proxies(self.proxy_faults, spare_first, proxies_rng));
-            let backups_rng = rng.fork();
-            let backups = self
-                .backs_up
-                .then(|| scope.spawn(move || backups::keep_backing_up(storm, number, backups_rng)));
+            // Moves are refused during a backup, so they get every other storm to themselves.
+            let (backs_up, backups_rng) = (self.backs_up && number % 2 == 1, rng.fork());
+            let backups =
+                backs_up.then(|| scope.spawn(move || backups::keep_backing_up(storm, number, backups_rng)));
             let findings = Mover { site: storm.site, rng, findings: Vec::new() }.keep_moving(storm, lanes);
             let backups = backups.map(|thread| thread.join().unwrap()).unwrap_or_default();
             Round { backups, findings, ..Round::default() }
