@@ -105,6 +105,7 @@ fn a_backup_of_format_1_is_restored_whole_unless_a_file_is_torn_damaged_or_too_n
     refused_with(&first, torn, &first, &["1-a.rdb", "torn"]);
     refused_with(&first, &damaged, &first, &["1-a.rdb", "damaged"]);
     refused_with(&first, &[b"REDIS0999", &rdb[9..]].concat(), &first, &["REDIS0999", "too new", "--server"]);
+    refused_with(&first, &rdb.repeat(2), &first, &["1-a.rdb holds several dumps"]);
     refused_with(&first, b"", &first, &["not an RDB file"]);
     refused_with(&first, b"\x1f\x8b\x08", &first, &["gunzip"]);
     let edited = |from: &str, to: &str| text.replacen(from, to, 1).into_bytes();

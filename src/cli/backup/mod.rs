@@ -4,6 +4,7 @@
 mod agent;
 mod checksum;
 mod destination;
+mod rdb;
 mod server;
 mod source;
 

@@ -3,18 +3,19 @@
 //! Each listens only on a unix socket in a private folder, and never outlives this process.
 
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf, absolute};
 use std::process::Stdio;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
 use tempfile::TempDir;
 use tokio::net::UnixStream;
 use tokio::process::{Child, Command};
 
+use super::rdb;
 use crate::app::bind_to_this_process;
 use crate::net::Connection;
 
@@ -76,7 +77,7 @@ impl Servers {
 
     /// A server with the keys of `file`, to which it never writes.
     pub async fn load(&self, file: &Path) -> Result<Server> {
-        let (format, shown) = (format_of(file)?, file.display());
+        let (format, shown) = (rdb::format_of(file)?, file.display());
         let mut too_old = Vec::new();
         for program in self.programs() {
             let dir = private_dir()?;
@@ -175,28 +176,8 @@ fn complaint(log: &str) -> Option<String> {
     Some(complaint.or(log.lines().last())?.trim_end_matches('.').to_owned())
 }
 
-/// The file's signature, such as `REDIS0011`. The rest is the server's to read.
-fn format_of(file: &Path) -> Result<String> {
-    let mut start = Vec::new();
-    File::open(file)?.take(256).read_to_end(&mut start)?;
-    signature(&start, file)
-}
-
-fn signature(start: &[u8], file: &Path) -> Result<String> {
-    let shown = file.display();
-    ensure!(!start.starts_with(b"\x1f\x8b"), "{shown} is compressed; unpack it with gunzip first");
-    let is_signature = |bytes: &&[u8]| bytes.starts_with(b"REDIS") || bytes.starts_with(b"VALKEY");
-    let signature = start
-        .get(..9)
-        .filter(is_signature)
-        .with_context(|| format!("{shown} is not an RDB file; name one, or the folder of a backup"))?;
-    // A server would read it only as far as the last rewrite, and say nothing of the rest.
-    let is_log = memchr::memmem::find(start, b"aof-preamble\xc0\x01").is_some();
-    ensure!(!is_log, "{shown} is an append-only file; have a server load it and SAVE, and restore that dump");
-    Ok(signature.escape_ascii().to_string())
-}
-
 #[cfg(any(test, fuzzing))]
 pub fn fuzz(file: &[u8]) {
-    let _ = (signature(file, Path::new("dump.rdb")), complaint(&String::from_utf8_lossy(file)));
+    rdb::fuzz(file);
+    let _ = complaint(&String::from_utf8_lossy(file));
 }

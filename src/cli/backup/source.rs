@@ -8,6 +8,7 @@ use sysinfo::{MemoryRefreshKind, RefreshKind, System};
 
 use super::checksum::{self, Hasher};
 use super::destination::{MANIFEST, UNFINISHED, inside};
+use super::rdb;
 use crate::cli::input;
 use crate::control::backup::protocol::Contents;
 use crate::control::backup::{Manifest, Part};
@@ -30,6 +31,9 @@ impl Source {
             return Source::of_backup(&Path::new(".").join(dir)).await;
         }
         let sha256 = checksum::of_file(path.to_owned()).await?.sha256;
+        let dump = path.to_owned();
+        tokio::task::spawn_blocking(move || rdb::format_of(&dump).and_then(|_| rdb::require_one_dump(&dump)))
+            .await??;
         let files = vec![path.file_name().unwrap_or_default().to_string_lossy().into_owned()];
         let contents = Contents { files, topology: None, sha256, fit_together: true };
         Ok(Source { contents, paths: vec![path.to_owned()] })
