@@ -160,6 +160,14 @@ impl Connection {
         }
     }
 
+    /// Succeeds if the node answers. One that cannot save refuses `PING` as it does writes, yet serves reads.
+    pub async fn ping(&mut self) -> Result<(), NodeError> {
+        match self.call(&["PING"]).await {
+            Err(NodeError::Refused(reply)) if reply.starts_with("MISCONF") => Ok(()),
+            reply => reply.map(drop),
+        }
+    }
+
     /// The value of one setting, unless the node has none of that name or withholds it.
     pub async fn setting(&mut self, name: &str) -> Result<Option<String>, NodeError> {
         let reply = self.call_if_allowed(&["CONFIG", "GET", name]).await?;

@@ -43,16 +43,6 @@ fn wait_for_flaw(keyway: &Keyway, node: &Node, text: &str) {
     });
 }
 
-/// Makes the node's next snapshot fail, and with it its writes.
-fn break_disk(node: &Node) {
-    wait_until("no save runs", || node.info("rdb_bgsave_in_progress") == "0");
-    let _ = fs::remove_file(node.dir().join("dump.rdb"));
-    fs::create_dir(node.dir().join("dump.rdb")).unwrap();
-    node.call(["CONFIG", "SET", "save", "3600 1"]);
-    node.call("BGSAVE");
-    wait_until("the save has failed", || node.info("rdb_last_bgsave_status") == "err");
-}
-
 #[track_caller]
 fn assert_cannot_be_added(keyway: &Keyway, address: &str, reason: &str) {
     let as_shard = keyway.post("/shards", json!({"name": "new", "master": address}));
@@ -77,7 +67,7 @@ fn a_master_is_healthy_only_while_it_takes_writes() {
         wait_until_healthy(keyway);
         site.client().ok("SET k v");
     };
-    break_disk(master);
+    master.break_disk();
     assert_reported("MISCONF", "stop-writes-on-bgsave-error no");
     master.call("CONFIG SET min-replicas-to-write 1");
     assert_reported("NOREPLICAS", "min-replicas-to-write 0");
@@ -89,7 +79,7 @@ fn a_master_is_healthy_only_while_it_takes_writes() {
 #[test]
 fn a_node_with_a_failing_disk_cannot_be_added_and_one_that_wants_replicas_can() {
     let (site, broken) = (one_shard(0, ""), Node::start());
-    break_disk(&broken);
+    broken.break_disk();
     assert_cannot_be_added(&site.keyway, &broken.address(), "MISCONF");
     let cautious = Node::builder().config("min-replicas-to-write 1").start();
     site.keyway.operate("/shards/a/replicas", json!({"address": cautious.address()}));

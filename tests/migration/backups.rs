@@ -124,6 +124,18 @@ fn the_files_are_plain_dumps_of_everything_whether_a_node_forks_is_full_or_is_ho
 }
 
 #[test]
+fn a_master_that_cannot_save_is_backed_up_by_fork_and_by_copy() {
+    let site = Deployment::start(1, 0, "");
+    fill(&mut site.client(), 100);
+    site.shard("a").master.break_disk();
+    for options in [&["--no-fork"][..], &[]] {
+        let dir = scratch_dir();
+        on_path(&site.keyway, "backup", dir.path(), options).success();
+        assert_eq!(Vec::from_iter(loaded(dir.path()).iter().map(size)), [100]);
+    }
+}
+
+#[test]
 fn a_backup_under_traffic_is_one_moment_and_no_client_notices() {
     let (site, spare, dir) = (Deployment::start(3, 1, ""), Deployment::start(2, 0, ""), scratch_dir());
     let bank = Bank::open(&[site.keyway.address()]);

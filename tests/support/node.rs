@@ -199,6 +199,16 @@ impl Node {
         self.call("SAVE");
     }
 
+    /// Makes the node's next snapshot fail, and with it its writes.
+    pub fn break_disk(&self) {
+        wait_until("no save runs", || self.info("rdb_bgsave_in_progress") == "0");
+        let _ = fs::remove_file(self.dir().join("dump.rdb"));
+        fs::create_dir(self.dir().join("dump.rdb")).unwrap();
+        self.call(["CONFIG", "SET", "save", "3600 1"]);
+        self.call("BGSAVE");
+        wait_until("the save has failed", || self.info("rdb_last_bgsave_status") == "err");
+    }
+
     #[track_caller]
     pub fn infos(&self) -> HashMap<String, String> {
         self.call("INFO everything").info()

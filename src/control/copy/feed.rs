@@ -115,6 +115,8 @@ impl Listener {
     fn hear(&mut self, message: Result<Value, NodeError>) -> Result<bool, Fault> {
         let push = match message.map_err(|error| failure(&self.source, error))? {
             Value::Push(push) => push,
+            // A node that cannot save refuses `PING` too, but its keys can still be read.
+            Value::Error(error) if error.starts_with("MISCONF") => return Ok(true),
             Value::Error(error) => return Err(failure(&self.source, NodeError::refused(&error))),
             _ => return Ok(true),
         };

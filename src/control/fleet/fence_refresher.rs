@@ -87,7 +87,7 @@ impl FenceRefresher {
                 _ = records.changed() => {}
                 // The node sends nothing unasked, so this is the end of the link.
                 unasked = link.listen() => return Err(unasked.err().unwrap_or(NodeError::Closed)),
-                () = tokio::time::sleep_until(rhythm::turn(ShardId(node.port.into()), PING_EVERY)) => drop(link.call(&["PING"]).await?),
+                () = tokio::time::sleep_until(rhythm::turn(ShardId(node.port.into()), PING_EVERY)) => link.ping().await?,
             }
         }
     }
