@@ -66,8 +66,8 @@ fn an_empty_master_waits_for_its_dead_predecessor_that_saves_even_after_a_restar
     let site = shard_of(master, vec![replica], r#"failover.hold = "200ms""#);
     let ((old, new), keyway) = (pair(&site), &site.keyway);
     put(&site, "k", "v");
+    wait_until("it is stored that the master has a save point", || state(keyway).contains(r#""saved""#));
     old.save();
-    wait_until("it is stored that the master saves", || state(keyway).contains(r#""saved""#));
     old.kill();
     wait_for_master(keyway, new);
     keyway.kill();

@@ -55,7 +55,8 @@ impl Survey {
         }
         let tells = read.receive_settings(link, version).await?;
         if read != *node {
-            learn(probe, |own| (own.ports, own.limits, own.writes) = (read.ports, read.limits, read.writes));
+            // An inspection may have ended since `node` was read.
+            learn(probe, |own| *own = Abilities { inspection: own.inspection.clone(), ..read });
         }
         self.due = Some(Instant::now() + if tells { SETTINGS } else { INSPECT });
         if asks_rights {
