@@ -135,10 +135,22 @@ fn burden(evidence: &Evidence, load_share: Option<f64>, data_share: Option<f64>)
 
 /// Rounded down, so that the pinned parts and the rest never add up to more than the whole.
 pub fn pinned_percent(share: f64) -> String {
-    match (share * 100.0 + 1e-9).floor() {
+    match whole_percent(share) {
         0.0 if share > 0.0 => "under 1%".to_owned(),
         whole => format!("{whole:.0}%"),
     }
+}
+
+/// What [`pinned_percent`] leaves of 100%.
+pub fn spreadable_percent(share: f64) -> String {
+    match whole_percent(1.0 - share) {
+        0.0 if share < 1.0 => "over 99%".to_owned(),
+        pinned => format!("about {:.0}%", 100.0 - pinned),
+    }
+}
+
+fn whole_percent(share: f64) -> f64 {
+    (share * 100.0 + 1e-9).floor()
 }
 
 #[cfg(test)]

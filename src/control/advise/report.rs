@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::evidence::{Evidence, Stored};
 use super::groups::{self, Group};
 use super::pins::{self, is_pinned};
-use super::ranking::{RankedPin, pinned_percent, rank};
+use super::ranking::{RankedPin, pinned_percent, rank, spreadable_percent};
 use super::shape::Shape;
 use super::usage::{Script, Usage};
 use crate::hub::CrossSlotRequest;
@@ -63,7 +63,7 @@ impl Advice {
         let mut usages: Vec<&Usage> = evidence.cross_slot_usages().collect();
         usages.sort();
         let groups = groups::of(&usages);
-        let share = pins::spreadable(evidence, &pins).map(|share| (share * 1000.0).round() / 1000.0);
+        let share = pins::spreadable(evidence, &pins);
 
         let mut notes = gaps;
         if evidence.requests == 0 {
@@ -105,7 +105,7 @@ impl Advice {
             ranking: rank(evidence, &pins).into_iter().take(MAX_RANKED).collect(),
             changed: pins != evidence.layout.pins,
             pins,
-            spreadable_share: share,
+            spreadable_share: share.map(|share| (share * 1000.0).round() / 1000.0),
             requests: evidence.requests,
             notes,
         }
@@ -184,8 +184,8 @@ fn summary(groups: usize, cross_shard: CrossShard, share: Option<f64>) -> String
     match share {
         Some(share) => {
             format!(
-                "{verdict} Under these pins, about {:.0}% of the data can spread over shards.",
-                share * 100.0
+                "{verdict} Under these pins, {} of the data can spread over shards.",
+                spreadable_percent(share)
             )
         }
         None => verdict,
@@ -301,6 +301,20 @@ mod tests {
         assert!(notes[1].starts_with("36% of the data is pinned"), "{notes:?}");
         assert!(ranking[0].message.ends_with("It puts 36% of the data on one shard."), "{ranking:?}");
         assert_eq!(ranking[0].command, "keyway pin add db0 --db 0 --except ':*:page:*'");
+    }
+
+    #[test]
+    fn a_small_pinned_share_is_rounded_like_the_rest() {
+        for (pinned, shares) in [(16, ["about 99%", "puts 1%"]), (4, ["over 99%", "puts under 1%"])] {
+            let mut evidence = evidence();
+            evidence.add(together(&["queue:1", "queue:2"]));
+            store(&mut evidence, "queue:#", pinned, false);
+            store(&mut evidence, "page:#", 1000 - pinned, true);
+
+            let Advice { summary, ranking, .. } = Advice::from(&evidence, Vec::new());
+            assert!(summary.contains(shares[0]), "{summary}");
+            assert!(ranking[0].message.contains(shares[1]), "{ranking:?}");
+        }
     }
 
     #[test]
