@@ -39,7 +39,12 @@ static REAPER: LazyLock<Reaper> = LazyLock::new(|| {
 });
 
 /// Makes what `command` starts, and its children, end with the tests.
+///
+/// Their temporary files go then too, such as the upgrade socket of a proxy that a test has killed.
 pub fn supervised(command: &mut Command) -> &mut Command {
+    if command.get_envs().all(|(name, _)| name != "TMPDIR") {
+        command.env("TMPDIR", &REAPER.scratch);
+    }
     command.process_group(REAPER.shell.id() as i32)
 }
 
