@@ -88,7 +88,8 @@ mod tests {
     #[test]
     fn a_record_of_format_2_is_read_whole() {
         let atomic: &[u8] = include_bytes!("../../tests/fixtures/state-2.json");
-        for stored in [atomic, include_bytes!("../../tests/fixtures/state-2-cluster.json")] {
+        let in_backup = include_bytes!("../../tests/fixtures/state-2-backup.json");
+        for stored in [atomic, in_backup, include_bytes!("../../tests/fixtures/state-2-cluster.json")] {
             assert_eq!(json(&encode_record(&decode_record(stored).unwrap()).unwrap()), json(stored));
         }
     }
@@ -108,7 +109,9 @@ mod tests {
 
     #[test]
     fn a_member_of_format_1_is_read_whole() {
-        let stored = include_bytes!("../../tests/fixtures/member-1.json");
-        assert_eq!(json(&encode(&decode::<Member>(stored).unwrap()).unwrap()), json(stored));
+        let plain: &[u8] = include_bytes!("../../tests/fixtures/member-1.json");
+        for stored in [plain, include_bytes!("../../tests/fixtures/member-1-locks.json")] {
+            assert_eq!(json(&encode(&decode::<Member>(stored).unwrap()).unwrap()), json(stored));
+        }
     }
 }

@@ -267,3 +267,17 @@ impl TransitionDocument {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_export_of_format_2_is_read_whole() {
+        let stored = include_str!("../../../tests/fixtures/export-2.json");
+        let document: TopologyDocument = serde_json::from_str(stored).unwrap();
+        let record = Record::first(document.topology(&document.id, None).unwrap());
+        let exported = serde_json::to_value(TopologyDocument::of(&record)).unwrap();
+        assert_eq!(exported, serde_json::from_str::<serde_json::Value>(stored).unwrap());
+    }
+}

@@ -308,3 +308,16 @@ impl Watch<'_> {
         self.etcd.changes(message.result.events.into_iter().map(|event| event.kv))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_cross_slot_requests_of_format_1_are_read_whole() {
+        let stored = include_bytes!("../../../tests/fixtures/cross-slot-requests-1.json");
+        let written = format::encode(&format::decode::<Shared>(stored).unwrap()).unwrap();
+        let json = |bytes: &[u8]| serde_json::from_slice::<Value>(bytes).unwrap();
+        assert_eq!(json(&written), json(stored));
+    }
+}
