@@ -15,6 +15,7 @@ use futures_util::FutureExt;
 use super::backend::{Pending, Store, StoreError};
 use super::format;
 use super::record::Record;
+use crate::config::decode_text;
 
 /// The lock is on a file of its own, since each save replaces the state file with another.
 pub struct StateFile {
@@ -56,7 +57,7 @@ impl Store for StateFile {
     fn load(&self) -> Pending<'_, Option<Record>> {
         async move {
             match tokio::fs::read(&self.path).await {
-                Ok(bytes) => format::decode_record(&bytes).map(Some).map_err(|flaw| {
+                Ok(bytes) => decode(&bytes).map(Some).map_err(|flaw| {
                     StoreError::Unreadable(format!(
                         "{self} {flaw}. It was left untouched. To go on without it, move it away and start \
                          with `--restore FILE`, from a `keyway topology export`"
@@ -94,6 +95,12 @@ impl fmt::Display for StateFile {
     }
 }
 
+/// An editor may have saved the file, with a byte order mark or as UTF-16.
+fn decode(bytes: &[u8]) -> Result<Record, String> {
+    let text = decode_text(bytes).map_err(|error| format!("is damaged ({error})"))?;
+    format::decode_record(text.as_bytes())
+}
+
 /// After a crash at any point, `path` holds either its old content or all of `bytes`.
 fn replace(path: &Path, bytes: &[u8], is_uncertain: &AtomicBool) -> io::Result<()> {
     let draft = path.with_added_extension("new");
@@ -114,4 +121,19 @@ fn replace(path: &Path, bytes: &[u8], is_uncertain: &AtomicBool) -> io::Result<(
 fn is_same_file(a: &File, b: &File) -> bool {
     let identity = |file: &File| file.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()));
     identity(a).is_some_and(|a| Some(a) == identity(b))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::decode;
+
+    #[test]
+    fn a_file_that_an_editor_has_saved_reads_the_same() {
+        let plain = include_str!("../../tests/fixtures/state-1.json");
+        let saved = format!("\u{feff}{}", plain.replace('\n', "\r\n"));
+        let utf16: Vec<u8> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for bytes in [saved.as_bytes(), &utf16] {
+            assert_eq!(decode(bytes).unwrap(), decode(plain.as_bytes()).unwrap());
+        }
+    }
 }
