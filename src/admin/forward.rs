@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+
 use axum::extract::{ConnectInfo, FromRequestParts};
 use axum::http::request::Parts;
 use axum::http::{HeaderName, Request, Response, header};
@@ -85,10 +86,7 @@ impl<T: DeserializeOwned + Send> FromRequestParts<Admin> for PeersSay<T> {
 
 async fn ask<T: DeserializeOwned>(admin: &Admin, proxy: &Address, parts: &Parts) -> Option<T> {
     let asking = async {
-        // Inside the API's router the path has lost its prefix.
-        let mut parts = parts.clone();
-        parts.uri = format!("{API}{}", parts.uri.path_and_query()?).parse().ok()?;
-        let answer = forward(admin, proxy, &parts, Bytes::new()).await.ok()?;
+        let answer = forward(admin, proxy, parts, Bytes::new()).await.ok()?;
         let body = Limited::new(answer.into_body(), MAX_ANSWER_BYTES).collect().await.ok()?;
         serde_json::from_slice(&body.to_bytes()).ok()
     };
@@ -114,8 +112,11 @@ pub async fn forward(
     parts: &Parts,
     body: Bytes,
 ) -> Result<Response<Incoming>, HttpError> {
+    // Inside the API's router the path has lost its prefix.
+    let path = parts.uri.path_and_query().map_or("", |path| path.as_str());
+    let uri = format!("{API}{}", path.strip_prefix(API).unwrap_or(path));
     let prepare = || {
-        let mut request = Request::builder().method(&parts.method).uri(&parts.uri);
+        let mut request = Request::builder().method(&parts.method).uri(uri);
         for name in [header::AUTHORIZATION, header::CONTENT_TYPE, header::UPGRADE] {
             if let Some(value) = parts.headers.get(&name) {
                 request = request.header(name, value);

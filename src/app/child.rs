@@ -2,6 +2,9 @@
 
 use tokio::process::Command;
 
+/// The programs that are looked for on `PATH`, in this order.
+pub const SERVER_PROGRAMS: [&str; 2] = ["redis-server", "valkey-server"];
+
 /// The child is killed when it is dropped and, on Linux, when this thread ends in any other way.
 ///
 /// It gets no Ctrl-C from the terminal, so it runs for as long as this process needs it.

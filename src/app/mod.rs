@@ -11,7 +11,7 @@ mod signals;
 mod sockets;
 mod systemd;
 
-pub use child::bind_to_this_process;
+pub use child::{SERVER_PROGRAMS, bind_to_this_process};
 pub use demo::{Ports, demo};
 pub use handover::STATE_FILE_VARIABLE;
 pub use logging::flush_log;

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -75,32 +75,8 @@ impl Service {
         logging.register_metrics(&hub.metrics)?;
 
         let socket_path = UpgradeSocket::path(&config, &options.config)?;
-        let mut former_file = None;
-        let (predecessor, mut inherited) = match (UpgradeSocket::connect(&socket_path).await, &config.state) {
-            (Ok(Some(stream)), _) if options.takeover => {
-                let asked = Predecessor::ask(stream, &hub).await;
-                let (predecessor, inherited) = asked.context("cannot take over from the running keyway")?;
-                (Some(predecessor), inherited)
-            }
-            (Ok(None), State::Etcd(_)) if options.takeover => {
-                match FormerFile::ask(options.state_file.as_deref(), &options.config, &hub).await? {
-                    Some((predecessor, mut inherited, file)) => {
-                        // A proxy of a fleet is sought at another socket.
-                        inherited.take(UPGRADE_SOCKET);
-                        former_file = Some(file);
-                        (Some(predecessor), inherited)
-                    }
-                    None => (None, Inherited::default()),
-                }
-            }
-            (Err(error), _) if options.takeover => return Err(error),
-            (Ok(Some(_)), State::File(file)) => bail!(
-                "the state file {} is locked, as another keyway has it in use; stop that one, or replace it \
-                 with `keyway run --takeover`",
-                file.display()
-            ),
-            _ => (None, Inherited::default()),
-        };
+        let Takeover { predecessor, mut inherited, mut former_file } =
+            Takeover::begin(&options, &hub, &socket_path).await?;
 
         let sockets = Sockets::open(&config, &mut inherited)?;
         let lock = inherited.take(STATE_LOCK);
@@ -297,6 +273,41 @@ impl Service {
             })
             .await;
         tracing::info!("stopped");
+    }
+}
+
+/// What this process gets from the one that it replaces. It is empty for a plain start.
+#[derive(Default)]
+struct Takeover {
+    predecessor: Option<Predecessor>,
+    inherited: Inherited,
+    /// Present if that process runs on a state file and this one on etcd.
+    former_file: Option<FormerFile>,
+}
+
+impl Takeover {
+    async fn begin(options: &Options, hub: &Hub, socket_path: &Path) -> Result<Takeover> {
+        match (UpgradeSocket::connect(socket_path).await, &hub.settings().config.state) {
+            (Ok(Some(stream)), _) if options.takeover => {
+                let asked = Predecessor::ask(stream, hub).await;
+                let (predecessor, inherited) = asked.context("cannot take over from the running keyway")?;
+                Ok(Takeover { predecessor: Some(predecessor), inherited, former_file: None })
+            }
+            (Ok(None), State::Etcd(_)) if options.takeover => {
+                let asked = FormerFile::ask(options.state_file.as_deref(), &options.config, hub).await?;
+                let Some((predecessor, mut inherited, file)) = asked else { return Ok(Takeover::default()) };
+                // With etcd the upgrade socket has another path, so the old one is closed.
+                inherited.take(UPGRADE_SOCKET);
+                Ok(Takeover { predecessor: Some(predecessor), inherited, former_file: Some(file) })
+            }
+            (Err(error), _) if options.takeover => Err(error),
+            (Ok(Some(_)), State::File(file)) => bail!(
+                "the state file {} is locked, as another keyway has it in use; stop that one, or replace it \
+                 with `keyway run --takeover`",
+                file.display()
+            ),
+            _ => Ok(Takeover::default()),
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
-use super::copy::link::RESHARDING;
+use super::copy::masters::RESHARDING;
 use super::error::ControlError;
 use super::fleet::Settler;
 use super::health::SLOW;

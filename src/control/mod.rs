@@ -5,10 +5,9 @@
 //!
 //! | layer | modules | holds |
 //! | --- | --- | --- |
-//! | 9 | [`api`] | [`Control`], with one method for each route and signal |
-//! | 8 | [`process`] | builds the parts, starts their tasks, and runs the leader's while this proxy leads |
-//! | 7 | [`backup`] | backups of the keys, and restores |
-//! | 6 | [`migrate`] | plans and runs moves of keys; audits |
+//! | 8 | [`api`] | [`Control`], with one method for each route and signal |
+//! | 7 | [`process`] | builds the parts, starts their tasks, and runs the leader's while this proxy leads |
+//! | 6 | [`migrate`], [`backup`] | plans and runs moves of keys, and audits; backups of the keys, and restores |
 //! | 5 | [`failover`], [`advise`], [`start`], [`peers`], [`cluster`] | changes of masters and replicas; advice on pins; opening and importing a topology; the locks between proxies, and the journals; following a Redis Cluster |
 //! | 4 | [`fleet`], [`copy`], [`requests`] | membership, settling and sweeps; the copier; what only nodes know of requests |
 //! | 3 | [`nodes`] | links that obey the fence, and what is asked of nodes or sent to them |

@@ -1,7 +1,8 @@
 //! The series that control keeps: nodes, failovers and moves.
 
-use prometheus::core::Collector;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
+
+use super::registration::add;
 
 pub struct ControlMetrics {
     pub node_up: IntGaugeVec,
@@ -91,13 +92,4 @@ impl ControlMetrics {
             store_up: gauge("keyway_store_up", "1 while the state file or etcd can be written.")?,
         })
     }
-}
-
-pub(super) fn add<C: Collector + Clone + 'static>(
-    registry: &Registry,
-    made: prometheus::Result<C>,
-) -> prometheus::Result<C> {
-    let collector = made?;
-    registry.register(Box::new(collector.clone()))?;
-    Ok(collector)
 }

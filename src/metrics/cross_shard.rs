@@ -4,7 +4,7 @@ use prometheus::{
     Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, exponential_buckets,
 };
 
-use super::control::add;
+use super::registration::add;
 
 pub struct CrossShardMetrics {
     pub commands: IntCounter,

@@ -5,6 +5,7 @@ mod count;
 mod cross_shard;
 mod durations;
 mod families;
+mod registration;
 mod scripts;
 mod stats;
 mod traffic;

@@ -2,7 +2,7 @@
 
 use prometheus::{Counter, IntCounter, IntCounterVec, Opts, Registry};
 
-use super::control::add;
+use super::registration::add;
 
 pub struct ScriptMetrics {
     pub runs: IntCounterVec,

@@ -2,6 +2,8 @@
 
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
 
+use super::registration::add;
+
 pub struct UserMetrics {
     clients: IntGaugeVec,
     max_clients: IntGaugeVec,
@@ -21,14 +23,8 @@ pub struct UserSeries {
 
 impl UserMetrics {
     pub(super) fn register(registry: &Registry) -> prometheus::Result<UserMetrics> {
-        let gauge = |name, help| {
-            let series = IntGaugeVec::new(Opts::new(name, help), &["user"])?;
-            registry.register(Box::new(series.clone())).map(|()| series)
-        };
-        let counter = |name, help| {
-            let series = IntCounterVec::new(Opts::new(name, help), &["user"])?;
-            registry.register(Box::new(series.clone())).map(|()| series)
-        };
+        let gauge = |name, help| add(registry, IntGaugeVec::new(Opts::new(name, help), &["user"]));
+        let counter = |name, help| add(registry, IntCounterVec::new(Opts::new(name, help), &["user"]));
         Ok(UserMetrics {
             clients: gauge("keyway_user_clients", "Connections that are logged in as the user.")?,
             max_clients: gauge("keyway_user_max_clients", "The user's max_clients; 0 if it has none.")?,

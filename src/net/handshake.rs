@@ -111,6 +111,10 @@ impl Handshake {
         Mode::read(&self.info)
     }
 
+    pub fn is_replica(&self) -> bool {
+        self.info.get("role") == Some("slave")
+    }
+
     pub fn run_id(&self) -> Option<&str> {
         self.info.get("run_id")
     }

@@ -11,7 +11,7 @@ use super::operations::parse_id;
 use crate::admin::changes::DryRun;
 use crate::admin::extract::{Body, Path};
 use crate::admin::failure::Failure;
-use crate::admin::forward::{API, was_forwarded};
+use crate::admin::forward::was_forwarded;
 use crate::admin::state::Admin;
 use crate::admin::upgrade::Upgrade;
 use crate::control::Leader;
@@ -51,16 +51,11 @@ async fn restore(State(admin): State<Admin>, Body(request): Body<RestoreRequest>
 async fn channel(
     State(admin): State<Admin>,
     Path(id): Path<String>,
-    mut request: Parts,
+    request: Parts,
 ) -> Result<Response, Failure> {
     let (id, upgrade) = (parse_id(&id)?, Upgrade::to(PROTOCOL, &request)?);
     match admin.control.leader() {
-        Leader::At(leader) if !was_forwarded(&request) => {
-            // Inside the API's router the path has lost its prefix.
-            let uri = format!("{API}/operations/{id}/channel").parse();
-            request.uri = uri.map_err(|_| Failure::malformed("the path is not valid"))?;
-            upgrade.relay(&admin, &leader, &request).await
-        }
+        Leader::At(leader) if !was_forwarded(&request) => upgrade.relay(&admin, &leader, &request).await,
         _ => Ok(upgrade.accept(admin.control.admit_channel(id)?)),
     }
 }

@@ -23,7 +23,7 @@ use utoipa_axum::routes;
 
 use crate::admin::extract::Query;
 use crate::admin::failure::Failure;
-use crate::admin::forward::{API, forward, was_forwarded};
+use crate::admin::forward::{forward, was_forwarded};
 use crate::admin::state::{Admin, Phase};
 use crate::control::api::ProxyInfo;
 use crate::hash::Glob;
@@ -158,9 +158,6 @@ fn describe(proxy: &str, sighting: &Sighting) -> MonitorLine {
 }
 
 async fn relay_others(admin: &Admin, parts: &Parts, output: &mpsc::Sender<Bytes>) {
-    let mut parts = parts.clone();
-    // Inside the API's router the path has lost its prefix.
-    parts.uri = format!("{API}{}", parts.uri).parse().unwrap_or(parts.uri);
     let mut relays = HashMap::new();
     loop {
         for proxy in admin.control.proxies().into_iter().filter(|proxy| proxy.id != admin.hub.proxy_id) {

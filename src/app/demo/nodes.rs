@@ -11,11 +11,10 @@ use tokio::process::{Child, Command};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::app::bind_to_this_process;
+use crate::app::{SERVER_PROGRAMS, bind_to_this_process};
 use crate::net::{Connection, Dialer};
 use crate::resp::{Info, Protocol};
 
-const SERVERS: [&str; 2] = ["redis-server", "valkey-server"];
 const START_TIMEOUT: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(20);
 /// Another program can take a port between the moment it is found free and the server's start.
@@ -41,7 +40,7 @@ impl Nodes {
     pub fn new(folder: &Path, first_port: Option<u16>) -> Result<Nodes> {
         let path = env::var_os("PATH").unwrap_or_default();
         let candidates =
-            SERVERS.iter().flat_map(|name| env::split_paths(&path).map(move |dir| dir.join(name)));
+            SERVER_PROGRAMS.iter().flat_map(|name| env::split_paths(&path).map(move |dir| dir.join(name)));
         let program = candidates.into_iter().find(|candidate| candidate.is_file()).context(
             "the demo needs redis-server or valkey-server on PATH; install one with \
              `apt install redis-server` or `brew install redis`",

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use ring::digest;
 
-use crate::control::backup::protocol::Checksum;
+use crate::control::backup::Checksum;
 
 pub struct Hasher {
     bytes: u64,

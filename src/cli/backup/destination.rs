@@ -12,8 +12,8 @@ use anyhow::{Context, Result, bail, ensure};
 use tokio::io::{AsyncRead, AsyncWriteExt, BufWriter};
 
 use super::checksum::Hasher;
-use crate::control::backup::Manifest;
-use crate::control::backup::protocol::{Checksum, read_frame};
+use crate::control::backup::protocol::read_frame;
+use crate::control::backup::{Checksum, Manifest};
 
 pub const MANIFEST: &str = "manifest.json";
 pub const UNFINISHED: &str = "unfinished";

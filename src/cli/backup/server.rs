@@ -16,10 +16,9 @@ use tokio::net::UnixStream;
 use tokio::process::{Child, Command};
 
 use super::rdb;
-use crate::app::bind_to_this_process;
+use crate::app::{SERVER_PROGRAMS, bind_to_this_process};
 use crate::net::Connection;
 
-const PROGRAMS: [&str; 2] = ["redis-server", "valkey-server"];
 const POLL: Duration = Duration::from_millis(5);
 /// A save takes as long as it takes.
 const NO_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
@@ -106,7 +105,7 @@ impl Servers {
     }
 
     fn programs(&self) -> Vec<&Path> {
-        self.server.as_deref().map_or(PROGRAMS.map(Path::new).to_vec(), |program| vec![program])
+        self.server.as_deref().map_or(SERVER_PROGRAMS.map(Path::new).to_vec(), |program| vec![program])
     }
 
     fn missing(&self, needy: &str) -> anyhow::Error {

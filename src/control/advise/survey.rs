@@ -97,7 +97,7 @@ impl Adviser {
             .into_iter()
             .for_each(|request| evidence.add_recorded(request));
 
-        self.operations.report(id, |progress| progress.phase = "sampling".to_owned());
+        self.operations.report_phase(id, "sampling");
         let record = self.records.latest();
         let (stored, failures) = bulk::run(sample_all(self.dialer.clone(), record.topology.clone())).await?;
         evidence.stored.extend(stored);

@@ -180,7 +180,7 @@ impl Control {
     }
 
     pub async fn change_cross_shard(&self, request: ChangeCrossShard) -> Result<Answer, ControlError> {
-        migrate::switch::request(self.parts.planner(), &self.parts.settler, request).await
+        migrate::switch::request(self.parts.planner(), request).await
     }
 
     pub fn pins(&self) -> Vec<PlacedPin> {

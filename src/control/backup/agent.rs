@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::protocol::{self, Answer, Call};
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::Masters;
+use crate::control::copy::masters::Masters;
 use crate::control::error::ControlError;
 use crate::net::{Connection, Stream};
 use crate::store::OperationId;

@@ -7,11 +7,9 @@ use serde_json::Value;
 use tokio::runtime::Handle;
 
 use super::agent::{Agent, Agents};
-use super::request::{BackupAnswer, BackupRequest, RestoreRequest};
-use super::{restore, take};
 use crate::control::bulk;
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::Masters;
+use crate::control::copy::masters::Masters;
 use crate::control::error::ControlError;
 use crate::control::fleet::Settler;
 use crate::control::health::Health;
@@ -41,26 +39,7 @@ pub(super) struct Job {
 }
 
 impl Backups {
-    pub async fn back_up(self, request: BackupRequest) -> Result<BackupAnswer, ControlError> {
-        if request.dry_run {
-            let plan = bulk::run(async move { take::plan(&self, &request).await }).await?;
-            return Ok(BackupAnswer::Planned(plan));
-        }
-        let work = |job| async move { take::run(&job, &request).await };
-        self.start(Operation::BACKUP, "back up every shard", work).await.map(BackupAnswer::Started)
-    }
-
-    pub async fn restore(self, request: RestoreRequest) -> Result<Operation, ControlError> {
-        let summary = match request {
-            RestoreRequest { dry_run: true, .. } => "check a restore",
-            RestoreRequest { replace: true, .. } => "restore keys, and replace those that exist",
-            _ => "restore keys",
-        };
-        let work = |job| async move { restore::run(&job, &request).await };
-        self.start(Operation::RESTORE, summary, work).await
-    }
-
-    async fn start<W>(
+    pub(super) async fn start<W>(
         self,
         kind: &'static str,
         summary: &str,
@@ -114,7 +93,7 @@ impl Job {
     }
 
     pub fn phase(&self, phase: &str) {
-        self.report(|progress| phase.clone_into(&mut progress.phase));
+        self.backups.operations.report_phase(self.id, phase);
     }
 
     pub fn report(&self, update: impl FnOnce(&mut Progress)) {

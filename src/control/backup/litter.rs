@@ -6,7 +6,8 @@
 use bytes::Bytes;
 
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::{Link, Masters};
+use crate::control::copy::link::Link;
+use crate::control::copy::masters::Masters;
 use crate::journal::JOURNAL_KEY;
 use crate::resp::Value;
 use crate::topology::ShardId;
@@ -27,7 +28,7 @@ impl Litter {
     /// Call while no request crosses shards on any proxy, so that all records are of finished ones.
     pub async fn find(&mut self) -> Result<(), Fault> {
         self.master.queue(&[b"HKEYS", JOURNAL_KEY.as_bytes()]);
-        let reply = self.master.exchange().await?.pop().unwrap_or_default();
+        let reply = self.master.last_reply().await?;
         self.fields =
             self.master.parse(&reply)?.items().iter().filter_map(Value::as_bytes).cloned().collect();
         Ok(())

@@ -3,7 +3,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::protocol::Checksum;
 use super::request::Origin;
 use crate::config::read_json;
 use crate::control::state::backup::TopologyDocument;
@@ -19,6 +18,12 @@ pub struct Manifest {
     /// One for each shard.
     pub files: Vec<Part>,
     pub topology: TopologyDocument,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Checksum {
+    pub bytes: u64,
+    pub sha256: String,
 }
 
 /// One RDB file.

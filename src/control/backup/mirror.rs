@@ -11,10 +11,12 @@ use super::protocol::Call;
 use super::request::{Method, Origin};
 use crate::control::copy::fault::{Fault, quote};
 use crate::control::copy::functions;
-use crate::control::copy::link::{Link, Masters, TEMPORARY, about};
+use crate::control::copy::hold::HoldBudget;
+use crate::control::copy::link::Link;
+use crate::control::copy::masters::{Masters, TEMPORARY, about};
 use crate::control::copy::rate_limit::RateLimit;
 use crate::control::copy::selection::{Destination, Selection};
-use crate::control::copy::source::{Hold, Source};
+use crate::control::copy::source::Source;
 use crate::hash::Slot;
 use crate::topology::{ShardId, SlotSet, is_internal_key};
 
@@ -60,7 +62,7 @@ impl Mirror {
         self.source.compare_lengths().await?;
         // Now, so that the hold has fewer of them to copy.
         self.source.collect().await?;
-        for (key, _) in self.source.backlog.outdated(&SlotSet::all()) {
+        for (key, _) in self.source.backlog().outdated(&SlotSet::all()) {
             self.source.copy_large(key).await?;
             self.source.keep_up().await?;
         }
@@ -74,7 +76,7 @@ impl Mirror {
             let collecting = mirrors.iter_mut().map(|mirror| mirror.source.collect());
             try_join_all(collecting).await?;
             mirrors.iter().try_for_each(Mirror::has_lost_nothing)?;
-            let dirty: usize = mirrors.iter().map(|mirror| mirror.source.backlog.dirty()).sum();
+            let dirty: usize = mirrors.iter().map(|mirror| mirror.source.backlog().dirty()).sum();
             if dirty <= FEW || dirty > before / 4 * 3 {
                 return Ok(());
             }
@@ -86,9 +88,9 @@ impl Mirror {
 
     /// Under the hold. The temporary server equals the shard when this returns.
     pub async fn finish(&mut self) -> Result<Origin, Fault> {
-        self.source.finish(&SlotSet::all(), Hold { deadline: None, postpone: None }).await?;
+        self.source.finish(&SlotSet::all(), HoldBudget { deadline: None, postpone: None }).await?;
         self.has_lost_nothing()?;
-        if self.source.backlog.unready().next().is_some() {
+        if self.source.backlog().unready().next().is_some() {
             return Err(Fault::Transient(about(self.master.shard(), "changed while requests were held")));
         }
         functions::copy(&mut self.master, &mut self.copy, true).await?;
@@ -98,12 +100,12 @@ impl Mirror {
 
     /// What would take longest under the hold, for a message.
     pub fn heaviest_key(&self) -> Option<String> {
-        let (key, _) = self.source.backlog.heaviest(&SlotSet::all())?;
+        let (key, _) = self.source.backlog().heaviest(&SlotSet::all())?;
         Some(format!("{} of database {}", quote(&key.name), key.db))
     }
 
     fn has_lost_nothing(&self) -> Result<(), Fault> {
-        if self.source.abandoned.is_empty() {
+        if self.source.abandoned().is_empty() {
             return Ok(());
         }
         let what = "changes keys faster than they can be copied; slow its writers, or allow it PSYNC";

@@ -13,11 +13,12 @@ mod mirror;
 pub mod protocol;
 mod request;
 mod restore;
+mod start;
 mod take;
 
 pub use agent::Agents;
 pub use job::Backups;
-pub use manifest::{Manifest, Part};
+pub use manifest::{Checksum, Manifest, Part};
 pub use request::{BackupAnswer, BackupPlan, BackupRequest, RestoreRequest, Restored};
 
 #[cfg(any(test, fuzzing))]

@@ -22,11 +22,11 @@ const MAX_FRAME_BYTES: usize = 4 << 20;
 pub enum Call {
     /// The channel stays open as long as the operation runs, so that each end notices the other's end.
     Attend,
-    /// The file's bytes follow in frames, of which the last is empty. Answers its [`Checksum`].
+    /// The file's bytes follow in frames, of which the last is empty. Answers its [`Checksum`](super::Checksum).
     Receive { file: String },
     /// Starts an empty server for a backup. Answers its number. It runs until the channel closes.
     Start { file: String },
-    /// Has a server write its file. Answers that file's [`Checksum`].
+    /// Has a server write its file. Answers that file's [`Checksum`](super::Checksum).
     Save { server: u64 },
     /// Makes the backup whole.
     Seal { manifest: Box<Manifest> },
@@ -40,12 +40,6 @@ pub enum Call {
 
 /// An error says what happened and what to do.
 pub type Answer<T> = Result<T, String>;
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Checksum {
-    pub bytes: u64,
-    pub sha256: String,
-}
 
 /// What is to be restored.
 #[derive(Clone, Debug, Serialize, Deserialize)]

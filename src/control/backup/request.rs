@@ -5,6 +5,7 @@ use std::num::NonZeroU64;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::node::Version;
 use crate::resp::Info;
 use crate::store::Operation;
 use crate::topology::{Address, Shard};
@@ -50,16 +51,12 @@ pub struct Origin {
 
 impl Origin {
     pub(super) fn of(shard: &Shard, node: &Address, method: Method, info: &Info) -> Origin {
-        let server = match info.get("valkey_version") {
-            Some(version) => format!("Valkey {version}"),
-            None => format!("Redis {}", info.get("redis_version").unwrap_or_default()),
-        };
         Origin {
             shard: shard.name.clone(),
             node: node.to_string(),
-            server,
+            server: Version::read(info).to_string(),
             method,
-            keys: info.keyspace().iter().map(|(_, keys)| keys).sum(),
+            keys: info.keyspace().iter().fold(0, |sum, &(_, keys)| keys.saturating_add(sum)),
             memory: info.number("used_memory").unwrap_or(0),
         }
     }

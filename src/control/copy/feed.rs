@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::fault::{Fault, quote};
-use super::link::{Masters, about, failure};
+use super::masters::{Masters, about, failure};
 use super::selection::Selection;
 use crate::net::{Connection, NodeError};
 use crate::resp::{Protocol, Value};

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::fault::{Fault, quote};
-use super::link::{Link, about};
+use super::link::Link;
+use super::masters::about;
 use crate::net::is_forbidden;
 use crate::resp::Value;
 
@@ -33,7 +34,7 @@ pub async fn load(target: &mut Link, name: &[u8], code: &[u8]) -> Result<(), Fau
 /// The code of each library, by name; none on a node that withholds `FUNCTION`.
 pub async fn libraries(link: &mut Link) -> Result<BTreeMap<Bytes, Bytes>, Fault> {
     link.queue(&[b"FUNCTION", b"LIST", b"WITHCODE"]);
-    let reply = link.exchange().await?.pop().unwrap_or_default();
+    let reply = link.last_reply().await?;
     if is_forbidden(&reply) {
         return Ok(BTreeMap::new());
     }

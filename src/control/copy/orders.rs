@@ -7,7 +7,7 @@ use futures_util::stream::unfold;
 
 use super::copier::Copier;
 use super::fault::Fault;
-use super::link::Masters;
+use super::masters::Masters;
 use crate::control::bulk;
 use crate::control::nodes::NodeDialer;
 use crate::hub::{CopyFailure, CopyOrder, Hub};

@@ -7,7 +7,8 @@ use bytes::Bytes;
 use super::deadlines::Deadlines;
 use super::expiry::{self, Expiry, now};
 use super::fault::{Fault, quote};
-use super::link::{Link, title};
+use super::link::Link;
+use super::masters::title;
 use super::relations::Index;
 use crate::resp;
 

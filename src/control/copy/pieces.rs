@@ -191,7 +191,7 @@ pub async fn inspect(pair: &mut Pair<'_>, mut readers: Vec<Reader>, budget: &mut
 /// `APPEND` stops at the size limit too, so a string cannot pass it even in pieces.
 pub async fn check_string_length(pair: &mut Pair<'_>, key: &[u8]) -> Result<(), Fault> {
     pair.source.queue(&[b"STRLEN", key]);
-    let reply = pair.source.exchange().await?.pop().unwrap_or_default();
+    let reply = pair.source.last_reply().await?;
     match resp::number(&reply).map(|bytes| bytes as usize) {
         Some(bytes) if !pair.target.accepts_string(bytes) => {
             Err(Fault::Fatal(pair.target.too_large(key, bytes)))

@@ -87,14 +87,14 @@ impl Rehearsal {
             return Ok(known.unwrap_or(true));
         }
         pair.source.queue(&[b"DUMP", key]);
-        let reply = pair.source.exchange().await?.pop().unwrap_or_default();
+        let reply = pair.source.last_reply().await?;
         let Some(payload) = pair.payload(key, &reply)? else { return Ok(true) };
         if !travels_whole && !pair.target.accepts(payload.len()) {
             return Ok(true);
         }
         // A node decodes the payload, finds that its time has passed, and stores nothing.
         pair.target.queue(&[b"RESTORE", key, b"1", payload, b"ABSTTL"]);
-        let reply = pair.target.exchange().await?.pop().unwrap_or_default();
+        let reply = pair.target.last_reply().await?;
         let loads = !resp::is_error(&reply);
         match pair.target.parse(&reply)? {
             // A stray, which has a check of its own.

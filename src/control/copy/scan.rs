@@ -3,7 +3,8 @@
 use bytes::Bytes;
 
 use super::fault::Fault;
-use super::link::{Link, Masters};
+use super::link::Link;
+use super::masters::Masters;
 use crate::resp::{self, Elements};
 use crate::topology::{ShardId, is_internal_key};
 
@@ -68,7 +69,7 @@ impl Scan {
             self.next += 1;
             self.ask(0).await?;
         }
-        let reply = self.link.exchange().await?.pop().unwrap_or_default();
+        let reply = self.link.last_reply().await?;
         let (cursor, keys) = split(&reply).ok_or_else(|| self.link.unexpected(&reply))?;
         self.asked = false;
         if cursor != 0 {

@@ -2,18 +2,21 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 use super::backlog::{Backlog, Key};
 use super::copier::{Copier, Pass};
+use super::hold::HoldBudget;
 use super::key_log::KeyLog;
 
 use super::expiring::{self, Groups, HANDOVER, Postponed};
 use super::fault::Fault;
 use super::feed::{self, ChangeFeed};
-use super::link::{Link, Masters};
+use super::link::Link;
+use super::masters::Masters;
 use super::rate_limit::{FULL_BATCH, RateLimit};
 use super::scan::Scan;
 use super::selection::{Destination, Selection};
@@ -29,24 +32,15 @@ const HOLD_BATCH: usize = 128;
 /// Streams that a hold compares at a time.
 const COMPARE_BATCH: usize = 64;
 
-/// What a hold may spend on one source.
-#[derive(Clone, Copy)]
-pub struct Hold {
-    /// No more copies start after this.
-    pub deadline: Option<Instant>,
-    /// For so long, and for the handover after it, no key of the held slots may expire.
-    pub postpone: Option<Duration>,
-}
-
 pub struct Source {
-    pub id: ShardId,
-    pub backlog: Backlog,
+    id: ShardId,
+    backlog: Backlog,
     /// Every key that was copied; `None` if that could not be written down.
-    pub key_log: Option<KeyLog>,
+    key_log: Option<KeyLog>,
     /// Slots whose changes took too much memory. Their copies are void, and they need another pass.
-    pub abandoned: SlotSet,
+    abandoned: SlotSet,
     /// Whether a client may be listening for the source's `expired` events.
-    pub has_listeners: bool,
+    has_listeners: bool,
     masters: Masters,
     selection: Arc<dyn Selection>,
     /// Its slots that have yet to flip. No key of another is ever written.
@@ -96,6 +90,31 @@ impl Source {
         source.bitfield_calls = source.count_bitfield_calls().await?;
         source.review().await?;
         Ok(source)
+    }
+
+    pub fn id(&self) -> ShardId {
+        self.id
+    }
+
+    pub fn backlog(&self) -> &Backlog {
+        &self.backlog
+    }
+
+    pub fn abandoned(&self) -> &SlotSet {
+        &self.abandoned
+    }
+
+    pub fn has_listeners(&self) -> bool {
+        self.has_listeners
+    }
+
+    pub fn into_key_log(self) -> Option<KeyLog> {
+        self.key_log
+    }
+
+    /// The large keys of `slot` that are worth one more copy before a hold. Each call uses up a retry.
+    pub fn large_keys_to_retry(&mut self, slot: Slot) -> Vec<Key> {
+        self.backlog.retry(slot)
     }
 
     /// Reads anew what may change on the node during a long copy.
@@ -247,7 +266,7 @@ impl Source {
     }
 
     /// Under the hold: brings `slots` up to date, as far as `hold` allows.
-    pub async fn finish(&mut self, slots: &SlotSet, hold: Hold) -> Result<(), Fault> {
+    pub async fn finish(&mut self, slots: &SlotSet, hold: HoldBudget) -> Result<(), Fault> {
         let fits = |cost: Duration| hold.deadline.is_none_or(|deadline| Instant::now() + cost <= deadline);
         self.collect().await?;
         self.postponed = match hold.postpone {
@@ -415,4 +434,14 @@ impl Source {
     fn destination(&self, key: &Key) -> Option<Destination> {
         self.selection.destination(self.id, key.db, &key.name).filter(|to| self.open.contains(to.slot))
     }
+}
+
+/// Counts this source out of the `busy` ones, and collects its changes until the others are done too.
+pub async fn wait_for_others(source: &mut Source, busy: &AtomicUsize) -> Result<(), Fault> {
+    busy.fetch_sub(1, Ordering::Relaxed);
+    while busy.load(Ordering::Relaxed) > 0 {
+        tokio::time::sleep(COLLECT_EVERY / 10).await;
+        source.keep_up().await?;
+    }
+    Ok(())
 }

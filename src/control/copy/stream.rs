@@ -9,7 +9,8 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 
 use super::fault::{Fault, quote};
-use super::link::{Link, about};
+use super::link::Link;
+use super::masters::about;
 use super::pair::Pair;
 use super::pieces::next_count;
 use super::stream_state::{Counters, Delivery, Group, Id, StreamState, ask, malformed};

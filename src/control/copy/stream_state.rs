@@ -191,7 +191,7 @@ impl Delivery {
 /// `None` if the stream or its group is no longer there.
 pub async fn ask(link: &mut Link, args: &[&[u8]]) -> Result<Option<Value>, Fault> {
     link.queue(args);
-    let reply = link.exchange().await?.pop().unwrap_or_default();
+    let reply = link.last_reply().await?;
     unless_gone(link, &reply)
 }
 

@@ -165,12 +165,7 @@ impl Settler {
     pub async fn cross_slot_requests(&self) -> Result<Vec<CrossSlotRequest>, ControlError> {
         if !self.roster.fleet().peers.is_empty() {
             // A proxy shares them before it acknowledges a record, so a new record collects them all.
-            self.state
-                .commit(|record| {
-                    record.version += 1;
-                    Ok(())
-                })
-                .await?;
+            self.state.commit_unchanged().await?;
             self.peers_reach(self.state.record().version).await;
         }
         let mut cross_slot_requests = self.hub.cross_slot.list();
@@ -237,7 +232,7 @@ impl Settler {
             spare(&mut strays, &self.live_peers().await.map_err(std::io::Error::other)?);
         }
         for stray in &strays {
-            unless_forbidden(link.call(&["CLIENT", "KILL", "ID", &stray.id]).await.map(drop))?;
+            unless_forbidden(stray.kill(link).await)?;
         }
         for proxy in strays.iter().map(|link| &link.proxy).collect::<BTreeSet<_>>() {
             let message = format!("proxy {proxy} did not acknowledge a change and is fenced off {node}");

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::AtomicUsize;
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
@@ -17,13 +17,15 @@ use super::target::Target;
 use crate::control::copy::backlog::{BUDGET, KEY_COST};
 use crate::control::copy::expiring::HANDOVER;
 use crate::control::copy::fault::{Fault, quote};
+use crate::control::copy::hold::HoldBudget;
+use crate::control::copy::hold::{longest_hold, overran_hold};
 use crate::control::copy::key_log::KeyLog;
-use crate::control::copy::link::Masters;
+use crate::control::copy::masters::Masters;
 use crate::control::copy::rate_limit::RateLimit;
-use crate::control::copy::source::{COLLECT_EVERY, Hold, Source};
+use crate::control::copy::source::wait_for_others;
+use crate::control::copy::source::{COLLECT_EVERY, Source};
 use crate::control::health::Health;
 use crate::hash::Slot;
-use crate::hub::Hub;
 use crate::topology::{ShardId, SlotSet};
 
 /// With so few changed keys left, another round of catching up gains nothing.
@@ -151,7 +153,7 @@ impl Attempt {
     /// The slots that may be held next. There are none while each has a key that is about to expire.
     fn candidates(&self) -> Result<SlotSet, Fault> {
         let mut slots = self.open.clone();
-        self.sources.iter().for_each(|source| slots.remove_all(&source.abandoned));
+        self.sources.iter().for_each(|source| slots.remove_all(source.abandoned()));
         if slots.is_empty() {
             let what = "keys changed faster than they could be copied, so the slots that are left get a pass of their own";
             return Err(Fault::Transient(what.to_owned()));
@@ -166,12 +168,12 @@ impl Attempt {
     fn expiring(&self, period: Duration) -> impl Iterator<Item = Slot> {
         self.sources
             .iter()
-            .filter(|source| source.has_listeners)
+            .filter(|source| source.has_listeners())
             .flat_map(move |source| source.expiring(period))
     }
 
     async fn refresh_expiry_times(&mut self) -> Result<(), Fault> {
-        let is_stale = |source: &Source| source.has_listeners && !source.knows_expiring(2 * HANDOVER);
+        let is_stale = |source: &Source| source.has_listeners() && !source.knows_expiring(2 * HANDOVER);
         if self.rescans > MAX_RESCANS || !self.sources.iter().any(is_stale) {
             return Ok(());
         }
@@ -194,7 +196,7 @@ impl Attempt {
     /// How long the hold of each of `slots` would take.
     fn costs(&self, slots: &SlotSet) -> BTreeMap<Slot, Duration> {
         let mut costs = BTreeMap::new();
-        self.sources.iter().for_each(|source| source.backlog.add_costs(slots, &mut costs));
+        self.sources.iter().for_each(|source| source.backlog().add_costs(slots, &mut costs));
         for slot in self.expiring(HANDOVER).filter(|&slot| slots.contains(slot)) {
             *costs.entry(slot).or_default() += KEY_COST;
         }
@@ -211,7 +213,7 @@ impl Attempt {
         loop {
             try_join_all(self.sources.iter_mut().map(Source::collect)).await?;
             let mut dirty: BTreeMap<Slot, usize> = BTreeMap::new();
-            for (slot, keys) in self.sources.iter().flat_map(|source| source.backlog.dirty_in(&slots)) {
+            for (slot, keys) in self.sources.iter().flat_map(|source| source.backlog().dirty_in(&slots)) {
                 *dirty.entry(slot).or_default() += keys.len();
             }
             let total: usize = dirty.values().sum();
@@ -237,7 +239,7 @@ impl Attempt {
     async fn retry_large_keys(&mut self, slot: Slot) -> Result<bool, Fault> {
         let mut retried = false;
         for index in 0..self.sources.len() {
-            for key in self.sources[index].backlog.retry(slot) {
+            for key in self.sources[index].large_keys_to_retry(slot) {
                 self.sources[index].copy_large(key).await?;
                 try_join_all(self.sources.iter_mut().map(Source::keep_up)).await?;
                 retried = true;
@@ -251,7 +253,7 @@ impl Attempt {
         // The message is built now, since the copy takes keys off the backlog.
         let outlasts_hold = if batch.until_ready { self.outlasts_hold(&batch.slots) } else { String::new() };
         let is_long = batch.until_ready && self.expected > LONG_HOLD;
-        let hold = Hold {
+        let hold = HoldBudget {
             deadline: (!batch.until_ready).then(|| Instant::now() + SHORT_HOLD),
             postpone: is_long.then(|| limit.saturating_duration_since(tokio::time::Instant::now())),
         };
@@ -265,17 +267,17 @@ impl Attempt {
         Ok(Output::Ready { keys: self.meter.keys_of(&slots), slots })
     }
 
-    async fn copy_rest(&mut self, batch: &Batch, hold: Hold) -> Result<SlotSet, Fault> {
+    async fn copy_rest(&mut self, batch: &Batch, hold: HoldBudget) -> Result<SlotSet, Fault> {
         let ends = self.diff.ends(&batch.slots);
         let postpones = self.postpones || hold.postpone.is_some();
-        let sources = self.sources.iter_mut().filter(|source| ends.sources.contains(&source.id));
+        let sources = self.sources.iter_mut().filter(|source| ends.sources.contains(&source.id()));
         let finishing = sources.map(|source| {
-            let for_listeners = (postpones && source.has_listeners).then_some(LONG_HOLD);
-            source.finish(&batch.slots, Hold { postpone: hold.postpone.or(for_listeners), ..hold })
+            let for_listeners = (postpones && source.has_listeners()).then_some(LONG_HOLD);
+            source.finish(&batch.slots, HoldBudget { postpone: hold.postpone.or(for_listeners), ..hold })
         });
         try_join_all(finishing).await?;
         for source in &mut self.sources {
-            let leaving = self.diff.leaving(source.id, &batch.slots);
+            let leaving = self.diff.leaving(source.id(), &batch.slots);
             cluster::still_owns(source.link(), &leaving).await?;
         }
 
@@ -286,8 +288,8 @@ impl Attempt {
             return Ok(SlotSet::default());
         }
         let mut ready = batch.slots.clone();
-        self.sources.iter().flat_map(|source| source.backlog.unready()).for_each(|slot| ready.remove(slot));
-        self.sources.iter().for_each(|source| ready.remove_all(&source.abandoned));
+        self.sources.iter().flat_map(|source| source.backlog().unready()).for_each(|slot| ready.remove(slot));
+        self.sources.iter().for_each(|source| ready.remove_all(source.abandoned()));
         if !postpones {
             self.expiring(HANDOVER).for_each(|slot| ready.remove(slot));
             // Keys with short lives may be written all the time, and show only under the hold.
@@ -305,15 +307,15 @@ impl Attempt {
         self.meter.flipped(slots);
         try_join_all(self.sources.iter_mut().map(|source| source.restore_ttls(slots))).await?;
         let ends = self.diff.ends(&self.open);
-        let finished = self.sources.extract_if(.., |source| !ends.sources.contains(&source.id));
-        self.key_logs.extend(finished.filter_map(|source| Some((source.id, source.key_log?))));
+        let finished = self.sources.extract_if(.., |source| !ends.sources.contains(&source.id()));
+        self.key_logs.extend(finished.filter_map(|source| Some((source.id(), source.into_key_log()?))));
         self.targets.retain(|target| ends.targets.contains(&target.id()));
         self.sources.iter_mut().for_each(|source| source.forget(slots));
         Ok(())
     }
 
     pub fn sources(&self) -> Vec<ShardId> {
-        self.sources.iter().map(|source| source.id).collect()
+        self.sources.iter().map(|source| source.id()).collect()
     }
 
     /// What the sources have to delete, if this attempt has flipped every slot of the move.
@@ -326,7 +328,7 @@ impl Attempt {
     }
 
     fn outlasts_hold(&self, slots: &SlotSet) -> String {
-        let heaviest = self.sources.iter().filter_map(|source| source.backlog.heaviest(slots));
+        let heaviest = self.sources.iter().filter_map(|source| source.backlog().heaviest(slots));
         let what = match heaviest.max_by_key(|(_, is_large)| *is_large) {
             Some((key, true)) => {
                 format!("the large key {} of database {} keeps changing", quote(&key.name), key.db)
@@ -345,23 +347,4 @@ impl Attempt {
             humantime::format_duration(self.longest_hold()),
         )
     }
-}
-
-/// Half of what a request may wait, which leaves it time to be answered.
-pub fn longest_hold(hub: &Hub) -> Duration {
-    hub.settings().config.failover.hold / 2
-}
-
-pub fn overran_hold(what: &str) -> Fault {
-    Fault::Transient(format!("{what} took too long while requests were held"))
-}
-
-/// Waits until no source is `busy`, and collects the changes of this one meanwhile.
-pub async fn wait_for_others(source: &mut Source, busy: &AtomicUsize) -> Result<(), Fault> {
-    busy.fetch_sub(1, Ordering::Relaxed);
-    while busy.load(Ordering::Relaxed) > 0 {
-        tokio::time::sleep(COLLECT_EVERY / 10).await;
-        source.keep_up().await?;
-    }
-    Ok(())
 }

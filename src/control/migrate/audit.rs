@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::diff::LayoutDiff;
 use crate::control::bulk;
 use crate::control::copy::fault::{Fault, printable};
-use crate::control::copy::link::Masters;
+use crate::control::copy::masters::Masters;
 use crate::control::copy::scan::Scan;
 use crate::control::error::ControlError;
 use crate::control::nodes::NodeDialer;

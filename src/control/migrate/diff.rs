@@ -38,9 +38,6 @@ pub struct LayoutDiff {
 impl LayoutDiff {
     /// From the layout of `topology` to `next`. It must list the shards of both.
     pub fn new(topology: &Topology, next: &Layout) -> LayoutDiff {
-        let router = |layout: &Layout| {
-            Router::new(&Topology { layout: layout.clone(), transition: None, ..topology.clone() })
-        };
         let mut databases: BTreeSet<u32> =
             topology.layout.pins.iter().chain(&next.pins).filter_map(|pin| pin.db).collect();
         databases.extend((0..).find(|db| !databases.contains(db)));
@@ -48,8 +45,8 @@ impl LayoutDiff {
             layout: topology.layout.clone(),
             next: next.clone(),
             slot_moves: slot_moves(&topology.layout, next),
-            before: router(&topology.layout),
-            after: router(next),
+            before: router_for(topology, &topology.layout),
+            after: router_for(topology, next),
             ids: topology.shards.iter().map(|shard| shard.id).collect(),
             databases: databases.into_iter().collect(),
         }
@@ -124,6 +121,11 @@ impl Selection for LayoutDiff {
     fn includes_name(&self, source: ShardId, key: &[u8]) -> bool {
         self.databases.iter().any(|&db| self.destination(source, db, key).is_some())
     }
+}
+
+/// Places every key by `layout`, on the shards of `topology`.
+pub fn router_for(topology: &Topology, layout: &Layout) -> Router {
+    Router::new(&Topology { layout: layout.clone(), transition: None, ..topology.clone() })
 }
 
 /// The shards on which `layout` can place a key.

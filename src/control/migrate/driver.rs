@@ -2,33 +2,26 @@
 //!
 //! It commits, and waits for the proxies, on control's thread. The work on keys goes to [`bulk`].
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::try_join_all;
 
-use super::attempt::{Attempt, longest_hold, overran_hold};
-use super::check::{keys, newcomer, targets};
-use super::diff::{Ends, KeyMove, LayoutDiff};
-use super::machine::change::{self, Change};
+use super::attempt::Attempt;
+use super::machine::change::Change;
 use super::machine::steps::{Batch, Machine, Output, Step, Task, is_cancelled};
-use super::meter::Meter;
-use super::sweep;
+use super::situation::Situation;
 use crate::control::bulk;
 use crate::control::copy::fault::Fault;
-use crate::control::copy::functions;
-use crate::control::copy::key_log::KeyLog;
-use crate::control::copy::link::Masters;
+use crate::control::copy::hold::{longest_hold, overran_hold};
+use crate::control::copy::masters::Masters;
 use crate::control::error::ControlError;
 use crate::control::fleet::{Quiet, Settler};
 use crate::control::health::Health;
 use crate::control::nodes::NodeDialer;
 use crate::control::state::{Operations, Records, State};
 use crate::hub::Hub;
-use crate::store::migration::{Migration, Stage};
 use crate::store::{OperationId, OperationState, Progress, Record};
-use crate::topology::{ShardId, SlotSet, Topology};
 
 const BACKOFF: Duration = Duration::from_millis(200);
 /// The time that requests across shards get to themselves after they have kept a flip waiting in vain.
@@ -71,20 +64,6 @@ struct Driver {
     last_fault: Option<Fault>,
     /// Whether a [`Fault::Suspect`] has been retried since the last flip.
     has_retried: bool,
-}
-
-/// What a task works from.
-struct Situation {
-    masters: Masters,
-    records: Records,
-    operations: Operations,
-    health: Health,
-    diff: LayoutDiff,
-    flipped: SlotSet,
-    /// The slots that have yet to flip, and their shards.
-    open: SlotSet,
-    ends: Ends,
-    migration: Migration,
 }
 
 impl Driver {
@@ -180,10 +159,7 @@ impl Driver {
                 if self.quiet.is_some() {
                     return Ok(Output::Batch(batch));
                 }
-                let phase = "waiting for locks";
-                self.migrator
-                    .operations
-                    .report(self.operation, |progress| phase.clone_into(&mut progress.phase));
+                self.migrator.operations.report_phase(self.operation, "waiting for locks");
                 tokio::time::sleep(QUIET_AGAIN).await;
             },
             Task::Finish(batch) => return self.finish(batch).await,
@@ -209,9 +185,7 @@ impl Driver {
 
     /// The work under a hold.
     async fn finish(&mut self, batch: Batch) -> Result<Output, Fault> {
-        self.migrator
-            .operations
-            .report(self.operation, |progress| "flipping".clone_into(&mut progress.phase));
+        self.migrator.operations.report_phase(self.operation, "flipping");
         let limit = tokio::time::Instant::now() + longest_hold(&self.migrator.hub);
         let settling = tokio::time::timeout_at(limit, self.migrator.settler.settle());
         settling.await.map_err(|_| overran_hold("draining the sources"))??;
@@ -229,7 +203,9 @@ impl Driver {
             phase.clone_into(&mut progress.phase);
             progress.seconds_left = None;
         });
-        Situation::of(&self.migrator).ok_or_else(|| Fault::Fatal("the topology was replaced".to_owned()))
+        let Migrator { hub, dialer, records, operations, health, .. } = &self.migrator;
+        Situation::of(hub, dialer, records, operations, health)
+            .ok_or_else(|| Fault::Fatal("the topology was replaced".to_owned()))
     }
 
     fn take_attempt(&mut self) -> Result<Attempt, Fault> {
@@ -281,127 +257,5 @@ async fn interruption(records: &Records, machine: &Machine) -> Fault {
         }
         // The sender lives as long as the driver, so this cannot fail.
         let _ = records.changed().await;
-    }
-}
-
-impl Situation {
-    fn of(migrator: &Migrator) -> Option<Situation> {
-        let record = migrator.records.latest();
-        let migration = record.migration.as_ref()?;
-        let (topology, next) = migration.heading(&record.topology)?;
-        let diff = LayoutDiff::new(&topology, next);
-        let flipped =
-            topology.transition.as_ref().map(|transition| transition.flipped.clone()).unwrap_or_default();
-        let open = diff.remaining(&flipped);
-        Some(Situation {
-            masters: Masters::new(&migrator.hub, &migrator.dialer, topology),
-            records: migrator.records.clone(),
-            operations: migrator.operations.clone(),
-            health: migrator.health.clone(),
-            ends: diff.ends(&open),
-            diff,
-            flipped,
-            open,
-            migration: migration.clone(),
-        })
-    }
-
-    async fn check(self) -> Result<(), Fault> {
-        let Situation { masters, diff, flipped, ends, .. } = &self;
-        try_join_all(
-            ends.targets.iter().map(|&id| targets::has_no_strays(masters, id, diff, flipped, usize::MAX)),
-        )
-        .await?;
-        // The copy checks every key, but may take long to reach the first that fails.
-        keys::can_move(masters, diff, &self.open, targets::SAMPLE).await?;
-        let joining = match &self.migration.stage {
-            Stage::Checking { joining, .. } => joining.as_deref(),
-            _ => None,
-        };
-        if let Some(shard) = joining {
-            newcomer::claim(&masters.hub, &self.records, &masters.dialer, &masters.topology, shard).await?;
-            // A journal from an earlier use of the node would be replayed.
-            sweep::remove_internal_keys(masters, shard.id).await?;
-        }
-        // A shard that joins is asked for functions at once, before it owns any key.
-        let joining = joining.map(|shard| shard.id);
-        let first = masters.topology.shards.first().map(|shard| shard.id);
-        let Some(source) = ends.sources.first().copied().or(joining.and(first)) else { return Ok(()) };
-        let mut source = masters.link(source).await?;
-        for id in &ends.targets | &joining.into_iter().collect() {
-            functions::copy(&mut source, &mut masters.writing().link(id).await?, Some(id) == joining).await?;
-        }
-        Ok(())
-    }
-
-    async fn kill_writers(&self) -> Result<(), Fault> {
-        let shards = &self.ends.sources | &self.ends.targets;
-        try_join_all(shards.into_iter().map(|id| sweep::kill_writers(&self.masters, id))).await.map(drop)
-    }
-
-    async fn copy(self) -> Result<Attempt, Fault> {
-        let Situation { masters, diff, open, migration, .. } = self;
-        let meter = Meter::start(&masters.hub, &self.operations, &migration, &open);
-        let mut attempt = Attempt::start(masters.writing(), &self.health, diff, open, meter).await?;
-        attempt.copy(migration.max_keys_per_second).await?;
-        Ok(attempt)
-    }
-
-    async fn purge(self) -> Result<(), Fault> {
-        // A target can be a source too, whose old copies are for the sweep to judge.
-        let everyone = self.masters.topology.shards.iter().map(|shard| shard.id).collect();
-        let purge = |&id| self.remove_spare_copies(id, &everyone, None);
-        try_join_all(self.ends.targets.iter().map(purge)).await.map(drop)
-    }
-
-    /// Deletes from one shard the new copies of keys that have not flipped, and the old copies of
-    /// those that have, unless they went to a shard that is `doubted`.
-    async fn remove_spare_copies(
-        &self,
-        id: ShardId,
-        doubted: &BTreeSet<ShardId>,
-        key_log: Option<KeyLog>,
-    ) -> Result<(), Fault> {
-        let may_be_last = |moved: KeyMove| moved.from == id && doubted.contains(&moved.to);
-        let is_spare = |db: u32, key: &[u8]| {
-            self.diff.is_spare_copy(id, db, key, &self.flipped)
-                && (doubted.is_empty() || !self.diff.key_move(db, key).is_some_and(may_be_last))
-        };
-        sweep::remove_spare_copies(&self.masters, &self.health, id, is_spare, key_log).await
-    }
-
-    /// Whether the shard is dropped when the migration closes.
-    fn leaves(&self, id: ShardId) -> bool {
-        let Stage::Closing(ending) = &self.migration.stage else { return false };
-        let mut closed = Topology::clone(&self.masters.topology);
-        change::close(&mut closed, ending);
-        closed.shard(id).is_none()
-    }
-
-    async fn sweep(
-        &self,
-        shards: &BTreeSet<ShardId>,
-        expendable: &BTreeSet<ShardId>,
-        mut key_logs: BTreeMap<ShardId, KeyLog>,
-    ) -> Result<(), Fault> {
-        let sweeps = shards.iter().map(|&id| (id, key_logs.remove(&id))).map(|(id, key_log)| async move {
-            let swept = async {
-                sweep::kill_writers(&self.masters, id).await?;
-                self.remove_spare_copies(id, &self.migration.doubted(), key_log).await?;
-                match self.leaves(id) {
-                    true => sweep::remove_internal_keys(&self.masters, id).await,
-                    false => Ok(()),
-                }
-            };
-            match swept.await {
-                Err(fault) if expendable.contains(&id) => {
-                    let message = format!("{fault}; it may keep copies, so empty it before it is used again");
-                    self.masters.hub.events.warn("move", None, message);
-                    Ok(())
-                }
-                result => result,
-            }
-        });
-        join_all(sweeps).await.into_iter().collect()
     }
 }

@@ -40,7 +40,7 @@ impl Meter {
     }
 
     pub fn phase(&self, phase: &str) {
-        self.operations.report(self.operation, |progress| phase.clone_into(&mut progress.phase));
+        self.operations.report_phase(self.operation, phase);
     }
 
     /// Takes the slot of each key that was copied for the first time.

@@ -17,10 +17,10 @@ mod driver;
 mod machine;
 mod meter;
 mod plan;
-mod replicas;
 mod request;
 mod routes;
 mod sample;
+mod situation;
 mod sweep;
 pub mod switch;
 mod target;
@@ -32,11 +32,3 @@ pub use request::{
     RemovePin, RemoveShard,
 };
 pub use routes::Planner;
-
-// Backups and restores copy keys too, under the same rules.
-pub(super) use attempt::{longest_hold, wait_for_others};
-pub(super) use check::targets::{has_database, has_room};
-pub(super) use machine::change::MasterEpochs;
-pub(super) use replicas::{MAX_LAG, Replicas};
-pub(super) use sweep::kill_writers;
-pub(super) use target::evicted_keys;

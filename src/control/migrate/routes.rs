@@ -15,7 +15,7 @@ use super::request::{
 use super::sample;
 use crate::control::advise::{self, Objection, Traffic};
 use crate::control::bulk;
-use crate::control::copy::link::Masters;
+use crate::control::copy::masters::Masters;
 use crate::control::error::ControlError;
 use crate::control::fleet::Settler;
 use crate::control::health::Health;

@@ -4,7 +4,7 @@ use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::{Masters, failure};
+use crate::control::copy::masters::{Masters, failure};
 use crate::node::sample::{Detail, SampledKey, sample};
 use crate::resp::{Info, Protocol};
 use crate::topology::{Router, ShardId};

@@ -1,31 +1,16 @@
-//! Removes what a move leaves behind: the links of earlier attempts, and copies that nobody owns.
+//! Removes what a move leaves behind: the copies that nobody owns.
 
-use super::replicas::require_caught_up;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::key_log::KeyLog;
-use crate::control::copy::link::{Link, Masters, WRITING, failure};
+use crate::control::copy::link::Link;
+use crate::control::copy::masters::Masters;
+use crate::control::copy::replicas::require_caught_up;
 use crate::control::copy::scan::{Page, Scan};
 use crate::control::health::Health;
-use crate::control::nodes::fence;
-use crate::resp::Protocol;
 use crate::topology::ShardId;
 
 /// A node frees small values on the spot, so one `UNLINK` of many would stall it.
 const UNLINK_BATCH: usize = 250;
-
-/// Kills every link on which any proxy has written for a move.
-///
-/// A node runs what is in a link's buffers even after its proxy has died. Such a late copy or
-/// deletion would undo what clients wrote after a later flip.
-pub async fn kill_writers(masters: &Masters, id: ShardId) -> Result<(), Fault> {
-    let shard = masters.shard(id)?;
-    let mut connection = masters.connect(shard, Protocol::Resp2).await?;
-    let links = fence::proxy_links(&mut connection).await.map_err(|error| failure(shard, error))?;
-    for link in links.iter().filter(|link| link.purpose == WRITING) {
-        connection.call(&["CLIENT", "KILL", "ID", &link.id]).await.map_err(|error| failure(shard, error))?;
-    }
-    Ok(())
-}
 
 /// Deletes from one shard each key that `is_spare`, given its database and name.
 ///

@@ -3,11 +3,13 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::replicas::{MAX_LAG, Replicas};
 use crate::config::{Durability, Failover};
 use crate::control::copy::fault::Fault;
 use crate::control::copy::functions;
-use crate::control::copy::link::{Link, Masters, about};
+use crate::control::copy::link::Link;
+use crate::control::copy::masters::{Masters, about};
+use crate::control::copy::replicas::{MAX_LAG, Replicas};
+use crate::control::copy::safeguards::evicted_keys;
 use crate::control::health::{Health, ShardSnapshot};
 use crate::resp::Info;
 use crate::topology::ShardId;
@@ -104,10 +106,6 @@ impl Target {
         }
         self.replicas.catch_up(&self.masters.dialer, &mut self.link, (2 * self.lag).max(MIN_WAIT)).await
     }
-}
-
-pub async fn evicted_keys(link: &mut Link) -> Result<Option<u64>, Fault> {
-    Ok(link.info("stats").await?.number("evicted_keys"))
 }
 
 /// With fewer healthy replicas a shard takes no writes.

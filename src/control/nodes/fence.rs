@@ -60,8 +60,13 @@ impl ProxyLink {
         ["check", "start"].contains(&self.purpose.as_str())
     }
 
-    /// Such a link's name ends in the number of its worker.
-    pub fn is_a_workers(&self) -> bool {
+    /// Has the node close it. `via` is another link to that node.
+    pub async fn kill(&self, via: &mut Connection) -> Result<(), NodeError> {
+        via.call(&["CLIENT", "KILL", "ID", &self.id]).await.map(drop)
+    }
+
+    /// Whether it carries clients' requests. Such a link's name ends in the number of its worker.
+    pub fn belongs_to_a_worker(&self) -> bool {
         self.purpose.ends_with(|last: char| last.is_ascii_digit())
     }
 

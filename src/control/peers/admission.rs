@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
-use super::mesh::{Peers, Status};
+use super::handle::Peers;
+use super::mesh::Status;
 use crate::control::error::ControlError;
 use crate::control::state::{Roster, State};
 use crate::hub::Hub;

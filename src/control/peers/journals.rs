@@ -31,16 +31,16 @@ const UNREAD: &str = "its journal has not been read yet";
 
 #[derive(Clone)]
 pub struct Journals {
-    pub hub: Arc<Hub>,
-    pub state: Arc<State>,
-    pub roster: Roster,
-    pub dialer: NodeDialer,
-    pub publisher: Arc<Publisher>,
-    pub work: watch::Sender<Work>,
+    hub: Arc<Hub>,
+    state: Arc<State>,
+    roster: Roster,
+    dialer: NodeDialer,
+    publisher: Arc<Publisher>,
+    work: watch::Sender<Work>,
 }
 
 #[derive(Default)]
-pub struct Work {
+struct Work {
     /// The other proxies whose links are spared. `None` while this proxy does not know them, and so visits no master.
     peers: Option<BTreeSet<String>>,
     due: BTreeMap<ShardId, Visit>,
@@ -58,6 +58,23 @@ struct Visit {
 }
 
 impl Journals {
+    pub fn new(
+        hub: &Arc<Hub>,
+        state: &Arc<State>,
+        roster: &Roster,
+        dialer: &NodeDialer,
+        publisher: &Arc<Publisher>,
+    ) -> Journals {
+        Journals {
+            hub: hub.clone(),
+            state: state.clone(),
+            roster: roster.clone(),
+            dialer: dialer.clone(),
+            publisher: publisher.clone(),
+            work: watch::Sender::default(),
+        }
+    }
+
     pub fn set_peers(&self, peers: Option<BTreeSet<String>>) {
         self.work.send_if_modified(|work| std::mem::replace(&mut work.peers, peers) != work.peers);
     }
@@ -162,7 +179,7 @@ impl Journals {
         if handshake.run_id().is_some() {
             handshake.expect_process(shard.master_run_id.as_deref())?;
         }
-        if handshake.info.get("role") == Some("slave") {
+        if handshake.is_replica() {
             return Err(NodeError::refused("as a replica"));
         }
         let topology = &self.state.stored_record().topology;
@@ -190,9 +207,9 @@ impl Journals {
         };
         let is_spared =
             |id: &String| (*id == self.hub.proxy_id || peers.contains(id)) && !outcasts.contains(id);
-        links.retain(|own| own.is_a_workers() && !is_spared(&own.proxy));
+        links.retain(|own| own.belongs_to_a_worker() && !is_spared(&own.proxy));
         for own in links {
-            unless_forbidden(link.call(&["CLIENT", "KILL", "ID", &own.id]).await.map(drop))?;
+            unless_forbidden(own.kill(link).await)?;
         }
         Ok(())
     }

@@ -1,20 +1,19 @@
 //! Keeps this proxy's links, its lock table's peers and its right to serve in step with the list of peers.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{io, mem};
 
 use tokio::net::UnixStream;
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::journals::Journals;
-use super::link::{Duplex, Greeting, Link, Phase, SILENCE};
+use super::link::{Greeting, Link, Phase, SILENCE};
 use crate::control::health::{Publisher, Seat};
-use crate::control::nodes::NodeDialer;
 use crate::control::state::{Roster, State};
 use crate::hub::Hub;
 use crate::journal::Owner;
@@ -23,8 +22,6 @@ use crate::store::{LinkReport, Peer, PeerList, Record};
 const REDIAL: Duration = Duration::from_millis(100);
 /// How long a link may be down before the leader is told.
 const GRACE: Duration = Duration::from_millis(500);
-/// How long a proxy that leaves waits for its peers to have heard that.
-const FAREWELL: Duration = Duration::from_millis(500);
 /// How long the first proxy of a new fleet counts as ready while it waits to be listed. Its requests only wait
 /// meanwhile, and a balancer has no other proxy to send them to.
 const FOUNDING: Duration = Duration::from_secs(3);
@@ -40,16 +37,8 @@ pub struct Pairing {
     pub is_on_file: bool,
 }
 
-/// Clones share one mesh.
-#[derive(Clone)]
-pub struct Peers {
-    journals: Journals,
-    events: mpsc::UnboundedSender<Event>,
-    pub(super) status: watch::Receiver<Status>,
-}
-
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Status {
+pub struct Status {
     pub linked: BTreeSet<Owner>,
     /// Listed proxies that have said goodbye.
     pub departed: BTreeSet<Owner>,
@@ -57,7 +46,7 @@ pub(super) struct Status {
     pub obstacle: Option<String>,
 }
 
-enum Event {
+pub enum Event {
     Opened {
         link: Box<Link>,
         is_pair: bool,
@@ -69,106 +58,15 @@ enum Event {
     Leave(oneshot::Sender<()>),
 }
 
-impl Peers {
-    /// Closes every shard. They open as the returned task finds that safe.
-    pub fn new(
-        hub: &Arc<Hub>,
-        state: &Arc<State>,
-        roster: &Roster,
-        dialer: &NodeDialer,
-        publisher: &Arc<Publisher>,
-        has_etcd: bool,
-        pairing: Pairing,
-    ) -> (Peers, impl Future<Output = ()> + use<>) {
-        let journals = Journals {
-            hub: hub.clone(),
-            state: state.clone(),
-            roster: roster.clone(),
-            dialer: dialer.clone(),
-            publisher: publisher.clone(),
-            work: watch::Sender::default(),
-        };
-        journals.close_all(&[]);
-        let excludes_others = has_etcd && pairing.is_on_file && pairing.link.is_some();
-        roster.report_links(LinkReport { excludes_others, ..LinkReport::default() });
-        let (events, inbox) = mpsc::unbounded_channel();
-        let (sender, status) =
-            watch::channel(Status { obstacle: Some(UNLISTED.into()), ..Status::default() });
-        let peers = Peers { journals, events, status };
-        let mesh = Mesh {
-            shared: peers.clone(),
-            status: sender,
-            has_etcd,
-            pair: None,
-            pair_left: None,
-            links: BTreeMap::new(),
-            known: BTreeMap::new(),
-            departed: BTreeSet::new(),
-            is_listed: false,
-            has_joined: false,
-            serials: 0,
-        };
-        let journals = peers.journals.clone();
-        (peers, async move { _ = tokio::join!(journals.run(), mesh.run(inbox, pairing)) })
-    }
-
-    /// Takes an admin connection that another proxy has had upgraded.
-    pub fn accept(&self, stream: impl Duplex + 'static) {
-        self.greet(stream, SILENCE, false);
-    }
-
-    /// A socket for the process that replaces this one.
-    pub fn pair(&self) -> io::Result<OwnedFd> {
-        let (own, other) = UnixStream::pair()?;
-        // It greets when it has started, or hangs up.
-        self.greet(own, Duration::MAX, true);
-        Ok(other.into_std()?.into())
-    }
-
-    fn greet(&self, stream: impl Duplex + 'static, limit: Duration, is_pair: bool) {
-        let (accepting, events) = (Link::accept(stream, self.greeting()), self.events.clone());
-        tokio::spawn(async move {
-            match timeout(limit, accepting).await.map_err(anyhow::Error::from).flatten() {
-                Ok(link) => _ = events.send(Event::Opened { link: link.into(), is_pair }),
-                Err(error) => tracing::debug!("no link for locks: {error:#}"),
-            }
-        });
-    }
-
-    fn greeting(&self) -> Greeting {
-        let Journals { hub, state, .. } = &self.journals;
-        let deployment = state.record().topology.id.clone();
-        Greeting { deployment, proxy: hub.proxy_id.clone(), owner: hub.locks.owner() }
-    }
-
-    /// Why this proxy may not serve, if it may not.
-    pub fn obstacle(&self) -> Option<String> {
-        self.status.borrow().obstacle.clone()
-    }
-
-    /// Waits until this proxy may serve. Returns the obstacle if there still is one after `limit`.
-    pub async fn join_within(&self, limit: Duration) -> Option<String> {
-        let _ = timeout(limit, self.status.clone().wait_for(|status| status.obstacle.is_none())).await;
-        self.obstacle()
-    }
-
-    /// Returns once each master has been asked for its journal.
-    pub async fn first_round(&self) {
-        self.journals.first_round().await;
-    }
-
-    /// Call once the workers have stopped: tells the peers, which then need not fence this proxy.
-    pub async fn leave(&self) {
-        let (done, is_done) = oneshot::channel();
-        let _ = self.events.send(Event::Leave(done));
-        let _ = timeout(FAREWELL, is_done).await;
-    }
-}
-
 const UNLISTED: &str = "the fleet's leader has not admitted this proxy to the locks yet";
 
-struct Mesh {
-    shared: Peers,
+pub struct Mesh {
+    hub: Arc<Hub>,
+    state: Arc<State>,
+    roster: Roster,
+    publisher: Arc<Publisher>,
+    journals: Journals,
+    events: mpsc::UnboundedSender<Event>,
     status: watch::Sender<Status>,
     has_etcd: bool,
     /// The other process of a takeover, while it is the only peer.
@@ -203,11 +101,53 @@ struct Known {
     fault: Option<String>,
 }
 
+/// How this proxy introduces itself on a new link.
+pub fn hello(hub: &Hub, state: &State) -> Greeting {
+    Greeting {
+        deployment: state.record().topology.id.clone(),
+        proxy: hub.proxy_id.clone(),
+        owner: hub.locks.owner(),
+    }
+}
+
 impl Mesh {
-    async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Event>, pairing: Pairing) {
-        let (state, mut records) = (self.shared.journals.state.clone(), self.shared.journals.state.records());
+    pub fn new(
+        hub: &Arc<Hub>,
+        state: &Arc<State>,
+        roster: &Roster,
+        publisher: &Arc<Publisher>,
+        journals: Journals,
+        events: mpsc::UnboundedSender<Event>,
+        has_etcd: bool,
+    ) -> Mesh {
+        Mesh {
+            hub: hub.clone(),
+            state: state.clone(),
+            roster: roster.clone(),
+            publisher: publisher.clone(),
+            journals,
+            events,
+            status: watch::Sender::new(Status { obstacle: Some(UNLISTED.into()), ..Status::default() }),
+            has_etcd,
+            pair: None,
+            pair_left: None,
+            links: BTreeMap::new(),
+            known: BTreeMap::new(),
+            departed: BTreeSet::new(),
+            is_listed: false,
+            has_joined: false,
+            serials: 0,
+        }
+    }
+
+    pub fn status(&self) -> watch::Receiver<Status> {
+        self.status.subscribe()
+    }
+
+    pub async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Event>, pairing: Pairing) {
+        let (state, mut records) = (self.state.clone(), self.state.records());
         if let Some(socket) = pairing.link {
-            let greeting = self.shared.greeting();
+            let greeting = hello(&self.hub, &self.state);
             let opening = async { Link::accept(UnixStream::from_std(socket.into())?, greeting).await };
             // It fails only if the other process is gone, and so has no locks.
             if let Ok(link) = opening.await {
@@ -248,16 +188,12 @@ impl Mesh {
         }
     }
 
-    fn hub(&self) -> &Arc<Hub> {
-        &self.shared.journals.hub
-    }
-
     fn is_current(&self, owner: Owner, serial: u64) -> bool {
         self.links.get(&owner).is_some_and(|open| open.serial == serial)
     }
 
     fn open(&mut self, link: Link, is_only_peer: bool) {
-        let (hub, events, owner) = (self.hub().clone(), self.shared.events.clone(), link.peer.owner);
+        let (hub, events, owner) = (self.hub.clone(), self.events.clone(), link.peer.owner);
         self.known.entry(owner).and_modify(|known| known.dialing = None);
         if link.own != hub.locks.owner() || self.links.len() >= MAX_LINKS {
             return;
@@ -280,7 +216,7 @@ impl Mesh {
 
     fn close(&mut self, owner: Owner, ended: anyhow::Result<()>) {
         let was_synced = self.links.remove(&owner).is_some_and(|open| open.is_synced);
-        self.hub().locks.disconnect(owner);
+        self.hub.locks.disconnect(owner);
         if self.pair.take_if(|(pair, _)| *pair == owner).is_some() {
             self.pair_left = self.has_joined.then(Instant::now);
         }
@@ -300,13 +236,13 @@ impl Mesh {
         let no_list = PeerList::default();
         let uses_list = self.has_etcd && self.pair.is_none();
         let list = if uses_list { &record.peers } else { &no_list };
-        let is_listed = list.has(self.hub().locks.owner());
+        let is_listed = list.has(self.hub.locks.owner());
         match (mem::replace(&mut self.is_listed, is_listed), is_listed) {
             (true, false) => self.start_over(record),
             (false, true) => self.known.values_mut().for_each(|known| known.due_since = Instant::now()),
             _ => {}
         }
-        let own = self.hub().locks.owner();
+        let own = self.hub.locks.owner();
         let may_carry = is_listed || !uses_list;
         self.has_joined &= may_carry;
         self.departed.retain(|&owner| list.has(owner));
@@ -322,7 +258,7 @@ impl Mesh {
             self.links.iter().filter(|(owner, _)| may_carry && self.known.contains_key(owner))
         {
             if *open.phase.borrow() == Phase::Waiting {
-                self.hub().locks.connect(owner);
+                self.hub.locks.connect(owner);
                 open.phase.send_replace(Phase::Carrying);
             }
         }
@@ -330,14 +266,14 @@ impl Mesh {
         // A later peer has no claim that this proxy has not granted.
         let is_awaited = |owner: &Owner| !uses_list || earlier.iter().any(|peer| peer.owner == *owner);
         let is_synced = self.known.iter().all(|(owner, known)| known.is_synced || !is_awaited(owner));
-        let (journals, is_atomic) = (&self.shared.journals, record.topology.cross_shard.is_atomic());
+        let (journals, is_atomic) = (&self.journals, record.topology.cross_shard.is_atomic());
         if may_carry && is_synced && !mem::replace(&mut self.has_joined, true) && is_atomic {
             journals.close_all(&[]);
         }
         let may_serve = self.has_joined || !is_atomic;
         journals.set_peers(may_serve.then(|| self.known.values().map(|known| known.id.clone()).collect()));
         let obstacle = (!self.has_joined).then(|| self.obstacle(list));
-        journals.publisher.set_seat(match &obstacle {
+        self.publisher.set_seat(match &obstacle {
             Some(obstacle) => Seat::None(obstacle.clone()),
             None if uses_list => Seat::Listed(own),
             None => Seat::Sole,
@@ -352,13 +288,13 @@ impl Mesh {
 
     /// For a proxy that was struck off. Its own links may still hold steps that others have taken over.
     fn start_over(&mut self, record: &Record) {
-        let hub = self.hub().clone();
+        let hub = self.hub.clone();
         hub.locks.abandon();
         self.links.clear();
         self.known.values_mut().for_each(|known| (known.is_synced, known.dialing) = (false, None));
         if record.topology.cross_shard.is_atomic() {
-            self.shared.journals.set_peers(None);
-            self.shared.journals.close_all(std::slice::from_ref(&hub.proxy_id));
+            self.journals.set_peers(None);
+            self.journals.close_all(std::slice::from_ref(&hub.proxy_id));
             hub.events.warn(
                 "fleet",
                 None,
@@ -374,7 +310,7 @@ impl Mesh {
                 .map(|(owner, known)| (owner, known.id))
                 .unzip();
         for (owner, id) in wanted {
-            self.hub().locks.add_peer(owner);
+            self.hub.locks.add_peer(owner);
             let new =
                 || Known { id, is_synced: false, due_since: Instant::now(), dialing: None, fault: None };
             self.known.entry(owner).or_insert_with(new);
@@ -382,12 +318,12 @@ impl Mesh {
         if lost.is_empty() {
             return;
         }
-        let (journals, locks) = (&self.shared.journals, &self.shared.journals.hub.locks);
+        let (journals, locks) = (&self.journals, &self.hub.locks);
         for owner in &lost {
             self.links.remove(owner);
             locks.disconnect(*owner);
         }
-        match (journals.state.record().topology.cross_shard.is_atomic(), self.has_joined) {
+        match (self.state.record().topology.cross_shard.is_atomic(), self.has_joined) {
             (false, _) => {}
             (true, true) => journals.sweep(&ids).await,
             (true, false) => journals.close_all(&ids),
@@ -401,18 +337,19 @@ impl Mesh {
         let needs_link =
             |known: &&mut Known| known.dialing.is_none() && !self.links.contains_key(&peer.owner);
         let Some(known) = self.known.get_mut(&peer.owner).filter(needs_link) else { return };
-        let (shared, peer) = (self.shared.clone(), peer.clone());
+        let (hub, state, events, peer) =
+            (self.hub.clone(), self.state.clone(), self.events.clone(), peer.clone());
         known.dialing = Some(AbortOnDropHandle::new(tokio::spawn(async move {
             // A link that opens and breaks at once must not make this spin.
             let mut pause = REDIAL / 20;
             loop {
                 sleep(mem::replace(&mut pause, REDIAL)).await;
-                match Link::dial(&shared.journals.hub, &shared.greeting(), &peer).await {
+                match Link::dial(&hub, &hello(&hub, &state), &peer).await {
                     Ok(link) => {
-                        _ = shared.events.send(Event::Opened { link: link.into(), is_pair: false });
+                        _ = events.send(Event::Opened { link: link.into(), is_pair: false });
                         return;
                     }
-                    Err(error) => _ = shared.events.send(Event::DialFailed(peer.owner, format!("{error:#}"))),
+                    Err(error) => _ = events.send(Event::DialFailed(peer.owner, format!("{error:#}"))),
                 }
             }
         })));
@@ -429,7 +366,7 @@ impl Mesh {
 
     /// Tells the leader whom this proxy reaches.
     fn report(&self, list: &PeerList, applies: bool) {
-        let locks = &self.hub().locks;
+        let locks = &self.hub.locks;
         let reaches_all = self.known.keys().all(|owner| self.links.contains_key(owner));
         let overdue = self.known.iter().filter(|(owner, known)| match self.links.get(owner) {
             None => known.due_since.elapsed() > GRACE,
@@ -437,7 +374,7 @@ impl Mesh {
             Some(open) => self.is_listed && !open.is_synced && known.due_since.elapsed() > SILENCE,
         });
         let missing: Vec<Owner> = overdue.map(|(&owner, _)| owner).collect();
-        let roster = &self.shared.journals.roster;
+        let roster = &self.roster;
         // A request that has given up on a peer is reason enough.
         let before = roster.own().links.awaited;
         let is_awaited =

@@ -13,12 +13,14 @@
 //! On a state file there is no list, and the only peer is the other process of a takeover.
 
 pub mod admission;
+mod handle;
 mod journals;
 mod link;
 mod mesh;
 mod wire;
 
+pub use handle::Peers;
 pub use link::LOCKS_PROTOCOL;
-pub use mesh::{Pairing, Peers};
+pub use mesh::Pairing;
 #[cfg(any(test, fuzzing))]
 pub use wire::decode;

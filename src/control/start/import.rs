@@ -100,7 +100,7 @@ async fn check_masters(nodes: &mut Nodes, topology: &Topology, strict: bool) -> 
         if let Some((_, error)) = nodes.missed.iter().find(|(address, _)| address == master) {
             return Err(format!("shard {name:?}: cannot use {master}: {error}"));
         }
-        if nodes.get(master).is_some_and(|node| node.is_replica()) {
+        if nodes.get(master).is_some_and(|node| node.handshake.is_replica()) {
             return Err(format!("shard {name:?}: {master} is a replica; name the shard's master"));
         }
     }

@@ -108,7 +108,7 @@ impl Nodes {
     /// Notes the process of each master that has none on record.
     pub fn identify_masters(&self, topology: &mut Topology) {
         for shard in topology.shards.iter_mut().filter(|shard| shard.master_run_id.is_none()) {
-            let master = self.get(&shard.master).filter(|node| !node.is_replica());
+            let master = self.get(&shard.master).filter(|node| !node.handshake.is_replica());
             shard.master_run_id = master.and_then(|node| node.handshake.run_id()).map(str::to_owned);
         }
     }
@@ -121,9 +121,5 @@ impl Node {
         let mut others = fence::unless_forbidden(fence::proxy_links(&mut link).await)?;
         others.retain(|link| link.shows_a_running_proxy() && link.proxy != dialer.proxy_id);
         Ok(Node { address: address.clone(), link, handshake, others })
-    }
-
-    pub fn is_replica(&self) -> bool {
-        self.handshake.info.get("role") == Some("slave")
     }
 }

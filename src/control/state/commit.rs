@@ -134,18 +134,22 @@ impl State {
         self.stored.borrow().clone().unwrap_or_else(|| self.record())
     }
 
+    /// Stores the record as it is, under a new version.
+    pub async fn commit_unchanged(self: &Arc<Self>) -> Result<(), ControlError> {
+        self.commit(|record| {
+            record.version += 1;
+            Ok(())
+        })
+        .await
+    }
+
     /// Stores the record in force whenever it is ahead of the store.
     pub async fn keep_stored(self: &Arc<Self>) {
         let mut stored = self.stored.subscribe();
         while stored.wait_for(Option::is_some).await.is_ok() {
             tokio::time::sleep(STORE_AGAIN).await;
             // If this fails, the store is still behind and the loop goes round.
-            let _ = self
-                .commit(|record| {
-                    record.version += 1;
-                    Ok(())
-                })
-                .await;
+            let _ = self.commit_unchanged().await;
         }
     }
 

@@ -52,6 +52,10 @@ impl Operations {
         }
     }
 
+    pub fn report_phase(&self, id: OperationId, phase: &str) {
+        self.report(id, |progress| phase.clone_into(&mut progress.phase));
+    }
+
     /// Returns once the operation should stop: a cancel was asked for, or it has ended.
     pub async fn cancelled(&self, id: OperationId) {
         let stop =

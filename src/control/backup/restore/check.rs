@@ -7,16 +7,17 @@ use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 
 use super::dump::Dump;
-use super::{Existing, Libraries};
+
 use crate::control::backup::request::Restored;
 use crate::control::copy::copier::Copier;
 use crate::control::copy::fault::{Fault, quote};
 use crate::control::copy::functions;
-use crate::control::copy::link::{Link, Masters, TEMPORARY, about};
+use crate::control::copy::link::Link;
+use crate::control::copy::masters::{Masters, TEMPORARY, about};
 use crate::control::copy::pair::Pair;
 use crate::control::copy::rehearsal::Rehearsal;
+use crate::control::copy::safeguards::{has_database, has_room};
 use crate::control::copy::scan::Scan;
-use crate::control::migrate::{has_database, has_room};
 use crate::node::sample::SampledKey;
 use crate::resp::{self, Value};
 use crate::topology::{INTERNAL_PREFIX, ShardId};
@@ -27,6 +28,18 @@ const TABLE_BYTES: u64 = 16;
 const USUAL_SIZE_LIMIT: usize = 512 << 20;
 /// Clashing keys that an error names.
 const EXAMPLES: usize = 5;
+
+/// What becomes of a key that exists already.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Existing {
+    Refuse,
+    Replace,
+    /// An earlier run on the same files found no such key, so it is that run's or a client's later one.
+    Keep,
+}
+
+/// The code of each function library, by name.
+pub type Libraries = BTreeMap<Bytes, Bytes>;
 
 pub struct Check<'a> {
     masters: &'a Masters,
@@ -187,7 +200,7 @@ pub async fn loads_payloads(pair: &mut Pair<'_>) -> Result<bool, Fault> {
     let payload = pair.source.call(&[b"DUMP", &key]).await?.as_bytes().cloned().unwrap_or_default();
     // A node decodes the payload, finds that its time has passed, and stores nothing.
     pair.target.queue(&[b"RESTORE", &key, b"1", &payload, b"ABSTTL"]);
-    let reply = pair.target.exchange().await?.pop().unwrap_or_default();
+    let reply = pair.target.last_reply().await?;
     match pair.target.parse(&reply)? {
         Value::Error(error) if error.contains("payload version") => Ok(false),
         Value::Error(error) => Err(pair.target.refusal(&error)),

@@ -12,7 +12,7 @@ use crate::control::backup::agent::TemporaryServer;
 use crate::control::backup::job::Job;
 use crate::control::backup::protocol::{Call, Contents};
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::Masters;
+use crate::control::copy::masters::Masters;
 use crate::control::copy::scan::Page;
 use crate::topology::{Router, ShardId};
 

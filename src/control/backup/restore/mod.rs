@@ -4,32 +4,22 @@ mod check;
 mod dump;
 mod write;
 
-use std::collections::BTreeMap;
-
-use bytes::Bytes;
 use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 
-use self::check::Check;
+use self::check::{Check, Existing, Libraries};
 use self::dump::Dumps;
 use self::write::Writer;
 use super::job::Job;
 use super::protocol::{Call, Contents};
 use super::request::{RestoreRequest, Restored};
+use crate::control::copy::epochs::MasterEpochs;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::functions;
-use crate::control::copy::link::{Masters, about};
-use crate::control::migrate::{MAX_LAG, MasterEpochs, Replicas, evicted_keys, kill_writers};
+use crate::control::copy::masters::{Masters, about};
+use crate::control::copy::replicas::{MAX_LAG, Replicas};
+use crate::control::copy::safeguards::{evicted_keys, kill_writers};
 use crate::store::Record;
-
-/// What becomes of a key that exists already.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Existing {
-    Refuse,
-    Replace,
-    /// An earlier run on the same files found no such key, so it is that run's or a client's later one.
-    Keep,
-}
 
 pub async fn run(job: &Job, request: &RestoreRequest) -> Result<Value, Fault> {
     let contents: Contents = job.agent.call(&Call::List).await?;
@@ -123,6 +113,3 @@ async fn confirmed<T>(
     MasterEpochs::of(&masters.topology, ids()).check(&job.backups.state.record())?;
     Ok(written)
 }
-
-/// The code of each function library, by name.
-type Libraries = BTreeMap<Bytes, Bytes>;

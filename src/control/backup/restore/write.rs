@@ -7,14 +7,13 @@ use std::time::Instant;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::Existing;
-use super::check::{describe, loads_payloads, partition_by_presence};
+use super::check::{Existing, describe, loads_payloads, partition_by_presence};
 use super::dump::Dump;
 use crate::control::backup::job::Job;
 use crate::control::backup::request::{RestoreRequest, Restored};
 use crate::control::copy::copier::{Copier, LARGE, Pass};
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::TEMPORARY;
+use crate::control::copy::masters::TEMPORARY;
 use crate::control::copy::pair::Pair;
 use crate::control::copy::rate_limit::RateLimit;
 use crate::control::copy::scan::Scan;

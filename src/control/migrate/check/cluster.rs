@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use futures_util::future::join_all;
 
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::{Link, Masters, RESHARDING, about};
+use crate::control::copy::link::Link;
+use crate::control::copy::masters::{Masters, RESHARDING, about};
 use crate::control::error::ControlError;
 use crate::control::migrate::diff::LayoutDiff;
 use crate::node::ClusterNode;

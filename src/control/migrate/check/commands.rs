@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::{Masters, about, failure};
+use crate::control::copy::masters::{Masters, about, failure};
 use crate::control::migrate::diff::Ends;
 use crate::net::{Connection, NodeError};
 use crate::resp::Protocol;

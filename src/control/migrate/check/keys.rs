@@ -6,7 +6,7 @@ use futures_util::future::try_join_all;
 
 use crate::control::copy::copier::Copier;
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::Masters;
+use crate::control::copy::masters::Masters;
 use crate::control::copy::rehearsal::Rehearsal;
 use crate::control::migrate::diff::LayoutDiff;
 use crate::control::migrate::sample;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::{READING, failure};
+use crate::control::copy::masters::{READING, failure};
 use crate::control::error::ControlError;
 use crate::control::health::Health;
 use crate::control::nodes::check::{self, Examined};

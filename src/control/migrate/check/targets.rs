@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use bytesize::ByteSize;
 use futures_util::future::try_join_all;
 
 use super::commands;
 use crate::control::copy::fault::{Fault, quote};
-use crate::control::copy::link::{Link, Masters, about};
+use crate::control::copy::link::Link;
+use crate::control::copy::masters::{Masters, about};
+use crate::control::copy::safeguards::{has_database, has_room};
 use crate::control::copy::scan::Scan;
 use crate::control::migrate::diff::LayoutDiff;
 use crate::control::migrate::sample::{self, Amount};
@@ -86,29 +87,4 @@ fn has_replicas(masters: &Masters, link: &Link) -> Result<(), Fault> {
     }
     let what = format!("would refuse writes, since [failover] asks for {required} replicas; add replicas");
     Err(Fault::Fatal(about(link.shard(), &what)))
-}
-
-pub async fn has_room(link: &mut Link, needed: u64) -> Result<(), Fault> {
-    let info = link.info("memory").await?;
-    let number = |name| info.number::<u64>(name).unwrap_or(0);
-    let used = number("used_memory").saturating_sub(number("mem_not_counted_for_evict"));
-    let free = number("maxmemory").saturating_sub(used);
-    if number("maxmemory") == 0 || needed <= free {
-        return Ok(());
-    }
-    let what = format!(
-        "has room for {} and would receive about {}; raise its maxmemory, or move less to it",
-        ByteSize(free),
-        ByteSize(needed)
-    );
-    Err(Fault::Fatal(about(link.shard(), &what)))
-}
-
-pub async fn has_database(link: &mut Link, db: u32) -> Result<(), Fault> {
-    match link.select(db).await {
-        Err(Fault::Fatal(_)) => {
-            Err(Fault::Fatal(about(link.shard(), &format!("has no database {db}; raise its `databases`"))))
-        }
-        selected => selected,
-    }
 }

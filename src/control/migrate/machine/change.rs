@@ -1,15 +1,16 @@
 //! The commits of a move, as functions on the record. Each leaves a state that can be served from
 //! and resumed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use serde_json::json;
 
+use crate::control::copy::epochs::MasterEpochs;
 use crate::control::copy::fault::Fault;
 use crate::control::migrate::diff::{LayoutDiff, slot_moves};
 use crate::store::migration::{Custody, Ending, Migration, Stage};
 use crate::store::{Outcome, Record};
-use crate::topology::{Epoch, ShardId, Share, SlotSet, Topology, Transition};
+use crate::topology::{ShardId, Share, SlotSet, Topology, Transition};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Change {
@@ -36,38 +37,6 @@ pub enum Change {
     Close {
         relied_on: MasterEpochs,
     },
-}
-
-/// Shards, each with the epoch since which it has its master.
-/// What was copied to one master may be missing on its successor.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct MasterEpochs(BTreeMap<ShardId, Epoch>);
-
-impl MasterEpochs {
-    pub fn of(topology: &Topology, shards: impl IntoIterator<Item = ShardId>) -> MasterEpochs {
-        let shards = shards.into_iter().filter_map(|id| topology.shard(id));
-        MasterEpochs(shards.map(|shard| (shard.id, shard.master_since)).collect())
-    }
-
-    /// A shard that is in both keeps its earlier epoch.
-    pub fn add(&mut self, mut later: MasterEpochs) {
-        later.0.append(&mut self.0);
-        *self = later;
-    }
-
-    /// Fails if one of the masters was replaced or is about to be.
-    pub fn check(&self, record: &Record) -> Result<(), Fault> {
-        for shard in &record.topology.shards {
-            let Some(&since) = self.0.get(&shard.id) else { continue };
-            if record.holds.shards.contains_key(&shard.id) {
-                return Err(Fault::Transient(format!("shard {:?} has no master that serves", shard.name)));
-            }
-            if shard.master_since != since {
-                return Err(Fault::Transient(format!("shard {:?} has a new master", shard.name)));
-            }
-        }
-        Ok(())
-    }
 }
 
 impl Change {

@@ -6,7 +6,8 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::change::{self, Change, MasterEpochs};
+use super::change::{self, Change};
+use crate::control::copy::epochs::MasterEpochs;
 use crate::control::copy::fault::Fault;
 use crate::control::migrate::diff::{LayoutDiff, owners};
 use crate::store::Record;

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use crate::control::migrate::diff::router_for;
 use crate::control::migrate::request::{PinChange, PlannedPin};
 use crate::hash::Glob;
 use crate::topology::{Layout, Pin, Router, Topology};
@@ -12,10 +13,8 @@ const NAMES_SHOWN: usize = 8;
 /// The pins that differ under `next`. `topology` must list the shards of both layouts.
 pub fn compare(topology: &Topology, next: &Layout) -> Vec<PlannedPin> {
     let (old, new) = (&topology.layout.pins, &next.pins);
-    let router = |layout: &Layout| {
-        Router::new(&Topology { layout: layout.clone(), transition: None, ..topology.clone() })
-    };
-    let (before, after) = (router(&topology.layout), router(next));
+
+    let (before, after) = (router_for(topology, &topology.layout), router_for(topology, next));
     let origins: Vec<_> = new.iter().map(|pin| old.iter().position(|own| own == pin)).collect();
     let mut names = HashSet::new();
     let describe = |Pin { name, .. }: &Pin| {

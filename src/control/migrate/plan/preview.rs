@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use super::goal::{self, Goal};
 use super::pin_changes;
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::Masters;
-use crate::control::migrate::diff::{owners, slot_moves};
+use crate::control::copy::masters::Masters;
+use crate::control::migrate::diff::{owners, router_for, slot_moves};
 use crate::control::migrate::request::{Alternative, Plan, PlannedMove, PlannedShard};
 use crate::control::migrate::sample::{self, Amount};
 use crate::node::sample::{Detail, SampledKey};
@@ -26,7 +26,7 @@ struct Forecast {
 
 impl Forecast {
     fn new(topology: &Topology, layout: Layout) -> Forecast {
-        let router = Router::new(&Topology { layout: layout.clone(), transition: None, ..topology.clone() });
+        let router = router_for(topology, &layout);
         let ids = topology.shards.iter().map(|shard| shard.id).collect();
         Forecast { layout, ids, router, held: BTreeMap::new(), moves: BTreeMap::new() }
     }

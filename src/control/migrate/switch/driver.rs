@@ -10,14 +10,15 @@ use tokio::time::{sleep, timeout};
 use super::staging::Staging;
 use super::strays::{self, Finder, Stray};
 use crate::control::bulk;
+use crate::control::copy::epochs::MasterEpochs;
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::Masters;
+use crate::control::copy::hold::{longest_hold, overran_hold};
+use crate::control::copy::masters::Masters;
+use crate::control::copy::replicas::require_caught_up;
+use crate::control::copy::safeguards::kill_writers;
 use crate::control::error::ControlError;
 use crate::control::fleet::Quiet;
-use crate::control::migrate::attempt::{longest_hold, overran_hold};
-use crate::control::migrate::machine::change::MasterEpochs;
-use crate::control::migrate::replicas::require_caught_up;
-use crate::control::migrate::{Migrator, sweep};
+use crate::control::migrate::Migrator;
 use crate::store::{Member, Outcome, Record, Switch};
 use crate::topology::{ShardId, SlotSet};
 
@@ -239,7 +240,7 @@ impl Driver<'_> {
     }
 
     fn phase(&self, phase: &str) {
-        self.migrator.operations.report(self.switch.operation, |it| phase.clone_into(&mut it.phase));
+        self.migrator.operations.report_phase(self.switch.operation, phase);
     }
 
     fn warn(&self, reason: &str) {
@@ -260,7 +261,7 @@ fn ids(masters: &Masters) -> Vec<ShardId> {
 /// Removes the copies of earlier attempts, or keys that were deleted since would come back.
 async fn purge(masters: &Masters) -> Result<(), Fault> {
     let purges = ids(masters).into_iter().map(|id| async move {
-        sweep::kill_writers(masters, id).await?;
+        kill_writers(masters, id).await?;
         strays::delete_copies(masters, &strays::staged_on(masters, id).await?).await
     });
     join_all(purges).await.into_iter().collect()
@@ -307,7 +308,7 @@ async fn rename_on(
     let staged = match known {
         Some(strays) => strays.iter().filter(|stray| stray.owner == id).cloned().collect(),
         None => {
-            sweep::kill_writers(masters, id).await?;
+            kill_writers(masters, id).await?;
             strays::staged_on(masters, id).await?
         }
     };

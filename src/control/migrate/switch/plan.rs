@@ -7,9 +7,8 @@ use serde_json::json;
 use super::strays::{self, Finder};
 use crate::control::bulk;
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::Masters;
+use crate::control::copy::masters::Masters;
 use crate::control::error::ControlError;
-use crate::control::fleet::Settler;
 use crate::control::migrate::request::{Answer, ChangeCrossShard, Plan, PlannedMove};
 use crate::control::migrate::routes::{Planner, require_idle};
 use crate::store::{Outcome, Record, Switch};
@@ -20,14 +19,14 @@ const PREVIEWED: u64 = 2_000_000;
 
 pub async fn request(
     planner: Planner<'_>,
-    settler: &Settler,
+
     ChangeCrossShard { cross_shard: to, max_keys_per_second, dry_run }: ChangeCrossShard,
 ) -> Result<Answer, ControlError> {
     let record = planner.state.record();
     require_idle(&record)?;
     if to.is_atomic() {
         record.topology.check_atomic_for_cluster().map_err(ControlError::Conflict)?;
-        settler.require_new_proxies().await?;
+        planner.settler.require_new_proxies().await?;
     }
     let summary = format!("switch cross_shard to {to}");
     if dry_run {

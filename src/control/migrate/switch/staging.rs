@@ -9,11 +9,12 @@ use futures_util::future::try_join_all;
 
 use super::strays::{self, Finder, Stray, staging_prefix};
 use crate::control::copy::fault::Fault;
-use crate::control::copy::link::Masters;
+use crate::control::copy::hold::HoldBudget;
+use crate::control::copy::masters::Masters;
 use crate::control::copy::rate_limit::RateLimit;
-use crate::control::copy::source::{Hold, Source};
+use crate::control::copy::source::Source;
+use crate::control::copy::source::wait_for_others;
 use crate::control::health::Health;
-use crate::control::migrate::attempt::wait_for_others;
 use crate::control::migrate::target::Target;
 use crate::control::state::Operations;
 use crate::store::OperationId;
@@ -74,9 +75,9 @@ impl Staging {
 
     /// While scripts are held: makes every copy exact. Returns the strays, and their slots.
     pub async fn finish(mut self) -> Result<(Vec<Stray>, SlotSet), Fault> {
-        let (all, hold) = (SlotSet::all(), Hold { deadline: None, postpone: None });
+        let (all, hold) = (SlotSet::all(), HoldBudget { deadline: None, postpone: None });
         try_join_all(self.sources.iter_mut().map(|source| source.finish(&all, hold))).await?;
-        let is_behind = |it: &Source| !it.abandoned.is_empty() || it.backlog.unready().next().is_some();
+        let is_behind = |it: &Source| !it.abandoned().is_empty() || it.backlog().unready().next().is_some();
         if self.sources.iter().any(is_behind) {
             return Err(Fault::Transient("scripts change keys faster than they can be copied".to_owned()));
         }

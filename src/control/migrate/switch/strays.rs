@@ -9,11 +9,12 @@ use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 
 use crate::control::copy::fault::{Fault, quote};
-use crate::control::copy::link::{Link, Masters};
+use crate::control::copy::hold::longest_hold;
+use crate::control::copy::link::Link;
+use crate::control::copy::masters::Masters;
 use crate::control::copy::rate_limit::FULL_BATCH;
 use crate::control::copy::scan::Scan;
 use crate::control::copy::selection::{Destination, Selection};
-use crate::control::migrate::attempt::longest_hold;
 use crate::resp;
 use crate::topology::{INTERNAL_PREFIX, Router, ShardId, SlotSet, is_internal_key};
 

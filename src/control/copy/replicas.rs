@@ -1,4 +1,4 @@
-//! Waits until a shard's replicas have what a move wrote to its master.
+//! Waits until a shard's replicas have what was copied to its master.
 //!
 //! Each replica is asked itself. `WAIT` would also count replicas that keyway never promotes.
 
@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use crate::control::copy::fault::Fault;
-use crate::control::copy::link::{Link, Masters, READING, about};
+use super::fault::Fault;
+use super::link::Link;
+use super::masters::{Masters, READING, about};
 use crate::control::health::Health;
 use crate::control::nodes::NodeDialer;
 use crate::hub::Hub;
