@@ -1,4 +1,5 @@
-//! The way of a request that changes something: to the leader, to its end, and into the events.
+//! Handles each request that changes something: forwards it to the leader, or else runs it to its end even if
+//! the caller hangs up, and records it as an event.
 
 use std::time::{Duration, Instant};
 
@@ -16,8 +17,8 @@ use tokio::time::{sleep, timeout};
 use super::failure::{ErrorBody, Failure, NO_SUCH_ROUTE};
 use super::forward::{API, caller, forward, was_forwarded};
 use super::guard::read_body;
-use super::sentences::purpose;
 use super::state::{Admin, Phase};
+use super::wording::purpose;
 use crate::control::Leader;
 use crate::net::http::HttpError;
 use crate::topology::Address;
@@ -32,7 +33,7 @@ const LATE_ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 /// How much of a body or a reason an event quotes.
 const QUOTED_CHARS: usize = 400;
 
-pub async fn conduct(State(admin): State<Admin>, request: Request, next: Next) -> Result<Response, Failure> {
+pub async fn handle(State(admin): State<Admin>, request: Request, next: Next) -> Result<Response, Failure> {
     if request.method().is_safe() {
         return Ok(next.run(request).await);
     }

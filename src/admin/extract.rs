@@ -13,7 +13,8 @@ use crate::config::read_json;
 /// A JSON body. An empty one counts as `{}`.
 pub struct Body<T>(pub T);
 
-/// The body of a change that takes no options. Ignoring a `dry_run` here would be a nasty surprise.
+/// The body of a change that takes no options. It refuses every field, or a `dry_run` would be ignored and
+/// the change made.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Nothing {}

@@ -67,7 +67,7 @@ fn check_token(headers: &HeaderMap, token: &Secret) -> Result<(), Failure> {
     Err(Failure::new(StatusCode::UNAUTHORIZED, problem))
 }
 
-/// A web page can point its own name at 127.0.0.1, but cannot hide that name.
+/// Stops DNS rebinding: a web page can point its own name at 127.0.0.1, but `Host` still has that name.
 fn check_host(headers: &HeaderMap) -> Result<(), Failure> {
     if text(headers, header::HOST).is_some_and(is_loopback_name) {
         return Ok(());

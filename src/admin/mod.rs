@@ -13,10 +13,10 @@ mod locks;
 mod peer_scripts;
 mod probes;
 mod routes;
-mod sentences;
 mod server;
 mod state;
 mod upgrade;
+mod wording;
 
 use std::io;
 use std::net::TcpListener;
@@ -40,7 +40,7 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 /// Serves on the caller's runtime until the server is stopped.
 pub fn serve(listener: TcpListener, admin: Admin) -> io::Result<Server> {
     let router = routes::router()
-        .route_layer(from_fn_with_state(admin.clone(), changes::conduct))
+        .route_layer(from_fn_with_state(admin.clone(), changes::handle))
         .merge(peer_scripts::router())
         .merge(locks::router())
         .merge(probes::router())
@@ -77,6 +77,6 @@ pub fn fuzz(request: &str) {
     if let [method, path, body] = request.splitn(3, ' ').collect::<Vec<_>>()[..] {
         let path = changes::without_secrets(path);
         let body = serde_json::from_str(body).unwrap_or_default();
-        sentences::purpose(method, &Vec::from_iter(path.iter().map(String::as_str)), &body);
+        wording::purpose(method, &Vec::from_iter(path.iter().map(String::as_str)), &body);
     }
 }

@@ -37,7 +37,7 @@ async fn kill(State(admin): State<Admin>, Path(is_function): Path<bool>) -> Json
     Json(admin.hub.script_runs.kill(is_function))
 }
 
-/// Carries this proxy's questions to the others, for as long as it lives.
+/// Sends the workers' questions to the other proxies, for as long as this one runs.
 pub async fn ask_for_workers(admin: Admin) {
     let admin = &admin;
     let questions =

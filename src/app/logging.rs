@@ -44,10 +44,10 @@ impl Logging {
             IntCounter::new("keyway_log_lines_dropped_total", "Log lines that stderr did not take.")?;
         let output = Output::open(dropped.clone())?;
         let (filter, level) = reload::Layer::new(LevelFilter::from_level(log.level));
-        // It would log each use of a pooled connection.
+        // hyper would log each use of a pooled connection.
         let quiet_pool = Targets::new().with_default(Level::TRACE).with_target("hyper_util", Level::WARN);
         let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-        // Its own errors would bypass the queue.
+        // The layer would print its own errors straight to stderr, past the queue.
         let lines = fmt::layer().with_writer(move || output.clone()).log_internal_errors(false);
         let lines = match log.format {
             LogFormat::Text => lines.with_target(false).with_ansi(colour).boxed(),

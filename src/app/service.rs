@@ -31,13 +31,14 @@ const UPGRADE_SOCKET: &str = "door";
 #[derive(Default)]
 pub struct Options {
     pub config: PathBuf,
-    /// This and the next two are passed on in [`Start`].
+    /// See [`Start`] for this and the next two.
     pub accept_misplaced: bool,
     pub reclaim_nodes: bool,
     pub restore: Option<PathBuf>,
     /// Replace the process that runs on the same state, if there is one.
     pub takeover: bool,
-    /// That of the process to replace, where the config names etcd and that process does not use it yet.
+    /// The state file of the process to replace, when the config names etcd and that process does not use it
+    /// yet.
     pub state_file: Option<PathBuf>,
 }
 
@@ -133,7 +134,7 @@ impl Service {
     }
 
     /// The same service, which no other process can take over.
-    pub fn irreplaceable(mut self) -> Service {
+    pub fn without_takeover(mut self) -> Service {
         self.upgrade_socket.take().into_iter().for_each(UpgradeSocket::remove);
         self
     }

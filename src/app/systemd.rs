@@ -1,4 +1,4 @@
-//! Tells systemd how the service stands, under `Type=notify`.
+//! Tells systemd that the service is ready, stopping or replaced, under `Type=notify`.
 
 #[cfg(target_os = "linux")]
 use std::os::linux::net::SocketAddrExt;

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::client::{Client, encode};
 use super::follow::Waiting;
-use super::{input, output, pins, results};
+use super::{input, output, pin_file, results};
 use crate::control::api::TopologyDocument;
 use crate::hash::{HashTag, Slot};
 use crate::topology::SlotSet;
@@ -274,7 +274,7 @@ impl Placement {
             return self.moving.run(client, Method::POST, "/placement/cross-shard", body).await;
         }
         let pins = match &self.pins {
-            Some(file) => Some(pins::read(&input::read(file)?, file)?),
+            Some(file) => Some(pin_file::read(&input::read(file)?, file)?),
             None => self.no_pins.then(Vec::new),
         };
         let mut algorithm = self.algorithm.or(self.algorithm_option);
@@ -298,5 +298,5 @@ fn show_placement(client: &Client, topology: TopologyDocument) -> Result<()> {
         return output::print_json(&json!({"placement": placement, "cross_shard": mode, "pins": pins}));
     }
     let placement = toml::to_string(&placement)?;
-    output::print(format!("[placement]\n{placement}cross_shard = \"{mode}\"\n{}", pins::write(&pins)))
+    output::print(format!("[placement]\n{placement}cross_shard = \"{mode}\"\n{}", pin_file::write(&pins)))
 }

@@ -11,7 +11,7 @@ mod local;
 mod monitor;
 mod output;
 mod pin;
-mod pins;
+mod pin_file;
 mod remote;
 mod results;
 mod scripts;
@@ -109,7 +109,7 @@ fn wrong_usage(kind: ErrorKind, problem: impl std::fmt::Display) -> ! {
 pub fn fuzz(file: &[u8]) {
     backup::fuzz(file);
     let text = String::from_utf8_lossy(file);
-    let _ = (client::Url::parse(&text), changes::weight(&text), pins::read(&text, "pins".as_ref()));
+    let _ = (client::Url::parse(&text), changes::weight(&text), pin_file::read(&text, "pins".as_ref()));
 }
 
 #[cfg(test)]

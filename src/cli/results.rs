@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::client::read;
 use super::output::{bytes, count, one_line, several, word};
-use super::pins;
+use super::pin_file;
 use super::table::Table;
 use crate::control::advise::Advice;
 use crate::control::api::Operation;
@@ -103,7 +103,7 @@ fn advice(advice: &Advice) -> String {
     let whole = "Each command above adds one pin and leaves the others. Below is the whole list, with the pins in force: \
                  `keyway placement --pins FILE` reads this text and applies it.";
     comments.extend(advice.changed.then(|| comment(whole)));
-    let tables = if advice.pins.is_empty() { "\npin = []".to_owned() } else { pins::write(&advice.pins) };
+    let tables = if advice.pins.is_empty() { "\npin = []".to_owned() } else { pin_file::write(&advice.pins) };
     comments.join("#\n") + &tables
 }
 

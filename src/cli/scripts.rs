@@ -1,4 +1,4 @@
-//! `keyway scripts`.
+//! `keyway scripts`: the table of the scripts that run in keyway, and the pins that would keep them on a node.
 
 use super::output::{count, one_line};
 use super::table::Table;

@@ -53,10 +53,10 @@ fn render(mut status: Status) -> String {
 }
 
 fn headline(Status { topology, nodes, refusals, .. }: &Status) -> String {
-    let ailing = |role| nodes.iter().filter(|node| node.role == role && !node.healthy).count();
+    let unhealthy = |role| nodes.iter().filter(|node| node.role == role && !node.healthy).count();
     let read_only = nodes.iter().filter(|node| node.role == "master" && node.refuses_writes).count();
     let unfit = nodes.iter().filter(|node| node.flaws.iter().any(Flaw::is_error)).count();
-    let verdict = match (ailing("master"), ailing("replica")) {
+    let verdict = match (unhealthy("master"), unhealthy("replica")) {
         (0, 0) if unfit == 0 && refusals.rising => "DEGRADED: refused requests are rising".to_owned(),
         (0, 0) if unfit == 0 => "healthy".to_owned(),
         (0, 0) => format!("DEGRADED: {} with errors", several(unfit, "node")),

@@ -144,7 +144,7 @@ pub fn secret(table: &Table, key: &str) -> Result<Option<Secret>> {
             (text.trim_end_matches(['\r', '\n']).to_owned(), file)
         }
     };
-    // An empty variable or file is a mishap, and must not turn the login off.
+    // An empty variable or file is a mistake, and must not turn the login off.
     if text.is_empty() {
         return Err(field.error("the secret is empty; give one, or remove the line"));
     }

@@ -125,7 +125,7 @@ pub fn advice(table: &str, key: &str) -> String {
     }
 }
 
-/// The candidate that `word` is most likely a slip for, if it resembles any.
+/// The candidate that `word` is most likely a typo of, if it resembles any.
 pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word = word.to_lowercase();
     let likeness = |candidate: &str| {

@@ -23,7 +23,7 @@ const ALGORITHMS: [(&str, Algorithm); 4] = [
 /// The sum over all shards then fits the 32 bits that the rings compute it in.
 pub const MAX_WEIGHT: u64 = 8_000_000;
 
-pub const LOPSIDED: &str = "crc32 has only 15 bits, so ketama puts nearly all keys on one shard, as twemproxy does; \
+pub const KETAMA_CRC32_WARNING: &str = "crc32 has only 15 bits, so ketama puts nearly all keys on one shard, as twemproxy does; \
                             `keyway placement` converts to slots without downtime";
 
 /// A name must pass unchanged through URLs, metric labels, shells and Sentinel's replies.
@@ -51,7 +51,7 @@ pub fn placement(table: &Table, warnings: &mut Vec<String>) -> Result<Placement>
             placement.hash = hash;
         }
         if (placement.algorithm, hash) == (Algorithm::Ketama, KeyHash::Crc32) {
-            warnings.push(field.note(LOPSIDED));
+            warnings.push(field.note(KETAMA_CRC32_WARNING));
         }
     }
     Ok(placement)

@@ -30,7 +30,7 @@ const POLL: Duration = Duration::from_millis(50);
 /// and this much longer for each node, since both the answers and their lengths grow with that number.
 const POLL_PER_NODE: Duration = Duration::from_millis(5);
 /// A master that hands over still answers what it was sent. Following sooner would cut that off.
-const HANDOVER: Duration = Duration::from_secs(1);
+const OLD_MASTER_GRACE: Duration = Duration::from_secs(1);
 
 pub struct ClusterFollower {
     pub hub: Arc<Hub>,
@@ -67,7 +67,7 @@ impl ClusterFollower {
             promoted_at =
                 next.shards.iter().any(is_promoted).then(|| promoted_at.unwrap_or_else(Instant::now));
             if next != record.topology
-                && promoted_at.is_none_or(|at| at.elapsed() >= HANDOVER)
+                && promoted_at.is_none_or(|at| at.elapsed() >= OLD_MASTER_GRACE)
                 && let Err(error) = self.follow(&map, &answers, &mut held).await
             {
                 tracing::debug!("cannot follow the cluster yet: {error}");
@@ -189,7 +189,7 @@ fn losers<'a>(old: &'a Topology, new: &Topology) -> impl Iterator<Item = &'a Sha
     })
 }
 
-/// Its copies may lack the keys that the cluster has carried off.
+/// Fails the move under way, whose copies may lack keys that the cluster has moved to another master.
 fn stop_migration(record: &mut Record) {
     let moving = record.migration.as_ref().filter(|migration| !matches!(migration.stage, Stage::Closing(_)));
     let Some(id) = moving.map(|migration| migration.operation) else { return };
@@ -208,10 +208,10 @@ fn release(Record { holds, topology, .. }: &mut Record, held: &[ShardId]) {
 
 fn forget_departed(Record { failover, topology, .. }: &mut Record) {
     for shard in topology.shards.iter().filter(|shard| shard.in_cluster) {
-        if let Some(standing) = failover.shards.get_mut(&shard.id) {
+        if let Some(replication) = failover.shards.get_mut(&shard.id) {
             let is_replica = |node: &Address| shard.replicas.iter().any(|replica| replica.address == *node);
-            standing.replicas.retain(|node, _| is_replica(node));
-            standing.witnesses.retain(|node, _| is_replica(node));
+            replication.replicas.retain(|node, _| is_replica(node));
+            replication.witnesses.retain(|node, _| is_replica(node));
         }
     }
 }

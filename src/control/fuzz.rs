@@ -7,7 +7,7 @@ use super::backup::protocol::{self, Answer, Call, Contents};
 use super::backup::{self, Manifest};
 use super::nodes::{fence, sentinel};
 use super::requests::slow_log;
-use super::state::backup::TopologyDocument;
+use super::state::export::TopologyDocument;
 use super::{advise, copy, failover, migrate, peers};
 use crate::config::read_json;
 use crate::resp::Value;

@@ -1,4 +1,4 @@
-//! Tells a node's "never" from its "not now".
+//! Tells the errors by which a node forbids a command for good from those that may pass.
 //!
 //! keyway does without a command that is forbidden, and retries one that failed for another reason.
 

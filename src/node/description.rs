@@ -1,10 +1,11 @@
-//! The one judgement of a node, which the check, the start, adding nodes, status and metrics share.
+//! Finds what is wrong with a node. `keyway check`, adding a node, the status and the metrics all use it, so
+//! they agree.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::rights::Denial;
-use super::{Abilities, Report};
+use super::{Capabilities, Report};
 use crate::config::{Failover, RewriteConfig};
 use crate::topology::Address;
 
@@ -40,7 +41,7 @@ impl Flaw {
 
 /// What keyway asks of one node.
 #[derive(Clone, Copy)]
-pub struct Duties<'a> {
+pub struct Requirements<'a> {
     pub failover: &'a Failover,
     /// Its shard has replicas, so that it may have to follow another node.
     pub replicates: bool,
@@ -48,7 +49,7 @@ pub struct Duties<'a> {
     pub in_cluster: bool,
 }
 
-impl Duties<'_> {
+impl Requirements<'_> {
     fn changes_roles(self) -> bool {
         self.replicates && !self.in_cluster && self.failover.enabled && self.failover.sentinels.is_empty()
     }
@@ -58,13 +59,13 @@ impl Duties<'_> {
 pub struct Description<'a> {
     pub address: &'a Address,
     pub report: &'a Report,
-    pub abilities: &'a Abilities,
+    pub capabilities: &'a Capabilities,
 }
 
 impl Description<'_> {
     /// Why it does not take writes, if it does not. For any but `master`, only its disk counts.
     pub fn write_refusal(self, master: &Address) -> Option<&'static str> {
-        let Description { report, abilities: Abilities { writes, inspection, .. }, .. } = self;
+        let Description { report, capabilities: Capabilities { writes, inspection, .. }, .. } = self;
         Some(if report.snapshot_failed && !writes.ignores_failed_snapshot {
             "refuses writes, since it failed to save a snapshot (MISCONF); look at its disk and its log"
         } else if report.log_failed {
@@ -83,18 +84,18 @@ impl Description<'_> {
     }
 
     /// All that is wrong with it. `others` are the rest of its shard, `master` among them if it is a replica.
-    pub fn flaws(self, duties: Duties, master: &Address, others: &[Description]) -> Vec<Flaw> {
-        if let Some(problem) = self.report.mode.problem_in(duties.in_cluster) {
+    pub fn flaws(self, requirements: Requirements, master: &Address, others: &[Description]) -> Vec<Flaw> {
+        if let Some(problem) = self.report.mode.problem_in(requirements.in_cluster) {
             return vec![Flaw::error(problem)];
         }
         let mut flaws = Vec::from_iter(self.write_refusal(master).map(Flaw::error));
         flaws.extend(self.age());
-        flaws.extend(self.denials(duties));
-        if duties.replicates {
-            flaws.extend(self.as_replica(duties));
+        flaws.extend(self.denials(requirements));
+        if requirements.replicates {
+            flaws.extend(self.as_replica(requirements));
         }
         for other in others.iter().filter(|other| other.address != self.address) {
-            flaws.extend(self.as_follower_of(*other, other.address == master, duties));
+            flaws.extend(self.as_follower_of(*other, other.address == master, requirements));
         }
         flaws.dedup();
         flaws
@@ -109,15 +110,15 @@ impl Description<'_> {
             .then(|| Flaw::warning(format!("runs {version}, which is older than 6.2: {more}{lost}")))
     }
 
-    fn denials(self, duties: Duties) -> impl Iterator<Item = Flaw> {
-        let denials = self.abilities.inspection.denials.iter();
+    fn denials(self, requirements: Requirements) -> impl Iterator<Item = Flaw> {
+        let denials = self.capabilities.inspection.denials.iter();
         let (keys, others): (Vec<_>, Vec<_>) = denials.partition(|(_, denial)| *denial == Denial::Key);
         let keys = (!keys.is_empty()).then(|| {
             Flaw::warning("denies keyway's user some keys: clients cannot use them, and they stop a move")
         });
         let others = others.into_iter().filter_map(move |&(need, denial)| {
             let is_vital = need.command == "REPLICAOF";
-            if is_vital && !duties.changes_roles() {
+            if is_vital && !requirements.changes_roles() {
                 return None;
             }
             let message = match denial {
@@ -129,8 +130,8 @@ impl Description<'_> {
         others.chain(keys)
     }
 
-    fn as_replica(self, duties: Duties) -> Vec<Flaw> {
-        let Abilities { inspection, writes, .. } = self.abilities;
+    fn as_replica(self, requirements: Requirements) -> Vec<Flaw> {
+        let Capabilities { inspection, writes, .. } = self.capabilities;
         let mut flaws = Vec::new();
         if inspection.lacks_masterauth {
             flaws.push(Flaw::error("needs a password but has no masterauth, so as a replica it cannot sync"));
@@ -140,8 +141,8 @@ impl Description<'_> {
                 "has `replica-read-only no`: writes that reach it as a replica are lost",
             ));
         }
-        let rewrite = duties.failover.rewrite_config;
-        if !duties.changes_roles() || rewrite == RewriteConfig::Never {
+        let rewrite = requirements.failover.rewrite_config;
+        if !requirements.changes_roles() || rewrite == RewriteConfig::Never {
             return flaws;
         }
         const FORGETS: &str = "failover works, but the node forgets its role at a restart";
@@ -162,13 +163,14 @@ impl Description<'_> {
     }
 
     /// Any node of a shard can become its master.
-    fn as_follower_of(self, other: Description, is_master: bool, duties: Duties) -> Option<Flaw> {
+    fn as_follower_of(self, other: Description, is_master: bool, requirements: Requirements) -> Option<Flaw> {
         let (own, others) = (&self.report.version, &other.report.version);
-        let (ports, address) = (&self.abilities.ports, other.address);
+        let (ports, address) = (&self.capabilities.ports, other.address);
         if is_master && !own.can_follow(others) {
             let advice = "it cannot load that server's snapshots; give both the same server";
             Some(Flaw::error(format!("runs {own}, and cannot follow a master that runs {others}: {advice}")))
-        } else if duties.changes_roles() && other.abilities.ports.for_follower(ports, address.port).is_none()
+        } else if requirements.changes_roles()
+            && other.capabilities.ports.for_follower(ports, address.port).is_none()
         {
             let (value, port) =
                 if ports.replicates_over_tls == Some(true) { ("yes", "TLS") } else { ("no", "plain") };

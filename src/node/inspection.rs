@@ -1,4 +1,4 @@
-//! The part of a node's abilities that takes many questions, and so is asked for rarely.
+//! The part of a node's capabilities that takes many requests to learn, and so is read rarely.
 
 use std::fs;
 use std::net::IpAddr;

@@ -1,9 +1,10 @@
 //! What a node is and what it can do, as the node itself tells.
 //!
-//! A [`Report`] is its state at one moment. Its [`Abilities`] change only with its settings. Together
-//! they are its [`Description`], from which come the [`Flaw`]s that every part of keyway goes by.
+//! A [`Report`] is its state at one moment. Its [`Capabilities`] change only with its settings. Together
+//! they are its [`Description`], which yields the [`Flaw`]s that the check, the status and the metrics
+//! report.
 
-mod abilities;
+mod capabilities;
 mod cluster;
 mod description;
 mod inspection;
@@ -13,9 +14,9 @@ mod rights;
 pub mod sample;
 mod version;
 
-pub use abilities::{Abilities, Limits};
+pub use capabilities::{Capabilities, Limits};
 pub use cluster::{ClusterNode, cluster_shard_name};
-pub use description::{Description, Duties, Flaw};
+pub use description::{Description, Flaw, Requirements};
 pub use inspection::Inspection;
 pub use report::{Report, Work};
 pub use rewrite::rewrite_hazard;
@@ -26,5 +27,5 @@ pub fn fuzz(reply: &crate::resp::Value) {
     let info = crate::resp::Info::parse(reply);
     let _ = (Report::read(&info).map(|report| report.advanced(&info)), Version::read(&info));
     let _ = reply.as_str().map(ClusterNode::read);
-    [abilities::fuzz, rewrite::fuzz, rights::fuzz].iter().for_each(|read| read(reply));
+    [capabilities::fuzz, rewrite::fuzz, rights::fuzz].iter().for_each(|read| read(reply));
 }

@@ -14,15 +14,15 @@ const LINEAGE_KEPT: usize = 16;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct FailoverState {
     #[serde(default)]
-    pub shards: BTreeMap<ShardId, Standing>,
+    pub shards: BTreeMap<ShardId, Replication>,
     /// How often the shards that were removed had changed their master.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failovers_of_removed: Option<NonZeroU64>,
 }
 
 impl FailoverState {
-    pub fn standing(&self, shard: ShardId) -> &Standing {
-        static BLANK: Standing = Standing {
+    pub fn replication(&self, shard: ShardId) -> &Replication {
+        static BLANK: Replication = Replication {
             lineage: Vec::new(),
             replicas: BTreeMap::new(),
             witnesses: BTreeMap::new(),
@@ -41,13 +41,13 @@ impl FailoverState {
     /// How often any shard, present or removed, has changed its master.
     pub fn failovers(&self) -> u64 {
         let removed = self.failovers_of_removed.map_or(0, NonZeroU64::get);
-        removed + self.shards.values().map(|standing| standing.failovers).sum::<u64>()
+        removed + self.shards.values().map(|replication| replication.failovers).sum::<u64>()
     }
 
     /// Whether a witness is leaving that was not in `previous`.
     pub fn dismisses_a_witness_of(&self, previous: &FailoverState) -> bool {
-        self.shards.iter().any(|(&shard, standing)| {
-            standing.leaving().any(|new| previous.standing(shard).leaving().all(|old| old != new))
+        self.shards.iter().any(|(&shard, replication)| {
+            replication.leaving().any(|new| previous.replication(shard).leaving().all(|old| old != new))
         })
     }
 }
@@ -55,12 +55,12 @@ impl FailoverState {
 /// One shard's replication, as far as it is known.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Standing {
+pub struct Replication {
     /// The replication ids that the shard's data has had, oldest first.
     pub lineage: Vec<String>,
     /// A replica that was never seen following has no entry.
     pub replicas: BTreeMap<Address, SyncState>,
-    /// Only the replicas whose part is not the usual one; see [`Standing::witness`].
+    /// Only the replicas that differ from the default; see [`Replication::witness`].
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub witnesses: BTreeMap<Address, Witness>,
     /// New replicas, each with the operation that ends when it is in sync.
@@ -68,7 +68,7 @@ pub struct Standing {
     /// The nodes that have held the shard's keys.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub holdings: BTreeMap<Address, Holding>,
-    /// The masters that were given up for their silence, and have not been heard from since.
+    /// The masters that were replaced because they stopped answering, and have not answered since.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub silenced: BTreeMap<Address, Silenced>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -83,7 +83,7 @@ pub struct Standing {
     pub sentinel_epoch: u64,
 }
 
-impl Standing {
+impl Replication {
     /// The replication id of the newest data.
     pub fn head(&self) -> Option<&str> {
         self.lineage.last().map(String::as_str)
@@ -135,7 +135,7 @@ impl Standing {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Witness {
-    /// Workers may acknowledge a write on its word alone, so an election waits for it.
+    /// Workers may acknowledge a write once this replica alone has it, so an election waits for it.
     Counted,
     /// Workers stop counting it. An election waits for it until another has all that it confirmed.
     Leaving,
@@ -171,7 +171,7 @@ pub struct Silenced {
     pub since_ms: u64,
 }
 
-/// The longest that commands have kept a master from answering, of those times that it was given up.
+/// The longest time for which slow commands have blocked a master that was then replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SlowCommand {
     pub took_ms: u64,
@@ -195,7 +195,8 @@ pub struct Change {
     pub stage: Stage,
     /// Why it began, for the events.
     pub reason: String,
-    /// The last offset that the master was seen at, which clears a replica that is out of sync and has it.
+    /// The last offset that the master was seen at. A replica that is marked out of sync may still be
+    /// promoted if it has reached this.
     pub reached: Option<u64>,
     /// The run id of the master that is being replaced. It may be elected again if its successor dies.
     #[serde(rename = "deposed")]
@@ -208,11 +209,11 @@ pub struct Change {
 pub enum Stage {
     /// The master lives. Its requests are held while this replica catches up.
     Handover { to: Address },
-    /// The master is given up. None of its replies is delivered, and a successor is sought.
+    /// The master is marked down. None of its replies is delivered, and a successor is sought.
     Electing,
     /// The topology names the successor, which may not have been told yet.
     Promoting,
-    /// The successor is a master. Requests are held until subscriptions stand on it.
+    /// The successor is a master. Requests are held until the proxies have subscribed there again.
     Promoted,
 }
 

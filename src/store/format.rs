@@ -7,7 +7,7 @@ use super::backend::StoreError;
 use super::record::Record;
 use crate::topology::Topology;
 
-/// Every keyway reads it, so it is written wherever it says enough.
+/// Every version of keyway reads it, so it is written whenever it can express the state.
 pub const FIRST_FORMAT: u32 = 1;
 /// Keeps out a keyway that knows nothing of `cross_shard`, and so would ignore the locks, nor of a cluster's
 /// masters, whose roles it would try to set.

@@ -30,7 +30,7 @@ pub struct Migration {
 pub enum Custody {
     /// Its master is the process that got them, or a replica that kept up with it.
     Kept,
-    /// The sources' copies may be the last.
+    /// Its master was replaced by one that may lack the keys, so the sources' old copies must be kept.
     Broken,
 }
 
@@ -54,7 +54,7 @@ impl Migration {
         )
     }
 
-    /// `topology` with every shard that takes part, and the layout that is aimed at.
+    /// `topology` with the shard that joins, if any, and the layout that the migration moves to.
     pub fn heading<'a>(&'a self, topology: &'a Topology) -> Option<(Topology, &'a Layout)> {
         let mut enlarged = topology.clone();
         match &self.stage {

@@ -1,4 +1,6 @@
 //! What must outlive a process: one [`Record`], kept in a state file or in etcd.
+//!
+//! [`crate::control`] explains the words that its fields use.
 
 mod backend;
 mod etcd;

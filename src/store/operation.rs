@@ -1,4 +1,4 @@
-//! A change or a survey that takes time, as it is stored and as the admin API shows it.
+//! Work that takes time, such as a move or an audit, as it is stored and as the admin API shows it.
 
 use std::fmt;
 use std::time::SystemTime;
@@ -59,7 +59,7 @@ pub struct Progress {
     pub slots_done: u64,
     pub slots_total: u64,
     pub seconds_left: Option<u64>,
-    /// What holds it up. A move that has ended keeps this while it cannot remove its copies.
+    /// Why it makes no progress. A move that has ended keeps this while it cannot remove its copies.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub waiting_for: Option<String>,
 }

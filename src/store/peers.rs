@@ -44,7 +44,7 @@ impl PeerList {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct LinkReport {
-    /// It asks to be listed, and has a link to each peer of that generation.
+    /// Its request to be listed, with the generation of the list whose peers it has all reached.
     pub application: Option<(Owner, u64)>,
     /// The peers that it has been without a link to for a while.
     pub missing: Vec<Owner>,

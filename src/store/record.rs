@@ -48,8 +48,8 @@ pub struct Record {
     pub unfinished_restore: Option<String>,
 }
 
-/// The gates that control has closed. Failover, migration and backup each have their own, so that
-/// none opens another's.
+/// Which requests wait in the proxies. Failover, migration and backup each have their own holds, so that none
+/// releases another's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Holds {
     /// Shards that are changing master. This wins over `flipping`.
@@ -82,7 +82,8 @@ pub enum Hold {
 }
 
 impl Holds {
-    /// Whether a planned change is in its brief, last step. A shard that is down can stay so for long.
+    /// Whether requests are held for the brief, last step of a planned change. A shard that is down does not
+    /// count, as that can last long.
     pub fn is_changing_over(&self) -> bool {
         self.all.is_some()
             || !self.flipping.is_empty()
@@ -123,9 +124,9 @@ impl Record {
         }
     }
 
-    /// Whether this successor of `previous` does nothing but let requests through to the nodes that
-    /// `previous` names, or end an operation that cannot be resumed. A start from `previous` would come
-    /// to the same, so it is safe unstored.
+    /// Whether this record may take effect without being stored. That holds if all it does, compared with
+    /// `previous`, is release held requests to the same nodes or end an operation that cannot be resumed. A
+    /// restart from `previous` would do the same.
     pub fn only_reopens(&self, previous: &Record) -> bool {
         let mut topology = Topology { epoch: previous.topology.epoch, ..self.topology.clone() };
         for (shard, old) in topology.shards.iter_mut().zip(&previous.topology.shards) {
@@ -137,8 +138,9 @@ impl Record {
         let (holds, old) = (&self.holds, &previous.holds);
         let stage = |record: &Record| record.migration.as_ref().map(|migration| migration.stage.clone());
         let has_ended = |id| self.operation(id).is_none_or(|operation| !operation.is_running());
-        let ends_survey = previous.running().any(|operation| !operation.resumable && has_ended(operation.id));
-        (self.topology.epoch != previous.topology.epoch || ends_survey)
+        let ends_unresumable =
+            previous.running().any(|operation| !operation.resumable && has_ended(operation.id));
+        (self.topology.epoch != previous.topology.epoch || ends_unresumable)
             && topology == previous.topology
             && (holds.flipping.is_empty() || (&holds.flipping, &holds.slots) == (&old.flipping, &old.slots))
             && (holds.all.is_none() || holds.all == old.all)

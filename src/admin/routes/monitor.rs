@@ -31,13 +31,13 @@ use crate::hub::{Filter, Monitor, Sighting};
 use crate::net::http::LineReader;
 
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
-/// Control shares the thread, so it gets a turn after this many requests, and no line is long.
+/// Control shares the thread. So the stream yields after this many requests, and cuts long arguments short.
 const SIGHTINGS_AT_ONCE: usize = 256;
 const MAX_ARGS_BYTES: usize = 64 << 10;
 /// An empty line after this much silence shows each side that the other is still there.
 const HEARTBEAT: Duration = Duration::from_secs(2);
 /// How often it looks for proxies that have joined, and tries again those that it has lost.
-const ROLL_CALL: Duration = Duration::from_secs(1);
+const MEMBERS_POLL: Duration = Duration::from_secs(1);
 
 pub fn routes() -> OpenApiRouter<Admin> {
     OpenApiRouter::new().routes(routes!(monitor))
@@ -166,7 +166,7 @@ async fn relay_others(admin: &Admin, parts: &Parts, output: &mpsc::Sender<Bytes>
                 AbortOnDropHandle::new(tokio::spawn(relay))
             });
         }
-        sleep(ROLL_CALL).await;
+        sleep(MEMBERS_POLL).await;
         relays.retain(|_, relay| !relay.is_finished());
     }
 }
@@ -192,7 +192,7 @@ async fn relay_other(admin: Admin, proxy: ProxyInfo, parts: Parts, output: mpsc:
             while let Some(lines) = reader.next().await? {
                 let _ = output.send(lines).await;
             }
-            // Its own last line has said why.
+            // That proxy ended the stream itself, with a `lost` line that says why.
             is_reported = true;
             Ok(())
         };
@@ -202,6 +202,6 @@ async fn relay_other(admin: Admin, proxy: ProxyInfo, parts: Parts, output: mpsc:
             let reason = format!("no stream from {}: {error:#}", proxy.admin);
             send(&output, &[MonitorLine::Lost { proxy: proxy.id.clone(), reason }]).await;
         }
-        sleep(ROLL_CALL).await;
+        sleep(MEMBERS_POLL).await;
     }
 }

@@ -1,4 +1,4 @@
-//! How things stand, and how they came to.
+//! The present state of the nodes, the proxies and the traffic, and the latest events.
 
 use axum::Json;
 use axum::extract::State;

@@ -1,4 +1,4 @@
-//! Following and cancelling what takes time.
+//! Following and cancelling operations.
 
 use axum::Json;
 use axum::extract::State;

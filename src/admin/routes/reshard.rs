@@ -1,4 +1,4 @@
-//! Moving data between shards, and the surveys that go with it.
+//! Moving data between shards, and the advice and audits that go with it.
 
 use axum::extract::{Request, State};
 use axum::{Extension, Json};

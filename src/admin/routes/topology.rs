@@ -16,7 +16,7 @@ pub fn routes() -> OpenApiRouter<Admin> {
     OpenApiRouter::new().routes(routes!(topology, import_topology)).routes(routes!(locate))
 }
 
-/// The shards, the placement and the pins: a complete backup.
+/// The shards, the placement and the pins: all that `PUT /topology` needs to restore them.
 #[utoipa::path(get, path = "/topology", tag = "topology", responses((status = OK, body = TopologyDocument)))]
 async fn topology(State(admin): State<Admin>) -> Json<TopologyDocument> {
     Json(admin.control.topology())

@@ -63,7 +63,7 @@ async fn start(nodes: &mut Nodes, folder: &Path, ports: &Ports) -> Result<Servic
     let config = folder.join("proxy.toml");
     std::fs::write(&config, config_text(ports, &shards)?)?;
     let options = Options { config, ..Options::default() };
-    let service = Service::start(options).await?.irreplaceable();
+    let service = Service::start(options).await?.without_takeover();
     let text =
         welcome(service.client_port().unwrap_or_default(), service.admin_address(), &shards, spare, folder)?;
     // A closed stdout must not end the demo.

@@ -13,7 +13,7 @@
 //! both serve, they route alike.
 
 mod channel;
-mod learned;
+mod memory;
 mod to_fleet;
 mod upgrade_socket;
 
@@ -28,7 +28,7 @@ use tokio::time::timeout;
 use super::sockets::Inherited;
 use crate::hub::Hub;
 use channel::Channel;
-use learned::Learned;
+use memory::Memory;
 pub use to_fleet::{FormerFile, STATE_FILE_VARIABLE};
 pub use upgrade_socket::UpgradeSocket;
 
@@ -50,7 +50,7 @@ struct Offer {
     pid: u32,
     /// The names of the descriptors that follow.
     descriptors: Vec<String>,
-    memory: Learned,
+    memory: Memory,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -76,7 +76,7 @@ impl Successor {
     /// Succeeds once the successor serves. After an error the caller is still in charge.
     pub async fn hand_over(&mut self, hub: &Hub, descriptors: &[(String, BorrowedFd<'_>)]) -> Result<()> {
         let names = descriptors.iter().map(|(name, _)| name.clone()).collect();
-        let offer = Offer { pid: std::process::id(), descriptors: names, memory: Learned::of(hub) };
+        let offer = Offer { pid: std::process::id(), descriptors: names, memory: Memory::of(hub) };
         with_timeout(async {
             self.channel.send(&offer).await?;
             for (_, descriptor) in descriptors {

@@ -53,14 +53,14 @@ impl FormerFile {
         Ok(())
     }
 
-    /// The old process serves on.
+    /// Undoes the copy in etcd, since the old process goes on serving from its file.
     pub async fn keep(self) {
         if let Some(copy) = self.copy {
             copy.discard().await;
         }
     }
 
-    /// The old process has handed over.
+    /// Call once the old process has handed over: removes its upgrade socket, and tells the operator.
     pub fn retire(self, hub: &Hub) {
         // Nobody answers there any more. One that is left behind does no harm.
         let _ = UpgradeSocket::path_for_file(&self.path).and_then(std::fs::remove_file);

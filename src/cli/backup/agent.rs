@@ -48,9 +48,9 @@ impl Agent {
                 call = &mut next => {
                     let Some((call, channel)) = call? else { return Ok(()) };
                     calls.push(async {
-                        let is_attendance = matches!(call, Call::Attend);
+                        let is_last = matches!(call, Call::Attend);
                         self.handle(call, channel).await;
-                        is_attendance
+                        is_last
                     });
                     next = Box::pin(next_call(client, &path));
                 }
@@ -95,7 +95,10 @@ impl Agent {
                 }
                 Err(error) => conclude::<()>(channel, Err(error)).await,
             },
-            _ => conclude::<()>(channel, Err(anyhow::anyhow!("the command line is of another kind"))).await,
+            _ => {
+                let problem = "the proxy has mixed up a backup and a restore; is it another version?";
+                conclude::<()>(channel, Err(anyhow::Error::msg(problem))).await
+            }
         }
     }
 
@@ -128,7 +131,7 @@ async fn next_call(client: &Client, path: &str) -> Result<Option<(Call, Upgraded
             Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {
                 bail!("cannot read the proxy's call ({error}); is it another version?")
             }
-            // The leader took it for a step that it then gave up.
+            // The leader took the channel and closed it unused, so another is opened.
             Err(_) => {}
         }
     }

@@ -47,7 +47,7 @@ impl Destination {
     pub fn open(dir: &Path) -> Result<Destination> {
         let unwritable = || format!("cannot write to {}", dir.display());
         let handle = fs::create_dir_all(dir).and_then(|()| File::open(dir)).with_context(unwritable)?;
-        // A file system without locks gives another error, and goes without.
+        // A file system without locks gives another error, and the backup then runs unlocked.
         if let Err(fs::TryLockError::WouldBlock) = handle.try_lock() {
             bail!("another backup is being written to {}", dir.display());
         }
@@ -125,14 +125,14 @@ impl Drop for Destination {
     }
 }
 
-/// The files that may have moved up before their manifest could.
+/// The files that an interrupted backup may have moved into `dir` before it could move the manifest.
 fn left_behind(dir: &Path) -> Vec<String> {
     let text = fs::read_to_string(dir.join(UNFINISHED).join(MANIFEST)).unwrap_or_default();
     let names = Manifest::parse(&text).into_iter().flat_map(|manifest| manifest.files).map(|part| part.name);
     names.filter(|name| inside(dir, name).is_ok()).collect()
 }
 
-/// None if there is no such folder.
+/// Empty if there is no such folder.
 fn names_in(dir: &Path) -> Result<Vec<String>> {
     let names = match fs::read_dir(dir) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),

@@ -76,7 +76,7 @@ impl Backup {
             return Ok(());
         }
         let files = Files::Backup(Destination::open(&dir)?);
-        conduct(client, "/backups", request, Agent::new(files, servers), |result: Value| {
+        run_operation(client, "/backups", request, Agent::new(files, servers), |result: Value| {
             let number = |name: &str| result[name].as_u64().unwrap_or(0);
             one_line(&format!(
                 "{} has {} in {}, as of {}",
@@ -96,7 +96,7 @@ impl Restore {
         let request =
             json!({"replace": replace, "dry_run": dry_run, "max_keys_per_second": max_keys_per_second});
         let agent = Agent::new(Files::Restore(Source::open(&path).await?), servers);
-        conduct(client, "/restores", request, agent, |result| restored(result, dry_run)).await?;
+        run_operation(client, "/restores", request, agent, |result| restored(result, dry_run)).await?;
         if dry_run {
             output::note("This was a dry run; nothing has changed.");
         }
@@ -105,14 +105,14 @@ impl Restore {
 }
 
 /// Starts an operation, serves it to its end, and prints its result.
-async fn conduct<T: serde::de::DeserializeOwned>(
+async fn run_operation<T: serde::de::DeserializeOwned>(
     client: &Client,
     path: &str,
     request: Value,
     agent: Agent,
     render: impl FnOnce(T) -> String,
 ) -> Result<()> {
-    let conducting = async {
+    let running = async {
         let started = client.change(Method::POST, path, request).await?;
         let Operation { id, summary, .. } = read(&started)?;
         output::note(format!("operation {id}: {} (Ctrl-C stops it)", one_line(&summary)));
@@ -126,7 +126,7 @@ async fn conduct<T: serde::de::DeserializeOwned>(
         }
     };
     // Returning lets the agent remove what is half written.
-    let Some(ended) = Signals::catch()?.unless_stopped(conducting).await.transpose()? else {
+    let Some(ended) = Signals::catch()?.unless_stopped(running).await.transpose()? else {
         bail!("interrupted; the same command can be run again")
     };
     let operation: Operation = read(&ended)?;

@@ -22,7 +22,7 @@ use crate::net::Connection;
 const POLL: Duration = Duration::from_millis(5);
 /// A save takes as long as it takes.
 const NO_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
-/// Whatever a node may have been set to hold.
+/// The limits are high enough for any data that a node may hold.
 const SETTINGS: [[&str; 2]; 6] = [
     ["--port", "0"],
     ["--save", ""],
@@ -31,8 +31,8 @@ const SETTINGS: [[&str; 2]; 6] = [
     ["--proto-max-bulk-len", "4gb"],
     ["--client-query-buffer-limit", "4gb"],
 ];
-/// In the lines that a server logs at every start.
-const CHATTER: [&str; 6] =
+/// Words from the warnings that a server logs at every start, which explain no failure.
+const STARTUP_LINES: [&str; 6] =
     ["WARNING", "Warning", "is starting", "version=", "Configuration loaded", "Server initialized"];
 
 #[derive(Args)]
@@ -108,11 +108,11 @@ impl Servers {
         self.server.as_deref().map_or(SERVER_PROGRAMS.map(Path::new).to_vec(), |program| vec![program])
     }
 
-    fn missing(&self, needy: &str) -> anyhow::Error {
+    fn missing(&self, purpose: &str) -> anyhow::Error {
         match &self.server {
             Some(program) => anyhow!("there is no {}; check --server or KEYWAY_SERVER", program.display()),
             None => anyhow!(
-                "{needy} needs redis-server or valkey-server on the machine where the command runs; \
+                "{purpose} needs redis-server or valkey-server on the machine where the command runs; \
                  put one on PATH, or name it with --server"
             ),
         }
@@ -171,7 +171,7 @@ fn private_dir() -> Result<TempDir> {
 
 fn complaint(log: &str) -> Option<String> {
     let mut warnings = log.lines().filter_map(|line| Some(line.split_once(" # ")?.1));
-    let complaint = warnings.find(|line| !CHATTER.iter().any(|words| line.contains(words)));
+    let complaint = warnings.find(|line| !STARTUP_LINES.iter().any(|words| line.contains(words)));
     Some(complaint.or(log.lines().last())?.trim_end_matches('.').to_owned())
 }
 

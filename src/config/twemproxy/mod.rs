@@ -22,8 +22,8 @@ pub fn import(yaml: &str, name: Option<&str>) -> Result<String> {
 }
 
 fn choose<'a>(pools: &'a [Entry], name: Option<&str>) -> Result<&'a Entry> {
-    if let Some(stray) = pools.iter().find(|pool| pool.value.entries().is_err()) {
-        return Err(stray.error("expected a pool here, with its settings indented below its name"));
+    if let Some(other) = pools.iter().find(|pool| pool.value.entries().is_err()) {
+        return Err(other.error("expected a pool here, with its settings indented below its name"));
     }
     let names = || pools.iter().map(|pool| format!("{:?}", pool.key)).collect::<Vec<_>>().join(", ");
     match (pools, name) {

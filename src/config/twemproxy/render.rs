@@ -2,7 +2,7 @@
 
 use super::pool::{Dropped, Listen, Pool};
 use crate::config::access::is_loopback;
-use crate::config::seed::{LOPSIDED, check_shard_name};
+use crate::config::seed::{KETAMA_CRC32_WARNING, check_shard_name};
 use crate::config::values::{self, quote};
 
 const CHANGEOVER: &str = "\
@@ -103,7 +103,8 @@ fn database(db: u32, has_password: bool) -> String {
 
 fn placement(pool: &Pool) -> String {
     let Pool { algorithm, hash, .. } = pool;
-    let warning = (*algorithm == "ketama" && *hash == "crc32").then(|| format!("# Warning: {LOPSIDED}\n"));
+    let warning =
+        (*algorithm == "ketama" && *hash == "crc32").then(|| format!("# Warning: {KETAMA_CRC32_WARNING}\n"));
     format!(
         "[placement]\nalgorithm = \"{algorithm}\" # distribution\n{}hash = \"{hash}\"\nhash_tag = {}\n{CROSS_SHARD}",
         warning.unwrap_or_default(),

@@ -29,14 +29,14 @@ pub struct Stored {
 
 /// How much a shape of request matters.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct Importance {
     /// How often the watch saw it run on one node.
     pub watched: u64,
     pub cost: Cost,
 }
 
-impl AddAssign for Tally {
-    fn add_assign(&mut self, other: Tally) {
+impl AddAssign for Importance {
+    fn add_assign(&mut self, other: Importance) {
         self.watched += other.watched;
         self.cost += other.cost;
     }
@@ -60,7 +60,7 @@ pub struct Evidence {
     /// The keys with the lowest hashes: an even sample of the distinct keys, however hot some are.
     alone: BTreeMap<u64, Key>,
     /// One for each of `usages`.
-    tallies: Vec<Tally>,
+    importances: Vec<Importance>,
     /// Each with its position in `usages`.
     shapes: HashMap<u64, usize>,
     stems: HashSet<u64>,
@@ -80,7 +80,7 @@ impl Evidence {
             requests: 0,
             overflowed: false,
             alone: BTreeMap::new(),
-            tallies: Vec::new(),
+            importances: Vec::new(),
             shapes: HashMap::new(),
             stems: HashSet::new(),
             usage_bytes: 0,
@@ -91,11 +91,11 @@ impl Evidence {
     pub fn add(&mut self, usage: Usage) {
         // The steps of a request across shards are keyway's own; its proxy has recorded the whole.
         if !usage.keys.iter().any(|(_, key)| is_internal_key(key)) {
-            self.add_tallied(usage, Tally { watched: 1, ..Tally::default() });
+            self.add_weighed(usage, Importance { watched: 1, ..Importance::default() });
         }
     }
 
-    fn add_tallied(&mut self, mut usage: Usage, tally: Tally) {
+    fn add_weighed(&mut self, mut usage: Usage, importance: Importance) {
         if (usage.keys.len() < 2 && usage.script.is_none()) || usage.is_split(&self.split_transactions) {
             return usage.keys.into_iter().for_each(|key| self.add_alone(key));
         }
@@ -106,7 +106,7 @@ impl Evidence {
         let shapes: BTreeSet<_> = usage.keys.iter().map(|(db, key)| (*db, Shape::of(key))).collect();
         let shape = hash((kind, &shapes));
         if let Some(&known) = self.shapes.get(&shape) {
-            self.tallies[known] += tally;
+            self.importances[known] += importance;
             return;
         }
         let stems =
@@ -116,7 +116,7 @@ impl Evidence {
             return;
         }
         self.shapes.insert(shape, self.usages.len());
-        self.tallies.push(tally);
+        self.importances.push(importance);
         self.stems.insert(stems);
         self.usage_bytes += size_of::<Usage>() + usage.keys.iter().map(footprint).sum::<usize>();
         self.usages.push(usage);
@@ -124,11 +124,11 @@ impl Evidence {
 
     /// Notes a request that a proxy recorded.
     pub fn add_recorded(&mut self, request: CrossSlotRequest) {
-        let tally = Tally { watched: 0, cost: request.cost };
+        let importance = Importance { watched: 0, cost: request.cost };
         if request.needs_one_shard() {
             self.unpinnable.push(request)
         } else {
-            self.add_tallied(request.into(), tally)
+            self.add_weighed(request.into(), importance)
         }
     }
 
@@ -147,8 +147,8 @@ impl Evidence {
         self.alone.values()
     }
 
-    pub fn tallied(&self) -> impl Iterator<Item = (&Usage, &Tally)> {
-        self.usages.iter().zip(&self.tallies)
+    pub fn with_importance(&self) -> impl Iterator<Item = (&Usage, &Importance)> {
+        self.usages.iter().zip(&self.importances)
     }
 
     /// The requests that cross slots under the pins in force.

@@ -1,4 +1,4 @@
-//! The pins under which every request that was seen, and tomorrow's like it, stays in one slot.
+//! The pins under which every request that was seen, and later ones like it, stays in one slot.
 //!
 //! Frameworks start keys with job ids and host names, and have rare paths that a minute of watching
 //! misses. No list of prefixes holds those, so the usual advice is the inverse: pin the database,
@@ -92,7 +92,7 @@ fn with_database_pin(
         in_scope(key.0) && !is_pinned(&pins, key) && !Glob::any(&except, &key.1)
     }));
 
-    // A pin that is replaced hands down its name, so that its keys need not move.
+    // A pin that is replaced passes on its name, so that its keys need not move.
     let name = match pins.iter().position(|pin| pin.keys.is_none() && pin.db == scope) {
         Some(replaced) => pins.remove(replaced).name,
         None => unused_pin_name(&pins, &scope.map_or("together".to_owned(), |db| format!("db{db}"))),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::evidence::{Evidence, Tally};
+use super::evidence::{Evidence, Importance};
 use super::usage::Key;
 use crate::topology::{Layout, Namesake, Pin, PinAddition, PinMatcher};
 
@@ -31,19 +31,20 @@ pub struct RankedPin {
 
 pub fn rank(evidence: &Evidence, advised: &[Pin]) -> Vec<RankedPin> {
     let layout = Layout { pins: advised.to_vec(), ..evidence.layout.clone() };
-    let mut tallies = vec![Tally::default(); advised.len()];
-    for (usage, tally) in evidence.tallied().filter(|(usage, _)| usage.crosses(&evidence.layout)) {
+    let mut importances = vec![Importance::default(); advised.len()];
+    for (usage, importance) in evidence.with_importance().filter(|(usage, _)| usage.crosses(&evidence.layout))
+    {
         // Of a name's several rules, the new one gets the credit.
         let name = usage.pin(&layout).map(|pin| &pin.name);
         let is_new = |pin: &Pin| Some(&pin.name) == name && !evidence.layout.pins.contains(pin);
-        advised.iter().position(is_new).into_iter().for_each(|position| tallies[position] += *tally);
+        advised.iter().position(is_new).into_iter().for_each(|position| importances[position] += *importance);
     }
     let mut new: Vec<usize> =
         (0..advised.len()).filter(|&at| !evidence.layout.pins.contains(&advised[at])).collect();
-    new.sort_by_key(|&at| Reverse((tallies[at].cost.micros, tallies[at].watched)));
+    new.sort_by_key(|&at| Reverse((importances[at].cost.micros, importances[at].watched)));
     let matcher = PinMatcher::of(advised);
     let describe = |at: usize| {
-        let (name, Tally { watched, cost }) = (advised[at].name.clone(), tallies[at]);
+        let (name, Importance { watched, cost }) = (advised[at].name.clone(), importances[at]);
         let holds = |(db, key): &Key| {
             matcher.as_ref().and_then(|pins| pins.find(*db, key)).is_some_and(|pin| pin.name == name)
         };
@@ -52,8 +53,8 @@ pub fn rank(evidence: &Evidence, advised: &[Pin]) -> Vec<RankedPin> {
         RankedPin {
             message: format!(
                 "Pin {name:?} {}{}",
-                gain(evidence, tallies[at]),
-                burden(evidence, load_share, data_share)
+                gain(evidence, importances[at]),
+                pinned_load(evidence, load_share, data_share)
             ),
             command: addition.to_string(),
             request: request(&addition),
@@ -95,7 +96,7 @@ fn request(PinAddition { pin, namesake, before }: &PinAddition) -> Value {
     request
 }
 
-fn gain(evidence: &Evidence, Tally { watched, cost }: Tally) -> String {
+fn gain(evidence: &Evidence, Importance { watched, cost }: Importance) -> String {
     let requests =
         |count: u64| format!("{} request{}", indicatif::HumanCount(count), if count == 1 { "" } else { "s" });
     match watched {
@@ -113,7 +114,7 @@ fn gain(evidence: &Evidence, Tally { watched, cost }: Tally) -> String {
     }
 }
 
-fn burden(evidence: &Evidence, load_share: Option<f64>, data_share: Option<f64>) -> String {
+fn pinned_load(evidence: &Evidence, load_share: Option<f64>, data_share: Option<f64>) -> String {
     let shares = [(load_share, "the nodes' command time"), (data_share, "the data")];
     let known: Vec<String> = shares
         .iter()

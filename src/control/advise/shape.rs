@@ -1,4 +1,5 @@
-//! What a key has in common with tomorrow's keys: its text, less the ids in it.
+//! What a key has in common with the keys that its application will create later: its text, less the ids in
+//! it.
 
 use crate::hash::Glob;
 

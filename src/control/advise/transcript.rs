@@ -48,7 +48,7 @@ impl<'a> Transcript<'a> {
         Transcript { commands, lines: Lines::default(), script: None, transactions, time: None, timings }
     }
 
-    /// Forgets what a lost link has left half told.
+    /// Drops the unfinished line, script and transactions of a link that was lost.
     pub fn restart(&mut self) {
         *self = Transcript::new(self.commands, std::mem::take(&mut self.timings));
     }

@@ -19,7 +19,7 @@ use crate::control::migrate::{
 use crate::control::process::{Parts, Process};
 use crate::control::start::{self, Start};
 use crate::control::state::Leader;
-use crate::control::state::backup::TopologyDocument;
+use crate::control::state::export::TopologyDocument;
 use crate::hash::Slot;
 use crate::hub::Hub;
 use crate::net::Stream;

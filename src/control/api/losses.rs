@@ -23,7 +23,7 @@ pub struct LossNotice {
 
 pub fn list(record: &Record) -> Vec<LossNotice> {
     let notice = |shard: &Shard| {
-        let Loss { node, keys, seen_ms } = record.failover.standing(shard.id).loss.as_ref()?;
+        let Loss { node, keys, seen_ms } = record.failover.replication(shard.id).loss.as_ref()?;
         let time = SystemTime::UNIX_EPOCH + Duration::from_millis(*seen_ms);
         let message = match keys {
             0 => format!("its master {node} started again with no keys, so whatever the shard held is lost"),
@@ -37,6 +37,6 @@ pub fn list(record: &Record) -> Vec<LossNotice> {
 
 pub fn dismiss(record: &mut Record, name: &str) -> Result<(), ControlError> {
     let shard = record.topology.shard_named(name).ok_or_else(|| ControlError::no_shard(name))?;
-    record.failover.shards.entry(shard.id).and_modify(|standing| standing.loss = None);
+    record.failover.shards.entry(shard.id).and_modify(|replication| replication.loss = None);
     Ok(())
 }

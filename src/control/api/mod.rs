@@ -6,7 +6,7 @@ mod failover;
 mod losses;
 
 pub use super::nodes::check::{Finding, check_nodes};
-pub use super::state::backup::TopologyDocument;
+pub use super::state::export::TopologyDocument;
 pub use crate::store::{Operation, OperationId, OperationState, Progress};
 pub use answers::{Frozen, Location, PlacedPin, ProxyInfo};
 pub use facade::Control;

@@ -72,7 +72,7 @@ impl Agent {
     }
 
     /// Runs `work`, and drops it as soon as the agent has gone.
-    pub async fn attend<T>(&self, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+    pub async fn while_connected<T>(&self, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
         let mut channel = self.begin(&Call::Attend).await?;
         channel.answer::<()>().await?;
         tokio::select! {

@@ -19,7 +19,7 @@ const PURPOSE: &str = "backup";
 /// Writers wait while a replica catches up, so one is used only if it has just done so this quickly.
 const PROMPT: Duration = Duration::from_millis(20);
 const PROMPT_TRIES: usize = 10;
-/// What such a replica gets under the hold.
+/// How long such a replica gets to catch up under the hold.
 const CATCH_UP: Duration = Duration::from_millis(250);
 const POLL: Duration = Duration::from_millis(1);
 /// Redis's own `repl-timeout`. A node that is still saving sends a line break every second.
@@ -123,7 +123,7 @@ impl Fork {
         }
     }
 
-    /// Under the hold. The node has forked when this returns.
+    /// Call under the hold. The node has forked when this returns.
     pub async fn start(&mut self) -> Result<Origin, Fault> {
         let info = self.catch_up(CATCH_UP).await?.ok_or_else(|| self.passing("fell behind its master"))?;
         if is_saving(&info) {
@@ -209,7 +209,7 @@ async fn overrides(
     Ok(Some(overrides))
 }
 
-/// A node has one child at a time.
+/// A node runs one child process at a time, so it cannot fork now if this holds.
 fn is_saving(info: &Info) -> bool {
     let children = ["rdb_bgsave_in_progress", "aof_rewrite_in_progress", "module_fork_in_progress"];
     children.iter().any(|child| info.get(child) == Some("1"))

@@ -14,7 +14,7 @@ use crate::control::error::ControlError;
 use crate::control::fleet::Settler;
 use crate::control::health::Health;
 use crate::control::nodes::NodeDialer;
-use crate::control::state::{Operations, Roster, State, surveys};
+use crate::control::state::{Operations, Roster, State, tasks};
 use crate::hub::Hub;
 use crate::store::{Operation, OperationId, Progress, Record};
 
@@ -34,7 +34,7 @@ pub(super) struct Job {
     pub id: OperationId,
     pub backups: Backups,
     pub agent: Agent,
-    /// Control's thread, where commits belong.
+    /// Control's thread, on which every commit must run.
     control: Handle,
 }
 
@@ -53,7 +53,7 @@ impl Backups {
             let agent = self.agents.expect(id);
             let work = work(Job { id, backups: self, agent: agent.clone(), control: Handle::current() });
             async move {
-                let result = bulk::run(async move { agent.attend(work).await }).await;
+                let result = bulk::run(async move { agent.while_connected(work).await }).await;
                 match &result {
                     Ok(_) => hub.events.info(kind, None, format!("operation {id} is done")),
                     Err(fault) => hub.events.warn(kind, None, format!("operation {id} failed: {fault}")),
@@ -61,7 +61,7 @@ impl Backups {
                 Ok(result?)
             }
         };
-        surveys::start(&state, &operations, kind, summary, run).await
+        tasks::start(&state, &operations, kind, summary, run).await
     }
 
     pub(super) fn masters(&self) -> Masters {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::request::Origin;
 use crate::config::read_json;
-use crate::control::state::backup::TopologyDocument;
+use crate::control::state::export::TopologyDocument;
 
 /// Raise it with any change that an older keyway would misread, and keep reading the older ones.
 const FORMAT: u32 = 1;

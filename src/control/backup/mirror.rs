@@ -86,7 +86,7 @@ impl Mirror {
         }
     }
 
-    /// Under the hold. The temporary server equals the shard when this returns.
+    /// Call under the hold. The temporary server equals the shard when this returns.
     pub async fn finish(&mut self) -> Result<Origin, Fault> {
         self.source.finish(&SlotSet::all(), HoldBudget { deadline: None, postpone: None }).await?;
         self.has_lost_nothing()?;

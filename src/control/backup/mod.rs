@@ -7,7 +7,7 @@
 mod agent;
 mod fork;
 mod job;
-mod litter;
+mod journal_cleanup;
 mod manifest;
 mod mirror;
 pub mod protocol;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::manifest::Manifest;
-use crate::control::state::backup::TopologyDocument;
+use crate::control::state::export::TopologyDocument;
 
 /// For HTTP's `Upgrade`. Raise the number with any change here that the other end would misread.
 pub const PROTOCOL: &str = "keyway-files/1";
@@ -20,7 +20,7 @@ const MAX_FRAME_BYTES: usize = 4 << 20;
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Call {
-    /// The channel stays open as long as the operation runs, so that each end notices the other's end.
+    /// The channel stays open as long as the operation runs, so that each side notices when the other stops.
     Attend,
     /// The file's bytes follow in frames, of which the last is empty. Answers its [`Checksum`](super::Checksum).
     Receive { file: String },

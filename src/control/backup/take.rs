@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::fork::{self, Fork};
 use super::job::{Backups, Job};
-use super::litter::Litter;
+use super::journal_cleanup::JournalCleanup;
 use super::manifest::{Checksum, Manifest, Part};
 use super::mirror::Mirror;
 use super::protocol::Call;
@@ -22,7 +22,7 @@ use crate::control::copy::masters::Masters;
 use crate::control::copy::rate_limit::RateLimit;
 use crate::control::copy::source::wait_for_others;
 use crate::control::error::ControlError;
-use crate::control::state::backup::TopologyDocument;
+use crate::control::state::export::TopologyDocument;
 use crate::store::{HoldOfAll, Record};
 use crate::topology::{Shard, Topology};
 
@@ -40,7 +40,7 @@ pub async fn plan(backups: &Backups, request: &BackupRequest) -> Result<BackupPl
     require_new_proxies(backups)?;
     let masters = &backups.masters();
     let origins = masters.topology.shards.iter().map(|shard| async move {
-        let mut origin = survey(masters, shard, request).await?;
+        let mut origin = choose_method(masters, shard, request).await?;
         if origin.method == Method::Fork
             && let Some(fork) = Fork::prepare(backups, masters, shard, true).await?
         {
@@ -52,7 +52,7 @@ pub async fn plan(backups: &Backups, request: &BackupRequest) -> Result<BackupPl
 }
 
 /// The shard's master, and the method that it allows.
-async fn survey(masters: &Masters, shard: &Shard, request: &BackupRequest) -> Result<Origin, Fault> {
+async fn choose_method(masters: &Masters, shard: &Shard, request: &BackupRequest) -> Result<Origin, Fault> {
     // A node writes a snapshot at its own pace.
     let may_fork = !request.no_fork && request.max_keys_per_second.is_none();
     let method =
@@ -98,11 +98,11 @@ async fn attempt(job: &Job, request: &BackupRequest, failures: u32) -> Result<(S
     require_new_proxies(&job.backups)?;
     let masters = &job.backups.masters();
     let shards = &masters.topology.shards;
-    let surveyed = try_join_all(shards.iter().map(|shard| survey(masters, shard, request))).await?;
-    let total = surveyed.iter().map(|origin| origin.keys).sum();
+    let planned = try_join_all(shards.iter().map(|shard| choose_method(masters, shard, request))).await?;
+    let total = planned.iter().map(|origin| origin.keys).sum();
     job.report(|progress| (progress.keys_done, progress.keys_total) = (0, total));
     let by = |method| {
-        let shards = shards.iter().zip(&surveyed).filter(move |(_, origin)| origin.method == method);
+        let shards = shards.iter().zip(&planned).filter(move |(_, origin)| origin.method == method);
         shards.map(|(shard, _)| shard).collect::<Vec<_>>()
     };
     let (forking, copied) = (by(Method::Fork), by(Method::Copy));
@@ -131,7 +131,7 @@ async fn attempt(job: &Job, request: &BackupRequest, failures: u32) -> Result<(S
         job.report(|progress| progress.keys_done += origin.keys);
         Ok(part(origin, checksum))
     });
-    // Their links go now, or the nodes would go on telling them of every change.
+    // This closes their change feeds, to which the nodes would go on sending every change.
     let servers: Vec<_> = mirrors.into_iter().map(|mirror| mirror.server).collect();
     let saving = servers.iter().zip(of_mirrors).map(|(server, origin)| async move {
         Ok::<_, Fault>(part(origin, job.agent.call(&Call::Save { server: server.number }).await?))
@@ -187,17 +187,19 @@ async fn hold(
     let prepared_on = &*masters.topology;
     let ids = || prepared_on.shards.iter().map(|shard| shard.id);
     let with_journals = ids().filter(|_| prepared_on.cross_shard.is_atomic());
-    let mut litter = try_join_all(with_journals.map(|id| Litter::open(masters, id))).await?;
+    let mut cleanups = try_join_all(with_journals.map(|id| JournalCleanup::open(masters, id))).await?;
     let heaviest = mirrors.iter().find_map(Mirror::heaviest_key);
     let (operation, limit, topology) = (job.id, longest_hold(&job.backups.hub), prepared_on.clone());
     let is_busy = || Fault::Transient("a request, such as a long script, did not end in time".to_owned());
-    let quiet = job.backups.settler.quiet_within(drain.min(limit), ids()).await.ok_or_else(is_busy)?;
+    let paused =
+        job.backups.settler.pause_cross_shard_within(drain.min(limit), ids()).await.ok_or_else(is_busy)?;
     // No proxy learns of the hold before now, so none ends it by itself before this.
     let deadline = Instant::now() + limit;
     let millis = limit.as_millis() as u64;
     let held = async {
-        // Before the commit, which proves that this proxy had not been given up, and its pause with it.
-        try_join_all(litter.iter_mut().map(Litter::find)).await?;
+        // Read before the commit. Its success proves that the fleet had not fenced this proxy, so the pause
+        // was still in force.
+        try_join_all(cleanups.iter_mut().map(JournalCleanup::find)).await?;
         job.commit(move |record| {
             is_unchanged(&topology, record).map_err(|fault| ControlError::Unavailable(fault.to_string()))?;
             record.holds.all = Some(HoldOfAll { operation, after_version: record.version, millis });
@@ -205,14 +207,14 @@ async fn hold(
         })
         .await?;
         let draining = async { timeout(drain, job.settle()).await.map_err(|_| is_busy())? };
-        tokio::try_join!(draining, try_join_all(litter.iter_mut().map(Litter::remove)))?;
+        tokio::try_join!(draining, try_join_all(cleanups.iter_mut().map(JournalCleanup::remove)))?;
         require_new_proxies(&job.backups)?;
         let moment = SystemTime::now();
         let (forked, copied) = tokio::try_join!(
             try_join_all(forks.iter_mut().map(Fork::start)),
             try_join_all(mirrors.iter_mut().map(Mirror::finish))
         )?;
-        quiet.check()?;
+        paused.check()?;
         Ok::<_, Fault>((moment, [forked, copied].concat()))
     };
     let outcome = timeout_at(deadline, held).await.ok().filter(|_| Instant::now() < deadline);

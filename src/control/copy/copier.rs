@@ -14,7 +14,7 @@ use super::expiry::{self, Expiry};
 use super::fault::Fault;
 use super::link::Link;
 use super::masters::Masters;
-use super::pair::{Learned, Pair, measure_skew};
+use super::pair::{Pair, PairFacts, measure_skew};
 use super::pieces::{self, Kind, Reader};
 use super::relations;
 use super::stream;
@@ -56,7 +56,7 @@ pub struct Copier {
 
 struct Target {
     link: Link,
-    learned: Learned,
+    facts: PairFacts,
 }
 
 impl Copier {
@@ -179,14 +179,14 @@ impl Copier {
                 link.learn_size_limit().await?;
                 entry.insert(Target {
                     link,
-                    learned: Learned { skew, reads_payloads: true, missing_indexes: HashMap::new() },
+                    facts: PairFacts { skew, reads_payloads: true, missing_indexes: HashMap::new() },
                 })
             }
         };
         self.source.select(db).await?;
         target.link.select(db).await?;
-        let Target { link, learned } = target;
-        Ok(Pair { source: &mut self.source, target: link, learned, deadlines: &mut self.deadlines })
+        let Target { link, facts } = target;
+        Ok(Pair { source: &mut self.source, target: link, facts, deadlines: &mut self.deadlines })
     }
 }
 
@@ -239,11 +239,11 @@ async fn copy_others(
     let streams = typed.iter().filter(|(_, kind)| *kind == "stream");
     let mut streams: HashMap<_, _> = streams.map(|&(key, _)| (key.clone(), None)).collect();
 
-    let by_type = match pair.learned.reads_payloads {
+    let by_type = match pair.facts.reads_payloads {
         true => restore(pair, &keys).await?,
         false => (0..keys.len()).map(|index| Rejected { index, why: Why::Version }).collect(),
     };
-    pair.learned.reads_payloads &= !by_type.iter().any(|rejected| rejected.why == Why::Version);
+    pair.facts.reads_payloads &= !by_type.iter().any(|rejected| rejected.why == Why::Version);
     let mut readers = Vec::new();
     for rejected in by_type {
         let (key, name) = typed[rejected.index];

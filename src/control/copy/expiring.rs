@@ -1,8 +1,8 @@
-//! Keeps keys from expiring at the wrong moment: while their slot is held, or as it changes hands.
+//! Keeps keys from expiring at the wrong moment: while their slot is held, or as it flips to its new owner.
 //!
 //! A key and its copy each announce their own expiry, whenever their node notices it, and clients hear
-//! only the owner. So before a handover the source is made to notice what is overdue, and no key may
-//! expire during one. Under a long hold a key could also expire while its renewal waits.
+//! only the owner. So before a flip the source is made to notice what is overdue, and no key may expire
+//! during one. Under a long hold a key could also expire while its renewal waits.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -20,7 +20,7 @@ use crate::resp;
 use crate::topology::ShardId;
 
 /// Ample time from the last copy until every proxy has learned of the new owner.
-pub const HANDOVER: Duration = Duration::from_millis(500);
+pub const FLIP_MARGIN: Duration = Duration::from_millis(500);
 /// How far ahead expiry times are noted, with and without clients that listen for them.
 const FAR: Duration = Duration::from_secs(3600);
 const NEAR: Duration = Duration::from_secs(60);
@@ -91,7 +91,7 @@ impl Postponed {
         let mut postponed = Postponed { until, due: BTreeMap::new() };
         for ((to, db), keys) in keys {
             let pair = copier.pair(to, db).await?;
-            let on_target = until.saturating_add(pair.learned.skew);
+            let on_target = until.saturating_add(pair.facts.skew);
             let expiries = expiry::fetch(pair.source, &keys).await?;
             let due = keys.iter().cloned().zip(expiries).filter_map(|(key, expiry)| match expiry {
                 Expiry::At(time) if time < until => Some((key, time)),
@@ -113,10 +113,10 @@ impl Postponed {
         Ok(postponed)
     }
 
-    /// After the last copy: has the keys' copies outlive the handover.
-    /// Returns the keys that turned out to have no copy.
-    pub async fn cover_handover(&self, copier: &mut Copier) -> Result<Vec<Key>, Fault> {
-        let (until, mut missing) = (self.until.max(copier.deadlines.time_in(HANDOVER)), Vec::new());
+    /// After the last copy: has the keys' copies outlive the flip. Returns the keys that turned out to have
+    /// no copy.
+    pub async fn outlive_flip(&self, copier: &mut Copier) -> Result<Vec<Key>, Fault> {
+        let (until, mut missing) = (self.until.max(copier.deadlines.time_in(FLIP_MARGIN)), Vec::new());
         for (&(to, db), due) in &self.due {
             let pair = copier.pair(to, db).await?;
             let names: Vec<_> = due.keys.iter().map(|(key, _)| key.clone()).collect();
@@ -136,14 +136,14 @@ impl Postponed {
         Ok(missing)
     }
 
-    /// After the flip: gives what `has_flipped` the time that it had, or else the end of the handover.
-    /// Clients write there by now, so whatever has got another time is left alone.
+    /// After the flip: gives what `has_flipped` the time that it had, but no less than [`FLIP_MARGIN`] from
+    /// now. Clients write there by now, so whatever has got another time is left alone.
     pub async fn end(
         self,
         copier: &mut Copier,
         has_flipped: impl Fn(u32, &[u8]) -> bool,
     ) -> Result<(), Fault> {
-        let earliest = copier.deadlines.time_in(HANDOVER);
+        let earliest = copier.deadlines.time_in(FLIP_MARGIN);
         for ((to, db), due) in self.due.into_iter().filter(|_| earliest < self.until) {
             let pair = copier.pair(to, db).await?;
             let keys = due.keys.iter().map(|(key, time)| (key, None, *time));

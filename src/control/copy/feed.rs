@@ -58,7 +58,7 @@ impl ChangeFeed {
     }
 }
 
-pub(super) fn outrun(source: &Shard, example: Option<&Bytes>) -> Fault {
+pub(super) fn too_many_changes(source: &Shard, example: Option<&Bytes>) -> Fault {
     let what = format!(
         "changes keys such as {} faster than they can be copied, and their names take over {} MiB; \
          slow their writers, or move fewer slots at a time",
@@ -81,7 +81,7 @@ impl Listener {
         let mut keep_alive = tokio::time::interval(KEEP_ALIVE);
         loop {
             let result = tokio::select! {
-                message = self.connection.listen() => self.hear(message).map(drop),
+                message = self.connection.listen() => self.handle(message).map(drop),
                 Some(answer) = inbox.recv() => self.barrier().await.map(|names| drop(answer.send(names))),
                 _ = keep_alive.tick() => self.ping().await,
             };
@@ -91,8 +91,8 @@ impl Listener {
         }
     }
 
-    /// A node sends invalidations at the end of a turn of its loop, so the first `PING` can overtake
-    /// them. The second is read in a later turn.
+    /// A node sends invalidations at the end of an iteration of its event loop, so the first `PING` can
+    /// overtake them. The second is read in a later iteration.
     async fn barrier(&mut self) -> Result<Names, Fault> {
         self.ping().await?;
         self.ping().await?;
@@ -105,14 +105,14 @@ impl Listener {
         self.connection.flush().await.map_err(|error| failure(&self.source, error))?;
         loop {
             let message = self.connection.reply().await;
-            if self.hear(message)? {
+            if self.handle(message)? {
                 return Ok(());
             }
         }
     }
 
     /// Returns whether `message` is a reply, and not a push.
-    fn hear(&mut self, message: Result<Value, NodeError>) -> Result<bool, Fault> {
+    fn handle(&mut self, message: Result<Value, NodeError>) -> Result<bool, Fault> {
         let push = match message.map_err(|error| failure(&self.source, error))? {
             Value::Push(push) => push,
             // A node that cannot save refuses `PING` too, but its keys can still be read.
@@ -131,7 +131,7 @@ impl Listener {
             }
         }
         if self.bytes > MAX_BYTES {
-            return Err(outrun(&self.source, self.names.iter().next()));
+            return Err(too_many_changes(&self.source, self.names.iter().next()));
         }
         Ok(false)
     }

@@ -19,6 +19,6 @@ pub fn overran_hold(what: &str) -> Fault {
 pub struct HoldBudget {
     /// No more copies start after this.
     pub deadline: Option<Instant>,
-    /// For so long, and for the handover after it, no key of the held slots may expire.
+    /// For so long, and for the flip after it, no key of the held slots may expire.
     pub postpone: Option<Duration>,
 }

@@ -16,12 +16,12 @@ use crate::resp;
 pub struct Pair<'a> {
     pub source: &'a mut Link,
     pub target: &'a mut Link,
-    pub(super) learned: &'a mut Learned,
+    pub(super) facts: &'a mut PairFacts,
     pub(super) deadlines: &'a mut Deadlines,
 }
 
 /// What holds between one source and one target.
-pub(super) struct Learned {
+pub(super) struct PairFacts {
     /// Milliseconds by which the target's clock is ahead.
     pub skew: i64,
     /// True until the target has rejected one of the source's payloads for its version.
@@ -33,7 +33,7 @@ pub(super) struct Learned {
 impl Pair<'_> {
     /// A time of the source's, as an argument for the target.
     pub fn on_target_clock(&self, millis: i64) -> String {
-        millis.saturating_add(self.learned.skew).max(1).to_string()
+        millis.saturating_add(self.facts.skew).max(1).to_string()
     }
 
     /// Notes that `key` expires at the source's `time`, and returns that as an argument for the target.

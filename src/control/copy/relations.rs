@@ -34,11 +34,11 @@ pub async fn check(pair: &mut Pair<'_>, keys: &[(&Bytes, &str)]) -> Result<(), F
     }
     check_time_series(pair, keys).await?;
     let db = pair.source.db();
-    if !pair.learned.missing_indexes.contains_key(&db) {
+    if !pair.facts.missing_indexes.contains_key(&db) {
         let missing = missing_indexes(pair).await?;
-        pair.learned.missing_indexes.insert(db, missing);
+        pair.facts.missing_indexes.insert(db, missing);
     }
-    for index in &pair.learned.missing_indexes[&db] {
+    for index in &pair.facts.missing_indexes[&db] {
         if let Some((key, _)) = keys.iter().find(|(key, kind)| index.covers(key, kind)) {
             return Err(Fault::Fatal(format!(
                 "the key {} of database {db} is in the search index {}, which shard {:?} lacks; create the \

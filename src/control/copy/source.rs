@@ -9,12 +9,11 @@ use bytes::Bytes;
 
 use super::backlog::{Backlog, Key};
 use super::copier::{Copier, Pass};
-use super::hold::HoldBudget;
-use super::key_log::KeyLog;
-
-use super::expiring::{self, Groups, HANDOVER, Postponed};
+use super::expiring::{self, FLIP_MARGIN, Groups, Postponed};
 use super::fault::Fault;
 use super::feed::{self, ChangeFeed};
+use super::hold::HoldBudget;
+use super::key_log::KeyLog;
 use super::link::Link;
 use super::masters::Masters;
 use super::rate_limit::{FULL_BATCH, RateLimit};
@@ -43,11 +42,11 @@ pub struct Source {
     has_listeners: bool,
     masters: Masters,
     selection: Arc<dyn Selection>,
-    /// Its slots that have yet to flip. No key of another is ever written.
+    /// Its slots that have yet to flip. No key of any other slot is written to a target.
     open: SlotSet,
     feed: ChangeFeed,
     copier: Copier,
-    /// By the last hold.
+    /// The expiry times that the last hold has put off.
     postponed: Postponed,
     collected: Instant,
     /// When the work that [`Source::keep_up`] interrupts last went on.
@@ -221,7 +220,7 @@ impl Source {
         // Only one slot is left then.
         if self.backlog.bytes() > 2 * feed::MAX_BYTES {
             let example = self.backlog.heaviest(&self.open).map(|(key, _)| key.name);
-            return Err(feed::outrun(self.copier.source.shard(), example.as_ref()));
+            return Err(feed::too_many_changes(self.copier.source.shard(), example.as_ref()));
         }
         Ok(())
     }
@@ -297,7 +296,7 @@ impl Source {
                 self.copy_large(key).await?;
             }
         }
-        self.postponed.cover_handover(&mut self.copier).await?.into_iter().for_each(|key| self.mark(key));
+        self.postponed.outlive_flip(&mut self.copier).await?.into_iter().for_each(|key| self.mark(key));
         Ok(())
     }
 
@@ -315,7 +314,7 @@ impl Source {
         period: Duration,
         with_fields: bool,
     ) -> Result<Postponed, Fault> {
-        let until = self.copier.deadlines.time_in(period + HANDOVER);
+        let until = self.copier.deadlines.time_in(period + FLIP_MARGIN);
         let is_held = |key: &&Key| self.destination(key).is_some_and(|to| slots.contains(to.slot));
         let mut keys: BTreeSet<Key> = self.copier.deadlines.before(until).filter(is_held).cloned().collect();
         // The expiry time of a key that has changed is not known yet.

@@ -61,7 +61,7 @@ pub async fn differing(pair: &mut Pair<'_>, keys: Vec<Bytes>) -> Result<Vec<Byte
         StreamState::read_all(pair.target, &keys)
     )?;
     let is_equal = |(original, copy): (Option<_>, Option<_>)| {
-        original.zip(copy).is_some_and(|(original, copy)| has_same_state(original, copy, pair.learned.skew))
+        original.zip(copy).is_some_and(|(original, copy)| has_same_state(original, copy, pair.facts.skew))
     };
     let equal = originals.into_iter().zip(copies).map(is_equal);
     Ok(keys.into_iter().zip(equal).filter(|(_, is_equal)| !is_equal).map(|(key, _)| key).collect())
@@ -233,7 +233,7 @@ impl Stream<'_, '_> {
     }
 
     async fn set_members(&mut self, group: &[u8], present: &Group, wanted: &Group) -> Result<bool, Fault> {
-        let (key, skew) = (self.key, self.pair.learned.skew);
+        let (key, skew) = (self.key, self.pair.facts.skew);
         for consumer in wanted.consumers.difference(&present.consumers) {
             self.pair.target.queue(&[b"XGROUP", b"CREATECONSUMER", key, group, consumer]);
         }

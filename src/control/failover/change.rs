@@ -10,23 +10,24 @@ use super::election::{self, Candidate};
 use super::notes::{Note, Notes};
 use super::step::{Command, Order, Situation, Step};
 use super::update::Update;
-use super::{others, repair};
+use super::{external, repair};
 use crate::control::health::{Contact, Master, Report};
 use crate::store::Outcome;
 use crate::store::failover::{Change, Stage, SyncState};
 use crate::topology::Address;
 
 /// The longest that a handover holds requests before it gives up.
-pub const HANDOVER: Duration = Duration::from_secs(5);
+pub const HANDOVER_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a forced handover waits for a replica that is catching up.
-const FORCED: Duration = Duration::from_secs(1);
+const FORCED_WAIT: Duration = Duration::from_secs(1);
 /// How long a handover that is ready at its limit may still take to be stored.
-const STORING: Duration = Duration::from_millis(250);
-/// Subscribers of a proxy that takes longer may miss messages; everyone else should not wait for it.
-const RESUBSCRIBE: Duration = Duration::from_millis(250);
+const STORE_GRACE: Duration = Duration::from_millis(250);
+/// How long the proxies get to subscribe on the new master. A slower one's subscribers may miss messages, but
+/// other clients do not wait for it.
+const RESUBSCRIBE_TIMEOUT: Duration = Duration::from_millis(250);
 
-/// One turn of the change under way.
-pub struct Turn<'a> {
+/// Decides the next step of the change under way.
+pub struct Decision<'a> {
     pub situation: &'a Situation<'a>,
     pub change: &'a Change,
     /// When this leader first saw the stage.
@@ -37,8 +38,8 @@ pub struct Turn<'a> {
     pub notes: &'a mut Notes,
 }
 
-impl Turn<'_> {
-    pub fn take(mut self) -> Step {
+impl Decision<'_> {
+    pub fn next_step(mut self) -> Step {
         match &self.change.stage {
             Stage::Handover { to } => self.hand_over(to),
             Stage::Electing => self.elect(),
@@ -50,7 +51,7 @@ impl Turn<'_> {
     fn hand_over(&self, to: &Address) -> Step {
         let Situation { snapshot, settings, .. } = self.situation;
         let fail = |why: String| self.abort(Outcome::Failed(why));
-        let (old, limit) = (&snapshot.shard.master, HANDOVER.min(settings.hold / 2));
+        let (old, limit) = (&snapshot.shard.master, HANDOVER_TIMEOUT.min(settings.hold / 2));
         let trouble = |address| format!("{address} {}", snapshot.trouble(address).unwrap_or_default());
         if self.is_cancelled() {
             return self.abort(Outcome::Cancelled);
@@ -67,9 +68,9 @@ impl Turn<'_> {
         let is_level = successor.follows(master) && successor.offset >= master.offset;
         let is_forced = self.change.request.as_ref().is_some_and(|request| request.force)
             && !successor.loading
-            && (!successor.follows(master) || self.age() >= FORCED.min(limit));
+            && (!successor.follows(master) || self.age() >= FORCED_WAIT.min(limit));
         if is_paused && (is_level || is_forced) {
-            match self.age() < limit + STORING {
+            match self.age() < limit + STORE_GRACE {
                 true => self.store_successor((to, successor)),
                 false => fail(format!("the new master could not be stored within {limit:?}")),
             }
@@ -107,7 +108,7 @@ impl Turn<'_> {
     fn elect(&mut self) -> Step {
         let situation = self.situation;
         let Situation { snapshot, now, .. } = situation;
-        if let Some(update) = others::follow(situation) {
+        if let Some(update) = external::follow(situation) {
             return update.into();
         }
         // With no process on record, any counts as the master, even one that has lost everything.
@@ -115,17 +116,17 @@ impl Turn<'_> {
             |master| snapshot.shard.master_run_id.is_none() && election::is_emptied(snapshot, master);
         let is_back = matches!(snapshot.master(), Master::Serving(master) if !is_doubtful(master))
             && snapshot.master_node().fresh(self.since).is_some();
-        if is_back && !situation.is_condemned() {
+        if is_back && !situation.is_voted_down() {
             return self.resume();
         }
         if self.is_cancelled() {
             return self.end_request(Outcome::Cancelled);
         }
         let may_promote = situation.is_automatic() || self.change.request.is_some();
-        let (attached, seen, is_waiting) = self.roll_call();
+        let (attached, seen, is_waiting) = self.sort_nodes();
         let may_detach =
             may_promote || (situation.manages() && matches!(snapshot.master(), Master::Replaced(_)));
-        if let Some(update) = self.enrol(&attached) {
+        if let Some(update) = self.record_attached(&attached) {
             return update.into();
         }
         // A replica with no link has nothing more to receive, and a restarted master may wipe it any moment.
@@ -167,7 +168,7 @@ impl Turn<'_> {
                 true => format!("`keyway switchover {name}{to} --force` accepts the loss of writes"),
                 false => format!("`keyway unfreeze` or `keyway switchover {name}` lets the failover go on"),
             };
-            self.notes.remark(
+            self.notes.warn_once(
                 "failover",
                 &snapshot.shard.master,
                 format!("no replica is promoted: {why}. {advice}"),
@@ -178,26 +179,26 @@ impl Turn<'_> {
 
     /// Notes the replicas whose only tie to the shard is that they point at its master. Once detached,
     /// they would pass for nodes that were listed by mistake, and never be attached again.
-    fn enrol(&self, attached: &[Candidate]) -> Option<Update> {
+    fn record_attached(&self, attached: &[Candidate]) -> Option<Update> {
         let snapshot = &self.situation.snapshot;
         let (master, mut update) = (&snapshot.shard.master, Update::of(snapshot));
         for &(address, report) in attached.iter().filter(|(address, _)| *address != master) {
             let is_tied = report.link.as_ref().is_some_and(|link| snapshot.is_at(&link.upstream, master));
             if is_tied && repair::holds_foreign_keys(snapshot, address, report) {
-                update.standing.replicas.insert(address.clone(), SyncState::OutOfSync);
+                update.replication.replicas.insert(address.clone(), SyncState::OutOfSync);
             }
         }
         (!update.is_empty()).then_some(update)
     }
 
     /// The nodes that are still to be detached, those that are, and whether more may soon be.
-    fn roll_call(&self) -> (Vec<Candidate<'_>>, Vec<Candidate<'_>>, bool) {
+    fn sort_nodes(&self) -> (Vec<Candidate<'_>>, Vec<Candidate<'_>>, bool) {
         let snapshot = &self.situation.snapshot;
         let (mut attached, mut seen, mut is_waiting) = (Vec::new(), Vec::new(), false);
         for address in snapshot.shard.nodes() {
             let node = snapshot.node(address);
             let is_recorded = *address == snapshot.shard.master;
-            is_waiting |= node.contact == Contact::Untried && !node.is_silent_for(FORCED);
+            is_waiting |= node.contact == Contact::Untried && !node.is_silent_for(FORCED_WAIT);
             let Some(report) = snapshot.member(address).filter(|report| !report.loading) else { continue };
             let is_threat = is_recorded
                 && !snapshot.is_recorded(report)
@@ -240,7 +241,7 @@ impl Turn<'_> {
                 .is_some_and(|report| report.replid == successor.replid && is_level(report))
         });
         let reached = Some(successor.offset);
-        update.standing.change = Some(Change { stage: Stage::Promoting, reached, ..self.change.clone() });
+        update.replication.change = Some(Change { stage: Stage::Promoting, reached, ..self.change.clone() });
         update.into()
     }
 
@@ -250,7 +251,7 @@ impl Turn<'_> {
         match snapshot.master() {
             Master::Serving(master) => {
                 let mut update = Update::of(snapshot);
-                update.standing.continue_as(&master.replid);
+                update.replication.continue_as(&master.replid);
                 update.enter(Stage::Promoted);
                 update.into()
             }
@@ -289,7 +290,7 @@ impl Turn<'_> {
                 return Step::Send(orders);
             }
         }
-        if !self.settled && self.age() < RESUBSCRIBE {
+        if !self.settled && self.age() < RESUBSCRIBE_TIMEOUT {
             return Step::Settle;
         }
         let address = &snapshot.shard.master;

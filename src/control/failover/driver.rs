@@ -16,7 +16,7 @@ use super::sentinels::{self, Answers};
 use super::step::{Situation, Step, unix_time};
 use super::update::Update;
 use crate::control::fleet::Settler;
-use crate::control::health::{Health, rhythm};
+use crate::control::health::{Health, schedule};
 use crate::control::nodes::NodeDialer;
 use crate::control::state::{Records, Roster, State};
 use crate::hub::Hub;
@@ -25,13 +25,13 @@ use crate::store::{Hold, Outcome, Record};
 use crate::topology::{Replica, ShardId};
 
 /// Offsets and the time change without notice. They are looked at this often for a lone node,
-const IDLE: Duration = Duration::from_millis(400);
+const LONE_MASTER_INTERVAL: Duration = Duration::from_millis(400);
 /// this often while every replica is in sync,
-const CALM: Duration = Duration::from_millis(200);
+const IN_SYNC_INTERVAL: Duration = Duration::from_millis(200);
 /// this often while one is not or the master is sought,
-const ALERT: Duration = Duration::from_millis(25);
+const TROUBLE_INTERVAL: Duration = Duration::from_millis(25);
 /// and this often while requests are held for a planned change.
-const URGENT: Duration = Duration::from_millis(1);
+const URGENT_INTERVAL: Duration = Duration::from_millis(1);
 const RETRY: Duration = Duration::from_millis(100);
 
 /// Keeps one driver running for each shard of the topology.
@@ -86,12 +86,12 @@ impl Supervisor {
 fn forget_removed_shards<E>(record: &mut Record) -> Result<(), E> {
     let Record { failover, topology, .. } = record;
     let removed: Vec<_> = failover.shards.extract_if(.., |&id, _| topology.shard(id).is_none()).collect();
-    let failovers = removed.iter().map(|(_, standing)| standing.failovers).sum::<u64>();
+    let failovers = removed.iter().map(|(_, replication)| replication.failovers).sum::<u64>();
     failover.failovers_of_removed =
         NonZeroU64::new(failover.failovers_of_removed.map_or(0, NonZeroU64::get) + failovers);
-    for (_, standing) in removed {
-        let requested = standing.change.and_then(|change| change.request).map(|request| request.operation);
-        for operation in standing.joining.into_values().chain(requested) {
+    for (_, replication) in removed {
+        let requested = replication.change.and_then(|change| change.request).map(|request| request.operation);
+        for operation in replication.joining.into_values().chain(requested) {
             record.finish_operation(operation, Outcome::Failed("the shard was removed".to_owned()));
         }
     }
@@ -158,14 +158,15 @@ impl Driver {
 
     fn next_look(&self) -> tokio::time::Instant {
         let record = self.state.record();
-        let standing = record.failover.standing(self.shard);
+        let replication = record.failover.replication(self.shard);
         let replicas = record.topology.shard(self.shard).map_or(&[][..], |shard| &shard.replicas);
-        let is_in_sync = |replica: &Replica| standing.sync_state(&replica.address) == Some(SyncState::InSync);
+        let is_in_sync =
+            |replica: &Replica| replication.sync_state(&replica.address) == Some(SyncState::InSync);
         match record.holds.shards.get(&self.shard) {
-            Some(Hold::Held) => tokio::time::Instant::now() + URGENT,
-            None if replicas.is_empty() => rhythm::turn(self.shard, IDLE),
-            None if replicas.iter().all(is_in_sync) => rhythm::turn(self.shard, CALM),
-            _ => tokio::time::Instant::now() + ALERT,
+            Some(Hold::Held) => tokio::time::Instant::now() + URGENT_INTERVAL,
+            None if replicas.is_empty() => schedule::next_due(self.shard, LONE_MASTER_INTERVAL),
+            None if replicas.iter().all(is_in_sync) => schedule::next_due(self.shard, IN_SYNC_INTERVAL),
+            _ => tokio::time::Instant::now() + TROUBLE_INTERVAL,
         }
     }
 
@@ -185,13 +186,13 @@ impl Driver {
                 named: named.as_ref(),
             })
         });
-        machine.notes.take().into_iter().for_each(|note| note.tell(&self.hub.events, &shard.name));
+        machine.notes.take().into_iter().for_each(|note| note.emit(&self.hub.events, &shard.name));
         Some(step)
     }
 
     async fn store(&self, update: Update) {
         match self.state.commit(|record| Ok(update.apply(record))).await {
-            Ok(true) => update.note.into_iter().for_each(|n| n.tell(&self.hub.events, &update.shard.name)),
+            Ok(true) => update.note.into_iter().for_each(|n| n.emit(&self.hub.events, &update.shard.name)),
             Ok(false) => {}
             Err(error) => {
                 tracing::debug!(shard = update.shard.name, "failover cannot store its next step: {error}");

@@ -1,4 +1,4 @@
-//! Who succeeds a master that has been given up.
+//! Chooses the replica to promote when a master is marked down.
 
 use std::cmp::Reverse;
 
@@ -130,13 +130,13 @@ enum Generation {
 }
 
 fn generation(snapshot: &ShardSnapshot, report: &Report) -> Generation {
-    let standing = snapshot.standing;
+    let replication = snapshot.replication;
     let restarted = snapshot.master_node().report.as_ref().filter(|master| !snapshot.is_recorded(master));
-    match standing.lineage.iter().position(|replid| *replid == report.replid) {
-        Some(place) if place + 1 == standing.lineage.len() => Generation::Head,
+    match replication.lineage.iter().position(|replid| *replid == report.replid) {
+        Some(place) if place + 1 == replication.lineage.len() => Generation::Head,
         Some(place) => Generation::Earlier(place),
         None if restarted.is_some_and(|master| master.replid == report.replid) => Generation::Unrelated,
-        None if standing.head() == Some(&report.former_replid) => Generation::Later,
+        None if replication.head() == Some(&report.former_replid) => Generation::Later,
         None => Generation::Unrelated,
     }
 }
@@ -148,12 +148,12 @@ fn is_intact(snapshot: &ShardSnapshot, change: Option<&Change>, report: &Report)
         && generation(snapshot, report) != Generation::Unrelated
 }
 
-/// What bars a replica from being promoted unasked, worded to follow its address.
+/// Why a replica may not be promoted without force, worded to follow its address.
 fn flaw(situation: &Situation, change: &Change, address: &Address, report: &Report) -> Option<&'static str> {
     let snapshot = &situation.snapshot;
     let has_caught_up =
         |reached| generation(snapshot, report) >= Generation::Head && report.offset >= reached;
-    let is_in_sync = match snapshot.standing.sync_state(address) {
+    let is_in_sync = match snapshot.replication.sync_state(address) {
         Some(SyncState::InSync) => true,
         Some(SyncState::OutOfSync) => change.reached.is_some_and(has_caught_up),
         None => has_caught_up(change.reached.unwrap_or(0)),
@@ -192,7 +192,7 @@ fn flaws(situation: &Situation, change: &Change) -> String {
 fn is_missing(snapshot: &ShardSnapshot, replica: &Replica, seen: &[Candidate]) -> bool {
     // If the master's memory is gone too, waiting brings nothing back.
     let is_beyond_help = snapshot.master_node().current().is_some_and(|master| !snapshot.is_recorded(master));
-    let shows = |report| is_beyond_help || is_intact(snapshot, snapshot.standing.change.as_ref(), report);
+    let shows = |report| is_beyond_help || is_intact(snapshot, snapshot.replication.change.as_ref(), report);
     snapshot.is_awaited(replica)
         && !seen.iter().any(|&(address, report)| *address == replica.address && shows(report))
 }

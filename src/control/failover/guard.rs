@@ -31,7 +31,7 @@ pub async fn guard(hub: Arc<Hub>, records: Records, roster: Roster, health: Heal
         for shard in record.topology.shards.iter().filter(|shard| manages(settings) && !shard.in_cluster) {
             let (now, unix_time, tally) = (Instant::now(), unix_time(), roster.tally(shard));
             let look = |snapshot: &ShardSnapshot| {
-                rescues(&Situation { now, unix_time, snapshot: *snapshot, settings, tally, named: None })
+                detachments(&Situation { now, unix_time, snapshot: *snapshot, settings, tally, named: None })
             };
             due.extend(health.look(&record, shard, look));
         }
@@ -52,7 +52,7 @@ pub async fn guard(hub: Arc<Hub>, records: Records, roster: Roster, health: Heal
     }
 }
 
-fn rescues(situation: &Situation) -> Vec<Command> {
+fn detachments(situation: &Situation) -> Vec<Command> {
     let snapshot = &situation.snapshot;
     let Master::Replaced(master) = snapshot.master() else { return Vec::new() };
     let is_empty = master.is_master() && master.keys == 0 && !master.loading;

@@ -16,7 +16,7 @@ const GRACE: Duration = Duration::from_secs(15);
 /// Notes what the nodes hold now. A note is not taken back when the last key goes, or a shard that
 /// is often empty would be stored again and again.
 pub fn review(snapshot: &ShardSnapshot, update: &mut Update) {
-    let holdings = &mut update.standing.holdings;
+    let holdings = &mut update.replication.holdings;
     holdings.retain(|address, _| snapshot.shard.nodes().any(|node| node == address));
     let fed = snapshot.answering().filter(|(replica, _)| snapshot.follows_master(&replica.address));
     // The master is probed more often, and its keys are on their way to its replicas.
@@ -35,9 +35,9 @@ fn holding(snapshot: &ShardSnapshot, address: &Address) -> Option<Holding> {
     let node = snapshot.node(address);
     let last = node.report.as_ref().filter(|last| last.keys > 0);
     // With a save point, a shutdown writes a snapshot that no report shows.
-    let saves = |last: &Report| last.persists || node.abilities.has_save_points;
+    let saves = |last: &Report| last.persists || node.capabilities.has_save_points;
     let seen = last.map(|last| if saves(last) { Holding::Saved } else { Holding::Keys });
-    seen.max(snapshot.standing.holdings.get(address).copied())
+    seen.max(snapshot.replication.holdings.get(address).copied())
 }
 
 /// Why a restarted master must wait for a replica that cannot show its data, if it must.
@@ -45,8 +45,8 @@ pub fn awaited(situation: &Situation, master: &Report) -> Option<String> {
     let snapshot = &situation.snapshot;
     let may_know_better = |Replica { address, .. }: &&Replica| {
         let (node, held) = (snapshot.node(address), holding(snapshot, address));
-        let is_in_sync = snapshot.standing.sync_state(address) == Some(SyncState::InSync);
-        // A dead process has only its disk, which is still better than nothing.
+        let is_in_sync = snapshot.replication.sync_state(address) == Some(SyncState::InSync);
+        // A dead replica can bring back only what is on its disk, but that is more than an empty master has.
         let may_return_with_more = master.keys == 0
             && (held == Some(Holding::Saved)
                 || (is_in_sync && (situation.is_replicated() || is_worth_a_wait(node, held, master))));

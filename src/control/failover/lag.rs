@@ -54,7 +54,7 @@ impl LagTracker {
         let behind = paces.iter().filter(|(_, pace)| **pace == Pace::Behind);
         self.behind = behind.map(|(&address, _)| address.clone()).collect();
         for replica in &snapshot.shard.replicas {
-            let sync_state = update.standing.replicas.entry(replica.address.clone());
+            let sync_state = update.replication.replicas.entry(replica.address.clone());
             match paces.get(&replica.address) {
                 Some(Pace::KeepsUp) => drop(sync_state.insert_entry(SyncState::InSync)),
                 // A witness has to leave first.
@@ -66,7 +66,7 @@ impl LagTracker {
         if situation.is_replicated() {
             witnesses::review(snapshot, &paces, bound, update);
         } else {
-            update.standing.witnesses.clear();
+            update.replication.witnesses.clear();
         }
     }
 

@@ -1,6 +1,6 @@
 //! The decisions about one shard, without I/O: given a [`Situation`], the next [`Step`].
 //!
-//! What must survive a crash is in the record. What is kept here only saves time or repeats, and a
+//! What must survive a crash is in the record. What is kept here only saves time or repeated orders, and a
 //! new leader starts without it.
 
 use std::time::{Duration, Instant};
@@ -8,21 +8,21 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use super::attempts::Attempts;
-use super::change::Turn;
+use super::change::Decision;
 use super::lag::LagTracker;
 use super::notes::{Note, Notes};
 use super::stalls::{self, Inquiry};
 use super::step::{Command, Order, Situation, Step};
 use super::suspicion::{Finding, Suspicion};
 use super::update::Update;
-use super::{election, holdings, others, repair};
+use super::{election, external, holdings, repair};
 use crate::control::health::{Master, Report};
 use crate::store::Outcome;
 use crate::store::failover::{Stage, SyncState};
 use crate::topology::{Address, Epoch};
 
 /// A new replica that shows no sign of syncing for this long never will.
-const JOINING: Duration = Duration::from_secs(30);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(30);
 /// A last report that is older than this, beyond `down_after`, says little of what the master had.
 const RECENT: Duration = Duration::from_secs(8);
 
@@ -68,7 +68,7 @@ impl Machine {
         if let Some(last) = snapshot.master_report().zip(snapshot.master_node().as_of) {
             self.last = Some((last.0.clone(), last.1));
         }
-        let Some(change) = &snapshot.standing.change else { return self.watch(situation) };
+        let Some(change) = &snapshot.replication.change else { return self.watch(situation) };
         // The other stages are brief, but an election can last until an operator ends it.
         if change.stage == Stage::Electing
             && let Some(update) = self.end_joining(situation)
@@ -76,7 +76,7 @@ impl Machine {
             return update.into();
         }
         let Machine { settled, attempts, notes, .. } = self;
-        Turn { situation, change, since, settled: settled.is_some(), attempts, notes }.take()
+        Decision { situation, change, since, settled: settled.is_some(), attempts, notes }.next_step()
     }
 
     /// What a [`Step::Settle`] was asked for.
@@ -101,15 +101,15 @@ impl Machine {
             (Order::Redial, Ok(())) => self.suspicion.redialled(address),
             (_, Ok(())) => {}
             (_, Err(error)) => {
-                self.notes.remark("node", address, format!("{address} did not {order}: {error}"))
+                self.notes.warn_once("node", address, format!("{address} did not {order}: {error}"))
             }
         }
     }
 
     /// Starts afresh if the stage or the master has changed. Returns when the stage began.
     fn enter(&mut self, Situation { snapshot, now, .. }: &Situation) -> Instant {
-        let stage = snapshot.standing.change.as_ref().map(|change| change.stage.clone());
-        let leaving = snapshot.standing.leaving().filter(|_| stage.is_none()).cloned().collect();
+        let stage = snapshot.replication.change.as_ref().map(|change| change.stage.clone());
+        let leaving = snapshot.replication.leaving().filter(|_| stage.is_none()).cloned().collect();
         let phase = Phase { master_since: snapshot.shard.master_since, stage, leaving };
         let known = self.phase.as_ref().filter(|(known, _)| known.master_since == phase.master_since);
         match known {
@@ -129,16 +129,17 @@ impl Machine {
     fn watch(&mut self, situation: &Situation) -> Step {
         let snapshot = &situation.snapshot;
         let address = &snapshot.shard.master;
-        if let Some(update) = others::follow(situation).or_else(|| self.end_joining(situation)) {
+        if let Some(update) = external::follow(situation).or_else(|| self.end_joining(situation)) {
             return update.into();
         }
         let reason = match snapshot.master() {
             Master::Replaced(report) => return self.restarted(situation, report),
             Master::Demoted(report) => {
-                // Following a node outside the shard is a choice, and not keyway's to undo.
+                // If it follows a node outside the shard, an operator has chosen that, and keyway leaves it.
                 let is_inside =
                     report.link.as_ref().is_some_and(|l| snapshot.member_at(&l.upstream).is_some());
-                let is_abandoned = self.notes.troubled_for(address, situation.now) >= repair::BY_HAND;
+                let is_abandoned =
+                    self.notes.troubled_for(address, situation.now) >= repair::MANUAL_CHANGE_GRACE;
                 (is_inside && is_abandoned).then(|| "is a replica, and no node is a master".to_owned())
             }
             Master::Serving(_) | Master::Unreachable => match self.suspect(situation) {
@@ -147,7 +148,7 @@ impl Machine {
                 Finding::Alive => {
                     let message =
                         format!("{address} is out of this proxy's reach, but its replicas hear from it");
-                    self.notes.remark("node", address, message);
+                    self.notes.warn_once("node", address, message);
                     None
                 }
                 Finding::Ask(_) | Finding::Open => None,
@@ -157,14 +158,14 @@ impl Machine {
         match (inquiry, reason.filter(|_| situation.is_automatic()), snapshot.master()) {
             (Some(step), ..) => step,
             (None, Some(reason), _) => self.mark_down(situation, &reason),
-            (None, None, Master::Serving(master)) => self.tend(situation, master),
+            (None, None, Master::Serving(master)) => self.maintain(situation, master),
             (None, None, _) => Step::Wait,
         }
     }
 
     /// Finds out why a former master was silent, once it answers again.
     fn inquire(&mut self, situation: &Situation) -> Option<Step> {
-        let silenced = &situation.snapshot.standing.silenced;
+        let silenced = &situation.snapshot.replication.silenced;
         match self.answered.take().filter(|(inquiry, _)| silenced.contains_key(&inquiry.address)) {
             Some((inquiry, busy)) => Some(inquiry.conclude(situation, busy).into()),
             None => Inquiry::due(situation).map(Step::Inquire),
@@ -178,9 +179,9 @@ impl Machine {
             Master::Serving(_) => snapshot.is_healthy(address) && !report.priority_is_zero(),
             _ => true,
         };
-        let has_reserve =
+        let has_successor =
             snapshot.answering().any(|(replica, report)| may_take_over(&replica.address, report));
-        if has_reserve && situation.is_automatic() {
+        if has_successor && situation.is_automatic() {
             return self.suspicion.weigh(situation);
         }
         self.suspicion = Suspicion::default();
@@ -198,7 +199,7 @@ impl Machine {
         if has_choice || (situation.manages() && is_unsafe) {
             return self.mark_down(situation, &snapshot.trouble(&snapshot.shard.master).unwrap_or_default());
         }
-        others::accept_restart(situation, report).map_or(Step::Wait, Step::from)
+        external::accept_restart(situation, report).map_or(Step::Wait, Step::from)
     }
 
     fn mark_down(&self, situation: &Situation, what: &str) -> Step {
@@ -206,18 +207,18 @@ impl Machine {
         let reason = format!("the master {} {what}", snapshot.shard.master);
         let mut update = Update::of(snapshot).noting(Note::warning("failover", reason.clone()));
         let last = self.last.as_ref().map(|(last, _)| last);
-        if let Some(last) = last.filter(|last| !snapshot.standing.descends_from(&last.replid)) {
-            update.standing.continue_as(&last.replid);
+        if let Some(last) = last.filter(|last| !snapshot.replication.descends_from(&last.replid)) {
+            update.replication.continue_as(&last.replid);
         }
         // A master takes a new replication id when its first replica connects, and no probe may have seen that.
-        if last.map_or(snapshot.standing.lineage.is_empty(), |last| !last.has_backlog) {
+        if last.map_or(snapshot.replication.lineage.is_empty(), |last| !last.has_backlog) {
             let restarted = snapshot.master_node().current().filter(|report| !snapshot.is_recorded(report));
             let synced = snapshot.answering().map(|(_, report)| report).find(|report| {
                 report.link.as_ref().is_some_and(|link| link.has_synced)
-                    && !update.standing.descends_from(&report.replid)
+                    && !update.replication.descends_from(&report.replid)
                     && restarted.is_none_or(|restarted| restarted.replid != report.replid)
             });
-            synced.inspect(|report| update.standing.continue_as(&report.replid));
+            synced.inspect(|report| update.replication.continue_as(&report.replid));
         }
         if !situation.is_replicated() {
             update.mark_out_of_sync_unless(|replica| !self.lag.is_behind(replica));
@@ -230,15 +231,15 @@ impl Machine {
     }
 
     /// The upkeep of a shard whose master serves.
-    fn tend(&mut self, situation: &Situation, master: &Report) -> Step {
+    fn maintain(&mut self, situation: &Situation, master: &Report) -> Step {
         let snapshot = &situation.snapshot;
         let Some(as_of) = snapshot.master_node().as_of.filter(|_| !master.loading) else { return Step::Wait };
         let mut update = Update::of(snapshot);
         update.shard.master_run_id = Some(master.run_id.clone());
         // Stored even with no replica: the id shows whose data a node holds if it turns up in another shard.
-        update.standing.continue_as(&master.replid);
+        update.replication.continue_as(&master.replid);
         update
-            .standing
+            .replication
             .replicas
             .retain(|address, _| snapshot.shard.replicas.iter().any(|r| r.address == *address));
         if self.settled.is_some_and(|settled| as_of > settled) {
@@ -251,7 +252,7 @@ impl Machine {
         if !update.is_empty() {
             return update.into();
         }
-        let must_settle = self.settled.is_none() && snapshot.standing.leaving().next().is_some();
+        let must_settle = self.settled.is_none() && snapshot.replication.leaving().next().is_some();
         let idle = if must_settle { Step::Settle } else { Step::Wait };
         self.attempts.send(orders, situation.now).or_else(|| self.attempts.save()).unwrap_or(idle)
     }
@@ -260,12 +261,12 @@ impl Machine {
         let snapshot = &situation.snapshot;
         let mut reports = snapshot.shard.nodes().filter_map(|address| snapshot.member(address));
         let is_syncing = reports.any(|r| r.loading || r.followers.connected > r.followers.online);
-        snapshot.standing.joining.iter().find_map(|(address, &operation)| {
+        snapshot.replication.joining.iter().find_map(|(address, &operation)| {
             let mut update = Update::of(snapshot);
             let is_stuck = !is_syncing
                 && !snapshot.follows_master(address)
-                && self.notes.troubled_for(address, situation.now) > JOINING;
-            let note = if snapshot.standing.sync_state(address) == Some(SyncState::InSync) {
+                && self.notes.troubled_for(address, situation.now) > JOIN_TIMEOUT;
+            let note = if snapshot.replication.sync_state(address) == Some(SyncState::InSync) {
                 update.end_joining(address, Outcome::Done(json!({ "address": address })));
                 Note::info("replica", format!("{address} has joined, and is in sync"))
             } else if is_stuck {

@@ -3,20 +3,20 @@
 //! A [`machine::Machine`] for each shard decides and [`driver`] acts. A master that is down goes
 //! through [`suspicion`], then the stages in [`change`], where [`election`] picks its successor.
 //! Meanwhile [`lag`] notes who keeps up, [`witnesses`] who confirms writes, [`repair`] points
-//! replicas where they belong, and [`others`] follows changes that keyway did not make. [`holdings`]
+//! replicas where they belong, and [`external`] follows changes that keyway did not make. [`holdings`]
 //! and [`stalls`] remember what must keep a later failover from doing harm.
 
 mod attempts;
 mod change;
 mod driver;
 mod election;
+mod external;
 mod guard;
 mod holdings;
 mod lag;
 mod machine;
 mod notes;
 mod orders;
-mod others;
 mod repair;
 pub(super) mod replicas;
 mod sentinels;

@@ -26,17 +26,17 @@ impl Note {
         Note { kind, is_warning: true, message }
     }
 
-    pub fn tell(self, events: &Events, shard: &str) {
-        let tell = if self.is_warning { Events::warn } else { Events::info };
-        tell(events, self.kind, Some(shard), self.message);
+    pub fn emit(self, events: &Events, shard: &str) {
+        let emit = if self.is_warning { Events::warn } else { Events::info };
+        emit(events, self.kind, Some(shard), self.message);
     }
 }
 
 #[derive(Default)]
 pub struct Notes {
-    untold: Vec<Note>,
-    /// The last remark on each node.
-    remarks: HashMap<Address, String>,
+    pending: Vec<Note>,
+    /// The last warning about each node.
+    last_warnings: HashMap<Address, String>,
     troubles: HashMap<Address, Trouble>,
 }
 
@@ -48,27 +48,27 @@ struct Trouble {
 
 impl Notes {
     pub fn take(&mut self) -> Vec<Note> {
-        std::mem::take(&mut self.untold)
+        std::mem::take(&mut self.pending)
     }
 
-    /// Warns, unless the last remark on the node was the same.
-    pub fn remark(&mut self, kind: &'static str, node: &Address, message: String) {
-        if self.remarks.insert(node.clone(), message.clone()).as_ref() != Some(&message) {
-            self.untold.push(Note::warning(kind, message));
+    /// Warns, unless the last warning about the node was the same.
+    pub fn warn_once(&mut self, kind: &'static str, node: &Address, message: String) {
+        if self.last_warnings.insert(node.clone(), message.clone()).as_ref() != Some(&message) {
+            self.pending.push(Note::warning(kind, message));
         }
     }
 
-    /// Tells of each node's lasting trouble, and of its end.
+    /// Reports each node's lasting trouble, and its end.
     pub fn review(&mut self, snapshot: &ShardSnapshot, now: Instant) {
         let is_member = |address: &Address| snapshot.shard.nodes().any(|node| node == address);
         self.troubles.retain(|address, _| is_member(address));
-        self.remarks.retain(|address, _| is_member(address));
+        self.last_warnings.retain(|address, _| is_member(address));
         for address in snapshot.shard.nodes() {
             let Some(what) = snapshot.trouble(address) else {
                 let Some(over) = self.troubles.remove(address) else { continue };
-                self.remarks.remove(address);
+                self.last_warnings.remove(address);
                 if over.told.is_some() {
-                    self.untold.push(Note::info("node", format!("{address} is healthy")));
+                    self.pending.push(Note::info("node", format!("{address} is healthy")));
                 }
                 continue;
             };
@@ -79,7 +79,7 @@ impl Notes {
             }
             let is_lasting = now - trouble.since >= LASTING || snapshot.stranger(address).is_some();
             if is_lasting && trouble.told.as_ref() != Some(&what) {
-                self.untold.push(Note::warning("node", format!("{address} {what}")));
+                self.pending.push(Note::warning("node", format!("{address} {what}")));
                 trouble.told = Some(what);
             }
         }

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::change::HANDOVER;
+use super::change::HANDOVER_TIMEOUT;
 use super::step::{Command, Order};
 use crate::config::RewriteConfig;
 use crate::control::health::{Health, Report, SLOW};
@@ -27,7 +27,7 @@ pub async fn send(
         return Err(NodeError::refused("that it has moved on"));
     }
     // It outlasts the handover, and ends by itself if this proxy dies.
-    let pause = (2 * HANDOVER).as_millis().to_string();
+    let pause = (2 * HANDOVER_TIMEOUT).as_millis().to_string();
     let upstream = if let Order::Follow(upstream) = order { upstream } else { address };
     let port = upstream.port.to_string();
     let request = match order {

@@ -16,16 +16,16 @@ use crate::control::nodes::{NodeDialer, check, fence};
 use crate::control::state::State;
 use crate::hub::Hub;
 use crate::net::NodeError;
-use crate::node::Duties;
+use crate::node::Requirements;
 use crate::resp::Protocol;
 use crate::store::failover::{SyncState, Witness};
 use crate::store::{OperationId, Outcome, Record};
 use crate::topology::{Address, Replica};
 
 /// Followers of a replica that leaves move on within a probe or two.
-const MOVE_ON: Duration = Duration::from_secs(1);
+const FOLLOWERS_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long the removal of a witness waits for another to have all that it confirmed.
-const RELIEF: Duration = Duration::from_secs(5);
+const WITNESS_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Lists `replica`. The shard's machine attaches it, and ends the operation when it is in sync.
 pub async fn add(
@@ -42,7 +42,8 @@ pub async fn add(
     look(health, &state.record(), name, |snapshot| place(snapshot, &replica))?;
     let settings = hub.settings();
     let node = check::examine(&settings, address).await.map_err(unqualified)?;
-    let duties = Duties { failover: &settings.config.failover, replicates: true, in_cluster: false };
+    let requirements =
+        Requirements { failover: &settings.config.failover, replicates: true, in_cluster: false };
     let may_attach = manages(&settings.config.failover);
     let list = |record: &mut Record| {
         let id = record.begin_operation("replica", format!("add {address} to shard {name:?}"));
@@ -51,14 +52,14 @@ pub async fn add(
             objection(snapshot, &replica, &node.report, force, may_attach)
                 .or_else(|| {
                     let others = health::describe_all(snapshot);
-                    check::objection(node.description(), duties, &snapshot.shard.master, &others)
+                    check::objection(node.description(), requirements, &snapshot.shard.master, &others)
                 })
                 .map(unqualified)
                 .map_or(Ok(()), Err)?;
             let mut update = Update::of(snapshot);
             update.shard.replicas.push(replica.clone());
-            update.standing.replicas.insert(address.clone(), SyncState::OutOfSync);
-            update.standing.joining.insert(address.clone(), id);
+            update.replication.replicas.insert(address.clone(), SyncState::OutOfSync);
+            update.replication.joining.insert(address.clone(), id);
             Ok(update)
         })?;
         update.apply(record);
@@ -101,8 +102,8 @@ fn objection(
     // A master takes a new replication id with its first replica, which no probe need have seen yet.
     let is_fed =
         node.link.as_ref().is_some_and(|link| link.up && snapshot.member_at(&link.upstream).is_some());
-    let is_kin =
-        is_fed || [&node.replid, &node.former_replid].iter().any(|id| snapshot.standing.descends_from(id));
+    let has_same_history =
+        is_fed || [&node.replid, &node.former_replid].iter().any(|id| snapshot.replication.descends_from(id));
     let source = snapshot.node(replica.upstream.as_ref().unwrap_or(&snapshot.shard.master)).report.as_ref();
     if let Some(source) = source.filter(|source| !node.version.can_follow(&source.version)) {
         Some(format!("runs {}, and cannot follow a node that runs {}", node.version, source.version))
@@ -110,7 +111,7 @@ fn objection(
         Some("is not a replica, and others manage the nodes, as [failover] says; attach it first".to_owned())
     } else if node.loading {
         Some("is loading its data; try again when it is done".to_owned())
-    } else if node.keys > 0 && !is_kin && !force {
+    } else if node.keys > 0 && !has_same_history && !force {
         Some(format!("holds {} keys, which a sync would delete; empty it first, or use force", node.keys))
     } else {
         None
@@ -177,18 +178,18 @@ async fn dismiss(
     }
     let mark = |record: &mut Record, witness| {
         let marked = look(health, record, name, |snapshot| {
-            let may_relieve = |(other, report): (&Replica, &Report)| {
+            let may_replace_it = |(other, report): (&Replica, &Report)| {
                 other.address != *address
                     && snapshot.follows_master(&other.address)
                     && !report.priority_is_zero()
             };
-            let has_relief =
-                matches!(snapshot.master(), Master::Serving(_)) && snapshot.answering().any(may_relieve);
+            let has_other_witness =
+                matches!(snapshot.master(), Master::Serving(_)) && snapshot.answering().any(may_replace_it);
             let replica =
                 snapshot.shard.replicas.iter().find(|r| r.address == *address && snapshot.is_awaited(r));
-            Ok(replica.filter(|_| has_relief || witness != Witness::Removing).map(|replica| {
+            Ok(replica.filter(|_| has_other_witness || witness != Witness::Removing).map(|replica| {
                 let mut update = Update::of(snapshot);
-                update.standing.set_witness(replica, witness);
+                update.replication.set_witness(replica, witness);
                 (update, snapshot.member(address).map(|report| report.run_id.clone()))
             }))
         })?;
@@ -205,15 +206,15 @@ async fn dismiss(
         record
             .topology
             .shard_named(name)
-            .is_none_or(|shard| record.failover.standing(shard.id).leaving().all(|r| r != address))
+            .is_none_or(|shard| record.failover.replication(shard.id).leaving().all(|r| r != address))
     });
-    if tokio::time::timeout(RELIEF, gone).await.is_ok() {
+    if tokio::time::timeout(WITNESS_TIMEOUT, gone).await.is_ok() {
         return Ok(Some(run_id));
     }
     state.commit(|record| mark(record, Witness::Leaving)).await?;
     Err(ControlError::Conflict(format!(
         "shard {name:?}: {address} may be alone in holding acknowledged writes, since no other replica has \
-         caught up within {RELIEF:?}. It stays listed; try again when one has"
+         caught up within {WITNESS_TIMEOUT:?}. It stays listed; try again when one has"
     )))
 }
 
@@ -228,11 +229,11 @@ async fn release(
 ) -> Result<(), NodeError> {
     // A follower that stayed would need a full sync.
     let mut changes = health.changes();
-    let deserted = changes.wait_for(|nodes| {
+    let followers_gone = changes.wait_for(|nodes| {
         let mut links = others.iter().filter_map(|other| nodes.get(&other.address)?.current()?.link.as_ref());
         links.all(|link| link.upstream != *address)
     });
-    let _ = tokio::time::timeout(MOVE_ON, deserted).await;
+    let _ = tokio::time::timeout(FOLLOWERS_TIMEOUT, followers_gone).await;
     let (mut link, handshake) = dialer.connect(address, "failover", Protocol::Resp2).await?;
     if handshake.expect_process(Some(run_id)).is_ok() {
         link.call(&["REPLICAOF", "NO", "ONE"]).await?;

@@ -22,8 +22,8 @@ const UNEXPLAINED: Duration = Duration::from_secs(10);
 /// A node that stays silent for longer was not running a command.
 const LONGEST_STALL: Duration = Duration::from_secs(600);
 /// The most that one silence counts for at first. A freeze or a partition can pass for a command, and
-/// must not keep the next frozen master in office for twice its length.
-const FIRST_CREDIT: Duration = Duration::from_secs(15);
+/// must not delay the failover of the next frozen master by twice its length.
+const FIRST_ALLOWANCE: Duration = Duration::from_secs(15);
 /// Long enough that a daily job causes no failover after its first.
 const REMEMBERED: Duration = Duration::from_secs(25 * 3600);
 /// The slow log charges a freeze to whichever command it interrupted. These are the likeliest, and
@@ -33,28 +33,28 @@ const QUICK: [&str; 12] =
 
 /// How long the master may be silent before it is replaced.
 pub fn tolerance(situation: &Situation) -> Duration {
-    let (standing, down_after) = (situation.snapshot.standing, situation.settings.down_after);
-    let unexplained = standing.silenced.iter().filter(|(address, silenced)| {
+    let (replication, down_after) = (situation.snapshot.replication, situation.settings.down_after);
+    let unexplained = replication.silenced.iter().filter(|(address, silenced)| {
         **address != situation.snapshot.shard.master && age(situation, silenced.since_ms) < LONGEST_STALL
     });
     let unexplained = UNEXPLAINED.max(2 * down_after).saturating_mul(unexplained.count() as u32);
-    let known = standing.slow_command.filter(|slow| age(situation, slow.seen_ms) < REMEMBERED);
+    let known = replication.slow_command.filter(|slow| age(situation, slow.seen_ms) < REMEMBERED);
     down_after.max(unexplained).max(2 * Duration::from_millis(known.map_or(0, |slow| slow.took_ms)))
 }
 
-/// Notes in `update` that the master is being given up, if that is for its silence.
+/// Notes in `update` that the master is being marked down, if that is because it does not answer.
 pub fn note_silence(situation: &Situation, update: &mut Update) {
     let (shard, node) = (situation.snapshot.shard, situation.snapshot.master_node());
     if let Some(run_id) = shard.master_run_id.clone().filter(|_| situation.snapshot.master_is_silent()) {
         let since_ms = situation.unix_time.saturating_sub(node.silence).as_millis() as u64;
-        update.standing.silenced.insert(shard.master.clone(), Silenced { run_id, since_ms });
+        update.replication.silenced.insert(shard.master.clone(), Silenced { run_id, since_ms });
     }
 }
 
 /// Forgets the former masters whose silence needs no explanation any more.
 pub fn forget_ended(situation: &Situation, update: &mut Update) {
     let snapshot = &situation.snapshot;
-    update.standing.silenced.retain(|address, silenced| {
+    update.replication.silenced.retain(|address, silenced| {
         let node = snapshot.node(address);
         snapshot.shard.nodes().any(|listed| listed == address)
             && node.contact != Contact::Refused
@@ -74,7 +74,7 @@ pub struct Inquiry {
 impl Inquiry {
     pub fn due(situation: &Situation) -> Option<Inquiry> {
         let snapshot = &situation.snapshot;
-        let (address, silenced) = snapshot.standing.silenced.iter().find(|(address, silenced)| {
+        let (address, silenced) = snapshot.replication.silenced.iter().find(|(address, silenced)| {
             let node = snapshot.node(address);
             node.silence.is_zero() && node.current().is_some_and(|report| report.run_id == silenced.run_id)
         })?;
@@ -111,15 +111,15 @@ impl Inquiry {
     /// Stores what the node said. One that does not tell may have been busy all the time.
     pub fn conclude(&self, situation: &Situation, busy: Option<Duration>) -> Update {
         let mut update = Update::of(&situation.snapshot);
-        update.standing.silenced.remove(&self.address);
+        update.replication.silenced.remove(&self.address);
         let took = busy.unwrap_or(self.period).min(self.period);
         if took < situation.settings.down_after / 2 {
             return update;
         }
-        let known = update.standing.slow_command.filter(|slow| age(situation, slow.seen_ms) < REMEMBERED);
+        let known = update.replication.slow_command.filter(|slow| age(situation, slow.seen_ms) < REMEMBERED);
         let known = Duration::from_millis(known.map_or(0, |slow| slow.took_ms));
-        let took_ms = credit(took, known, situation.settings.down_after).as_millis() as u64;
-        update.standing.slow_command =
+        let took_ms = allowance(took, known, situation.settings.down_after).as_millis() as u64;
+        update.replication.slow_command =
             Some(SlowCommand { took_ms, seen_ms: situation.unix_time.as_millis() as u64 });
         let (address, allowed) = (&self.address, Duration::from_millis(2 * took_ms));
         let cause = match busy {
@@ -135,8 +135,8 @@ impl Inquiry {
 
 /// How long commands are taken to run from now on. It at most doubles with each failover, so those
 /// that a still slower command causes come to an end.
-fn credit(took: Duration, known: Duration, down_after: Duration) -> Duration {
-    took.clamp(known, FIRST_CREDIT.max(down_after).max(2 * known))
+fn allowance(took: Duration, known: Duration, down_after: Duration) -> Duration {
+    took.clamp(known, FIRST_ALLOWANCE.max(down_after).max(2 * known))
 }
 
 fn number(array: &Value, index: usize) -> Option<u64> {
@@ -158,11 +158,11 @@ mod tests {
 
     #[test]
     fn one_long_silence_earns_a_bounded_allowance_and_a_repeated_one_all_that_it_needs() {
-        let credit = |took, known| {
-            credit(Duration::from_secs(took), Duration::from_secs(known), Duration::from_secs(2)).as_secs()
+        let allowance = |took, known| {
+            allowance(Duration::from_secs(took), Duration::from_secs(known), Duration::from_secs(2)).as_secs()
         };
-        assert_eq!([credit(4, 0), credit(4, 9), credit(590, 0)], [4, 9, 15]);
-        assert_eq!([credit(50, 15), credit(50, 30)], [30, 50]);
+        assert_eq!([allowance(4, 0), allowance(4, 9), allowance(590, 0)], [4, 9, 15]);
+        assert_eq!([allowance(50, 15), allowance(50, 30)], [30, 50]);
     }
 
     #[test]

@@ -44,7 +44,7 @@ impl Situation<'_> {
     }
 
     /// Whether most of the live proxies have lost the master, and none knows it to be merely busy.
-    pub fn is_condemned(&self) -> bool {
+    pub fn is_voted_down(&self) -> bool {
         self.tally.majority_says_down() && self.tally.busy == 0
     }
 }

@@ -23,7 +23,7 @@ pub struct Suspicion {
     /// Whether each replica's link was up, and its offset.
     links: HashMap<Address, (bool, u64)>,
     /// When a replica last showed that the master lives.
-    vouched: Option<Duration>,
+    heard_at: Option<Duration>,
     redialled: Option<Duration>,
     silence: Duration,
 }
@@ -46,18 +46,20 @@ impl Suspicion {
         if tally.live > 1 {
             let reason = format!("is down for {} of {} proxies", tally.down, tally.live);
             let is_tolerated = tolerance > settings.down_after && master.silence < tolerance;
-            return if situation.is_condemned() && !is_tolerated {
+            return if situation.is_voted_down() && !is_tolerated {
                 Finding::Down(reason)
             } else {
                 Finding::Open
             };
         }
         self.listen(situation);
-        // A master that was heard from so far into its silence most likely lives still, so there is no hurry.
-        let is_off_path = self.vouched.is_some_and(|at| at >= settings.down_after / 2);
+        // If a replica heard from the master this late in its silence, the fault is most likely on this
+        // proxy's path, so the replicas get longer.
+        let is_off_path = self.heard_at.is_some_and(|at| at >= settings.down_after / 2);
         let window = if is_off_path { REDIAL.max(2 * settings.down_after) } else { REDIAL };
         let is_redialling = self.redialled.is_some_and(|at| master.silence < at + window);
-        let due = (self.vouched.unwrap_or_default() + settings.down_after).max(master.excused).max(tolerance);
+        let due =
+            (self.heard_at.unwrap_or_default() + settings.down_after).max(master.excused).max(tolerance);
         // Links that were dropped on request confirm nothing.
         let is_refused = master.contact == Contact::Refused && self.redialled.is_none();
         if is_refused && snapshot.replicas_lost_master() {
@@ -74,11 +76,11 @@ impl Suspicion {
                 linked.map(|(r, report)| Command::new(&r.address, report, Order::Redial)).collect(),
             );
         }
-        if master.silence >= due && !is_redialling && situation.is_condemned() {
+        if master.silence >= due && !is_redialling && situation.is_voted_down() {
             let trouble = master.trouble().unwrap_or_else(|| "does not answer".to_owned());
             return Finding::Down(format!("{trouble}, and no replica has heard from it"));
         }
-        if self.vouched.is_some() { Finding::Alive } else { Finding::Open }
+        if self.heard_at.is_some() { Finding::Alive } else { Finding::Open }
     }
 
     /// The replica has dropped its link, so a link that is up from now on is a new one.
@@ -93,10 +95,10 @@ impl Suspicion {
         }
         self.silence = silence;
         for (replica, report) in snapshot.answering().filter(|(replica, _)| replica.upstream.is_none()) {
-            let up = report.link_is_up() && snapshot.standing.descends_from(&report.replid);
+            let up = report.link_is_up() && snapshot.replication.descends_from(&report.replid);
             let before = self.links.insert(replica.address.clone(), (up, report.offset));
             if up && silence > DRAIN && before.is_some_and(|before| before != (up, report.offset)) {
-                (self.vouched, self.redialled) = (Some(silence), None);
+                (self.heard_at, self.redialled) = (Some(silence), None);
             }
         }
     }

@@ -26,7 +26,7 @@ pub fn begin(
     }
     let mut update = Update::of(snapshot);
     let reason = format!("an operator asked to replace {master}");
-    match (&snapshot.standing.change, snapshot.master()) {
+    match (&snapshot.replication.change, snapshot.master()) {
         (Some(change), _) if change.stage != Stage::Electing || change.request.is_some() => {
             return conflict("it is changing its master already; wait for that to end");
         }
@@ -51,7 +51,7 @@ pub fn begin(
         }
         (None, _) => update.mark_down(reason, snapshot.master_report()),
     }
-    if let Some(change) = &mut update.standing.change {
+    if let Some(change) = &mut update.replication.change {
         // Under "replicated" the writes that a replica lacks may never have been acknowledged.
         let is_exempt = request.force || settings.durability == Durability::Replicated;
         if let Some(behind) = known_behind(snapshot, change, &request).filter(|_| !is_exempt) {
@@ -82,8 +82,8 @@ fn successor<'a>(
 ) -> Result<&'a Address, ControlError> {
     let fits = snapshot.answering().filter(|(replica, report)| {
         let is_wanted = to.as_ref().is_none_or(|to| *to == replica.address);
-        let may_stand = !report.priority_is_zero() || (*force && to.is_some());
-        is_wanted && may_stand && (*force || snapshot.follows_master(&replica.address))
+        let is_eligible = !report.priority_is_zero() || (*force && to.is_some());
+        is_wanted && is_eligible && (*force || snapshot.follows_master(&replica.address))
     });
     let best = fits.max_by_key(|(replica, report)| {
         (

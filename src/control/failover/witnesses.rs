@@ -31,19 +31,19 @@ pub fn review(
     let is_covered = bound.is_some_and(|bound| working.iter().any(|(_, report)| report.offset >= bound));
     for replica in &snapshot.shard.replicas {
         let address = &replica.address;
-        // A replica of a replica confirms later, so it only stands in.
+        // A replica of a replica confirms later, so it counts only while no direct replica does.
         let is_eligible = !snapshot.node(address).report.as_ref().is_some_and(Report::priority_is_zero)
             && (replica.upstream.is_none() || !has_direct);
-        let has_relief = working.iter().any(|(other, _)| other.address != *address);
+        let has_other_witness = working.iter().any(|(other, _)| other.address != *address);
         let (keeps_up, is_behind) =
             (pace(replica) == Some(Pace::KeepsUp), pace(replica) == Some(Pace::Behind));
-        let next = match snapshot.standing.witness(replica) {
+        let next = match snapshot.replication.witness(replica) {
             Witness::Exempt if keeps_up && is_eligible => Witness::Counted,
-            Witness::Counted if has_relief && (is_behind || !is_eligible) => Witness::Leaving,
-            Witness::Leaving if is_eligible && (keeps_up || !has_relief) => Witness::Counted,
+            Witness::Counted if has_other_witness && (is_behind || !is_eligible) => Witness::Leaving,
+            Witness::Leaving if is_eligible && (keeps_up || !has_other_witness) => Witness::Counted,
             Witness::Leaving if is_covered => {
                 if is_eligible {
-                    update.standing.replicas.insert(address.clone(), SyncState::OutOfSync);
+                    update.replication.replicas.insert(address.clone(), SyncState::OutOfSync);
                 }
                 Witness::Exempt
             }
@@ -53,6 +53,6 @@ pub fn review(
             }
             unchanged => unchanged,
         };
-        update.standing.set_witness(replica, next);
+        update.replication.set_witness(replica, next);
     }
 }

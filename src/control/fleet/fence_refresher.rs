@@ -11,7 +11,7 @@ use std::time::Duration;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::settle::Settler;
-use crate::control::health::rhythm;
+use crate::control::health::schedule;
 use crate::control::nodes::{NodeDialer, fence};
 use crate::control::state::State;
 use crate::hub::Hub;
@@ -82,12 +82,12 @@ impl FenceRefresher {
                 }
                 marked = Some(record.topology.epoch);
             }
-            self.settler.sweep_if_due(node, &mut link).await?;
+            self.settler.fence_if_due(node, &mut link).await?;
             tokio::select! {
                 _ = records.changed() => {}
                 // The node sends nothing unasked, so this is the end of the link.
                 unasked = link.listen() => return Err(unasked.err().unwrap_or(NodeError::Closed)),
-                () = tokio::time::sleep_until(rhythm::turn(ShardId(node.port.into()), PING_EVERY)) => link.ping().await?,
+                () = tokio::time::sleep_until(schedule::next_due(ShardId(node.port.into()), PING_EVERY)) => link.ping().await?,
             }
         }
     }

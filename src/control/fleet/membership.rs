@@ -60,11 +60,11 @@ impl Membership {
         }
     }
 
-    /// `standing` says whether this proxy is willing to lead.
-    pub async fn run(&self, standing: watch::Receiver<bool>) {
+    /// `is_candidate` says whether this proxy stands for election.
+    pub async fn run(&self, is_candidate: watch::Receiver<bool>) {
         let sessions = async {
             loop {
-                let Err(error) = self.session(standing.clone()).await;
+                let Err(error) = self.session(is_candidate.clone()).await;
                 tracing::debug!("{error}");
                 *self.last_error.lock() = Some(error);
                 sleep(RETRY).await;
@@ -129,7 +129,7 @@ impl Membership {
         self.publisher.publish();
     }
 
-    async fn session(&self, standing: watch::Receiver<bool>) -> Result<Infallible, StoreError> {
+    async fn session(&self, is_candidate: watch::Receiver<bool>) -> Result<Infallible, StoreError> {
         let (asked, known) = (Instant::now(), *self.lease.lock());
         let lease = match known {
             Some(lease) if self.etcd.renew(lease).await? => lease,
@@ -150,7 +150,7 @@ impl Membership {
             tokio::select! {
                 ended = self.follow(asked) => ended,
                 ended = self.report(lease) => ended,
-                ended = self.campaign(lease, standing) => ended,
+                ended = self.campaign(lease, is_candidate) => ended,
             }
         };
         tokio::select! {
@@ -254,19 +254,19 @@ impl Membership {
     async fn campaign(
         &self,
         lease: Lease,
-        mut standing: watch::Receiver<bool>,
+        mut is_candidate: watch::Receiver<bool>,
     ) -> Result<Infallible, StoreError> {
         let mut fleet = self.roster.changes();
         loop {
             let Fleet { leader, abstains, .. } = fleet.borrow_and_update().clone();
-            let willing = *standing.borrow_and_update() && !abstains;
+            let willing = *is_candidate.borrow_and_update() && !abstains;
             match leader {
                 None if willing => self.etcd.campaign(lease).await?,
                 Some(id) if !willing && id == self.hub.proxy_id => self.etcd.resign().await?,
                 _ => {}
             }
             tokio::select! {
-                Ok(()) = standing.changed() => {}
+                Ok(()) = is_candidate.changed() => {}
                 _ = fleet.changed() => {}
             }
         }

@@ -5,7 +5,7 @@ pub mod fence_refresher;
 mod membership;
 pub mod resignation;
 mod settle;
-mod sweeps;
+mod stale_links;
 
 pub use membership::Membership;
-pub use settle::{Quiet, Settler};
+pub use settle::{CrossShardPause, Settler};

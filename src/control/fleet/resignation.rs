@@ -1,4 +1,4 @@
-//! Makes a leader that reaches etcd but not a shard give way, since only the leader can mend that shard.
+//! Makes a leader that reaches etcd but not a shard resign, since only the leader can fail that shard over.
 
 use std::time::Duration;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::sweeps::Sweeps;
+use super::stale_links::StaleLinks;
 use crate::control::error::ControlError;
 use crate::control::health::Publisher;
 use crate::control::nodes::NodeDialer;
@@ -21,17 +21,17 @@ use crate::topology::{Address, Shard, ShardId};
 
 /// As long as a lease lasts, so that a stuck proxy holds a change up no longer than a dead one.
 const PEER_TIMEOUT: Duration = Duration::from_secs(3);
-/// For a master that the change does not depend on. The fence refresher sweeps it when it answers again.
+/// For a master that the change does not depend on. The fence refresher fences it when it answers again.
 const BYSTANDER_TIMEOUT: Duration = Duration::from_millis(250);
 
-/// Later programs queue behind a pause, so it is given up after this long.
+/// Later requests across shards queue behind a pause, so it is given up after this long.
 const PAUSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// While this lives, no request that crosses shards runs on any proxy, and none is half done.
-pub struct Quiet(Option<Pause>);
+pub struct CrossShardPause(Option<Pause>);
 
-impl Quiet {
-    /// Call in the commit that relies on it.
+impl CrossShardPause {
+    /// Fails if the pause has been lost. Call it in the commit that relies on the pause.
     pub fn check(&self) -> Result<(), ControlError> {
         match &self.0 {
             Some(pause) if !pause.holds() => {
@@ -49,7 +49,7 @@ pub struct Settler {
     roster: Roster,
     publisher: Arc<Publisher>,
     dialer: NodeDialer,
-    sweeps: Sweeps,
+    stale_links: StaleLinks,
 }
 
 impl Settler {
@@ -61,7 +61,7 @@ impl Settler {
         publisher: Arc<Publisher>,
         dialer: NodeDialer,
     ) -> Settler {
-        Settler { hub, store, state, roster, publisher, dialer, sweeps: Sweeps::default() }
+        Settler { hub, store, state, roster, publisher, dialer, stale_links: StaleLinks::default() }
     }
 
     /// Runs on every proxy: tells the fleet of each record that all the workers have settled on.
@@ -115,9 +115,9 @@ impl Settler {
         let record = self.state.record();
         tokio::join!(self.hub.settled(self.publisher.serial()), self.peers_reach(record.version));
         // A proxy that has lost its lease serves on unseen, so in a fleet only the nodes know who is
-        // behind. A lone proxy has just its predecessor's links to fear.
-        if self.roster.in_fleet() || !self.sweeps.have_begun() {
-            self.sweeps.require(record.version);
+        // behind. With a lone proxy, only the process that it replaced can have stale links.
+        if self.roster.in_fleet() || !self.stale_links.have_begun() {
+            self.stale_links.require(record.version);
         }
         join_all(
             record
@@ -131,31 +131,35 @@ impl Settler {
         .collect()
     }
 
-    /// Keys may change owner only under this, until every proxy has settled on the change. `None` if the
-    /// programs do not end soon; try again later. The journals of `shards` must have been read.
-    pub async fn quiet(&self, shards: impl IntoIterator<Item = ShardId>) -> Option<Quiet> {
-        self.quiet_within(PAUSE_TIMEOUT, shards).await
+    /// Pauses all requests across shards. Keys may change owner only during such a pause, which must last
+    /// until every proxy has settled on the change. `None` if the running requests do not end soon; try again
+    /// later. The journals of `shards` must have been read.
+    pub async fn pause_cross_shard(
+        &self,
+        shards: impl IntoIterator<Item = ShardId>,
+    ) -> Option<CrossShardPause> {
+        self.pause_cross_shard_within(PAUSE_TIMEOUT, shards).await
     }
 
-    /// As [`Settler::quiet`], which gives up after `wait`.
-    pub async fn quiet_within(
+    /// As [`Settler::pause_cross_shard`], which gives up after `wait`.
+    pub async fn pause_cross_shard_within(
         &self,
         wait: Duration,
         shards: impl IntoIterator<Item = ShardId>,
-    ) -> Option<Quiet> {
+    ) -> Option<CrossShardPause> {
         let record = self.state.record();
         if record.topology.cross_shard.is_refuse() {
-            return Some(Quiet(None));
+            return Some(CrossShardPause(None));
         }
         if shards.into_iter().any(|id| self.publisher.closed_for(&record, id).is_some()) {
             return None;
         }
-        tokio::time::timeout(wait, self.hub.locks.pause()).await.ok().map(Some).map(Quiet)
+        tokio::time::timeout(wait, self.hub.locks.pause()).await.ok().map(Some).map(CrossShardPause)
     }
 
-    /// Lets programs run again once every proxy has the present record.
-    pub async fn end(&self, quiet: Quiet) {
-        if quiet.0.is_some() {
+    /// Lets requests across shards run again once every proxy has the present record.
+    pub async fn resume_cross_shard(&self, paused: CrossShardPause) {
+        if paused.0.is_some() {
             // A proxy that is behind and cannot be fenced still holds the slots that have moved.
             let _ = self.settle().await;
         }
@@ -178,30 +182,36 @@ impl Settler {
         let is_behind = |peer: &&Member| peer.settled < version;
         let decided = |fleet: &Fleet| {
             fleet.watched.is_none_or(|watched| watched >= version)
-                && fleet.peers.iter().filter(is_behind).all(|peer| self.sweeps.is_stuck(peer))
+                && fleet.peers.iter().filter(is_behind).all(|peer| self.stale_links.is_stuck(peer))
         };
         let mut fleet = self.roster.changes();
         if tokio::time::timeout(PEER_TIMEOUT, fleet.wait_for(decided)).await.is_err() {
-            self.sweeps.give_up_on(fleet.borrow().peers.iter().filter(is_behind));
+            self.stale_links.give_up_on(fleet.borrow().peers.iter().filter(is_behind));
         }
     }
 
-    async fn fence_master(&self, record: &Record, shard: &Shard, insist: bool) -> Result<(), ControlError> {
+    async fn fence_master(
+        &self,
+        record: &Record,
+        shard: &Shard,
+        is_required: bool,
+    ) -> Result<(), ControlError> {
         let hold = record.holds.shards.get(&shard.id).or(record.holds.all.and(Some(&Hold::Held)));
-        let Some(version) = self.sweeps.owed(&shard.master).filter(|_| hold != Some(&Hold::Down)) else {
+        let Some(version) = self.stale_links.due_version(&shard.master).filter(|_| hold != Some(&Hold::Down))
+        else {
             return Ok(());
         };
-        let sweeping = async {
+        let fencing = async {
             let (mut link, _) = self.dialer.connect(&shard.master, "sweep", Protocol::Resp2).await?;
-            self.sweep(&shard.master, &mut link, version).await
+            self.fence_node(&shard.master, &mut link, version).await
         };
-        if !insist && hold.is_none() && !record.holds.flipping.contains(&shard.id) {
+        if !is_required && hold.is_none() && !record.holds.flipping.contains(&shard.id) {
             if !record.holds.is_changing_over() {
-                let _ = tokio::time::timeout(BYSTANDER_TIMEOUT, sweeping).await;
+                let _ = tokio::time::timeout(BYSTANDER_TIMEOUT, fencing).await;
             }
             return Ok(());
         }
-        sweeping.await.map_err(|error| {
+        fencing.await.map_err(|error| {
             ControlError::Unavailable(format!(
                 "shard {:?}: cannot fence proxies that are behind off {}: {error}",
                 shard.name, shard.master
@@ -209,36 +219,36 @@ impl Settler {
         })
     }
 
-    /// Sweeps the node over `link`, unless that was done since the last change that called for it.
-    pub(super) async fn sweep_if_due(&self, node: &Address, link: &mut Connection) -> Result<(), NodeError> {
-        match self.sweeps.owed(node) {
-            Some(version) => self.sweep(node, link, version).await,
+    /// Fences the node over `link`, unless that was done since the last change that called for it.
+    pub(super) async fn fence_if_due(&self, node: &Address, link: &mut Connection) -> Result<(), NodeError> {
+        match self.stale_links.due_version(node) {
+            Some(version) => self.fence_node(node, link, version).await,
             None => Ok(()),
         }
     }
 
     /// Raises the node's fence, then kills the links of every proxy that has not settled on `version`.
-    async fn sweep(&self, node: &Address, link: &mut Connection, version: u64) -> Result<(), NodeError> {
+    async fn fence_node(&self, node: &Address, link: &mut Connection, version: u64) -> Result<(), NodeError> {
         // What a node forbids was reported at the start; the rest is still worth doing.
         unless_forbidden(fence::raise(link, &self.state.stored_record().topology).await)?;
-        let mut strays = unless_forbidden(fence::proxy_links(link).await)?;
-        let spare = |strays: &mut Vec<ProxyLink>, peers: &[Member]| {
-            strays.retain(|link| !peers.iter().any(|peer| peer.id == link.proxy && peer.settled >= version));
+        let mut stale = unless_forbidden(fence::proxy_links(link).await)?;
+        let spare_current_proxies = |stale: &mut Vec<ProxyLink>, peers: &[Member]| {
+            stale.retain(|link| !peers.iter().any(|peer| peer.id == link.proxy && peer.settled >= version));
         };
-        strays.retain(|link| link.proxy != self.hub.proxy_id && !link.is_harmless());
-        spare(&mut strays, &self.roster.fleet().peers);
-        if !strays.is_empty() {
+        stale.retain(|link| link.proxy != self.hub.proxy_id && !link.is_harmless());
+        spare_current_proxies(&mut stale, &self.roster.fleet().peers);
+        if !stale.is_empty() {
             // The watch may not have told yet of a proxy that has just joined.
-            spare(&mut strays, &self.live_peers().await.map_err(std::io::Error::other)?);
+            spare_current_proxies(&mut stale, &self.live_peers().await.map_err(std::io::Error::other)?);
         }
-        for stray in &strays {
-            unless_forbidden(stray.kill(link).await)?;
+        for old in &stale {
+            unless_forbidden(old.kill(link).await)?;
         }
-        for proxy in strays.iter().map(|link| &link.proxy).collect::<BTreeSet<_>>() {
+        for proxy in stale.iter().map(|link| &link.proxy).collect::<BTreeSet<_>>() {
             let message = format!("proxy {proxy} did not acknowledge a change and is fenced off {node}");
             self.hub.events.warn("fence", None, message);
         }
-        self.sweeps.done(node, version);
+        self.stale_links.done(node, version);
         Ok(())
     }
 }

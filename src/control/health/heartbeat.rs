@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::sleep_until;
 
 use super::probe::Probe;
-use super::rhythm;
+use super::schedule;
 use super::snapshot::Master;
 use crate::hub::HEARTBEAT_CHANNEL;
 use crate::net::{Connection, NodeError};
@@ -16,7 +16,7 @@ const HEARTBEAT: Duration = Duration::from_millis(200);
 pub async fn run(probe: &Probe) {
     let mut kept = None;
     loop {
-        sleep_until(rhythm::turn(probe.shard, HEARTBEAT)).await;
+        sleep_until(schedule::next_due(probe.shard, HEARTBEAT)).await;
         let target = probe.look(|snapshot| match snapshot.master() {
             Master::Serving(master) if snapshot.shard.master == probe.address && master.has_backlog => {
                 snapshot.master_node().socket.filter(|_| !snapshot.shard.replicas.is_empty())

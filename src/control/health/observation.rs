@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::load::LoadMeter;
 use super::report::Report;
-use crate::node::Abilities;
+use crate::node::Capabilities;
 use crate::topology::{Address, ShardId};
 
 /// A node that is silent for less is merely slow, and its last report still stands.
@@ -29,7 +29,7 @@ pub struct Observation {
     /// What its name last resolved to.
     pub socket: Option<SocketAddr>,
     pub contact: Contact,
-    /// When the oldest question that it has not answered was asked.
+    /// When the oldest unanswered probe was sent.
     pub asked_at: Option<Instant>,
     /// How long it has gone without answering. Only time in which this proxy ran is counted.
     pub silence: Duration,
@@ -37,8 +37,8 @@ pub struct Observation {
     pub excused: Duration,
     /// Its last answer, however old.
     pub report: Option<Report>,
-    /// What it can do, as of the last time that it told.
-    pub abilities: Arc<Abilities>,
+    /// What it can do, as of the last time that its settings were read.
+    pub capabilities: Arc<Capabilities>,
     /// The report is at least as new as this.
     pub as_of: Option<Instant>,
     /// The shard that owns all of a sample of its keys, taken when its process was first met.

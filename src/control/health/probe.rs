@@ -1,4 +1,4 @@
-//! Asks one node how it is, over and over.
+//! Polls one node with `INFO`, more often when its shard is in trouble.
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, sleep_until};
 
-use super::board::Health;
+use super::capabilities::{self, SettingsPoll};
+use super::latest::Health;
 use super::observation::{Contact, SLOW};
 use super::report::Report;
 use super::snapshot::{Master, ShardSnapshot};
-use super::survey::{self, Survey};
-use super::{heartbeat, rhythm};
+use super::{heartbeat, schedule};
 use crate::control::state::Roster;
 use crate::hub::Hub;
 use crate::net::{self, Connection, Mode, NodeError};
@@ -22,20 +22,20 @@ use crate::store::failover::Stage;
 use crate::topology::{Address, ShardId};
 
 /// A freeze is noticed this late at most, which adds to `down_after`.
-const CALM: Duration = Duration::from_millis(100);
+const MASTER_INTERVAL: Duration = Duration::from_millis(100);
 /// For a replica, whose silence starts no failover. Its death closes the link at once.
-const RELAXED: Duration = Duration::from_millis(200);
+const REPLICA_INTERVAL: Duration = Duration::from_millis(200);
 /// For a master without replicas, which nothing could replace.
-const LONE: Duration = Duration::from_millis(400);
+const LONE_MASTER_INTERVAL: Duration = Duration::from_millis(400);
 /// While a master is silent or sought.
-const ALERT: Duration = Duration::from_millis(25);
-/// Just after some news of the shard, when more is likely.
-const STIRRED: Duration = Duration::from_millis(8);
+const TROUBLE_INTERVAL: Duration = Duration::from_millis(25);
+/// Just after a change in the shard, when more changes are likely.
+const AFTER_CHANGE_INTERVAL: Duration = Duration::from_millis(8);
 /// While clients wait for the very next observation.
-const URGENT: Duration = Duration::from_millis(2);
-const RESOLVE: Duration = Duration::from_secs(1);
-/// How often a calm node is asked for the whole of `INFO`.
-const WHOLE: Duration = Duration::from_secs(1);
+const URGENT_INTERVAL: Duration = Duration::from_millis(2);
+const RESOLVE_INTERVAL: Duration = Duration::from_secs(1);
+/// How often a healthy node is asked for the whole of `INFO`.
+const FULL_INFO_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Probe {
     pub hub: Arc<Hub>,
@@ -45,7 +45,7 @@ pub struct Probe {
     pub address: Address,
     /// Wakes every probe of the shard.
     pub alarm: watch::Sender<()>,
-    /// Calls for an inspection.
+    /// Notified when the node's rights have changed, so that it is inspected again.
     pub changed: Notify,
 }
 
@@ -59,7 +59,7 @@ struct Session {
     whole: Option<(Report, Instant)>,
     /// It takes only one section of `INFO` at a time, as some hosted nodes do.
     refuses_brief: bool,
-    survey: Survey,
+    settings: SettingsPoll,
 }
 
 #[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
@@ -75,7 +75,7 @@ impl Probe {
             self.resolve(&sockets),
             self.ask(&sockets),
             heartbeat::run(&self),
-            survey::inspect(&self, &sockets)
+            capabilities::inspect(&self, &sockets)
         );
     }
 
@@ -95,7 +95,7 @@ impl Probe {
                 });
                 sockets.send_replace(found);
             }
-            sleep(RESOLVE).await;
+            sleep(RESOLVE_INTERVAL).await;
         }
     }
 
@@ -123,8 +123,8 @@ impl Probe {
                 let kept = node.socket.filter(|socket| sockets.contains(socket));
                 let socket = peer.or(kept).or(sockets.first().copied());
                 let moved = std::mem::replace(&mut node.socket, socket) != socket;
-                if node.abilities.mode != known.mode {
-                    Arc::make_mut(&mut node.abilities).mode = known.mode;
+                if node.capabilities.mode != known.mode {
+                    Arc::make_mut(&mut node.capabilities).mode = known.mode;
                 }
                 moved
                     | match answer.map_err(contact_after) {
@@ -138,18 +138,23 @@ impl Probe {
             }
             // Out of touch with the store, this proxy learns of a failover only from the replicas.
             let is_cut_off = self.roster.is_cut_off();
-            let slowest = if alarmed.elapsed() < CALM {
-                STIRRED
+            let slowest = if alarmed.elapsed() < MASTER_INTERVAL {
+                AFTER_CHANGE_INTERVAL
             } else if is_cut_off {
-                CALM
+                MASTER_INTERVAL
             } else {
-                LONE
+                LONE_MASTER_INTERVAL
             };
-            let pace = slowest.min(self.look(|snapshot| pace_of(snapshot, &self.address)).unwrap_or(CALM));
+            let interval = slowest
+                .min(self.look(|snapshot| interval_for(snapshot, &self.address)).unwrap_or(MASTER_INTERVAL));
             let answered = tokio::time::Instant::now();
-            let due = if pace >= CALM { rhythm::turn(self.shard, pace) } else { answered + pace };
+            let due = if interval >= MASTER_INTERVAL {
+                schedule::next_due(self.shard, interval)
+            } else {
+                answered + interval
+            };
             is_calm = tokio::select! {
-                () = sleep_until(due) => pace >= CALM,
+                () = sleep_until(due) => interval >= MASTER_INTERVAL,
                 _ = alarm.changed() => {
                     alarmed = Instant::now();
                     false
@@ -160,8 +165,8 @@ impl Probe {
                 }
             };
             // The least pause, so that alarms and closed links cannot make this loop spin.
-            if !is_calm && answered.elapsed() < URGENT {
-                sleep_until(answered + URGENT).await;
+            if !is_calm && answered.elapsed() < URGENT_INTERVAL {
+                sleep_until(answered + URGENT_INTERVAL).await;
             }
         }
     }
@@ -201,9 +206,9 @@ impl Probe {
         known.mode = Mode::read(&info);
         let report = Report::read(&info).ok_or_else(|| NodeError::refused("INFO with no role or run_id"))?;
         if known.run_id.as_ref() != Some(&report.run_id) {
-            (known.survey, known.refuses_brief) = (Survey::default(), false);
-            survey::introduce(self, &mut link, &report).await?;
-            known.survey.refresh(self, &mut link, &report.version).await?;
+            (known.settings, known.refuses_brief) = (SettingsPoll::default(), false);
+            capabilities::identify(self, &mut link, &report).await?;
+            known.settings.refresh(self, &mut link, &report.version).await?;
             known.run_id = (!report.loading).then(|| report.run_id.clone());
         }
         known.link = Some(link);
@@ -220,11 +225,11 @@ impl Probe {
         let Some((whole, at)) = known.whole.as_ref().filter(|_| known.run_id.is_some()) else {
             return Ok(None);
         };
-        if known.survey.is_due() {
-            known.survey.refresh(self, link, &whole.version).await?;
+        if known.settings.is_due() {
+            known.settings.refresh(self, link, &whole.version).await?;
             return Ok(None);
         }
-        if at.elapsed() >= WHOLE || known.refuses_brief || !whole.version.is_at_least((7, 0)) {
+        if at.elapsed() >= FULL_INFO_INTERVAL || known.refuses_brief || !whole.version.is_at_least((7, 0)) {
             return Ok(None);
         }
         match link.call(&Report::BRIEF).await {
@@ -258,16 +263,16 @@ impl Probe {
 }
 
 /// How often the node at `address` is asked.
-fn pace_of(snapshot: &ShardSnapshot, address: &Address) -> Duration {
+fn interval_for(snapshot: &ShardSnapshot, address: &Address) -> Duration {
     let is_awaited = *address == snapshot.shard.master && matches!(snapshot.master(), Master::Demoted(_));
-    match snapshot.standing.change.as_ref().map(|change| &change.stage) {
-        Some(Stage::Handover { to }) if to == address => URGENT,
-        Some(Stage::Promoting | Stage::Promoted) if is_awaited => URGENT,
-        Some(_) => ALERT,
-        None if snapshot.shard.replicas.is_empty() => LONE,
-        None if !snapshot.master_node().silence.is_zero() => ALERT,
-        None if *address == snapshot.shard.master => CALM,
-        None => RELAXED,
+    match snapshot.replication.change.as_ref().map(|change| &change.stage) {
+        Some(Stage::Handover { to }) if to == address => URGENT_INTERVAL,
+        Some(Stage::Promoting | Stage::Promoted) if is_awaited => URGENT_INTERVAL,
+        Some(_) => TROUBLE_INTERVAL,
+        None if snapshot.shard.replicas.is_empty() => LONE_MASTER_INTERVAL,
+        None if !snapshot.master_node().silence.is_zero() => TROUBLE_INTERVAL,
+        None if *address == snapshot.shard.master => MASTER_INTERVAL,
+        None => REPLICA_INTERVAL,
     }
 }
 

@@ -17,7 +17,7 @@ const STEP: Duration = Duration::from_secs(5);
 const STEPS_PER_MINUTE: usize = 12;
 /// The last minute is compared with so many before it.
 const USUAL_MINUTES: usize = 14;
-/// Fewer in a minute are somebody's typing.
+/// Fewer in a minute may be one person's typos, and are no rise.
 const MIN_RISE: u64 = 10;
 const RISE: f64 = 3.0;
 

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use super::observation::{Contact, NOTICED, Observation, Observations};
 use super::report::Report;
-use crate::store::failover::{Standing, SyncState, Witness};
+use crate::store::failover::{Replication, SyncState, Witness};
 use crate::store::{Record, Verdict};
 use crate::topology::{Address, Replica, Shard};
 
 #[derive(Clone, Copy)]
 pub struct ShardSnapshot<'a> {
     pub shard: &'a Shard,
-    pub standing: &'a Standing,
+    pub replication: &'a Replication,
     pub record: &'a Record,
     nodes: &'a Observations,
 }
@@ -24,14 +24,14 @@ pub enum Master<'a> {
     Serving(&'a Report),
     /// The recorded process, as a replica.
     Demoted(&'a Report),
-    /// Another process, which may be a stranger.
+    /// Another process: the node has restarted, or the address now leads to another shard's node.
     Replaced(&'a Report),
     Unreachable,
 }
 
 impl<'a> ShardSnapshot<'a> {
     pub fn new(record: &'a Record, nodes: &'a Observations, shard: &'a Shard) -> ShardSnapshot<'a> {
-        ShardSnapshot { shard, standing: record.failover.standing(shard.id), record, nodes }
+        ShardSnapshot { shard, replication: record.failover.replication(shard.id), record, nodes }
     }
 
     pub fn node(&self, address: &Address) -> &'a Observation {
@@ -61,7 +61,8 @@ impl<'a> ShardSnapshot<'a> {
         self.shard.master_run_id.as_ref().is_none_or(|recorded| *recorded == report.run_id)
     }
 
-    /// The current report of a node of this shard; none for a stranger at its address.
+    /// The current report of a node of this shard; none if a [stranger](Self::stranger) answers at its
+    /// address.
     pub fn member(&self, address: &Address) -> Option<&'a Report> {
         self.node(address).current().filter(|_| self.stranger(address).is_none())
     }
@@ -77,16 +78,17 @@ impl<'a> ShardSnapshot<'a> {
     }
 
     pub fn is_out_of_sync(&self, address: &Address) -> bool {
-        self.standing.sync_state(address) == Some(SyncState::OutOfSync)
+        self.replication.sync_state(address) == Some(SyncState::OutOfSync)
     }
 
     pub fn is_healthy(&self, replica: &Address) -> bool {
         self.follows_master(replica) && !self.is_out_of_sync(replica)
     }
 
-    /// Whether workers may take this replica's word for a "replicated" write, once it follows the master.
+    /// Whether workers may count this replica's confirmation of a "replicated" write, once it follows the
+    /// master.
     pub fn is_witness(&self, replica: &Replica) -> bool {
-        self.standing.witness(replica) == Witness::Counted
+        self.replication.witness(replica) == Witness::Counted
             && !self.node(&replica.address).report.as_ref().is_some_and(Report::priority_is_zero)
     }
 
@@ -98,14 +100,14 @@ impl<'a> ShardSnapshot<'a> {
 
     /// Whether a "replicated" write may have been acknowledged that no other replica has.
     pub fn is_awaited(&self, replica: &Replica) -> bool {
-        self.standing.witness(replica) != Witness::Exempt
+        self.replication.witness(replica) != Witness::Exempt
     }
 
     /// Whether `known`, an address from a node or a Sentinel, is that of the node at `address`.
     pub fn is_at(&self, known: &Address, address: &Address) -> bool {
         let node = self.node(address);
         // A node may take its clients over TLS and its replicas in plain text, or the other way round.
-        (known.port == address.port || Some(known.port) == node.abilities.ports.other())
+        (known.port == address.port || Some(known.port) == node.capabilities.ports.other())
             && (known.host == address.host
                 || node.socket.is_some_and(|socket| known.host == Address::from(socket).host))
     }
@@ -156,13 +158,13 @@ impl<'a> ShardSnapshot<'a> {
         let report = node.report.as_ref()?;
         let runs = |shard: &Shard| shard.master_run_id.as_ref() == Some(&report.run_id);
         let holds_data_of =
-            |shard: &Shard, replid| self.record.failover.standing(shard.id).descends_from(replid);
+            |shard: &Shard, replid| self.record.failover.replication(shard.id).descends_from(replid);
         if runs(self.shard) {
             // The master under a second name must not be told to follow itself.
             return (*address != self.shard.master).then_some(self.shard);
         }
         let others = || self.record.topology.shards.iter().filter(|shard| shard.id != self.shard.id);
-        if self.standing.joining.contains_key(address) {
+        if self.replication.joining.contains_key(address) {
             return others().find(|shard| runs(shard));
         }
         // A node that has left another shard and been emptied still names that one's id as its former.

@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::board::Health;
 use super::flaws;
+use super::latest::Health;
 use super::observation::{Contact, SLOW};
 use super::snapshot::ShardSnapshot;
 use crate::config::Failover;
@@ -58,7 +58,7 @@ pub fn nodes(snapshot: &ShardSnapshot, failover: &Failover) -> Vec<NodeStatus> {
         let node = snapshot.node(address);
         let report = node.report.as_ref();
         let trouble = node
-            .abilities
+            .capabilities
             .mode
             .problem_in(snapshot.shard.in_cluster)
             .map(str::to_owned)
@@ -130,7 +130,7 @@ fn measure_shard(metrics: &ControlMetrics, snapshot: &ShardSnapshot, view: &Shar
     metrics.shard_up.with_label_values(&labels).set(serves.into());
     metrics.healthy_replicas.with_label_values(&labels).set(view.replicas.len() as i64);
     let failovers = metrics.failovers.with_label_values(&labels);
-    failovers.inc_by(snapshot.standing.failovers.saturating_sub(failovers.get()));
+    failovers.inc_by(snapshot.replication.failovers.saturating_sub(failovers.get()));
 }
 
 /// Drops the series of the shards and nodes that `old` has and `new` has not.

@@ -15,7 +15,7 @@ use super::machine::steps::{Batch, Output};
 use super::meter::Meter;
 use super::target::Target;
 use crate::control::copy::backlog::{BUDGET, KEY_COST};
-use crate::control::copy::expiring::HANDOVER;
+use crate::control::copy::expiring::FLIP_MARGIN;
 use crate::control::copy::fault::{Fault, quote};
 use crate::control::copy::hold::HoldBudget;
 use crate::control::copy::hold::{longest_hold, overran_hold};
@@ -159,7 +159,7 @@ impl Attempt {
             return Err(Fault::Transient(what.to_owned()));
         }
         if !self.postpones {
-            self.expiring(HANDOVER + LONG_HOLD).for_each(|slot| slots.remove(slot));
+            self.expiring(FLIP_MARGIN + LONG_HOLD).for_each(|slot| slots.remove(slot));
         }
         Ok(slots)
     }
@@ -173,7 +173,7 @@ impl Attempt {
     }
 
     async fn refresh_expiry_times(&mut self) -> Result<(), Fault> {
-        let is_stale = |source: &Source| source.has_listeners() && !source.knows_expiring(2 * HANDOVER);
+        let is_stale = |source: &Source| source.has_listeners() && !source.knows_expiring(2 * FLIP_MARGIN);
         if self.rescans > MAX_RESCANS || !self.sources.iter().any(is_stale) {
             return Ok(());
         }
@@ -197,7 +197,7 @@ impl Attempt {
     fn costs(&self, slots: &SlotSet) -> BTreeMap<Slot, Duration> {
         let mut costs = BTreeMap::new();
         self.sources.iter().for_each(|source| source.backlog().add_costs(slots, &mut costs));
-        for slot in self.expiring(HANDOVER).filter(|&slot| slots.contains(slot)) {
+        for slot in self.expiring(FLIP_MARGIN).filter(|&slot| slots.contains(slot)) {
             *costs.entry(slot).or_default() += KEY_COST;
         }
         costs
@@ -291,11 +291,11 @@ impl Attempt {
         self.sources.iter().flat_map(|source| source.backlog().unready()).for_each(|slot| ready.remove(slot));
         self.sources.iter().for_each(|source| ready.remove_all(source.abandoned()));
         if !postpones {
-            self.expiring(HANDOVER).for_each(|slot| ready.remove(slot));
+            self.expiring(FLIP_MARGIN).for_each(|slot| ready.remove(slot));
             // Keys with short lives may be written all the time, and show only under the hold.
             let is_overdue = |since: &mut Instant| since.elapsed() > WAIT_FOR_GAP;
             self.postpones = ready.is_empty()
-                && self.expiring(HANDOVER).any(|slot| batch.slots.contains(slot))
+                && self.expiring(FLIP_MARGIN).any(|slot| batch.slots.contains(slot))
                 && is_overdue(self.waiting_for_gap.get_or_insert_with(Instant::now));
         }
         Ok(ready)

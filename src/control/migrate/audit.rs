@@ -12,7 +12,7 @@ use crate::control::copy::masters::Masters;
 use crate::control::copy::scan::Scan;
 use crate::control::error::ControlError;
 use crate::control::nodes::NodeDialer;
-use crate::control::state::{Operations, State, surveys};
+use crate::control::state::{Operations, State, tasks};
 use crate::hub::Hub;
 use crate::store::{Operation, OperationId, Record};
 use crate::topology::{Router, ShardId};
@@ -56,7 +56,7 @@ pub async fn start_audit(
             (hub.clone(), state.clone(), operations.clone(), dialer.clone());
         move |id| bulk::run(async move { audit_all(&hub, &state, &operations, &dialer, id).await })
     };
-    surveys::start(state, operations, "audit", "look for misplaced keys", work).await
+    tasks::start(state, operations, "audit", "look for misplaced keys", work).await
 }
 
 async fn audit_all(

@@ -16,7 +16,7 @@ use crate::control::copy::fault::Fault;
 use crate::control::copy::hold::{longest_hold, overran_hold};
 use crate::control::copy::masters::Masters;
 use crate::control::error::ControlError;
-use crate::control::fleet::{Quiet, Settler};
+use crate::control::fleet::{CrossShardPause, Settler};
 use crate::control::health::Health;
 use crate::control::nodes::NodeDialer;
 use crate::control::state::{Operations, Records, State};
@@ -25,7 +25,7 @@ use crate::store::{OperationId, OperationState, Progress, Record};
 
 const BACKOFF: Duration = Duration::from_millis(200);
 /// The time that requests across shards get to themselves after they have kept a flip waiting in vain.
-const QUIET_AGAIN: Duration = Duration::from_secs(1);
+const PAUSE_RETRY: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Migrator {
@@ -60,7 +60,7 @@ struct Driver {
     /// Lives from the copy until the last flip, or the first fault.
     attempt: Option<Attempt>,
     /// Lives from just before a hold until every proxy knows how it ended.
-    quiet: Option<Quiet>,
+    paused: Option<CrossShardPause>,
     last_fault: Option<Fault>,
     /// Whether a [`Fault::Suspect`] has been retried since the last flip.
     has_retried: bool,
@@ -68,7 +68,7 @@ struct Driver {
 
 impl Driver {
     fn new(migrator: Migrator, operation: OperationId) -> Driver {
-        Driver { migrator, operation, attempt: None, quiet: None, last_fault: None, has_retried: false }
+        Driver { migrator, operation, attempt: None, paused: None, last_fault: None, has_retried: false }
     }
 
     async fn run(mut self) {
@@ -112,8 +112,8 @@ impl Driver {
 
     async fn commit(&mut self, change: &Change) -> Result<Output, Fault> {
         let apply = |record: &mut Record| {
-            if let (Change::Flip { .. }, Some(quiet)) = (change, &self.quiet) {
-                quiet.check()?;
+            if let (Change::Flip { .. }, Some(paused)) = (change, &self.paused) {
+                paused.check()?;
             }
             change.apply(record).map_err(|fault| ControlError::Unavailable(fault.to_string()))
         };
@@ -128,9 +128,9 @@ impl Driver {
                 bulk::run(async move { attempt.flipped(&slots).await.map(|()| attempt) }).await.ok();
         }
         if !matches!(change, Change::Hold { .. })
-            && let Some(quiet) = self.quiet.take()
+            && let Some(paused) = self.paused.take()
         {
-            self.migrator.settler.end(quiet).await;
+            self.migrator.settler.resume_cross_shard(paused).await;
         }
         Ok(Output::Nothing)
     }
@@ -155,12 +155,12 @@ impl Driver {
                 let work = async move { attempt.catch_up(stalled).await.map(|batch| (attempt, batch)) };
                 let (attempt, batch) = bulk::run(work).await?;
                 self.attempt = Some(attempt);
-                self.quiet = self.migrator.settler.quiet(sources).await;
-                if self.quiet.is_some() {
+                self.paused = self.migrator.settler.pause_cross_shard(sources).await;
+                if self.paused.is_some() {
                     return Ok(Output::Batch(batch));
                 }
                 self.migrator.operations.report_phase(self.operation, "waiting for locks");
-                tokio::time::sleep(QUIET_AGAIN).await;
+                tokio::time::sleep(PAUSE_RETRY).await;
             },
             Task::Finish(batch) => return self.finish(batch).await,
             Task::Confirm(receivers) => {

@@ -17,8 +17,8 @@ mod driver;
 mod machine;
 mod meter;
 mod plan;
+mod planner;
 mod request;
-mod routes;
 mod sample;
 mod situation;
 mod sweep;
@@ -27,8 +27,8 @@ mod target;
 
 pub use audit::{Findings, start_audit};
 pub use driver::Migrator;
+pub use planner::Planner;
 pub use request::{
     AddPin, AddShard, Answer, ChangeCrossShard, ChangePlacement, MovePin, MoveSlots, Plan, Rebalance,
     RemovePin, RemoveShard,
 };
-pub use routes::Planner;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::future::{join_all, try_join_all};
 
 use super::attempt::Attempt;
-use super::check::{keys, newcomer, targets};
+use super::check::{keys, new_shard, targets};
 use super::diff::{Ends, KeyMove, LayoutDiff};
 use super::machine::change::{self};
 use super::meter::Meter;
@@ -78,7 +78,7 @@ impl Situation {
             _ => None,
         };
         if let Some(shard) = joining {
-            newcomer::claim(&masters.hub, &self.records, &masters.dialer, &masters.topology, shard).await?;
+            new_shard::claim(&masters.hub, &self.records, &masters.dialer, &masters.topology, shard).await?;
             // A journal from an earlier use of the node would be replayed.
             sweep::remove_internal_keys(masters, shard.id).await?;
         }

@@ -11,7 +11,7 @@ use crate::config::ShardSeed;
 use crate::hub::Settings;
 use crate::net::{Connection, Mode, NodeError};
 use crate::node::sample::{Detail, sample};
-use crate::node::{Abilities, Description, Duties, Flaw, Inspection, Report};
+use crate::node::{Capabilities, Description, Flaw, Inspection, Report, Requirements};
 use crate::resp::Protocol;
 use crate::topology::{Address, CrossShard};
 
@@ -40,13 +40,13 @@ const FEW_KEYS: u64 = 1000;
 pub struct Examined {
     pub address: Address,
     pub report: Report,
-    abilities: Abilities,
+    capabilities: Capabilities,
     host: IpAddr,
 }
 
 impl Examined {
     pub fn description(&self) -> Description<'_> {
-        Description { address: &self.address, report: &self.report, abilities: &self.abilities }
+        Description { address: &self.address, report: &self.report, capabilities: &self.capabilities }
     }
 
     fn is_beside(&self, other: &Examined) -> bool {
@@ -72,29 +72,29 @@ async fn examine_as(
         return Err(problem.to_owned());
     }
     let mut report = Report::read(&handshake.info).ok_or("withholds INFO, which keyway needs")?;
-    let mut abilities = Abilities::default();
-    Abilities::request_settings(&mut link, &report.version);
-    abilities.receive_settings(&mut link, &report.version).await.map_err(failed)?;
+    let mut capabilities = Capabilities::default();
+    Capabilities::request_settings(&mut link, &report.version);
+    capabilities.receive_settings(&mut link, &report.version).await.map_err(failed)?;
     let inspection = Inspection::run(&mut link, &handshake.info, dialer, &address.host);
-    abilities.inspection = inspection.await.map_err(failed)?;
+    capabilities.inspection = inspection.await.map_err(failed)?;
     if (1..=FEW_KEYS).contains(&report.keys) {
         let (keyspace, mut keys) = (handshake.info.keyspace(), 0);
         if let Ok(true) = sample(&mut link, &keyspace, |_| FEW_KEYS, Detail::Name, |_| keys += 1).await {
             report.keys = keys;
         }
     }
-    Ok(Examined { address: address.clone(), report, abilities, host: link.peer().ip() })
+    Ok(Examined { address: address.clone(), report, capabilities, host: link.peer().ip() })
 }
 
 /// Why `node` cannot join the shard of `master` and `others`, worded to follow its address.
 pub fn objection(
     node: Description,
-    duties: Duties,
+    requirements: Requirements,
     master: &Address,
     others: &[Description],
 ) -> Option<String> {
     let errors = |node: Description, others: &[Description]| {
-        node.flaws(duties, master, others).into_iter().filter(Flaw::is_error).map(|flaw| flaw.message)
+        node.flaws(requirements, master, others).into_iter().filter(Flaw::is_error).map(|flaw| flaw.message)
     };
     // What was wrong with the others before it came is no reason to refuse it.
     let caused = |other: &Description| {
@@ -119,7 +119,7 @@ pub async fn check_nodes(settings: &Settings) -> Vec<Finding> {
             findings.push(Finding { shard: shard.name.clone(), node: node.cloned(), flaw });
         };
         let in_cluster = examined.iter().flatten().any(|node| node.report.mode == Mode::Cluster);
-        let duties = Duties {
+        let requirements = Requirements {
             failover: &settings.config.failover,
             replicates: !shard.replicas.is_empty(),
             in_cluster,
@@ -129,7 +129,7 @@ pub async fn check_nodes(settings: &Settings) -> Vec<Finding> {
             let flaws = match node {
                 Err(error) => vec![Flaw::error(error)],
                 Ok(node) => {
-                    let mut flaws = node.description().flaws(duties, &shard.master, &all);
+                    let mut flaws = node.description().flaws(requirements, &shard.master, &all);
                     let first = answering().find(|other| other.report.run_id == node.report.run_id);
                     let twin = first.map(|first| &first.address).filter(|first| *first != address);
                     flaws.extend(twin.map(|twin| Flaw::error(format!("is {twin} under another name"))));
@@ -142,7 +142,7 @@ pub async fn check_nodes(settings: &Settings) -> Vec<Finding> {
             flaws.into_iter().for_each(|flaw| find(Some(address), flaw));
         }
         if let [Ok(master), replicas @ ..] = examined.as_slice()
-            && duties.replicates
+            && requirements.replicates
             && replicas.iter().all(|replica| replica.as_ref().is_ok_and(|replica| replica.is_beside(master)))
         {
             let message = "has all its replicas on the same host, whose loss would take the shard's data";

@@ -100,9 +100,10 @@ impl ClusterMap {
     /// Takes a promoted replica as the master, and drops the replicas that have left.
     fn follow_roles(&self, shard: &mut Shard) {
         if !self.owns_slots(&shard.master)
-            && let Some(heir) = shard.replicas.iter_mut().find(|replica| self.owns_slots(&replica.address))
+            && let Some(promoted) =
+                shard.replicas.iter_mut().find(|replica| self.owns_slots(&replica.address))
         {
-            std::mem::swap(&mut shard.master, &mut heir.address);
+            std::mem::swap(&mut shard.master, &mut promoted.address);
             shard.master_run_id = None;
         }
         let own: Vec<_> =
@@ -116,7 +117,7 @@ impl ClusterMap {
     }
 
     fn follow_slots(&self, topology: &mut Topology, layout: &mut Layout) {
-        let mut strays: BTreeMap<usize, SlotSet> = BTreeMap::new();
+        let mut moved: BTreeMap<usize, SlotSet> = BTreeMap::new();
         for share in &layout.shares {
             let Some(shard) = topology.shard(share.shard).filter(|shard| self.covers(shard)) else {
                 continue;
@@ -124,11 +125,11 @@ impl ClusterMap {
             let master = self.position(&shard.master);
             for slot in share.slots.iter() {
                 if let Some(owner) = self.owners[slot.index()].filter(|&owner| Some(owner) != master) {
-                    strays.entry(owner).or_default().insert(slot);
+                    moved.entry(owner).or_default().insert(slot);
                 }
             }
         }
-        for (owner, slots) in strays {
+        for (owner, slots) in moved {
             let Some((shard, ring_name)) = self.shard_for(topology, owner) else { continue };
             layout.shares.iter_mut().for_each(|share| share.slots.remove_all(&slots));
             match layout.shares.iter_mut().find(|share| share.shard == shard) {

@@ -79,7 +79,7 @@ impl Facts<'_> {
 async fn follow_limits(facts: &Facts<'_>, health: &Health) {
     let mut nodes = health.changes();
     loop {
-        let limits = (nodes.borrow_and_update().values().map(|node| node.abilities.limits))
+        let limits = (nodes.borrow_and_update().values().map(|node| node.capabilities.limits))
             .fold(Limits::default(), Limits::tightest);
         if facts.latest.lock().limits != limits {
             facts.publish(|facts| facts.limits = limits);

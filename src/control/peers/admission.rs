@@ -16,8 +16,8 @@ use crate::store::{Member, Peer, PeerList, Record};
 
 const RETRY: Duration = Duration::from_millis(200);
 /// Time for the other ends of broken links to report, so that the proxy which has lost the most is the one to go.
-const HEARING: Duration = Duration::from_millis(300);
-const RESIGNATION_TIMEOUT: Duration = Duration::from_secs(1);
+const REPORT_WINDOW: Duration = Duration::from_millis(300);
+const WITHDRAW_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq)]
 enum Decision {
@@ -37,7 +37,7 @@ enum Cause {
 /// Runs while this proxy leads.
 pub async fn lead(hub: &Hub, state: &Arc<State>, roster: &Roster, peers: &Peers) {
     let (mut records, mut fleet, mut own) = (state.records(), roster.changes(), roster.own_changes());
-    let (mut status, mut heard) = (peers.status.clone(), false);
+    let (mut status, mut waited) = (peers.status.clone(), false);
     // The epoch that each peer last acknowledged.
     let mut epochs = HashMap::new();
     loop {
@@ -55,11 +55,11 @@ pub async fn lead(hub: &Hub, state: &Arc<State>, roster: &Roster, peers: &Peers)
         let mut seen = status.borrow_and_update().clone();
         seen.linked.retain(|owner| epochs.get(owner) == Some(&epoch));
         let decision = decide(&record.peers, record.needs_peers(), &members, &seen);
-        let was_heard = std::mem::take(&mut heard);
+        let has_waited = std::mem::take(&mut waited);
         match decision.filter(|_| roster.in_fleet()) {
-            Some(Decision::Fence(_, Cause::Unreachable)) if !was_heard => {
-                sleep(HEARING).await;
-                heard = true;
+            Some(Decision::Fence(_, Cause::Unreachable)) if !has_waited => {
+                sleep(REPORT_WINDOW).await;
+                waited = true;
             }
             Some(decision) => match state.commit(|next| apply(next, &decision)).await {
                 Ok(()) => announce(hub, &record.peers, &decision),
@@ -78,7 +78,7 @@ pub async fn lead(hub: &Hub, state: &Arc<State>, roster: &Roster, peers: &Peers)
 /// For a leader that stops. The next one may start too late to have heard its goodbye.
 pub async fn withdraw(hub: &Hub, state: &Arc<State>) {
     let decision = Decision::Release(hub.locks.owner());
-    let _ = timeout(RESIGNATION_TIMEOUT, state.commit(|record| apply(record, &decision))).await;
+    let _ = timeout(WITHDRAW_TIMEOUT, state.commit(|record| apply(record, &decision))).await;
 }
 
 /// `members` starts with the leader, whose links `status` describes.
@@ -101,8 +101,8 @@ fn decide(list: &PeerList, is_needed: bool, members: &[Member], status: &Status)
         return Some(Decision::Admit(peer));
     }
 
-    // A broken link costs a proxy its place only when it holds something up. A candidate's word counts for
-    // nothing, or one with a wrong token could empty the fleet.
+    // A broken link costs a proxy its place only when it holds something up. A candidate's report is ignored,
+    // or one with a wrong token could empty the fleet.
     let misses = |a: &Peer, b: &Peer| member(a).is_some_and(|it| it.links.missing.contains(&b.owner));
     let holds_up = |a: &Peer, b: &Peer| {
         let is_awaited = member(a).is_some_and(|it| it.links.awaited.contains(&b.owner));
@@ -110,7 +110,7 @@ fn decide(list: &PeerList, is_needed: bool, members: &[Member], status: &Status)
     };
     let others = || list.peers.iter();
     let suspects = others().filter(|&a| others().any(|b| holds_up(a, b) || holds_up(b, a)));
-    // Of equals the last goes, which was admitted latest.
+    // Among equals, the one that was admitted last is removed.
     let blame = |&a: &&Peer| {
         let broken = others().filter(|b| misses(a, b) || misses(b, a)).count();
         let is_silent = !others().any(|b| misses(a, b));

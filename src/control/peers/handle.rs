@@ -10,7 +10,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
 
 use super::journals::Journals;
-use super::link::{Duplex, Link, SILENCE};
+use super::link::{Duplex, Link, SILENCE_TIMEOUT};
 use super::mesh::{Event, Mesh, Pairing, Status, hello};
 use crate::control::health::Publisher;
 use crate::control::nodes::NodeDialer;
@@ -19,7 +19,7 @@ use crate::hub::Hub;
 use crate::store::LinkReport;
 
 /// How long a proxy that leaves waits for its peers to have heard that.
-const FAREWELL: Duration = Duration::from_millis(500);
+const GOODBYE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Clones share one mesh.
 #[derive(Clone)]
@@ -55,18 +55,18 @@ impl Peers {
 
     /// Takes an admin connection that another proxy has had upgraded.
     pub fn accept(&self, stream: impl Duplex + 'static) {
-        self.greet(stream, SILENCE, false);
+        self.handshake(stream, SILENCE_TIMEOUT, false);
     }
 
     /// A socket for the process that replaces this one.
     pub fn pair(&self) -> io::Result<OwnedFd> {
         let (own, other) = UnixStream::pair()?;
-        // It greets when it has started, or hangs up.
-        self.greet(own, Duration::MAX, true);
+        // The new process sends its hello once it has started, or hangs up.
+        self.handshake(own, Duration::MAX, true);
         Ok(other.into_std()?.into())
     }
 
-    fn greet(&self, stream: impl Duplex + 'static, limit: Duration, is_pair: bool) {
+    fn handshake(&self, stream: impl Duplex + 'static, limit: Duration, is_pair: bool) {
         let (accepting, events) = (Link::accept(stream, hello(&self.hub, &self.state)), self.events.clone());
         tokio::spawn(async move {
             match timeout(limit, accepting).await.map_err(anyhow::Error::from).flatten() {
@@ -96,6 +96,6 @@ impl Peers {
     pub async fn leave(&self) {
         let (done, is_done) = oneshot::channel();
         let _ = self.events.send(Event::Leave(done));
-        let _ = timeout(FAREWELL, is_done).await;
+        let _ = timeout(GOODBYE_TIMEOUT, is_done).await;
     }
 }

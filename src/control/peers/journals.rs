@@ -1,4 +1,5 @@
-//! Keeps a master from being served until this proxy knows what dead proxies have left half done on it.
+//! Keeps a master from being served until this proxy has read its journal, which shows what dead proxies have
+//! left half done there.
 //!
 //! A node runs what is in a link's buffers even after its proxy has died. So those links are killed first.
 
@@ -22,11 +23,11 @@ use crate::net::{Connection, NodeError};
 use crate::resp::{Protocol, Value};
 use crate::topology::{Shard, ShardId};
 
-/// The pause after a failed visit doubles from the first to the longest.
+/// The pause after a failed read doubles from the first to the longest.
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// How long the masters that answer get to be cleared of a lost peer's links. The others are closed until they are.
-const SWEEP: Duration = Duration::from_millis(500);
+const KILL_TIMEOUT: Duration = Duration::from_millis(500);
 const UNREAD: &str = "its journal has not been read yet";
 
 #[derive(Clone)]
@@ -41,18 +42,19 @@ pub struct Journals {
 
 #[derive(Default)]
 struct Work {
-    /// The other proxies whose links are spared. `None` while this proxy does not know them, and so visits no master.
+    /// The other proxies whose links are spared. `None` while this proxy does not know them, and so reads no
+    /// journal.
     peers: Option<BTreeSet<String>>,
-    due: BTreeMap<ShardId, Visit>,
-    /// Counts the calls for a visit, so that one which began before a call does not answer it.
-    calls: u64,
+    due: BTreeMap<ShardId, PendingRead>,
+    /// Counts the requests for a read, so that a read which began before a request does not satisfy it.
+    requests: u64,
 }
 
 #[derive(Clone, Default)]
-struct Visit {
-    call: u64,
+struct PendingRead {
+    request: u64,
     /// Proxies whose links are killed even if they are peers again.
-    outcasts: BTreeSet<String>,
+    fenced: BTreeSet<String>,
     /// Why the shard is not served meanwhile, if it is not.
     closed_for: Option<String>,
 }
@@ -79,37 +81,37 @@ impl Journals {
         self.work.send_if_modified(|work| std::mem::replace(&mut work.peers, peers) != work.peers);
     }
 
-    /// Closes every shard until its master is cleared of `outcasts`, and its journal is read.
-    pub fn close_all(&self, outcasts: &[String]) {
-        self.call(outcasts);
+    /// Closes every shard until its master is cleared of `fenced`, and its journal is read.
+    pub fn close_all(&self, fenced: &[String]) {
+        self.request_reads(fenced);
         self.close_due();
     }
 
     /// As [`Journals::close_all`], but a master that answers soon is served throughout.
-    pub async fn sweep(&self, outcasts: &[String]) {
-        self.call(outcasts);
-        let _ = timeout(SWEEP, self.work.subscribe().wait_for(|work| work.due.is_empty())).await;
+    pub async fn close_unless_read_soon(&self, fenced: &[String]) {
+        self.request_reads(fenced);
+        let _ = timeout(KILL_TIMEOUT, self.work.subscribe().wait_for(|work| work.due.is_empty())).await;
         self.close_due();
     }
 
     /// Has every journal read again, with no request waiting for that.
     pub fn read_again(&self) {
-        self.call(&[]);
+        self.request_reads(&[]);
     }
 
     /// Returns once each closed master has been tried.
     pub async fn first_round(&self) {
-        let is_tried = |visit: &Visit| visit.closed_for.as_deref() != Some(UNREAD);
+        let is_tried = |pending: &PendingRead| pending.closed_for.as_deref() != Some(UNREAD);
         let _ = self.work.subscribe().wait_for(|work| work.due.values().all(is_tried)).await;
     }
 
-    fn call(&self, outcasts: &[String]) {
+    fn request_reads(&self, fenced: &[String]) {
         self.edit(|work| {
-            work.calls += 1;
+            work.requests += 1;
             for shard in &self.state.record().topology.shards {
-                let visit = work.due.entry(shard.id).or_default();
-                visit.call = work.calls;
-                visit.outcasts.extend(outcasts.iter().cloned());
+                let pending = work.due.entry(shard.id).or_default();
+                pending.request = work.requests;
+                pending.fenced.extend(fenced.iter().cloned());
             }
         });
     }
@@ -121,23 +123,24 @@ impl Journals {
     fn edit(&self, edit: impl FnOnce(&mut Work)) {
         self.work.send_modify(edit);
         let work = self.work.borrow();
-        let closed = work.due.iter().filter_map(|(&id, visit)| Some((id, visit.closed_for.clone()?)));
+        let closed = work.due.iter().filter_map(|(&id, pending)| Some((id, pending.closed_for.clone()?)));
         self.publisher.close_shards(closed.collect());
     }
 
     /// Runs on every proxy, for as long as it lives.
     pub async fn run(self) {
-        let (mut records, mut visitors) = (self.state.records(), HashMap::new());
+        let (mut records, mut readers) = (self.state.records(), HashMap::new());
         loop {
             let record = records.borrow_and_update().clone();
-            // A master that is being replaced is left alone, and its successor gets a visitor of its own.
+            // A master that is being replaced is left alone, and its successor gets a reader of its own.
             let settled =
                 record.topology.shards.iter().filter(|it| !record.holds.shards.contains_key(&it.id));
-            visitors = settled
+            readers = settled
                 .map(|shard| {
-                    let spawn = || AbortOnDropHandle::new(tokio::spawn(self.clone().attend(shard.clone())));
+                    let spawn =
+                        || AbortOnDropHandle::new(tokio::spawn(self.clone().follow_master(shard.clone())));
                     let master = (shard.id, shard.master_since);
-                    (master, visitors.remove(&master).unwrap_or_else(spawn))
+                    (master, readers.remove(&master).unwrap_or_else(spawn))
                 })
                 .collect();
             if self.work.borrow().due.keys().any(|&id| record.topology.shard(id).is_none()) {
@@ -148,21 +151,23 @@ impl Journals {
         }
     }
 
-    async fn attend(self, shard: Shard) {
+    async fn follow_master(self, shard: Shard) {
         let (id, mut work, mut pause) = (shard.id, self.work.subscribe(), FIRST_PAUSE);
         // A promoted replica may bring back records that its master had deleted.
         self.edit(|work| _ = work.due.entry(id).or_default());
         loop {
             let is_due = work.wait_for(|work| work.peers.is_some() && work.due.contains_key(&id));
-            let Ok(visit) = is_due.await.map(|work| work.due[&id].clone()) else { return };
-            match self.visit(&shard, &visit.outcasts).await {
+            let Ok(pending) = is_due.await.map(|work| work.due[&id].clone()) else { return };
+            match self.kill_and_read(&shard, &pending.fenced).await {
                 Ok(()) => {
-                    self.edit(|work| work.due.retain(|&own, due| (own, due.call) != (id, visit.call)));
+                    self.edit(|work| {
+                        work.due.retain(|&own, due| (own, due.request) != (id, pending.request))
+                    });
                     pause = FIRST_PAUSE;
                 }
                 Err(error) => {
                     let reason = format!("its master {} cannot be used: {error}", shard.master);
-                    if visit.closed_for.is_some_and(|old| old != reason) {
+                    if pending.closed_for.is_some_and(|old| old != reason) {
                         self.edit(|work| {
                             _ = work.due.entry(id).and_modify(|it| it.closed_for = Some(reason))
                         });
@@ -174,7 +179,7 @@ impl Journals {
         }
     }
 
-    async fn visit(&self, shard: &Shard, outcasts: &BTreeSet<String>) -> Result<(), NodeError> {
+    async fn kill_and_read(&self, shard: &Shard, fenced: &BTreeSet<String>) -> Result<(), NodeError> {
         let (mut link, handshake) = self.dialer.connect(&shard.master, "journal", Protocol::Resp2).await?;
         if handshake.run_id().is_some() {
             handshake.expect_process(shard.master_run_id.as_deref())?;
@@ -188,7 +193,7 @@ impl Journals {
             if self.roster.in_fleet() && handshake.fence(&topology.id) < Some(topology.epoch) {
                 unless_forbidden(fence::raise(&mut link, topology).await)?;
             }
-            self.kill_links(&mut link, outcasts).await?;
+            self.kill_links(&mut link, fenced).await?;
         }
         let fields = self.read(&mut link).await?;
         for (program, entries) in journal::read(fields.items()) {
@@ -199,14 +204,14 @@ impl Journals {
         Ok(())
     }
 
-    /// Kills the links on which `outcasts`, and any proxy that is no peer, send their clients' requests.
-    async fn kill_links(&self, link: &mut Connection, outcasts: &BTreeSet<String>) -> Result<(), NodeError> {
+    /// Kills the links on which `fenced`, and any proxy that is no peer, send their clients' requests.
+    async fn kill_links(&self, link: &mut Connection, fenced: &BTreeSet<String>) -> Result<(), NodeError> {
         let mut links = unless_forbidden(fence::proxy_links(link).await)?;
         let Some(peers) = self.work.borrow().peers.clone() else {
             return Err(NodeError::Io(std::io::Error::other("this proxy has lost its place in the fleet")));
         };
         let is_spared =
-            |id: &String| (*id == self.hub.proxy_id || peers.contains(id)) && !outcasts.contains(id);
+            |id: &String| (*id == self.hub.proxy_id || peers.contains(id)) && !fenced.contains(id);
         links.retain(|own| own.belongs_to_a_worker() && !is_spared(&own.proxy));
         for own in links {
             unless_forbidden(own.kill(link).await)?;
@@ -234,7 +239,7 @@ impl Journals {
     }
 }
 
-/// What a program's records on one shard speak for.
+/// The keys that a request's records on one shard must keep locked.
 fn scope(entries: &[Entry]) -> Scope {
     let records = || entries.iter().map(|entry| &entry.record);
     if records().any(|record| record.locks_everything) {

@@ -1,4 +1,4 @@
-//! One link between two proxies: its greeting, and the batches that it carries from then on.
+//! One link between two proxies: its handshake, and the batches that it carries from then on.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -24,9 +24,9 @@ use crate::store::Peer;
 pub const LOCKS_PROTOCOL: &str = "keyway-locks-1";
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
-/// A link on which nothing arrives for this long is broken. It also bounds a greeting.
-pub const SILENCE: Duration = Duration::from_secs(2);
-const MAX_GREETING_BYTES: usize = 4096;
+/// A link on which nothing arrives for this long is broken. It also bounds the handshake.
+pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_HELLO_BYTES: usize = 4096;
 /// A claim can have all the keys of the largest request. Memory is taken only as the bytes arrive.
 const MAX_FRAME_BYTES: usize = 2 << 30;
 const BUFFER: usize = 16 << 10;
@@ -37,7 +37,7 @@ pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Greeting {
+pub struct Hello {
     pub deployment: String,
     pub proxy: String,
     pub owner: Owner,
@@ -53,7 +53,7 @@ pub enum Phase {
 }
 
 pub struct Link {
-    pub peer: Greeting,
+    pub peer: Hello,
     /// The name that this proxy gave.
     pub own: Owner,
     reader: Reader,
@@ -62,7 +62,7 @@ pub struct Link {
 
 impl Link {
     /// Dials a listed proxy's admin listener.
-    pub async fn dial(hub: &Hub, own: &Greeting, peer: &Peer) -> Result<Link> {
+    pub async fn dial(hub: &Hub, own: &Hello, peer: &Peer) -> Result<Link> {
         let admin = &hub.settings().config.admin;
         let tls = admin.tls.as_ref().map(|tls| tls.as_client().load()).transpose()?;
         let mut request = Request::get("/api/v1/locks")
@@ -72,8 +72,9 @@ impl Link {
             request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.expose()));
         }
         let opening = async {
-            let answer =
-                HttpClient::new(tls, SILENCE).change(&peer.admin, request.body(Full::default())?).await?;
+            let answer = HttpClient::new(tls, SILENCE_TIMEOUT)
+                .change(&peer.admin, request.body(Full::default())?)
+                .await?;
             match answer.status() {
                 StatusCode::SWITCHING_PROTOCOLS => {}
                 StatusCode::UNAUTHORIZED => bail!("it has another `token` under [admin]"),
@@ -81,39 +82,39 @@ impl Link {
             }
             let (mut reader, mut writer) = halves(TokioIo::new(hyper::upgrade::on(answer).await?));
             // What is sent before the server has spoken may be dropped.
-            let greeting = reader.greeting().await?;
-            let is_meant = greeting.owner == peer.owner;
+            let hello = reader.hello().await?;
+            let is_meant = hello.owner == peer.owner;
             ensure!(is_meant, "another process answers there; check `announce` under [admin]");
             send(&mut writer, &serde_json::to_vec(own)?).await?;
-            Ok(Link { peer: greeting, own: own.owner, reader, writer })
+            Ok(Link { peer: hello, own: own.owner, reader, writer })
         };
-        timeout(SILENCE, opening).await.ok().context("it does not answer")?
+        timeout(SILENCE_TIMEOUT, opening).await.ok().context("it does not answer")?
     }
 
-    /// Greets first. The caller bounds the wait.
-    pub async fn accept(stream: impl Duplex + 'static, own: Greeting) -> Result<Link> {
+    /// Sends its hello first. The caller bounds the wait.
+    pub async fn accept(stream: impl Duplex + 'static, own: Hello) -> Result<Link> {
         let (mut reader, mut writer) = halves(stream);
         send(&mut writer, &serde_json::to_vec(&own)?).await?;
-        let peer = reader.greeting().await?;
+        let peer = reader.hello().await?;
         ensure!(peer.deployment == own.deployment, "it serves another deployment");
         ensure!(peer.owner != own.owner, "it is this proxy");
         Ok(Link { peer, own: own.owner, reader, writer })
     }
 
     /// Succeeds if the peer says goodbye. `synced` is called once its claims are in `locks`.
-    /// With no `patience`, only the end of the stream breaks the link.
+    /// With no `max_silence`, only the end of the stream breaks the link.
     pub async fn run(
         self,
         locks: &Locks,
         phase: watch::Receiver<Phase>,
-        patience: Option<Duration>,
+        max_silence: Option<Duration>,
         synced: impl FnOnce(),
     ) -> Result<()> {
-        let Link { peer: Greeting { owner: peer, .. }, mut reader, writer, .. } = self;
+        let Link { peer: Hello { owner: peer, .. }, mut reader, writer, .. } = self;
         let (mut reading_phase, mut synced) = (phase.clone(), Some(synced));
         let reading = async {
             loop {
-                let frame = timeout(patience.unwrap_or(Duration::MAX), reader.frame(MAX_FRAME_BYTES));
+                let frame = timeout(max_silence.unwrap_or(Duration::MAX), reader.frame(MAX_FRAME_BYTES));
                 match frame.await.ok().context("it has fallen silent")?? {
                     frame if frame.is_empty() => {}
                     frame if frame == GOODBYE => return Ok(()),
@@ -185,8 +186,8 @@ struct Reader {
 }
 
 impl Reader {
-    async fn greeting(&mut self) -> Result<Greeting> {
-        Ok(serde_json::from_slice(&self.frame(MAX_GREETING_BYTES).await?)?)
+    async fn hello(&mut self) -> Result<Hello> {
+        Ok(serde_json::from_slice(&self.frame(MAX_HELLO_BYTES).await?)?)
     }
 
     async fn frame(&mut self, limit: usize) -> Result<Bytes> {

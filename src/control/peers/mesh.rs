@@ -12,8 +12,8 @@ use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::journals::Journals;
-use super::link::{Greeting, Link, Phase, SILENCE};
-use crate::control::health::{Publisher, Seat};
+use super::link::{Hello, Link, Phase, SILENCE_TIMEOUT};
+use crate::control::health::{LockMembership, Publisher};
 use crate::control::state::{Roster, State};
 use crate::hub::Hub;
 use crate::journal::Owner;
@@ -24,7 +24,7 @@ const REDIAL: Duration = Duration::from_millis(100);
 const GRACE: Duration = Duration::from_millis(500);
 /// How long the first proxy of a new fleet counts as ready while it waits to be listed. Its requests only wait
 /// meanwhile, and a balancer has no other proxy to send them to.
-const FOUNDING: Duration = Duration::from_secs(3);
+const FIRST_ADMISSION_GRACE: Duration = Duration::from_secs(3);
 /// Far more than a fleet has proxies.
 const MAX_LINKS: usize = 1024;
 
@@ -102,8 +102,8 @@ struct Known {
 }
 
 /// How this proxy introduces itself on a new link.
-pub fn hello(hub: &Hub, state: &State) -> Greeting {
-    Greeting {
+pub fn hello(hub: &Hub, state: &State) -> Hello {
+    Hello {
         deployment: state.record().topology.id.clone(),
         proxy: hub.proxy_id.clone(),
         owner: hub.locks.owner(),
@@ -147,8 +147,8 @@ impl Mesh {
     pub async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Event>, pairing: Pairing) {
         let (state, mut records) = (self.state.clone(), self.state.records());
         if let Some(socket) = pairing.link {
-            let greeting = hello(&self.hub, &self.state);
-            let opening = async { Link::accept(UnixStream::from_std(socket.into())?, greeting).await };
+            let own = hello(&self.hub, &self.state);
+            let opening = async { Link::accept(UnixStream::from_std(socket.into())?, own).await };
             // It fails only if the other process is gone, and so has no locks.
             if let Ok(link) = opening.await {
                 self.open(link, pairing.is_on_file);
@@ -207,7 +207,8 @@ impl Mesh {
         let task = tokio::spawn(async move {
             let synced = || _ = events.send(Event::Synced(owner, serial));
             // Nothing could fence the only peer, or open another link to it.
-            let ended = link.run(&hub.locks, phases, (!is_only_peer).then_some(SILENCE), synced).await;
+            let ended =
+                link.run(&hub.locks, phases, (!is_only_peer).then_some(SILENCE_TIMEOUT), synced).await;
             let _ = events.send(Event::Closed(owner, serial, ended));
         });
         self.links
@@ -251,7 +252,8 @@ impl Mesh {
         let wanted = others.map(|peer| (peer.owner, peer.id.clone())).chain(self.pair.clone()).collect();
         self.set_peers(wanted).await;
 
-        // The later of two dials, and a proxy that is not listed yet comes last.
+        // Of two proxies, the one that was listed later dials the other. One that is not listed yet dials
+        // all.
         let earlier = &list.peers[..list.position(own).unwrap_or(list.peers.len())];
         earlier.iter().for_each(|peer| self.dial(peer));
         for (&owner, open) in
@@ -273,14 +275,14 @@ impl Mesh {
         let may_serve = self.has_joined || !is_atomic;
         journals.set_peers(may_serve.then(|| self.known.values().map(|known| known.id.clone()).collect()));
         let obstacle = (!self.has_joined).then(|| self.obstacle(list));
-        self.publisher.set_seat(match &obstacle {
-            Some(obstacle) => Seat::None(obstacle.clone()),
-            None if uses_list => Seat::Listed(own),
-            None => Seat::Sole,
+        self.publisher.set_lock_membership(match &obstacle {
+            Some(obstacle) => LockMembership::None(obstacle.clone()),
+            None if uses_list => LockMembership::Listed(own),
+            None => LockMembership::Sole,
         });
         self.report(list, uses_list && !is_listed && record.needs_peers());
         let (linked, departed) = (self.links.keys().copied().collect(), self.departed.clone());
-        self.pair_left.take_if(|left| self.has_joined || left.elapsed() > FOUNDING);
+        self.pair_left.take_if(|left| self.has_joined || left.elapsed() > FIRST_ADMISSION_GRACE);
         let obstacle = obstacle.filter(|_| is_atomic && self.pair_left.is_none());
         let status = Status { linked, departed, obstacle };
         self.status.send_if_modified(|old| mem::replace(old, status) != *old);
@@ -325,7 +327,7 @@ impl Mesh {
         }
         match (self.state.record().topology.cross_shard.is_atomic(), self.has_joined) {
             (false, _) => {}
-            (true, true) => journals.sweep(&ids).await,
+            (true, true) => journals.close_unless_read_soon(&ids).await,
             (true, false) => journals.close_all(&ids),
         }
         lost.into_iter().for_each(|owner| locks.remove_peer(owner));
@@ -371,7 +373,7 @@ impl Mesh {
         let overdue = self.known.iter().filter(|(owner, known)| match self.links.get(owner) {
             None => known.due_since.elapsed() > GRACE,
             // A peer that has lost etcd never learns that this proxy is listed.
-            Some(open) => self.is_listed && !open.is_synced && known.due_since.elapsed() > SILENCE,
+            Some(open) => self.is_listed && !open.is_synced && known.due_since.elapsed() > SILENCE_TIMEOUT,
         });
         let missing: Vec<Owner> = overdue.map(|(&owner, _)| owner).collect();
         let roster = &self.roster;

@@ -12,19 +12,19 @@ use crate::control::migrate::switch;
 use crate::control::nodes::settings;
 use crate::control::peers::{Peers, admission};
 use crate::control::start::Reclaimed;
-use crate::control::state::{Fleet, Roster, State, surveys};
+use crate::control::state::{Fleet, Roster, State, tasks};
 use crate::hub::Hub;
 use crate::store::Holds;
 
 const RETRY: Duration = Duration::from_millis(500);
 
-/// Leads whenever this proxy is `standing` and elected. `leading` is true for the whole of each term.
+/// Leads whenever this proxy `is_candidate` and is elected. `leading` is true for the whole of each term.
 /// `reclaimed` is what the start has overruled, which this proxy stores when it leads.
 pub async fn run(
     parts: Parts,
     peers: Peers,
     reclaimed: Reclaimed,
-    mut standing: watch::Receiver<bool>,
+    mut is_candidate: watch::Receiver<bool>,
     leading: watch::Sender<bool>,
 ) {
     let Parts { hub, records, roster, operations, state, health, .. } = &parts;
@@ -33,9 +33,9 @@ pub async fn run(
     let mut resignation = Resignation::default();
     loop {
         let mut until = async |due: bool| {
-            while (*standing.borrow_and_update() && elected(&fleet.borrow_and_update())) != due {
+            while (*is_candidate.borrow_and_update() && elected(&fleet.borrow_and_update())) != due {
                 tokio::select! {
-                    Ok(()) = standing.changed() => {}
+                    Ok(()) = is_candidate.changed() => {}
                     _ = fleet.changed() => {}
                 }
             }
@@ -97,9 +97,9 @@ async fn take_over(
     let in_fleet = roster.in_fleet();
     state
         .commit(|record| {
-            surveys::abandon(record);
+            tasks::abandon(record);
             reclaimed.apply(record);
-            // The last leader may be asleep in mid-step, and only a newer epoch fences it.
+            // The last leader may be frozen in the middle of a step, and only a newer epoch fences it.
             let has_work = record.running().next().is_some() || record.migration.is_some();
             if in_fleet && (has_work || record.holds != Holds::default()) {
                 record.topology.epoch = record.topology.epoch.next();

@@ -35,15 +35,15 @@ const PAUSE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Process {
     parts: Parts,
-    home: Home,
+    backend: Backend,
     pub peers: Peers,
     /// Whether this proxy is willing to lead.
-    standing: watch::Sender<bool>,
+    is_candidate: watch::Sender<bool>,
     leading: watch::Sender<bool>,
     stopping: CancellationToken,
 }
 
-enum Home {
+enum Backend {
     File(Arc<StateFile>),
     Fleet(Arc<Membership>),
 }
@@ -56,12 +56,12 @@ impl Process {
             let (record, reclaimed) = start::open(&hub, &*store, &start).await?;
             anyhow::Ok((Parts::new(hub.clone(), store, record, start.admin.clone()), reclaimed))
         };
-        let (parts, reclaimed, home) = match &hub.settings().config.state {
+        let (parts, reclaimed, backend) = match &hub.settings().config.state {
             config::State::File(path) => {
                 let file = Arc::new(StateFile::open(path, lock)?);
                 let (parts, reclaimed) = open(file.clone()).await?;
                 parts.roster.lead_alone();
-                (parts, reclaimed, Home::File(file))
+                (parts, reclaimed, Backend::File(file))
             }
             config::State::Etcd(config) => {
                 let etcd = Arc::new(Etcd::new(config, &hub.proxy_id)?);
@@ -70,17 +70,23 @@ impl Process {
                 (
                     parts,
                     reclaimed,
-                    Home::Fleet(Arc::new(Membership::new(hub, state, roster, publisher, etcd))),
+                    Backend::Fleet(Arc::new(Membership::new(hub, state, roster, publisher, etcd))),
                 )
             }
         };
         hub.metrics.control.store_up.set(1);
-        let (standing, leading) = (watch::Sender::new(!start.paused), watch::Sender::new(false));
+        let (is_candidate, leading) = (watch::Sender::new(!start.paused), watch::Sender::new(false));
         let Parts { state, roster, dialer, publisher, .. } = &parts;
-        let has_etcd = matches!(home, Home::Fleet(_));
+        let has_etcd = matches!(backend, Backend::Fleet(_));
         let (peers, mesh) = Peers::new(&hub, state, roster, dialer, publisher, has_etcd, pairing);
-        let process =
-            Process { parts: parts.clone(), home, peers, standing, leading, stopping: Default::default() };
+        let process = Process {
+            parts: parts.clone(),
+            backend,
+            peers,
+            is_candidate,
+            leading,
+            stopping: Default::default(),
+        };
         process.warn_of_disagreements();
         process.spawn(mesh);
         process.launch(reclaimed).await?;
@@ -91,9 +97,9 @@ impl Process {
         let Parts { hub, records, roster, state, health, publisher, dialer, settler, .. } = &self.parts;
         self.spawn(settler.clone().acknowledge());
         self.spawn(publisher.clone().end_overdue_holds());
-        if let Home::Fleet(membership) = &self.home {
-            let (membership, standing) = (membership.clone(), self.standing.subscribe());
-            self.spawn(async move { membership.run(standing).await });
+        if let Backend::Fleet(membership) = &self.backend {
+            let (membership, is_candidate) = (membership.clone(), self.is_candidate.subscribe());
+            self.spawn(async move { membership.run(is_candidate).await });
             self.spawn(scripts::spread(hub.clone(), records.clone(), health.clone(), dialer.clone()));
             // A proxy that the leader does not know of must not serve.
             let decided = |fleet: &Fleet| fleet.watched.is_some() || fleet.cut_off.is_some();
@@ -102,8 +108,8 @@ impl Process {
             }
         }
         let facts_known = Arc::new(Notify::new());
-        self.spawn(self.parts.monitor().run());
-        self.spawn(crate::control::copy::orders::serve(hub.clone(), dialer.clone()));
+        self.spawn(self.parts.prober().run());
+        self.spawn(crate::control::copy::single_keys::serve(hub.clone(), dialer.clone()));
         self.spawn(self.parts.refusals.clone().run(hub.clone()));
         self.spawn(failover::guard(
             hub.clone(),
@@ -126,7 +132,7 @@ impl Process {
             self.parts.clone(),
             self.peers.clone(),
             reclaimed,
-            self.standing.subscribe(),
+            self.is_candidate.subscribe(),
             self.leading.clone(),
         ));
         if let Some(obstacle) = self.peers.join_within(WARM_UP).await {
@@ -138,9 +144,9 @@ impl Process {
         }
         let warm_up = async {
             self.peers.first_round().await;
-            self.parts.monitor().first_round().await;
+            self.parts.prober().first_round().await;
             facts_known.notified().await;
-            while *self.standing.borrow() && matches!(state.leader(), Leader::Nobody(_)) {
+            while *self.is_candidate.borrow() && matches!(state.leader(), Leader::Nobody(_)) {
                 sleep(Duration::from_millis(2)).await;
             }
         };
@@ -157,9 +163,9 @@ impl Process {
     }
 
     pub fn state_lock(&self) -> Option<BorrowedFd<'_>> {
-        match &self.home {
-            Home::File(file) => Some(file.lock()),
-            Home::Fleet(_) => None,
+        match &self.backend {
+            Backend::File(file) => Some(file.lock()),
+            Backend::Fleet(_) => None,
         }
     }
 
@@ -174,7 +180,7 @@ impl Process {
     }
 
     pub fn resume(&self) {
-        self.standing.send_replace(true);
+        self.is_candidate.send_replace(true);
     }
 
     pub async fn stop(&self) {
@@ -184,13 +190,13 @@ impl Process {
         }
         self.step_down().await;
         self.stopping.cancel();
-        if let Home::Fleet(membership) = &self.home {
+        if let Backend::Fleet(membership) = &self.backend {
             membership.leave().await;
         }
     }
 
     async fn step_down(&self) {
-        self.standing.send_replace(false);
+        self.is_candidate.send_replace(false);
         // The sender lives as long as `self`, so this cannot fail.
         let _ = self.leading.subscribe().wait_for(|leading| !leading).await;
     }

@@ -8,7 +8,7 @@ use crate::control::cluster::ClusterFollower;
 use crate::control::failover::Supervisor;
 use crate::control::fleet::Settler;
 use crate::control::fleet::fence_refresher::FenceRefresher;
-use crate::control::health::{Health, Monitor, Publisher, RefusalHistory};
+use crate::control::health::{Health, Prober, Publisher, RefusalHistory};
 use crate::control::migrate::{Migrator, Planner};
 use crate::control::nodes::NodeDialer;
 use crate::control::state::{Operations, Records, Roster, State};
@@ -77,9 +77,9 @@ impl Parts {
         }
     }
 
-    pub fn monitor(&self) -> Monitor {
+    pub fn prober(&self) -> Prober {
         let Parts { hub, records, roster, health, publisher, .. } = self.clone();
-        Monitor { hub, records, roster, health, publisher }
+        Prober { hub, records, roster, health, publisher }
     }
 
     pub fn fence_refresher(&self) -> FenceRefresher {

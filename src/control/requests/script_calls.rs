@@ -1,4 +1,4 @@
-//! Listens to the masters while monitors want to see what this proxy's scripts call there.
+//! Runs `MONITOR` on the masters while a client's monitor wants to see what this proxy's scripts call there.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};

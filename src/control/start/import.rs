@@ -7,7 +7,7 @@ use super::sample::Sample;
 use crate::control::error::ControlError;
 use crate::control::fleet::Settler;
 use crate::control::state::State;
-use crate::control::state::backup::TopologyDocument;
+use crate::control::state::export::TopologyDocument;
 use crate::hub::Hub;
 use crate::store::{FIRST_FORMAT, Record, format_for};
 use crate::topology::Topology;
@@ -54,9 +54,9 @@ pub async fn import(
     check_masters(&mut nodes, &topology, is_own).await.map_err(ControlError::Unqualified)?;
     nodes.identify_masters(&mut topology);
     let busy = || ControlError::Conflict("requests across shards hold their locks; try again".to_owned());
-    let quiet = settler.quiet([]).await.ok_or_else(busy)?;
+    let paused = settler.pause_cross_shard([]).await.ok_or_else(busy)?;
     let replace = |record: &mut Record| {
-        quiet.check()?;
+        paused.check()?;
         if record.topology.epoch != present.epoch {
             return Err(ControlError::Conflict(
                 "the topology changed during the import; try again".to_owned(),

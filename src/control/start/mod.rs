@@ -1,6 +1,6 @@
-//! Putting a topology in force that came from outside: from the store, the config or an export.
+//! Puts in force a topology that comes from the store, the config or an export.
 //!
-//! Each is held against the nodes first, since a wrong one sends keys to shards that lack them.
+//! Each is checked against the nodes first, since a wrong one sends keys to shards that lack them.
 
 mod cluster;
 mod disagreement;

@@ -51,7 +51,7 @@ impl Nodes {
         self.reached.iter().find(|node| node.address == *address)
     }
 
-    /// Tells of a proxy that is running on these nodes and is not one of `peers`.
+    /// Describes a proxy that is running on these nodes and is not one of `peers`.
     pub fn rival(&self, peers: &[Member]) -> Option<String> {
         let is_stranger = |link: &&ProxyLink| !peers.iter().any(|peer| peer.id == link.proxy);
         let (node, link) =

@@ -13,7 +13,7 @@ use super::reclaim::Reclaimed;
 use super::sample::Sample;
 use crate::config::{Config, State};
 use crate::control::nodes::fence;
-use crate::control::state::backup::TopologyDocument;
+use crate::control::state::export::TopologyDocument;
 use crate::hub::Hub;
 use crate::store::{Record, Store, StoreError};
 use crate::topology::{Address, CrossShard, Epoch, Layout, Replica, Shard, ShardId, Share, Topology};

@@ -1,11 +1,11 @@
 //! What the proxies agree on: the record, who takes part and leads, and the one way to change the record.
 
-pub mod backup;
 mod commit;
+pub mod export;
 mod operations;
 mod records;
 mod roster;
-pub mod surveys;
+pub mod tasks;
 
 pub use commit::State;
 pub use operations::Operations;

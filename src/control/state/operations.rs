@@ -1,6 +1,6 @@
 //! The operations of the record, with the progress that is not stored yet.
 //!
-//! One that changes something is begun and finished inside its owner's commits, with
+//! One that can be resumed is begun and finished inside its owner's commits, with
 //! [`Record::begin_operation`], and its owner resumes it from the record.
 
 use std::collections::HashMap;

@@ -45,7 +45,7 @@ pub struct Check<'a> {
     masters: &'a Masters,
     existing: Existing,
     targets: BTreeMap<ShardId, Target>,
-    tally: Mutex<Tally>,
+    totals: Mutex<Totals>,
 }
 
 struct Target {
@@ -55,7 +55,7 @@ struct Target {
 }
 
 #[derive(Default)]
-struct Tally {
+struct Totals {
     findings: Findings,
     clashes: u64,
     examples: Vec<String>,
@@ -83,7 +83,7 @@ impl<'a> Check<'a> {
             Ok((shard.id, Target { databases, has_memory_limit: info.number("maxmemory") > Some(0u64) }))
         });
         let targets = try_join_all(targets).await?.into_iter().collect();
-        Ok(Check { masters, existing, targets, tally: Mutex::default() })
+        Ok(Check { masters, existing, targets, totals: Mutex::default() })
     }
 
     pub async fn add(&self, dump: &Dump) -> Result<(), Fault> {
@@ -101,7 +101,7 @@ impl<'a> Check<'a> {
             }
             has_database(pair.target, last_db).await?;
         }
-        self.tally.lock().findings.libraries.extend(libraries);
+        self.totals.lock().findings.libraries.extend(libraries);
 
         while let Some(page) = scan.page().await? {
             let (db, sorted) = (page.db, dump.sort(page));
@@ -134,24 +134,24 @@ impl<'a> Check<'a> {
             let total = |sizes: Vec<u64>| sizes.iter().map(|size| size + TABLE_BYTES).sum::<u64>() as i64;
             growth = total(new) - total(old);
         }
-        let tally = &mut *self.tally.lock();
-        *tally.growth.entry(id).or_default() += growth;
+        let totals = &mut *self.totals.lock();
+        *totals.growth.entry(id).or_default() += growth;
         let kept = if is_owned && self.existing == Existing::Replace { 0 } else { present.len() as u64 };
-        let expected = &mut tally.findings.expected;
+        let expected = &mut totals.findings.expected;
         expected.keys += keys.len() as u64 - kept;
         expected.kept_keys += kept;
         if !is_owned {
             expected.misplaced_keys += keys.len() as u64;
         } else if self.existing == Existing::Refuse {
-            tally.clashes += present.len() as u64;
-            let named = present.iter().take(EXAMPLES - tally.examples.len());
-            tally.examples.extend(named.map(|key| format!("{} of database {db}", quote(key))));
+            totals.clashes += present.len() as u64;
+            let named = present.iter().take(EXAMPLES - totals.examples.len());
+            totals.examples.extend(named.map(|key| format!("{} of database {db}", quote(key))));
         }
         Ok(())
     }
 
     pub async fn conclude(self) -> Result<Findings, Fault> {
-        let Tally { findings, clashes, examples, growth } = self.tally.into_inner();
+        let Totals { findings, clashes, examples, growth } = self.totals.into_inner();
         if clashes > 0 {
             let examples = examples.join(", ");
             let keys = match clashes {

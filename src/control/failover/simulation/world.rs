@@ -11,7 +11,7 @@ use crate::config::{self, Durability};
 use crate::control::failover::machine::Machine;
 use crate::control::failover::step::{Command, Order, Situation, Step};
 use crate::control::failover::switchover;
-use crate::control::health::{self, Contact, Observation, Observations, ShardSnapshot, Terms};
+use crate::control::health::{self, Contact, GateInputs, Observation, Observations, ShardSnapshot};
 use crate::control::state::Tally;
 use crate::hub::{Endpoint, Gate};
 use crate::store::Record;
@@ -161,7 +161,7 @@ impl World {
                 }
                 Life::Frozen | Life::Dead => at != master,
             };
-            snapshot.standing.change.is_none()
+            snapshot.replication.change.is_none()
                 && self.shard().master_run_id.as_ref() == Some(&self.nodes.all[master].run_id)
                 && self.nodes.all.iter().enumerate().all(is_placed)
         })
@@ -298,8 +298,9 @@ impl World {
 
     /// The workers take up the latest view.
     fn settle(&mut self) {
-        let terms = Terms { failover: &self.settings, timeout: Duration::from_secs(10), cut_off: false };
-        let view = health::shard_view(&self.snapshot(), terms);
+        let inputs =
+            GateInputs { failover: &self.settings, timeout: Duration::from_secs(10), cut_off: false };
+        let view = health::shard_view(&self.snapshot(), inputs);
         let route = Route {
             epoch: self.record.topology.epoch,
             node: self.master(),
@@ -352,6 +353,6 @@ impl World {
     }
 
     pub fn failovers(&self) -> u64 {
-        self.snapshot().standing.failovers
+        self.snapshot().replication.failovers
     }
 }

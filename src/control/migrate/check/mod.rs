@@ -3,5 +3,5 @@
 pub mod cluster;
 pub mod commands;
 pub mod keys;
-pub mod newcomer;
+pub mod new_shard;
 pub mod targets;

@@ -29,8 +29,8 @@ pub enum Change {
         relied_on: MasterEpochs,
     },
     Abandon(Ending),
-    /// Ends the operation, although copies remain to be removed. It fails if a receiver is
-    /// `unconfirmed`, for that reason.
+    /// Ends the operation, although copies remain to be removed. `unconfirmed` says why a shard that received
+    /// keys could not be reached, and makes the operation fail.
     Report {
         unconfirmed: Option<String>,
     },

@@ -66,7 +66,7 @@ pub fn with_share(layout: &Layout, shard: ShardId, weight: u32, ring_name: Strin
     let mut next = layout.clone();
     next.shares.push(Share { shard, weight, ring_name, slots: SlotSet::default() });
     if next.placement.algorithm == Algorithm::Slots {
-        spread::to_newcomer(&mut next);
+        spread::to_new_shard(&mut next);
         balance::fill(&mut next.shares, layout.shares.len(), &spread::pin_slots(layout));
     }
     next

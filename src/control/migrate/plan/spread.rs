@@ -25,9 +25,9 @@ pub fn all_pins(layout: &mut Layout) {
 }
 
 /// Gives the share that has just joined its part of the pins.
-pub fn to_newcomer(layout: &mut Layout) {
-    let newcomer = layout.shares.last().map(|share| share.shard);
-    even_out(layout, &SlotSet::all(), |share| Some(share.shard) == newcomer);
+pub fn to_new_shard(layout: &mut Layout) {
+    let new_shard = layout.shares.last().map(|share| share.shard);
+    even_out(layout, &SlotSet::all(), |share| Some(share.shard) == new_shard);
 }
 
 /// Hands out the pins of the shares that have no weight.

@@ -17,7 +17,7 @@ use crate::control::copy::masters::Masters;
 use crate::control::copy::replicas::require_caught_up;
 use crate::control::copy::safeguards::kill_writers;
 use crate::control::error::ControlError;
-use crate::control::fleet::Quiet;
+use crate::control::fleet::CrossShardPause;
 use crate::control::migrate::Migrator;
 use crate::store::{Member, Outcome, Record, Switch};
 use crate::topology::{ShardId, SlotSet};
@@ -50,7 +50,7 @@ impl Driver<'_> {
         let (mut attempts, mut ending) = (0, None);
         loop {
             // A commit that failed may turn up later, but not after another has succeeded.
-            self.insist(|record| {
+            self.commit_until_stored(|record| {
                 record.version += 1;
                 if !self.is_stored(record) {
                     hold(record, [], SlotSet::default());
@@ -69,7 +69,7 @@ impl Driver<'_> {
                 biased;
                 () = self.migrator.operations.cancelled(self.switch.operation) => ending = Some(Outcome::Cancelled),
                 result = async { sleep(pause).await; self.attempt().await } => match result {
-                    Ok((strays, _quiet)) => return self.complete(Some(strays)).await,
+                    Ok((strays, _paused)) => return self.complete(Some(strays)).await,
                     Err(Fault::Transient(reason)) if attempts < MAX_ATTEMPTS => self.warn(&reason),
                     Err(fault) => ending = Some(Outcome::Failed(fault.to_string())),
                 },
@@ -78,7 +78,7 @@ impl Driver<'_> {
     }
 
     /// All up to the commit of the new mode. Returns the strays, whose copies then wait on their owners.
-    async fn attempt(&self) -> Result<(Vec<Stray>, Quiet), Fault> {
+    async fn attempt(&self) -> Result<(Vec<Stray>, CrossShardPause), Fault> {
         let Migrator { hub, state, settler, operations, health, .. } = self.migrator;
         let Switch { operation, to, max_keys_per_second, .. } = self.switch;
         self.phase("checking");
@@ -100,7 +100,7 @@ impl Driver<'_> {
             self.await_peers().await?;
         }
         let busy = || Fault::Transient("requests across shards hold their locks for too long".to_owned());
-        let quiet = settler.quiet(ids(&masters)).await.ok_or_else(busy)?;
+        let paused = settler.pause_cross_shard(ids(&masters)).await.ok_or_else(busy)?;
         self.phase("switching");
         let holding = async {
             self.hold(&masters, SlotSet::default()).await?;
@@ -115,14 +115,14 @@ impl Driver<'_> {
         };
         let strays = timeout(longest_hold(hub), holding).await.map_err(|_| overran_hold("the switch"))??;
         let store = |record: &mut Record| {
-            quiet.check()?;
+            paused.check()?;
             relied_on.check(record).map_err(|fault| ControlError::Unavailable(fault.to_string()))?;
             record.topology.cross_shard = to;
             record.switch = Some(Switch { keys_moved: strays.len() as u64, ..self.switch });
             Ok(())
         };
         state.commit(store).await?;
-        Ok((strays, quiet))
+        Ok((strays, paused))
     }
 
     /// A proxy of a fleet that is not listed as a peer would stop serving at the switch.
@@ -168,7 +168,7 @@ impl Driver<'_> {
                 leftover = leftover.or(problem);
                 break;
             }
-            self.insist(|record| record.holds.flipping.retain(|id| failed.contains(id))).await;
+            self.commit_until_stored(|record| record.holds.flipping.retain(|id| failed.contains(id))).await;
             if let Some(problem) = problem.filter(|problem| last_fault.as_ref() != Some(problem)) {
                 self.warn(last_fault.insert(problem));
             }
@@ -201,7 +201,7 @@ impl Driver<'_> {
     }
 
     async fn end(&self, outcome: Outcome, keys: u64) {
-        self.insist(|record| {
+        self.commit_until_stored(|record| {
             hold(record, [], SlotSet::default());
             record.switch = None;
             if let Some(operation) = record.operation_mut(self.switch.operation) {
@@ -214,7 +214,7 @@ impl Driver<'_> {
     }
 
     /// Commits `change`, however many tries that takes.
-    async fn insist(&self, change: impl Fn(&mut Record)) {
+    async fn commit_until_stored(&self, change: impl Fn(&mut Record)) {
         let apply = |record: &mut Record| {
             if record.switch.is_some_and(|switch| switch.operation == self.switch.operation) {
                 change(record);

@@ -1,7 +1,8 @@
 //! Changes `cross_shard` while clients are served.
 //!
 //! Under "refuse" a script finds the keys that it does not declare on the node where it runs, and under
-//! "atomic" on their owners. So those keys, the [`strays`], must go home at the very moment of the switch:
+//! "atomic" on their owners. So those keys, the [`strays`], must move to their owners at the very moment of
+//! the switch:
 //!
 //! | step | waiting meanwhile | after a crash |
 //! | --- | --- | --- |

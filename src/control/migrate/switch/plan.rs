@@ -9,8 +9,8 @@ use crate::control::bulk;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::masters::Masters;
 use crate::control::error::ControlError;
+use crate::control::migrate::planner::{Planner, require_idle};
 use crate::control::migrate::request::{Answer, ChangeCrossShard, Plan, PlannedMove};
-use crate::control::migrate::routes::{Planner, require_idle};
 use crate::store::{Outcome, Record, Switch};
 use crate::topology::{CrossShard, SlotSet};
 

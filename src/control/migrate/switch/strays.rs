@@ -1,4 +1,4 @@
-//! Keys on a shard that does not own them, and their way home.
+//! Finds the keys on a shard that does not own them, and moves them to their owners.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

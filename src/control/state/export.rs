@@ -1,4 +1,4 @@
-//! The topology as operators see it: the answer to `GET /topology`, which is also a complete backup.
+//! The topology as operators export and import it: the answer to `GET /topology`.
 
 use std::collections::BTreeMap;
 

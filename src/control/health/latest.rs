@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use tokio::sync::watch;
 
 use super::observation::{Observation, Observations};
-use super::serving::{self, Terms};
+use super::serving::{self, GateInputs};
 use super::snapshot::ShardSnapshot;
 use crate::config::Config;
 use crate::control::state::Records;
@@ -53,8 +53,8 @@ impl Health {
 
     /// What the workers may do with the shard, holds aside. `cut_off`: the store is out of reach.
     pub fn shard_view(&self, record: &Record, shard: &Shard, config: &Config, cut_off: bool) -> ShardView {
-        let terms = Terms { failover: &config.failover, timeout: config.backend.timeout, cut_off };
-        self.look(record, shard, |snapshot| serving::shard_view(snapshot, terms))
+        let inputs = GateInputs { failover: &config.failover, timeout: config.backend.timeout, cut_off };
+        self.look(record, shard, |snapshot| serving::shard_view(snapshot, inputs))
     }
 
     /// Edits what is known of a watched node. Watchers wake if `edit` returns true, which is also the result.

@@ -12,13 +12,13 @@ use crate::topology::{Address, Replica};
 
 /// The replicas that someone has promoted. A node that restarted as a master, or has stayed one
 /// since an earlier epoch, does not count.
-pub fn heirs<'a>(situation: &Situation<'a>) -> impl Iterator<Item = Candidate<'a>> {
-    let standing = situation.snapshot.standing;
+pub fn promoted_replicas<'a>(situation: &Situation<'a>) -> impl Iterator<Item = Candidate<'a>> {
+    let replication = situation.snapshot.replication;
     // Those who manage the nodes may have changed master more than once while nobody watched.
-    let head = standing.head().filter(|_| situation.manages());
+    let head = replication.head().filter(|_| situation.manages());
     masters(situation).filter(move |(_, report)| {
         report.has_replicated
-            && !standing.descends_from(&report.replid)
+            && !replication.descends_from(&report.replid)
             && head.is_none_or(|head| head == report.former_replid)
     })
 }
@@ -40,12 +40,12 @@ pub fn follow(situation: &Situation) -> Option<Update> {
             .find(|(address, master)| snapshot.is_at(upstream, address) || report.follows(master))
     };
     // While Sentinels answer, a promotion is theirs to announce.
-    let heir = || heirs(situation).find(|_| situation.named.is_none());
+    let promoted = || promoted_replicas(situation).find(|_| situation.named.is_none());
     let (address, report) = match snapshot.master() {
         Master::Serving(_) => None,
-        Master::Demoted(report) => followed(report).or_else(heir),
-        Master::Replaced(report) => followed(report).filter(|_| !situation.manages()).or_else(heir),
-        Master::Unreachable => heir().filter(|_| situation.is_condemned()),
+        Master::Demoted(report) => followed(report).or_else(promoted),
+        Master::Replaced(report) => followed(report).filter(|_| !situation.manages()).or_else(promoted),
+        Master::Unreachable => promoted().filter(|_| situation.is_voted_down()),
     }?;
     Some(adopt(situation, address, report, "someone else has promoted it"))
 }
@@ -53,7 +53,7 @@ pub fn follow(situation: &Situation) -> Option<Update> {
 fn follow_sentinels(situation: &Situation) -> Option<Update> {
     let (snapshot, named) = (&situation.snapshot, situation.named?);
     // A Sentinel that has slept through a failover still names the old master.
-    if named.epoch < snapshot.standing.sentinel_epoch && matches!(snapshot.master(), Master::Serving(_)) {
+    if named.epoch < snapshot.replication.sentinel_epoch && matches!(snapshot.master(), Master::Serving(_)) {
         return None;
     }
     let Some(address) = snapshot.member_at(&named.master) else {
@@ -71,7 +71,7 @@ fn follow_sentinels(situation: &Situation) -> Option<Update> {
     };
     let (address, report) = masters(situation).find(|(master, _)| *master == address)?;
     let mut update = adopt(situation, address, report, "the Sentinels name it");
-    update.standing.sentinel_epoch = named.epoch;
+    update.replication.sentinel_epoch = named.epoch;
     Some(update)
 }
 

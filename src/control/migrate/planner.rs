@@ -1,10 +1,10 @@
-//! Migration's part of the admin API: each request is planned, checked, then stored for the leader.
+//! Plans and checks each request that moves keys, then stores it for the leader to run.
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::check::{cluster, keys, newcomer, targets};
+use super::check::{cluster, keys, new_shard, targets};
 use super::diff::{LayoutDiff, owners};
 use super::plan::goal::{self, Goal};
 use super::plan::load::Load;
@@ -58,7 +58,7 @@ impl Planner<'_> {
         };
         require_force(objection.as_ref(), request.force, "To add the shard")?;
         if let Some(shard) = &mut goal.joining {
-            newcomer::vet(self.hub, health, self.dialer, &record.topology, shard).await?;
+            new_shard::check(self.hub, health, self.dialer, &record.topology, shard).await?;
         }
         let answer = self.submit(&record, goal, request.max_keys_per_second, request.dry_run).await?;
         Ok(self.warn(answer, objection, request.force))
@@ -285,12 +285,12 @@ fn store(
     Ok(operation)
 }
 
-/// `wish` starts the sentence that names force.
-fn require_force(objection: Option<&Objection>, force: bool, wish: &str) -> Result<(), ControlError> {
+/// Refuses a change that breaks requests, unless forced. `action` starts the last sentence of the error.
+fn require_force(objection: Option<&Objection>, force: bool, action: &str) -> Result<(), ControlError> {
     match objection {
-        Some(Objection::Breaks(reason)) if !force => {
-            Err(ControlError::Conflict(format!("{reason}. {wish} regardless, use --force (\"force\": true)")))
-        }
+        Some(Objection::Breaks(reason)) if !force => Err(ControlError::Conflict(format!(
+            "{reason}. {action} regardless, use --force (\"force\": true)"
+        ))),
         _ => Ok(()),
     }
 }

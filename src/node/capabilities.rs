@@ -19,7 +19,7 @@ const SETTINGS: [&str; 10] = [
 
 /// What a node withholds is left at its default.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Abilities {
+pub struct Capabilities {
     /// Also known of a server that gives no report.
     pub mode: Mode,
     pub ports: Ports,
@@ -30,8 +30,8 @@ pub struct Abilities {
     pub inspection: Inspection,
 }
 
-impl Abilities {
-    /// Queues the questions that [`Abilities::receive_settings`] sends.
+impl Capabilities {
+    /// Queues the questions that [`Capabilities::receive_settings`] sends.
     pub fn request_settings(link: &mut Connection, version: &Version) {
         batches(version).for_each(|names| link.queue(&[&["CONFIG", "GET"], names].concat()));
     }
@@ -159,7 +159,7 @@ impl Ports {
 #[cfg(any(test, fuzzing))]
 pub fn fuzz(reply: &Value) {
     let pairs = reply.items().chunks_exact(2).filter_map(|pair| pair[0].as_str().zip(pair[1].as_str()));
-    Abilities::default().take_settings(&Vec::from_iter(pairs), false);
+    Capabilities::default().take_settings(&Vec::from_iter(pairs), false);
 }
 
 #[cfg(test)]
@@ -169,9 +169,9 @@ mod tests {
     #[test]
     fn the_tightest_limits_ignore_what_is_unlimited_or_withheld() {
         let limits = |pairs: &[(&str, &str)]| {
-            let mut abilities = Abilities::default();
-            abilities.take_settings(pairs, false);
-            abilities.limits
+            let mut capabilities = Capabilities::default();
+            capabilities.take_settings(pairs, false);
+            capabilities.limits
         };
         let output = |value| ("client-output-buffer-limit", value);
         let one =

@@ -1,4 +1,6 @@
-//! Operations that change nothing, such as audits. Each is a plain task that ends with its leader.
+//! Runs the operations that a new leader does not resume: audits, advice, backups and restores.
+//!
+//! Each is a plain task, so it ends when its proxy stops or loses the lead.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,11 +13,11 @@ use super::roster::Leader;
 use crate::control::error::ControlError;
 use crate::store::{Operation, OperationId, Outcome, Record};
 
-/// Each survey loads the nodes, and running operations are never dropped from the record.
-const MAX_SURVEYS: usize = 8;
+/// Each of them loads the nodes, and running operations are never dropped from the record.
+const MAX_RUNNING: usize = 8;
 const RETRY: Duration = Duration::from_millis(500);
 
-/// Runs `work` as an operation that changes nothing. A cancel drops it.
+/// Runs `work` as an operation that cannot be resumed. A cancel drops it.
 pub async fn start<W>(
     state: &Arc<State>,
     operations: &Operations,
@@ -58,19 +60,19 @@ async fn finish(state: &Arc<State>, id: OperationId, outcome: Outcome) {
     }
 }
 
-/// Ends the surveys of an earlier leader.
+/// Fails those that an earlier leader was running.
 pub fn abandon(record: &mut Record) {
-    let surveys: Vec<_> = record.running().filter(|o| !o.resumable).map(|operation| operation.id).collect();
-    for id in surveys {
+    let running: Vec<_> = record.running().filter(|o| !o.resumable).map(|operation| operation.id).collect();
+    for id in running {
         let reason = "the proxy that ran it stopped or lost the lead; start it again";
         record.finish_operation(id, Outcome::Failed(reason.to_owned()));
     }
 }
 
 fn begin(record: &mut Record, kind: &str, summary: String) -> Result<OperationId, ControlError> {
-    if record.running().filter(|operation| !operation.resumable).count() >= MAX_SURVEYS {
+    if record.running().filter(|operation| !operation.resumable).count() >= MAX_RUNNING {
         return Err(ControlError::Conflict(format!(
-            "{MAX_SURVEYS} surveys are running; wait for one, or cancel it"
+            "{MAX_RUNNING} audits, advice requests, backups or restores are running; wait for one, or cancel it"
         )));
     }
     let id = record.begin_operation(kind, summary);

@@ -1,4 +1,4 @@
-//! The operation behind `POST /advice`: watch the masters, sample their keys, then reason.
+//! The operation behind `POST /advice`: watch the masters, sample their keys, then work out the pins.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +19,7 @@ use crate::control::bulk;
 use crate::control::error::ControlError;
 use crate::control::fleet::Settler;
 use crate::control::nodes::NodeDialer;
-use crate::control::state::{Operations, Records, State, surveys};
+use crate::control::state::{Operations, Records, State, tasks};
 use crate::hub::{CrossSlotRequest, Hub};
 use crate::store::{Operation, OperationId};
 use crate::topology::Topology;
@@ -68,11 +68,11 @@ impl Adviser {
         let watches =
             bulk::run(begin_watches(self.records.clone(), self.dialer.clone(), topology.clone())).await?;
         let operations = self.operations.clone();
-        let work = move |id| self.survey(id, topology, watches, Duration::from_secs_f64(seconds));
-        surveys::start(state, &operations, "advice", format!("watch the traffic for {seconds} s"), work).await
+        let work = move |id| self.advise(id, topology, watches, Duration::from_secs_f64(seconds));
+        tasks::start(state, &operations, "advice", format!("watch the traffic for {seconds} s"), work).await
     }
 
-    async fn survey(
+    async fn advise(
         self,
         id: OperationId,
         topology: Topology,

@@ -11,12 +11,12 @@ use crate::control::nodes::{self, NodeDialer, fence};
 use crate::control::state::Records;
 use crate::hub::Hub;
 use crate::net::{Connection, Handshake};
-use crate::node::{Duties, Report};
+use crate::node::{Report, Requirements};
 use crate::resp::Protocol;
 use crate::topology::{Address, Shard, Topology};
 
 /// Refuses `shard` unless its nodes are fresh, and notes its master's process in it.
-pub async fn vet(
+pub async fn check(
     hub: &Hub,
     health: &Health,
     dialer: &NodeDialer,
@@ -53,13 +53,13 @@ pub async fn vet(
         // Its replicas are attached once it has joined.
         node.report.good_replicas =
             node.report.good_replicas.map(|good| good.max(shard.replicas.len() as u64));
-        let duties = Duties {
+        let requirements = Requirements {
             failover: &settings.config.failover,
             replicates: !shard.replicas.is_empty(),
             in_cluster: false,
         };
         let earlier: Vec<_> = nodes.iter().map(Examined::description).collect();
-        if let Some(why) = check::objection(node.description(), duties, &shard.master, &earlier) {
+        if let Some(why) = check::objection(node.description(), requirements, &shard.master, &earlier) {
             return Err(refuse(address, why));
         }
         nodes.push(node);

@@ -9,25 +9,25 @@ use crate::topology::Address;
 
 /// Which nodes may still have links of a proxy that is behind.
 #[derive(Default)]
-pub struct Sweeps(Mutex<Ledger>);
+pub struct StaleLinks(Mutex<Versions>);
 
 #[derive(Default)]
-struct Ledger {
+struct Versions {
     /// The version that a proxy must have settled on to keep its links.
     required: u64,
-    /// The version that each node was last swept for.
-    swept: HashMap<Address, u64>,
+    /// The version that each node was last cleared for.
+    cleared: HashMap<Address, u64>,
     /// The proxies that did not answer last time, each with the version that it is stuck at.
     silent: Vec<(String, u64)>,
 }
 
-impl Sweeps {
-    /// Makes every node owe a sweep for `version`.
+impl StaleLinks {
+    /// Every node must now be cleared of the proxies that have not settled on `version`.
     pub fn require(&self, version: u64) {
-        let ledger = &mut *self.0.lock();
-        if version > ledger.required {
-            ledger.required = version;
-            ledger.swept.clear();
+        let versions = &mut *self.0.lock();
+        if version > versions.required {
+            versions.required = version;
+            versions.cleared.clear();
         }
     }
 
@@ -35,14 +35,14 @@ impl Sweeps {
         self.0.lock().required > 0
     }
 
-    /// The version that the node must be swept for, if it has not been.
-    pub fn owed(&self, node: &Address) -> Option<u64> {
-        let ledger = self.0.lock();
-        (ledger.swept.get(node).copied().unwrap_or(0) < ledger.required).then_some(ledger.required)
+    /// The version that the node must be cleared for, if it has not been.
+    pub fn due_version(&self, node: &Address) -> Option<u64> {
+        let versions = self.0.lock();
+        (versions.cleared.get(node).copied().unwrap_or(0) < versions.required).then_some(versions.required)
     }
 
     pub fn done(&self, node: &Address, version: u64) {
-        self.0.lock().swept.insert(node.clone(), version);
+        self.0.lock().cleared.insert(node.clone(), version);
     }
 
     pub fn give_up_on<'a>(&self, silent: impl Iterator<Item = &'a Member>) {

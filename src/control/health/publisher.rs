@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::board::Health;
+use super::latest::Health;
 use crate::control::state::{Records, Roster};
 use crate::hub::{Gate, Hub, NodeFacts, Serial, ShardView, View};
 use crate::journal::Owner;
@@ -14,14 +14,14 @@ use crate::metrics::ControlMetrics;
 use crate::store::{Hold, HoldOfAll, Holds, Record};
 use crate::topology::{Router, Shard, ShardId};
 
-/// This proxy's place among those that share locks. Under "atomic" it serves only while it has one.
+/// Whether this proxy is among those that share locks. Under "atomic" it serves only while it is.
 #[derive(Clone, Default, PartialEq)]
-pub enum Seat {
-    /// With the reason.
+pub enum LockMembership {
+    /// It is not, for this reason.
     None(String),
     /// It lasts until a record no longer lists this name.
     Listed(Owner),
-    /// There is no list.
+    /// There is no list of peers, as on a state file.
     #[default]
     Sole,
 }
@@ -35,15 +35,16 @@ pub struct Publisher {
     serial: Mutex<Serial>,
     /// The last hold that outlasted its time.
     overdue: Mutex<Option<HoldOfAll>>,
-    seat: Mutex<Seat>,
-    /// The shards that may have half-done programs, each with the reason that clients are given.
+    lock_membership: Mutex<LockMembership>,
+    /// The shards that may have half-done requests across shards, each with the reason that clients are
+    /// given.
     closed: Mutex<BTreeMap<ShardId, String>>,
 }
 
 impl Publisher {
     pub fn new(hub: Arc<Hub>, records: Records, roster: Roster, health: Health) -> Publisher {
-        let (facts, serial, overdue, seat, closed) = Default::default();
-        Publisher { hub, records, roster, health, facts, serial, overdue, seat, closed }
+        let (facts, serial, overdue, lock_membership, closed) = Default::default();
+        Publisher { hub, records, roster, health, facts, serial, overdue, lock_membership, closed }
     }
 
     /// Runs on every proxy: opens the gates when a hold of all shards has had its time.
@@ -68,8 +69,8 @@ impl Publisher {
         *self.facts.lock() = Arc::new(facts);
     }
 
-    pub fn set_seat(&self, seat: Seat) {
-        if std::mem::replace(&mut *self.seat.lock(), seat.clone()) != seat {
+    pub fn set_lock_membership(&self, lock_membership: LockMembership) {
+        if std::mem::replace(&mut *self.lock_membership.lock(), lock_membership.clone()) != lock_membership {
             self.publish();
         }
     }
@@ -83,14 +84,14 @@ impl Publisher {
 
     /// Why this proxy cannot tell which of the shard's keys are locked, if it cannot.
     pub fn closed_for(&self, record: &Record, shard: ShardId) -> Option<String> {
-        let unseated = match &*self.seat.lock() {
-            Seat::None(reason) => Some(reason.clone()),
-            Seat::Listed(owner) if !record.peers.has(*owner) => {
+        let not_a_member = match &*self.lock_membership.lock() {
+            LockMembership::None(reason) => Some(reason.clone()),
+            LockMembership::Listed(owner) if !record.peers.has(*owner) => {
                 Some("the fleet has given this proxy up".into())
             }
-            Seat::Listed(_) | Seat::Sole => None,
+            LockMembership::Listed(_) | LockMembership::Sole => None,
         };
-        unseated.filter(|_| record.topology.cross_shard.is_atomic()).or(self
+        not_a_member.filter(|_| record.topology.cross_shard.is_atomic()).or(self
             .closed
             .lock()
             .get(&shard)

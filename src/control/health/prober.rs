@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::board::Health;
-use super::flaws::Told;
+use super::flaws::ReportedFlaws;
+use super::latest::Health;
 use super::observation::Contact;
 use super::probe::Probe;
-use super::view::Publisher;
-use super::{rhythm, status};
+use super::publisher::Publisher;
+use super::{schedule, status};
 use crate::control::state::{Records, Roster};
 use crate::hub::Hub;
 use crate::store::{Record, Vote};
@@ -32,7 +32,7 @@ struct Probes {
 
 /// Probes the nodes, and turns the results into the workers' view and this proxy's votes.
 #[derive(Clone)]
-pub struct Monitor {
+pub struct Prober {
     pub hub: Arc<Hub>,
     pub records: Records,
     pub roster: Roster,
@@ -40,7 +40,7 @@ pub struct Monitor {
     pub publisher: Arc<Publisher>,
 }
 
-impl Monitor {
+impl Prober {
     /// Runs on every proxy, for as long as it lives.
     pub async fn run(self) {
         let (mut records, mut changes) = (self.records.subscribe(), self.health.changes());
@@ -48,8 +48,8 @@ impl Monitor {
         let mut record = self.records.latest();
         self.follow(&mut shards, &record, &record);
         let (mut ticked, mut passed_on, mut reviewed) = (Instant::now(), Instant::now(), Instant::now());
-        let mut tick = std::pin::pin!(tokio::time::sleep_until(rhythm::tick()));
-        let mut told = Told::default();
+        let mut tick = std::pin::pin!(tokio::time::sleep_until(schedule::tick()));
+        let mut reported = ReportedFlaws::default();
         self.pass_on(&record);
         loop {
             tokio::select! {
@@ -64,12 +64,12 @@ impl Monitor {
                     continue;
                 }
                 () = &mut tick => {
-                    tick.as_mut().reset(rhythm::tick());
+                    tick.as_mut().reset(schedule::tick());
                     let now = Instant::now();
                     count_silence(&self.hub, &self.health, &record, now, now - std::mem::replace(&mut ticked, now));
                     if now - reviewed >= REVIEW {
                         reviewed = now;
-                        review(&self.hub, &self.health, &record, &mut told, now);
+                        review(&self.hub, &self.health, &record, &mut reported, now);
                     }
                     if now - passed_on < REPUBLISH {
                         continue;
@@ -122,7 +122,7 @@ impl Monitor {
                 });
             }
             if previous.topology.shard(shard.id) != Some(shard)
-                || previous.failover.standing(shard.id) != record.failover.standing(shard.id)
+                || previous.failover.replication(shard.id) != record.failover.replication(shard.id)
             {
                 alarm.send_replace(());
             }
@@ -166,10 +166,10 @@ fn count_silence(hub: &Hub, health: &Health, record: &Record, now: Instant, elap
     });
 }
 
-fn review(hub: &Hub, health: &Health, record: &Record, told: &mut Told, now: Instant) {
+fn review(hub: &Hub, health: &Health, record: &Record, reported: &mut ReportedFlaws, now: Instant) {
     let (failover, events) = (&hub.settings().config.failover, &hub.events);
     for shard in &record.topology.shards {
-        health.look(record, shard, |snapshot| told.review(snapshot, failover, events, now));
+        health.look(record, shard, |snapshot| reported.review(snapshot, failover, events, now));
     }
-    told.forget_mended(now);
+    reported.forget_fixed(now);
 }

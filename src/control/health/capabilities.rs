@@ -1,4 +1,4 @@
-//! Learns what `INFO` does not tell of a watched node, and keeps its abilities up to date.
+//! Learns what `INFO` does not tell of a watched node, and keeps its capabilities up to date.
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use super::probe::Probe;
 use crate::net::{Connection, NodeError};
-use crate::node::{Abilities, Inspection, Report, Version};
+use crate::node::{Capabilities, Inspection, Report, Version};
 use crate::resp::Value;
 use crate::topology::is_internal_key;
 
@@ -21,17 +21,17 @@ const INSPECT: Duration = Duration::from_secs(30);
 const INSPECT_AGAIN: Duration = Duration::from_secs(2);
 const SAMPLED_KEYS: usize = 16;
 /// Fewer sampled keys could all belong to one other shard by chance.
-const TELLING_KEYS: usize = 5;
+const MIN_KEYS_TO_IDENTIFY: usize = 5;
 
 /// The questions about its settings that one process of a node is asked on the probe's link.
 #[derive(Default)]
-pub struct Survey {
+pub struct SettingsPoll {
     due: Option<Instant>,
     /// What it last said of keyway's ACL user.
     rights: Option<Value>,
 }
 
-impl Survey {
+impl SettingsPoll {
     pub fn is_due(&self) -> bool {
         self.due.is_none_or(|due| due <= Instant::now())
     }
@@ -43,20 +43,20 @@ impl Survey {
         link: &mut Connection,
         version: &Version,
     ) -> Result<(), NodeError> {
-        let Some(node) = probe.look(|snapshot| snapshot.node(&probe.address).abilities.clone()) else {
+        let Some(node) = probe.look(|snapshot| snapshot.node(&probe.address).capabilities.clone()) else {
             return Ok(());
         };
-        let mut read = Abilities::clone(&node);
+        let mut read = Capabilities::clone(&node);
         // Each refusal shows in the node's own statistics and ACL log, so it is not provoked every second.
         let asks_rights = !matches!(self.rights, Some(Value::Error(_)));
-        Abilities::request_settings(link, version);
+        Capabilities::request_settings(link, version);
         if asks_rights {
             link.queue(&["ACL", "GETUSER", probe.hub.settings().dialer.user()]);
         }
         let tells = read.receive_settings(link, version).await?;
         if read != *node {
             // An inspection may have ended since `node` was read.
-            learn(probe, |own| *own = Abilities { inspection: own.inspection.clone(), ..read });
+            learn(probe, |own| *own = Capabilities { inspection: own.inspection.clone(), ..read });
         }
         self.due = Some(Instant::now() + if tells { SETTINGS } else { INSPECT });
         if asks_rights {
@@ -72,7 +72,7 @@ impl Survey {
 }
 
 /// Learns whose keys a new process holds, and how long a script can keep it silent.
-pub async fn introduce(probe: &Probe, link: &mut Connection, report: &Report) -> Result<(), NodeError> {
+pub async fn identify(probe: &Probe, link: &mut Connection, report: &Report) -> Result<(), NodeError> {
     let samples = if report.keys > 0 && !report.loading { SAMPLED_KEYS } else { 0 };
     link.queue(&["CONFIG", "GET", "lua-time-limit"]);
     (0..samples).for_each(|_| link.queue(&["RANDOMKEY"]));
@@ -84,7 +84,7 @@ pub async fn introduce(probe: &Probe, link: &mut Connection, report: &Report) ->
     }
     // During a move, nodes hold each other's keys.
     let view = probe.hub.view().filter(|view| view.topology.transition.is_none());
-    let keys_of = view.filter(|_| keys.len() >= TELLING_KEYS).and_then(|view| {
+    let keys_of = view.filter(|_| keys.len() >= MIN_KEYS_TO_IDENTIFY).and_then(|view| {
         let mut owners = keys.iter().map(|key| view.router.shard(0, key));
         let first = owners.next()?;
         owners.all(|owner| owner == first).then(|| view.topology.shards[first].id)
@@ -110,7 +110,7 @@ pub async fn inspect(probe: &Probe, sockets: &watch::Sender<Vec<SocketAddr>>) {
         };
         pause = match inspecting.await {
             Ok(inspection) => {
-                learn(probe, |abilities| abilities.inspection = inspection);
+                learn(probe, |capabilities| capabilities.inspection = inspection);
                 INSPECT
             }
             Err(_) => INSPECT_AGAIN,
@@ -118,10 +118,10 @@ pub async fn inspect(probe: &Probe, sockets: &watch::Sender<Vec<SocketAddr>>) {
     }
 }
 
-fn learn(probe: &Probe, edit: impl FnOnce(&mut Abilities)) {
+fn learn(probe: &Probe, edit: impl FnOnce(&mut Capabilities)) {
     probe.health.update(&probe.address, |node| {
-        let before = node.abilities.clone();
-        edit(Arc::make_mut(&mut node.abilities));
-        node.abilities != before
+        let before = node.capabilities.clone();
+        edit(Arc::make_mut(&mut node.capabilities));
+        node.capabilities != before
     });
 }

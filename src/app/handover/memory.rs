@@ -8,7 +8,7 @@ use crate::hub::{CrossSlotRequest, Event, Hub, Sha};
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Learned {
+pub struct Memory {
     /// Script bodies in base64, since clients go on calling them by their SHA.
     scripts: Vec<String>,
     /// Cross-slot requests. Without them, `shard add` could not warn that they would start to fail.
@@ -17,9 +17,9 @@ pub struct Learned {
     events: Vec<Event>,
 }
 
-impl Learned {
-    pub fn of(hub: &Hub) -> Learned {
-        Learned {
+impl Memory {
+    pub fn of(hub: &Hub) -> Memory {
+        Memory {
             scripts: hub.scripts.bodies().iter().map(|body| BASE64.encode(body)).collect(),
             cross_slot_requests: hub.cross_slot.list(),
             events: hub.events.list(),

@@ -13,16 +13,16 @@ use crate::resp::Value;
 use crate::topology::ShardId;
 
 /// The records in one master's journal.
-pub struct Litter {
+pub struct JournalCleanup {
     master: Link,
     fields: Vec<Bytes>,
 }
 
-impl Litter {
-    pub async fn open(masters: &Masters, id: ShardId) -> Result<Litter, Fault> {
+impl JournalCleanup {
+    pub async fn open(masters: &Masters, id: ShardId) -> Result<JournalCleanup, Fault> {
         let (mut master, db) = (masters.link(id).await?, masters.hub.settings().config.backend.db);
         master.select(db).await?;
-        Ok(Litter { master, fields: Vec::new() })
+        Ok(JournalCleanup { master, fields: Vec::new() })
     }
 
     /// Call while no request crosses shards on any proxy, so that all records are of finished ones.

@@ -7,21 +7,21 @@ use tokio::time::Instant;
 
 use crate::topology::ShardId;
 
-/// The step in which silence is counted, and by which the shards' turns lie apart.
+/// The step in which silence is counted, and by which the shards' probes lie apart.
 pub const TICK: Duration = Duration::from_millis(20);
 
 static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 /// The next tick.
 pub fn tick() -> Instant {
-    turn(ShardId(0), TICK)
+    next_due(ShardId(0), TICK)
 }
 
-/// The shard's next turn, of one in each `period`. If all had theirs at once, a worker on the same
-/// core would feel it.
-pub fn turn(shard: ShardId, period: Duration) -> Instant {
+/// When the shard's work is next due, if it runs once in each `period`. The shards are staggered, or all
+/// their probes together would delay a worker on the same core.
+pub fn next_due(shard: ShardId, period: Duration) -> Instant {
     let (origin, period) = (*ORIGIN, period.as_nanos() as u64);
     let phase = u64::from(shard.0) * TICK.as_nanos() as u64 % period;
-    let turns = (origin.elapsed().as_nanos() as u64 + period - phase) / period;
-    origin + Duration::from_nanos(turns * period + phase)
+    let periods = (origin.elapsed().as_nanos() as u64 + period - phase) / period;
+    origin + Duration::from_nanos(periods * period + phase)
 }
