@@ -1,10 +1,10 @@
 // The lists: events, hot keys and the fleet.
 
-/** @import {Happening, HotKey, Snapshot} from "./api.js" */
+/** @import {LoggedEvent, HotKey, Snapshot} from "./api.js" */
 import { byId, el, note, prose, show, table } from "./dom.js";
 import { clock, compact, keyName, sentence, several } from "./format.js";
 
-/** @param {Happening} event */
+/** @param {LoggedEvent} event */
 function eventLine({ time, kind, shard, message, warning, request }) {
   return el(
     "li",

@@ -18,7 +18,7 @@
  *   keys_total: number, slots_done: number, slots_total: number, seconds_left: number | null}} Operation
  * @typedef {{id: string, admin: string, leader: boolean, epoch: number}} ProxyInfo
  * @typedef {{time: string, kind: string, shard: string | null, message: string, warning: boolean,
- *   request?: string}} Happening
+ *   request?: string}} LoggedEvent
  * @typedef {{key: string, length?: number, db: number, shard: string, requests: number}} HotKey
  * @typedef {{shard: string, time: string, keys: number, message: string}} Loss
  * @typedef {{last_minute: number, rising: boolean, latest: string | null}} Refusals
@@ -28,7 +28,7 @@
  * @property {NodeStatus[]} nodes
  * @property {Operation[]} operations
  * @property {ProxyInfo[]} proxies
- * @property {Happening[]} events
+ * @property {LoggedEvent[]} events
  * @property {HotKey[]} hotKeys
  * @property {Loss[]} losses
  * @property {(Pin & {shard: string})[]} pins

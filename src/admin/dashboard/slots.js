@@ -29,10 +29,10 @@ const holds = (ranges, slot) => ranges.some(([first, last]) => first <= slot && 
 export function ownership({ shards, transition }, slot) {
   const owner = shards.find(({ slots }) => holds(slots, slot));
   if (!owner) return `Slot ${slot} has no owner, since keys are not placed by slots.`;
-  const [heir] = Object.entries(transition?.slots ?? {}).find(([, slots]) => holds(slots, slot)) ?? [
+  const [nextOwner] = Object.entries(transition?.slots ?? {}).find(([, slots]) => holds(slots, slot)) ?? [
     owner.name,
   ];
-  const move = heir === owner.name ? "" : ` It is part of a move to shard ${heir}.`;
+  const move = nextOwner === owner.name ? "" : ` It is part of a move to shard ${nextOwner}.`;
   return `Slot ${slot} belongs to shard ${owner.name}, whose master is ${owner.master}.${move}`;
 }
 
@@ -86,9 +86,9 @@ const legend = (colour, name, detail) =>
 function showOwners({ shards, transition }) {
   const next = transition && new Map(Object.entries(transition.slots));
   const owners = spread(shards.map(({ name, slots }) => [name, slots]));
-  const heirs = next ? spread([...next]) : owners;
+  const nextOwners = next ? spread([...next]) : owners;
   const colour = (/** @type {string | undefined} */ name) => (name ? colourOf(name) : WAITING);
-  paint((slot) => [colour(owners[slot]), colour(heirs[slot] ?? owners[slot])]);
+  paint((slot) => [colour(owners[slot]), colour(nextOwners[slot] ?? owners[slot])]);
   const sizes = shards.map(({ name, slots }) => {
     return { name, now: sizeOf(slots), then: sizeOf(next ? (next.get(name) ?? []) : slots) };
   });
@@ -99,7 +99,7 @@ function showOwners({ shards, transition }) {
       legend(colourOf(name), name, count(now) + (then === now ? "" : ` → ${count(then)}`)),
   );
   show("slot-legend", ...entries);
-  return heirs.filter((heir, slot) => heir && heir !== owners[slot]).length;
+  return nextOwners.filter((nextOwner, slot) => nextOwner && nextOwner !== owners[slot]).length;
 }
 
 /**

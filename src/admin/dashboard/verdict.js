@@ -74,7 +74,7 @@ function limited(lines, noun) {
  */
 export function showVerdict({ topology, nodes, proxies, losses, refusals, operations }, { totals }) {
   const down = nodes.filter((node) => toneOf(node) === "bad");
-  const ailing = [...down, ...nodes.filter((node) => toneOf(node) === "warn")];
+  const unhealthy = [...down, ...nodes.filter((node) => toneOf(node) === "warn")];
   const refused = `${several(refusals?.last_minute ?? 0, "request")} refused in the last minute`;
   const latest = refusals?.latest ? ` The latest: ${refusals.latest}` : "";
   const isMoving = operations.some(({ state, waiting_for }) => state === "running" || waiting_for);
@@ -87,7 +87,7 @@ export function showVerdict({ topology, nodes, proxies, losses, refusals, operat
     topology.transition && !isMoving && line("A change of placement is half done. A rebalance finishes it."),
     refusals?.rising && line(`Refusals are rising: ${refused}.${latest}`),
     ...limited(
-      ailing.map((node) => line(`Shard ${node.shard}, ${node.role} ${node.address}: ${problemOf(node)}.`)),
+      unhealthy.map((node) => line(`Shard ${node.shard}, ${node.role} ${node.address}: ${problemOf(node)}.`)),
       "node",
     ),
   ].filter(Boolean);

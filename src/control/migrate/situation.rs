@@ -8,7 +8,7 @@ use futures_util::future::{join_all, try_join_all};
 use super::attempt::Attempt;
 use super::check::{keys, new_shard, targets};
 use super::diff::{Ends, KeyMove, LayoutDiff};
-use super::machine::change::{self};
+use super::machine::change;
 use super::meter::Meter;
 use super::sweep;
 use crate::control::copy::fault::Fault;

@@ -7,7 +7,6 @@ use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 
 use super::dump::Dump;
-
 use crate::control::backup::request::Restored;
 use crate::control::copy::copier::Copier;
 use crate::control::copy::fault::{Fault, quote};
