@@ -30,7 +30,7 @@ pub use copies::{Copies, CopyFailure, CopyOrder, LARGE_KEY};
 pub use cross_slot::{Cost, CrossSlotLog, CrossSlotRequest, RequestKind};
 pub use events::{Event, Events};
 pub use hot_keys::{HotKey, HotKeys};
-pub use monitors::{Delivery, Filter, Monitor, Monitors, Sender, Sighting};
+pub use monitors::{Delivery, Filter, Monitor, MonitorEntry, Monitors, Sender};
 pub use node_settings::{MAX_NODE_SETTINGS, NodeSetting, NodeSettings, SettingsByName, is_depended_on};
 pub use script_calls::Listening;
 pub use script_questions::{Question, ScriptQuestions};
@@ -192,9 +192,9 @@ impl Hub {
 /// The workers' side.
 impl Hub {
     /// Registers a worker and returns its number.
-    pub fn enlist(&self, waker: Waker) -> usize {
+    pub fn register_worker(&self, waker: Waker) -> usize {
         let mut wakers = self.wakers.lock();
-        self.locks.enlist(waker.clone());
+        self.locks.register_worker(waker.clone());
         wakers.push(waker);
         self.running_scripts.lock().push(Vec::new());
         self.settled.send_modify(|workers| workers.push(Serial::default()));
@@ -211,9 +211,9 @@ impl Hub {
     }
 
     /// A worker that has stopped holds nobody up.
-    pub fn retire(&self, worker: usize) {
+    pub fn deregister_worker(&self, worker: usize) {
         self.settle(worker, Serial(u64::MAX));
-        self.locks.retire(worker);
+        self.locks.deregister_worker(worker);
     }
 
     pub fn suspect(&self, shard: ShardId) {

@@ -49,17 +49,17 @@ pub struct Sender {
 }
 
 /// One request, or one call of a script.
-pub struct Sighting {
+pub struct MonitorEntry {
     /// Since 1970.
     pub time: Duration,
     pub db: u32,
     pub sender: Sender,
     pub is_script_call: bool,
-    /// From [`Sighting::without_secrets`].
+    /// From [`MonitorEntry::without_secrets`].
     pub frame: Vec<u8>,
 }
 
-impl Sighting {
+impl MonitorEntry {
     pub fn without_secrets(command: &Command, args: Args) -> Vec<u8> {
         let is_secret = |at: usize| match command.action {
             Action::Local(Local::Auth) => at > 0,
@@ -102,7 +102,7 @@ impl Sighting {
 }
 
 /// A sighting, and the monitors that want it.
-pub struct Delivery(Arc<Sighting>, Vec<Arc<Queue>>);
+pub struct Delivery(Arc<MonitorEntry>, Vec<Arc<Queue>>);
 
 struct Queue {
     filter: Filter,
@@ -115,7 +115,7 @@ struct Queue {
 
 #[derive(Default)]
 struct Backlog {
-    sightings: VecDeque<Arc<Sighting>>,
+    entries: VecDeque<Arc<MonitorEntry>>,
     bytes: usize,
 }
 
@@ -153,20 +153,20 @@ impl Monitors {
         user: &str,
         command: &Command,
         args: Args,
-        sighting: impl FnOnce() -> Sighting,
+        entry: impl FnOnce() -> MonitorEntry,
     ) -> Option<Delivery> {
         let wants = |queue: &&Arc<Queue>| queue.filter.passes(user, command, args);
         let queues: Vec<_> = self.queues.read().iter().filter(wants).cloned().collect();
-        (!queues.is_empty()).then(|| Delivery(Arc::new(sighting()), queues))
+        (!queues.is_empty()).then(|| Delivery(Arc::new(entry()), queues))
     }
 
-    pub fn deliver(&self, Delivery(sighting, queues): Delivery) {
+    pub fn deliver(&self, Delivery(entry, queues): Delivery) {
         for queue in queues {
             let mut backlog = queue.backlog.lock();
-            let Some(Backlog { sightings, bytes }) = &mut *backlog else { continue };
-            let (was_empty, is_full) = (sightings.is_empty(), *bytes > queue.max_bytes);
-            *bytes += sighting.size();
-            sightings.push_back(sighting.clone());
+            let Some(Backlog { entries, bytes }) = &mut *backlog else { continue };
+            let (was_empty, is_full) = (entries.is_empty(), *bytes > queue.max_bytes);
+            *bytes += entry.size();
+            entries.push_back(entry.clone());
             let dropped = backlog.take_if(|_| is_full);
             drop(backlog);
             if dropped.is_some() {
@@ -196,11 +196,11 @@ pub struct Monitor {
 
 impl Monitor {
     /// The oldest sightings, or `None` if it has fallen too far behind. It is woken only once it has taken all.
-    pub fn take(&self, most: usize) -> Option<Vec<Arc<Sighting>>> {
+    pub fn take(&self, most: usize) -> Option<Vec<Arc<MonitorEntry>>> {
         let mut backlog = self.queue.backlog.lock();
-        let Backlog { sightings, bytes } = backlog.as_mut()?;
-        let taken = sightings.drain(..most.min(sightings.len()));
-        Some(taken.inspect(|sighting| *bytes -= sighting.size()).collect())
+        let Backlog { entries, bytes } = backlog.as_mut()?;
+        let taken = entries.drain(..most.min(entries.len()));
+        Some(taken.inspect(|entry| *bytes -= entry.size()).collect())
     }
 }
 

@@ -13,7 +13,7 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 
 use super::frame::{self, HEADER, Run};
 use super::vm::Vm;
-use super::{Doubt, MAX_MEMORY, proof};
+use super::{MAX_MEMORY, Unproven, proof};
 use crate::resp::{bulk, elements};
 
 /// For the deepest values and syntax trees, also in a build without optimisation.
@@ -86,7 +86,7 @@ fn take_orders(socket: UnixStream) -> Result<()> {
                 // A node may run it all the same: Redis 6 compiles a script inside a function's text.
                 let proof = match vm.compiles(source) {
                     true => proof::prove(source, function),
-                    false => Err(Doubt("it does not compile".into())),
+                    false => Err(Unproven("it does not compile".into())),
                 };
                 proxy.send(
                     frame::PROOF,

@@ -24,7 +24,7 @@ pub use frame::Run;
 #[cfg(any(test, fuzzing))]
 pub use fuzz::fuzz;
 pub use process::{Process, VERB};
-pub use proof::{Argument, CallSite, Doubt, Proof};
+pub use proof::{Argument, CallSite, Proof, Unproven};
 
 /// What one interpreter's Lua values may take.
 const MAX_MEMORY: usize = 512 << 20;

@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 pub use address::Address;
 pub use cross_shard::{CrossShard, INTERNAL_PREFIX, is_internal_key};
 pub use layout::{Algorithm, Layout, Pin, Placement, Share};
-pub use pin_addition::{Namesake, PinAddition, unused_pin_name};
+pub use pin_addition::{IfExists, PinAddition, unused_pin_name};
 pub use pin_matcher::PinMatcher;
 pub use router::Router;
 pub use slot_set::SlotSet;

@@ -7,7 +7,7 @@ use crate::hash::Glob;
 
 /// What to do about a pin that has the name already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Namesake {
+pub enum IfExists {
     Refuse,
     /// It keeps its keys, and gets these too.
     Extend,
@@ -18,7 +18,7 @@ pub enum Namesake {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PinAddition {
     pub pin: Pin,
-    pub namesake: Namesake,
+    pub if_exists: IfExists,
     /// The pin that it goes ahead of, in place of its usual position.
     pub before: Option<String>,
 }
@@ -29,16 +29,16 @@ impl PinAddition {
         let is_known = pins.iter().any(|known| known.name == pin.name);
         PinAddition {
             pin,
-            namesake: if is_known { Namesake::Extend } else { Namesake::Refuse },
+            if_exists: if is_known { IfExists::Extend } else { IfExists::Refuse },
             before: None,
         }
     }
 
     /// The list with the pin. It goes last, unless an earlier one would take all the keys of one of its patterns.
     pub fn apply(&self, pins: &[Pin]) -> Vec<Pin> {
-        let PinAddition { pin, namesake, before } = self;
+        let PinAddition { pin, if_exists, before } = self;
         let mut pins = pins.to_vec();
-        let replaced = pins.iter().position(|old| *namesake == Namesake::Replace && old.name == pin.name);
+        let replaced = pins.iter().position(|old| *if_exists == IfExists::Replace && old.name == pin.name);
         pins.retain(|old| replaced.is_none() || old.name != pin.name);
         let position = match before {
             Some(name) => pins.iter().position(|old| old.name == *name),
@@ -77,10 +77,10 @@ impl fmt::Display for PinAddition {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Pin { name, db, keys, except } = &self.pin;
         let mut words = Vec::new();
-        match self.namesake {
-            Namesake::Refuse => {}
-            Namesake::Extend => words.push("--extend".to_owned()),
-            Namesake::Replace => words.push("--replace".to_owned()),
+        match self.if_exists {
+            IfExists::Refuse => {}
+            IfExists::Extend => words.push("--extend".to_owned()),
+            IfExists::Replace => words.push("--replace".to_owned()),
         }
         words.extend(db.map(|db| format!("--db {db}")));
         words.extend(keys.iter().flatten().map(|glob| format!("--keys {}", quoted(glob.as_str()))));

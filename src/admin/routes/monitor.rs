@@ -27,7 +27,7 @@ use crate::admin::forward::{forward, was_forwarded};
 use crate::admin::state::{Admin, Phase};
 use crate::control::api::ProxyInfo;
 use crate::hash::Glob;
-use crate::hub::{Filter, Monitor, Sighting};
+use crate::hub::{Filter, Monitor, MonitorEntry};
 use crate::net::http::LineReader;
 
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
@@ -142,7 +142,7 @@ async fn relay_own(proxy: &str, monitor: Monitor, arrived: &Notify, output: &mps
     }
 }
 
-fn describe(proxy: &str, sighting: &Sighting) -> MonitorLine {
+fn describe(proxy: &str, sighting: &MonitorEntry) -> MonitorLine {
     let (sender, mut args) = (sighting.sender.clone(), Vec::new());
     sighting.words(MAX_ARGS_BYTES, |word| args.push(word.to_owned()));
     MonitorLine::Request {

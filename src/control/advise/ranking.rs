@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::evidence::{Evidence, Importance};
 use super::usage::Key;
-use crate::topology::{Layout, Namesake, Pin, PinAddition, PinMatcher};
+use crate::topology::{IfExists, Layout, Pin, PinAddition, PinMatcher};
 
 /// A pin that the advice adds or widens.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -75,7 +75,7 @@ pub fn addition(in_force: &[Pin], advised: &[Pin], position: usize) -> PinAdditi
     if pin.keys.is_none()
         && in_force.iter().filter(|old| old.name == pin.name).map(|old| &old.keys).eq([&None])
     {
-        addition.namesake = Namesake::Replace;
+        addition.if_exists = IfExists::Replace;
     }
     let follower =
         advised[position..].iter().find(|later| later.name != pin.name && in_force.contains(later));
@@ -85,12 +85,12 @@ pub fn addition(in_force: &[Pin], advised: &[Pin], position: usize) -> PinAdditi
     addition
 }
 
-fn request(PinAddition { pin, namesake, before }: &PinAddition) -> Value {
+fn request(PinAddition { pin, if_exists, before }: &PinAddition) -> Value {
     let mut request = json!(pin);
-    match namesake {
-        Namesake::Refuse => {}
-        Namesake::Extend => request["extend"] = json!(true),
-        Namesake::Replace => request["replace"] = json!(true),
+    match if_exists {
+        IfExists::Refuse => {}
+        IfExists::Extend => request["extend"] = json!(true),
+        IfExists::Replace => request["replace"] = json!(true),
     }
     before.iter().for_each(|name| request["before"] = json!(name));
     request

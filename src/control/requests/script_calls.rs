@@ -11,7 +11,7 @@ use crate::control::nodes::NodeDialer;
 use crate::control::nodes::monitor::{self, Line, Lines, REST};
 use crate::control::state::Records;
 use crate::control::{ControlError, bulk};
-use crate::hub::{Hub, Listening, Sender, Sighting};
+use crate::hub::{Hub, Listening, MonitorEntry, Sender};
 use crate::net::Connection;
 use crate::resp::{Protocol, RequestScanner, write};
 use crate::store::Record;
@@ -108,7 +108,7 @@ fn take(hub: &Hub, line: &Line, sender: &mut Option<Sender>) {
     write::command(&mut frame, &line.args());
     let args = scanner.split(&frame);
     let Some(command) = view.facts.commands.look_up(Table::get(), args) else { return };
-    let sighting = || Sighting {
+    let sighting = || MonitorEntry {
         time: now(),
         db: line.db,
         sender: sender.clone(),

@@ -90,13 +90,13 @@ impl Locks {
 
 /// The workers' side.
 impl Locks {
-    pub(super) fn enlist(&self, waker: Waker) {
+    pub(super) fn register_worker(&self, waker: Waker) {
         self.state.lock().workers.push((Arc::default(), waker));
-        self.change(None, Table::enlist);
+        self.change(None, Table::register_worker);
     }
 
-    pub(super) fn retire(&self, worker: usize) {
-        self.change(None, |table| table.retire(worker));
+    pub(super) fn deregister_worker(&self, worker: usize) {
+        self.change(None, |table| table.deregister_worker(worker));
     }
 
     /// Is set while the worker has notices.

@@ -202,7 +202,7 @@ impl Table {
 /// The workers.
 impl Table {
     /// A worker that starts late has no request in flight, so nothing waits for its word.
-    pub fn enlist(&mut self) {
+    pub fn register_worker(&mut self) {
         let engaged =
             self.entries.values().filter(|entry| entry.engaged.is_some() && entry.claim.guards_keys());
         let mut notices: Vec<_> = engaged.map(|entry| Notice::Engage(entry.claim.clone())).collect();
@@ -220,7 +220,7 @@ impl Table {
     }
 
     /// The claims of its programs stay, since those may be half done.
-    pub fn retire(&mut self, worker: usize) {
+    pub fn deregister_worker(&mut self, worker: usize) {
         self.notices[worker] = None;
         for id in self.select(|entry| entry.workers_left.contains(&worker)) {
             self.drained(worker, id);

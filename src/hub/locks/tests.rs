@@ -12,7 +12,7 @@ use super::*;
 
 fn table(owner: usize, workers: usize) -> Table {
     let mut table = Table::new(Owner(owner as u64));
-    (0..workers).for_each(|_| table.enlist());
+    (0..workers).for_each(|_| table.register_worker());
     table
 }
 
@@ -76,7 +76,7 @@ fn a_claim_starts_once_every_worker_has_drained_or_stopped() {
     let id = claim(&mut table, keys("a"));
     table.drained(1, id);
     assert_eq!(started(&mut table), []);
-    table.retire(2);
+    table.deregister_worker(2);
     assert_eq!(started(&mut table), [id]);
 }
 

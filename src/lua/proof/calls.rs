@@ -1,11 +1,11 @@
 //! What a call does to the facts, for each thing that can be called.
 
 use super::facts::{Builtin, Entries, Facts, List, Value, Values, unknown};
-use super::{Argument, CallSite, Doubt};
+use super::{Argument, CallSite, Unproven};
 
 impl Facts {
     /// `is_call` is false while a library is being loaded.
-    pub fn call(&mut self, callees: &Values, arguments: &List, is_call: bool) -> Result<List, Doubt> {
+    pub fn call(&mut self, callees: &Values, arguments: &List, is_call: bool) -> Result<List, Unproven> {
         let mut results = List::default();
         for callee in callees {
             results.join(&match callee {
@@ -27,7 +27,7 @@ impl Facts {
         Ok(results)
     }
 
-    fn call_builtin(&mut self, builtin: Builtin, arguments: &List, is_call: bool) -> Result<List, Doubt> {
+    fn call_builtin(&mut self, builtin: Builtin, arguments: &List, is_call: bool) -> Result<List, Unproven> {
         let first = arguments.at(0);
         Ok(match builtin {
             Builtin::Call => {
@@ -54,7 +54,7 @@ impl Facts {
                 List::of([items])
             }
             Builtin::Pcall if arguments.first.is_empty() => {
-                return self.doubt("`pcall` calls one of many values");
+                return self.unproven("`pcall` calls one of many values");
             }
             Builtin::Pcall => {
                 let mut results = self.call(first, &arguments.skip(1), is_call)?;
@@ -66,7 +66,7 @@ impl Facts {
         })
     }
 
-    fn unpack(&self, arguments: &List) -> Result<List, Doubt> {
+    fn unpack(&self, arguments: &List) -> Result<List, Unproven> {
         let mut results = List::default();
         for object in arguments.at(0) {
             match object {
@@ -94,7 +94,7 @@ impl Facts {
     }
 
     /// `redis.register_function(name, callback)`, or the same in one table.
-    fn register(&mut self, arguments: &List) -> Result<(), Doubt> {
+    fn register(&mut self, arguments: &List) -> Result<(), Unproven> {
         let (mut names, mut callbacks) = (Values::new(), arguments.at(1).clone());
         for first in arguments.at(0) {
             let Value::Table(site) = first else {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::rc::Rc;
 
-use super::{CallSite, Doubt};
+use super::{CallSite, Unproven};
 
 /// Recursion can make a list grow without end. Its values beyond these are not told apart.
 const MAX_LIST: usize = 64;
@@ -145,20 +145,20 @@ pub struct Facts {
 }
 
 impl Facts {
-    pub fn doubt<T>(&self, reason: impl std::fmt::Display) -> Result<T, Doubt> {
-        Err(Doubt(format!("line {}: {reason}", self.line)))
+    pub fn unproven<T>(&self, reason: impl std::fmt::Display) -> Result<T, Unproven> {
+        Err(Unproven(format!("line {}: {reason}", self.line)))
     }
 
     /// From here on, no statement may change what has been made so far.
-    pub fn freeze(&mut self) -> Result<(), Doubt> {
+    pub fn freeze(&mut self) -> Result<(), Unproven> {
         self.frozen = self.variables.keys().chain(self.tables.keys()).copied().collect();
         self.escaped.iter().try_for_each(|&site| self.change(site, true))
     }
 
     /// `is_call` says whether the change can happen during a call.
-    pub fn change(&self, site: Site, is_call: bool) -> Result<(), Doubt> {
+    pub fn change(&self, site: Site, is_call: bool) -> Result<(), Unproven> {
         if is_call && self.frozen.contains(&site) {
-            return Err(Doubt("its library can keep values from one call to the next".into()));
+            return Err(Unproven("its library can keep values from one call to the next".into()));
         }
         Ok(())
     }
@@ -167,14 +167,14 @@ impl Facts {
         self.has_grown |= join(self.variables.entry(variable).or_default(), values);
     }
 
-    pub fn escape(&mut self, values: &Values) -> Result<(), Doubt> {
+    pub fn escape(&mut self, values: &Values) -> Result<(), Unproven> {
         for value in values {
             match value {
-                Value::Keys => return self.doubt("the table of keys goes where it could be changed"),
+                Value::Keys => return self.unproven("the table of keys goes where it could be changed"),
                 Value::Builtin(
                     Builtin::Redis | Builtin::Call | Builtin::Register | Builtin::TableLibrary,
                 ) => {
-                    return self.doubt("a part of the API goes where it cannot be followed");
+                    return self.unproven("a part of the API goes where it cannot be followed");
                 }
                 &Value::Table(site) | &Value::Function(site) => {
                     self.change(site, true)?;
@@ -187,7 +187,7 @@ impl Facts {
     }
 
     /// `objects[keys]`.
-    pub fn index(&self, objects: &Values, keys: &Values) -> Result<Values, Doubt> {
+    pub fn index(&self, objects: &Values, keys: &Values) -> Result<Values, Unproven> {
         let mut found = Values::new();
         for (object, key) in objects.iter().flat_map(|object| keys.iter().map(move |key| (object, key))) {
             match (object, key) {
@@ -203,7 +203,7 @@ impl Facts {
                 }
                 (Value::Builtin(library), Value::Text(name)) => found.extend([member(*library, name)]),
                 (Value::Builtin(_), _) => {
-                    return self.doubt("a function of the API is looked up by a variable");
+                    return self.unproven("a function of the API is looked up by a variable");
                 }
                 _ => found.extend([Value::Unknown]),
             }
@@ -218,13 +218,13 @@ impl Facts {
         keys: &Values,
         values: &Values,
         is_call: bool,
-    ) -> Result<(), Doubt> {
+    ) -> Result<(), Unproven> {
         // `pairs` gives the keys back as unknown values.
         self.escape(keys)?;
         for object in objects {
             match object {
-                Value::Keys => return self.doubt("the table of keys is changed"),
-                Value::Builtin(_) => return self.doubt("the API is changed"),
+                Value::Keys => return self.unproven("the table of keys is changed"),
+                Value::Builtin(_) => return self.unproven("the API is changed"),
                 &Value::Table(site) => {
                     self.change(site, is_call)?;
                     let table = self.tables.entry(site).or_default();

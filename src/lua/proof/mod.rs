@@ -22,11 +22,11 @@ const MAX_PASSES: usize = 64;
 /// The proxy checks each of them, for each request of a user with limits.
 const MAX_CALL_SITES: usize = 1000;
 
-pub type Proof = Result<Vec<CallSite>, Doubt>;
+pub type Proof = Result<Vec<CallSite>, Unproven>;
 
 /// Why a script's calls cannot be listed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Doubt(pub String);
+pub struct Unproven(pub String);
 
 /// A `redis.call` or `redis.pcall`. The real call can end after any of these arguments.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,11 +57,11 @@ impl CallSite {
 /// For a script that Lua compiles, or for one function of such a library.
 pub(super) fn prove(source: &[u8], function: Option<&[u8]>) -> Proof {
     if source.len() > MAX_SOURCE {
-        return Err(Doubt(format!("it is longer than {} KiB", MAX_SOURCE >> 10)));
+        return Err(Unproven(format!("it is longer than {} KiB", MAX_SOURCE >> 10)));
     }
     // Lua ends a comment at a lone carriage return too, which the parser does not.
     let text = String::from_utf8_lossy(shebang::code(source)).replace("\r\n", "\n").replace('\r', "\n");
-    let tree = full_moon::parse(&text).map_err(|_| Doubt("its syntax is unusual".into()))?;
+    let tree = full_moon::parse(&text).map_err(|_| Unproven("its syntax is unusual".into()))?;
     let mut facts = Facts::default();
     if let Some(name) = function {
         // On a node a library's variables outlive a call, and could carry a key to a later one.
@@ -74,12 +74,12 @@ pub(super) fn prove(source: &[u8], function: Option<&[u8]>) -> Proof {
     }
     settle(&mut facts, &text, tree.nodes())?;
     if facts.calls.len() > MAX_CALL_SITES {
-        return Err(Doubt(format!("it has more than {MAX_CALL_SITES} calls")));
+        return Err(Unproven(format!("it has more than {MAX_CALL_SITES} calls")));
     }
     Ok(facts.calls)
 }
 
-fn settle(facts: &mut Facts, text: &str, chunk: &Block) -> Result<(), Doubt> {
+fn settle(facts: &mut Facts, text: &str, chunk: &Block) -> Result<(), Unproven> {
     for _ in 0..MAX_PASSES {
         facts.calls.clear();
         Walk::new(facts, text).chunk(chunk)?;
@@ -87,5 +87,5 @@ fn settle(facts: &mut Facts, text: &str, chunk: &Block) -> Result<(), Doubt> {
             return Ok(());
         }
     }
-    Err(Doubt("its functions are too entangled to follow".into()))
+    Err(Unproven("its functions are too entangled to follow".into()))
 }

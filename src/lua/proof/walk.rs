@@ -6,10 +6,10 @@ use full_moon::ast::{
 };
 use full_moon::tokenizer::{StringLiteralQuoteType, TokenReference, TokenType};
 
-use super::Doubt;
+use super::Unproven;
 use super::facts::{Facts, List, Site, Value, Values, global, join, unknown};
 
-type Walked<T = ()> = Result<T, Doubt>;
+type Walked<T = ()> = Result<T, Unproven>;
 
 const UNUSUAL: &str = "its syntax is unusual";
 
@@ -110,7 +110,7 @@ impl<'a> Walk<'a> {
                 walk.statements(count.block())
             }),
             Stmt::GenericFor(each) => self.scoped(|walk| walk.generic_for(each)),
-            _ => self.facts.doubt(UNUSUAL),
+            _ => self.facts.unproven(UNUSUAL),
         }
     }
 
@@ -140,7 +140,7 @@ impl<'a> Walk<'a> {
         self.facts.line = token.token().start_position().line();
         let name = name(token);
         match self.scope.iter().rfind(|(known, _)| *known == name) {
-            Some((_, None)) => self.facts.doubt(format!("it uses `{name}`")),
+            Some((_, None)) => self.facts.unproven(format!("it uses `{name}`")),
             found => Ok(found.and_then(|(_, site)| *site)),
         }
     }
@@ -149,13 +149,13 @@ impl<'a> Walk<'a> {
         match (self.resolve(token)?, global(&name(token))) {
             (Some(site), _) => Ok(self.facts.variables.get(&site).cloned().unwrap_or_default()),
             (None, Some(value)) => Ok([value].into()),
-            (None, None) => self.facts.doubt(format!("it uses `{}`", name(token))),
+            (None, None) => self.facts.unproven(format!("it uses `{}`", name(token))),
         }
     }
 
     fn write(&mut self, token: &TokenReference, values: &Values) -> Walked {
         let Some(site) = self.resolve(token)? else {
-            return self.facts.doubt(format!("it sets the global `{}`", name(token)));
+            return self.facts.unproven(format!("it sets the global `{}`", name(token)));
         };
         self.facts.change(site, self.is_call())?;
         self.facts.bind(site, values);
@@ -166,10 +166,10 @@ impl<'a> Walk<'a> {
         let path = match target {
             Var::Name(token) => return self.write(token, values),
             Var::Expression(path) => path,
-            _ => return self.facts.doubt(UNUSUAL),
+            _ => return self.facts.unproven(UNUSUAL),
         };
         let mut suffixes: Vec<_> = path.suffixes().collect();
-        let Some(Suffix::Index(index)) = suffixes.pop() else { return self.facts.doubt(UNUSUAL) };
+        let Some(Suffix::Index(index)) = suffixes.pop() else { return self.facts.unproven(UNUSUAL) };
         let (objects, keys) = (self.chain(path.prefix(), suffixes)?, self.key(index)?);
         self.facts.store(objects.at(0), &keys, values, self.is_call())
     }
@@ -186,7 +186,7 @@ impl<'a> Walk<'a> {
                     path.iter().try_fold(start, |objects, name| self.facts.index(&objects, &text(name)))?;
                 self.facts.store(&objects, &text(last), &function, self.is_call())
             }
-            [] => self.facts.doubt(UNUSUAL),
+            [] => self.facts.unproven(UNUSUAL),
         }
     }
 
@@ -266,7 +266,7 @@ impl<'a> Walk<'a> {
             Expression::TableConstructor(table) => self.table(table)?,
             Expression::String(token) => string(token),
             Expression::Number(token) => self.number(token)?,
-            _ => return self.facts.doubt(UNUSUAL),
+            _ => return self.facts.unproven(UNUSUAL),
         }]))
     }
 
@@ -274,7 +274,7 @@ impl<'a> Walk<'a> {
         // Lua reads `0x1p4` as one number, and the parser as a number and a name.
         let next = self.text.as_bytes().get(token.token().end_position().bytes());
         if next.is_some_and(|byte| byte.is_ascii_alphanumeric() || b"._".contains(byte)) {
-            return self.facts.doubt(UNUSUAL);
+            return self.facts.unproven(UNUSUAL);
         }
         Ok([name(token).parse().map_or(Value::Unknown, |number: u32| Value::Number(number as usize))].into())
     }
@@ -290,7 +290,7 @@ impl<'a> Walk<'a> {
                 }
                 Field::NameKey { key, value, .. } => (text(key), self.value(value)?),
                 Field::ExpressionKey { key, value, .. } => (self.computed_key(key)?, self.value(value)?),
-                _ => return self.facts.doubt(UNUSUAL),
+                _ => return self.facts.unproven(UNUSUAL),
             };
             self.facts.store(&value, &keys, &values, false)?;
         }
@@ -309,7 +309,7 @@ impl<'a> Walk<'a> {
         match index {
             Index::Dot { name, .. } => Ok(text(name)),
             Index::Brackets { expression, .. } => self.computed_key(expression),
-            _ => self.facts.doubt(UNUSUAL),
+            _ => self.facts.unproven(UNUSUAL),
         }
     }
 
@@ -324,7 +324,7 @@ impl<'a> Walk<'a> {
         let mut results = List::of([match prefix {
             Prefix::Name(token) => self.read(token)?,
             Prefix::Expression(expression) => self.value(expression)?,
-            _ => return self.facts.doubt(UNUSUAL),
+            _ => return self.facts.unproven(UNUSUAL),
         }]);
         let line = self.facts.line;
         for suffix in suffixes {
@@ -342,7 +342,7 @@ impl<'a> Walk<'a> {
                     arguments.first.insert(0, object);
                     (callees, arguments)
                 }
-                _ => return self.facts.doubt(UNUSUAL),
+                _ => return self.facts.unproven(UNUSUAL),
             };
             self.facts.line = line;
             results = self.facts.call(&callees, &arguments, self.is_call())?;
@@ -355,7 +355,7 @@ impl<'a> Walk<'a> {
             FunctionArgs::Parentheses { arguments, .. } => self.list(arguments),
             FunctionArgs::String(token) => Ok(List::of([string(token)])),
             FunctionArgs::TableConstructor(table) => Ok(List::of([self.table(table)?])),
-            _ => self.facts.doubt(UNUSUAL),
+            _ => self.facts.unproven(UNUSUAL),
         }
     }
 }

@@ -25,8 +25,8 @@ impl Backend {
 
     pub(super) fn interrupt_link(&mut self, handle: LinkHandle) {
         let link = &mut self.links[handle];
-        if link.blocks && link.owed == 0 {
-            (link.owed, link.progress) = (link.entries.len(), self.now);
+        if link.blocks && link.replies_to_settle == 0 {
+            (link.replies_to_settle, link.progress) = (link.entries.len(), self.now);
             self.unblock(handle);
         }
     }

@@ -36,11 +36,11 @@ pub struct Loss {
 impl Backend {
     /// Keeps a reply back. Reads behind a rejected write saw old data, but whether they can be
     /// repeated shows only once all that was sent has been answered; the answer to `ROLE` marks that.
-    pub(super) fn doubt(&mut self, handle: LinkHandle, ticket: Ticket, reply: Frame) {
-        if self.links[handle].doubted.is_none() {
+    pub(super) fn hold_reply(&mut self, handle: LinkHandle, ticket: Ticket, reply: Frame) {
+        if self.links[handle].held_replies.is_none() {
             self.link_due(handle).ask(Expect::Role, &["ROLE"]);
         }
-        self.links[handle].doubted.get_or_insert_default().push((ticket, reply.into()));
+        self.links[handle].held_replies.get_or_insert_default().push((ticket, reply.into()));
     }
 
     /// `None` if it is closed already.
@@ -49,8 +49,8 @@ impl Backend {
         let mut link = self.links.remove(handle);
         network.close(Peer::Link(handle));
         let in_cluster = self.view.topology.shards[link.shard].in_cluster;
-        let first_doubted = link.doubted.iter().flatten().next().filter(|_| in_cluster);
-        let redirected = first_doubted.and_then(|(_, reply)| redirection::cause_of_refusal(&reply.frame()));
+        let first_held = link.held_replies.iter().flatten().next().filter(|_| in_cluster);
+        let redirected = first_held.and_then(|(_, reply)| redirection::cause_of_refusal(&reply.frame()));
         let fault = match (fault, link.handshake.as_deref()) {
             _ if link.is_unneeded || link.half_closed => Fault::Unneeded,
             (Fault::Rejected { demoted: false }, _) if let Some(cause) = redirected => {
@@ -65,7 +65,7 @@ impl Backend {
         if link.node == MASTER && matches!(&fault, Fault::Broken(cause) if cause.contains("BUSY ")) {
             self.suspect_script(shard);
         }
-        if !matches!(fault, Fault::Unneeded | Fault::Dismissed | Fault::TooLarge | Fault::Redirected(_)) {
+        if !matches!(fault, Fault::Unneeded | Fault::OutOfService | Fault::TooLarge | Fault::Redirected(_)) {
             self.hub.suspect(id);
             if !link.is_ready() {
                 self.back_off(shard, link.node, &fault);
@@ -115,14 +115,14 @@ impl Backend {
 }
 
 fn fates(link: &mut Link, fault: &Fault, in_cluster: bool) -> Vec<(Ticket, Fate)> {
-    let doubted = link.doubted.take().unwrap_or_default().into_iter().map(|(ticket, reply)| {
+    let held_replies = link.held_replies.take().unwrap_or_default().into_iter().map(|(ticket, reply)| {
         // A script can return any error that it likes, after it has written.
         let is_believable =
             ticket.scripted != Scripted::Alone || *fault == (Fault::Rejected { demoted: true });
         let fate = match fault {
             _ if in_cluster && redirection::cause_of_refusal(&reply.frame()).is_some() => Fate::NotRun,
             _ if is_believable && reply::turns_away(&reply.frame()) => Fate::NotRun,
-            Fault::Dismissed => Fate::Unanswered,
+            Fault::OutOfService => Fate::Unanswered,
             _ => Fate::Answered(reply),
         };
         (ticket, fate)
@@ -131,5 +131,5 @@ fn fates(link: &mut Link, fault: &Fault, in_cluster: bool) -> Vec<(Ticket, Fate)
         let was_taken = entry.position < link.output.written() && *fault != Fault::TooLarge;
         (ticket, if was_taken { Fate::Unanswered } else { Fate::NotRun })
     });
-    doubted.chain(unanswered).collect()
+    held_replies.chain(unanswered).collect()
 }

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 
 use super::link::{Expect, LinkKind};
 use super::shard::MASTER;
-use super::witness::{Inquiry, replication_field};
+use super::witness::{WitnessPoll, replication_field};
 use super::{Backend, Event};
 use crate::command::Effect;
 use crate::config::Durability;
@@ -30,7 +30,7 @@ pub(super) struct Unconfirmed {
     replid: String,
     /// The master is then asked for `INFO`, which costs it more.
     is_role_forbidden: bool,
-    pub inquiry: Inquiry,
+    pub witness_poll: WitnessPoll,
 }
 
 struct Withheld {

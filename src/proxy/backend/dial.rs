@@ -110,9 +110,9 @@ impl Backend {
     }
 
     /// Notes that one of the replies that keep the link from clients has come.
-    pub(super) fn clear_obstacle(&mut self, handle: LinkHandle) {
+    pub(super) fn note_setup_reply(&mut self, handle: LinkHandle) {
         let link = &mut self.links[handle];
-        link.obstacles -= 1;
+        link.pending_setup -= 1;
         if !link.is_ready() {
             return;
         }

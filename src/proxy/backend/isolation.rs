@@ -72,7 +72,7 @@ impl Backend {
         let wait = match self.checkout(client, shard, mode, true) {
             Ok(link) => return Ok(link),
             Err(Stop::Wait(wait)) => wait,
-            Err(Stop::Error(_) | Stop::Crosses) => return self.master_link(shard, mode),
+            Err(Stop::Error(_) | Stop::CrossShard) => return self.master_link(shard, mode),
         };
         match self.connect_error(shard) {
             Some(error) if error.contains(NODE_IS_FULL) => self.master_link(shard, mode),

@@ -3,7 +3,7 @@
 use std::collections::{HashSet, VecDeque};
 use std::fmt;
 
-use super::barrier::Barrier;
+use super::dummy_write::DummyWrite;
 use super::shard::MASTER;
 use super::transactions::{Probe, Transactions};
 use crate::hub::Sha;
@@ -32,7 +32,7 @@ pub(super) struct Link {
     /// Whether the network has been asked to connect it.
     pub has_socket: bool,
     /// The link takes clients' requests only while this is zero.
-    pub obstacles: u32,
+    pub pending_setup: u32,
     /// The replies to the handshake so far; `None` once they have been checked.
     pub handshake: Option<Vec<Value>>,
     pub client_id: Option<i64>,
@@ -44,7 +44,7 @@ pub(super) struct Link {
     pub scripts: (HashSet<Sha>, u64),
     pub transactions: Transactions,
     /// The replies from the first on which the node turned a request away. See [`super::close`].
-    pub doubted: Option<Vec<(Ticket, Payload)>>,
+    pub held_replies: Option<Vec<(Ticket, Payload)>>,
     /// Nobody needs it any more, so its next flush closes it.
     pub is_unneeded: bool,
 
@@ -55,7 +55,7 @@ pub(super) struct Link {
     /// Its owner has hung up, so its write side is closed too, which the node takes as a hang-up.
     pub half_closed: bool,
     /// The entries that must be answered before the worker has settled on its view.
-    pub owed: usize,
+    pub replies_to_settle: usize,
     /// When it last moved bytes, or began to wait for some.
     pub progress: Timestamp,
     /// Whether it is in the list of that name.
@@ -118,7 +118,7 @@ pub(super) enum Expect {
     /// Must succeed, and keeps the link from clients until it has.
     Setup,
     Ignore,
-    Barrier(Barrier),
+    DummyWrite(DummyWrite),
     Multi,
     /// A command that `MULTI` queues.
     Queued,
@@ -140,7 +140,7 @@ pub enum Fault {
     /// Nothing is wrong with the node: nobody needs the link any more.
     Unneeded,
     /// The view no longer lets the node serve.
-    Dismissed,
+    OutOfService,
     Timeout,
     /// The node turned requests away, as a replica if `demoted`.
     Rejected {
@@ -163,7 +163,7 @@ impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(match self {
             Fault::Unneeded => "the connection was closed",
-            Fault::Dismissed => "its node was taken out of service",
+            Fault::OutOfService => "its node was taken out of service",
             Fault::Timeout => "its node did not answer within the timeout",
             Fault::Rejected { demoted: true } => "its master has become a replica",
             Fault::Rejected { demoted: false } => "its node is not ready",
@@ -187,19 +187,19 @@ impl Link {
             mode,
             takes_writes: node == MASTER && !matches!(kind, LinkKind::Reads(_)),
             has_socket: false,
-            obstacles: 0,
+            pending_setup: 0,
             handshake: Some(Vec::new()),
             client_id: None,
             run_id: None,
             is_clustered: false,
             scripts: Default::default(),
             transactions: Transactions::default(),
-            doubted: None,
+            held_replies: None,
             is_unneeded: false,
             owner: None,
             blocks: false,
             half_closed: false,
-            owed: 0,
+            replies_to_settle: 0,
             progress: now,
             is_due: false,
         }
@@ -207,14 +207,14 @@ impl Link {
 
     #[inline]
     pub fn is_ready(&self) -> bool {
-        self.obstacles == 0
+        self.pending_setup == 0
     }
 
     /// Expects a reply to the request that is written next.
     #[inline(always)]
     pub fn expect(&mut self, expect: Expect) {
         if let Expect::Handshake | Expect::Setup | Expect::Role = expect {
-            self.obstacles += 1;
+            self.pending_setup += 1;
         }
         self.entries.push_back(Entry { expect, position: self.output.position() });
     }

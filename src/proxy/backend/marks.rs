@@ -22,7 +22,7 @@ impl Backend {
             let position = match (link.kind, link.tickets().next_back()) {
                 (LinkKind::Steps(_) | LinkKind::Wakeups(_), _) => continue,
                 (_, Some((ticket, entry))) if !link.blocks || withdraws(ticket) => entry.position,
-                _ if link.doubted.is_some() => 0,
+                _ if link.held_replies.is_some() => 0,
                 _ => continue,
             };
             marks.push(Mark { link: handle, shard: self.shards[link.shard].id, position });
@@ -33,7 +33,7 @@ impl Backend {
 
     pub fn has_passed(&self, mark: &Mark) -> bool {
         let link = &self.links[mark.link];
-        link.doubted.is_none() && link.entries.front().is_none_or(|entry| entry.position > mark.position)
+        link.held_replies.is_none() && link.entries.front().is_none_or(|entry| entry.position > mark.position)
     }
 
     /// Whether the master may yet run a write from a link that was closed.

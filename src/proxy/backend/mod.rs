@@ -3,12 +3,12 @@
 //!
 //! Shards are named by their position in the view.
 
-mod barrier;
 mod blocked;
 mod busy;
 mod close;
 mod confirm;
 mod dial;
+mod dummy_write;
 mod isolation;
 mod link;
 mod marks;
@@ -28,8 +28,8 @@ mod witness;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub use barrier::Barrier;
 pub use close::Loss;
+pub use dummy_write::DummyWrite;
 pub use isolation::LARGE_REQUEST;
 pub use link::{Fault, LinkKind};
 pub use marks::Mark;
@@ -112,7 +112,7 @@ impl Backend {
     pub fn set_time(&mut self, now: Timestamp) {
         self.now = now;
         if self.is_replicated() {
-            self.wake_inquiries();
+            self.wake_witness_polls();
         }
     }
 

@@ -151,7 +151,7 @@ impl Backend {
         if link.blocks || link.half_closed {
             // Closing is what stops the command on the node.
             let link = self.link_due(handle);
-            (link.is_unneeded, link.obstacles) = (true, link.obstacles + 1);
+            (link.is_unneeded, link.pending_setup) = (true, link.pending_setup + 1);
             return;
         }
         let shard = link.shard;

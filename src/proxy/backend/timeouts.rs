@@ -14,7 +14,7 @@ const QUIET: Duration = Duration::from_secs(1);
 impl Backend {
     /// With `unblock_all`, every blocked command is interrupted.
     pub fn tick(&mut self, unblock_all: bool) {
-        for link in self.links.select(|link| link.blocks && (link.owed > 0 || unblock_all)) {
+        for link in self.links.select(|link| link.blocks && (link.replies_to_settle > 0 || unblock_all)) {
             self.unblock(link);
         }
         let (now, timeout) = (self.now, self.config().backend.timeout);
@@ -41,7 +41,8 @@ impl Backend {
     }
 
     fn has_timed_out(&self, link: &Link) -> bool {
-        let is_timed = !link.entries.is_empty() && (!link.blocks || link.half_closed || link.owed > 0);
+        let is_timed =
+            !link.entries.is_empty() && (!link.blocks || link.half_closed || link.replies_to_settle > 0);
         let is_over = |since| self.now - since >= self.config().backend.timeout;
         // A script may run for as long as its node says that it does.
         let runs_on = || link.has_script() && !is_over(self.shards[link.shard].busy.confirmed);

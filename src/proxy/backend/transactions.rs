@@ -93,7 +93,7 @@ impl Backend {
     /// Keeps the link from clients until the probe ends, since a transaction would queue their requests.
     fn probe(&mut self, handle: LinkHandle) {
         let link = self.link_due(handle);
-        link.obstacles += 1;
+        link.pending_setup += 1;
         link.ask(Expect::Probe(Probe::LookUp), Probe::LookUp.request());
     }
 
@@ -129,7 +129,7 @@ impl Backend {
             Some(error) => Permission::Refused { abort: reply::aborted(error), at: self.now },
             None => Permission::Granted,
         };
-        self.clear_obstacle(handle);
+        self.note_setup_reply(handle);
     }
 
     /// Takes the reply to a client's `MULTI`, which starts at `position` in the output.

@@ -14,7 +14,7 @@ use crate::proxy::rules::{redirection, reply};
 use crate::resp::{Value, is_error};
 
 /// What one read has brought, and how far it has been taken.
-pub struct Intake {
+pub struct Received {
     batch: Batch,
     used: usize,
     result: io::Result<()>,
@@ -56,7 +56,7 @@ impl Backend {
                 socket.watch_closely().map_err(Fault::broken)?;
             }
         }
-        let socket = network.socket(Peer::Link(handle)).ok_or(Fault::Dismissed)?;
+        let socket = network.socket(Peer::Link(handle)).ok_or(Fault::OutOfService)?;
         let (was_full, before) = (socket.awaits_room(), link.output.written());
         link.output.flush(socket).map_err(Fault::broken)?;
         if link.half_closed && link.output.is_empty() {
@@ -69,7 +69,7 @@ impl Backend {
 
     /// Reads once, if anything has arrived. What it returns must go to [`Backend::end_read`].
     #[inline(always)]
-    pub fn read(&mut self, handle: LinkHandle, socket: &mut impl Socket) -> Option<Intake> {
+    pub fn read(&mut self, handle: LinkHandle, socket: &mut impl Socket) -> Option<Received> {
         if socket.awaits_room() {
             self.link_due(handle);
         }
@@ -85,7 +85,7 @@ impl Backend {
         if socket.has_backlog() {
             self.link_due(handle);
         }
-        Some(Intake { batch, used: 0, result })
+        Some(Received { batch, used: 0, result })
     }
 
     /// After an error the link must be closed.
@@ -93,7 +93,7 @@ impl Backend {
     pub fn end_read(
         &mut self,
         handle: LinkHandle,
-        Intake { batch, used, result }: Intake,
+        Received { batch, used, result }: Received,
     ) -> Result<(), Fault> {
         self.links[handle].input.keep(batch, used, &mut self.scratch);
         result.map_err(|error| match error.kind() {
@@ -102,17 +102,17 @@ impl Backend {
         })
     }
 
-    /// Takes the next whole reply of `intake`. After an error the link must be closed.
+    /// Takes the next whole reply of `received`. After an error the link must be closed.
     #[inline(always)]
-    pub fn take<'a>(&mut self, handle: LinkHandle, intake: &'a mut Intake) -> Result<Taken<'a>, Fault> {
-        let (link, bytes) = (&mut self.links[handle], &intake.batch.bytes()[intake.used..]);
+    pub fn take<'a>(&mut self, handle: LinkHandle, received: &'a mut Received) -> Result<Taken<'a>, Fault> {
+        let (link, bytes) = (&mut self.links[handle], &received.batch.bytes()[received.used..]);
         let len = match link.scanner.scan(bytes) {
             Ok(Some(len)) => len,
             Ok(None) => return Ok(Taken::End),
             Err(error) => return Err(self.protocol_fault(handle, error)),
         };
-        let reply = intake.batch.frame(&bytes[..len]);
-        intake.used += len;
+        let reply = received.batch.frame(&bytes[..len]);
+        received.used += len;
         let is_push = match link.kind {
             LinkKind::Subscriptions | LinkKind::Tracking => link.handshake.is_none(),
             LinkKind::Wakeups(_) => reply.starts_with(b">"),
@@ -122,10 +122,10 @@ impl Backend {
             return Ok(Taken::Push(link.shard, reply));
         }
         let entry = link.entries.pop_front().ok_or_else(|| Fault::broken("its node sent a reply unasked"))?;
-        link.owed = link.owed.saturating_sub(1);
+        link.replies_to_settle = link.replies_to_settle.saturating_sub(1);
         if let Expect::Reply(ticket) = entry.expect
             && !is_error(&reply)
-            && link.doubted.is_none()
+            && link.held_replies.is_none()
         {
             let was_blocked = std::mem::take(&mut link.blocks);
             let later = match link.entries.get(3) {
@@ -153,10 +153,10 @@ impl Backend {
                 ended?;
             }
             Expect::Reply(ticket) => self.take_reply(handle, ticket, reply),
-            Expect::Barrier(barrier) if is_error(&reply) => {
-                return Err(self.take_failed_barrier(handle, barrier, &reply));
+            Expect::DummyWrite(dummy_write) if is_error(&reply) => {
+                return Err(self.take_failed_dummy_write(handle, dummy_write, &reply));
             }
-            Expect::Ignore | Expect::Barrier(_) => {}
+            Expect::Ignore | Expect::DummyWrite(_) => {}
             Expect::Multi => self.take_multi(handle, entry.position, &reply),
             Expect::Queued => link.transactions.take_queued(&reply),
             Expect::Probe(probe) => self.take_probe(handle, probe, &reply)?,
@@ -172,13 +172,13 @@ impl Backend {
                 let reply = Value::parse(&Bytes::copy_from_slice(&reply)).map_err(Fault::broken)?;
                 self.take_handshake(handle, reply)?;
                 self.probe_if_opened(handle);
-                self.clear_obstacle(handle);
+                self.note_setup_reply(handle);
             }
             Expect::Setup if is_error(&reply) => {
                 let error = String::from_utf8_lossy(&reply[1..]);
                 return Err(Fault::broken(NodeError::refused(error.trim_end())));
             }
-            Expect::Setup => self.clear_obstacle(handle),
+            Expect::Setup => self.note_setup_reply(handle),
         }
         Ok(())
     }
@@ -198,8 +198,8 @@ impl Backend {
         let is_redirected = self.view.topology.shards[link.shard].in_cluster
             && redirection::cause_of_refusal(&reply).is_some();
         let reply = explained.as_deref().filter(|_| !is_redirected).map_or(reply, Frame::new);
-        if link.doubted.is_some() || is_redirected || reply::turns_away(&reply) {
-            self.doubt(handle, ticket, reply);
+        if link.held_replies.is_some() || is_redirected || reply::turns_away(&reply) {
+            self.hold_reply(handle, ticket, reply);
         } else if was_blocked && reply.starts_with(b"-UNBLOCKED client unblocked") {
             self.events.push_back(Event::Retry(ticket));
         } else if reply::is_busy(&reply) {

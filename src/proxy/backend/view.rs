@@ -17,14 +17,14 @@ impl Backend {
     }
 
     /// The links that must be closed before `view` is adopted.
-    pub fn dismissed_by(&self, view: &View) -> Vec<LinkHandle> {
+    pub fn out_of_service_in(&self, view: &View) -> Vec<LinkHandle> {
         self.links.select(|link| self.place_in(view, link).is_none())
     }
 
     pub fn adopt(&mut self, view: Arc<View>, settings: Arc<Settings>) {
         self.settings = settings;
         if self.shards.is_empty() || !Arc::ptr_eq(&view, &self.view) {
-            (0..self.shards.len()).for_each(|shard| self.part_from_master(shard, &view));
+            (0..self.shards.len()).for_each(|shard| self.abandon_writes_if_master_leaves(shard, &view));
             for link in self.links.select(|_| true) {
                 if let Some(place) = self.place_in(&view, &self.links[link]) {
                     (self.links[link].shard, self.links[link].node) = place;
@@ -38,7 +38,7 @@ impl Backend {
 
     /// Gives up on the unconfirmed writes, if `view` takes the shard's master out of service,
     /// or shows that it has been another's replica, so that its offsets mean something else now.
-    fn part_from_master(&mut self, shard: usize, view: &View) {
+    fn abandon_writes_if_master_leaves(&mut self, shard: usize, view: &View) {
         let state = &mut self.shards[shard];
         let stays = views::position(view, state.id).map(|at| &view.shards[at]).is_some_and(|next| {
             !state.unconfirmed.follow_history(&next.replid)
@@ -107,13 +107,13 @@ impl Backend {
                 && (!link.blocks || link.tickets().next_back().is_some_and(is_held));
             let last = link.entries.iter().rposition(|entry| matches!(entry.expect, Expect::Reply(_)));
             let link = &mut self.links[handle];
-            if link.blocks && link.owed == 0 {
+            if link.blocks && link.replies_to_settle == 0 {
                 link.progress = self.now;
             }
             // A command that is being interrupted stays so.
-            let drains = drains || (link.blocks && link.owed > 0);
-            link.owed = last.filter(|_| drains).map_or(0, |last| last + 1);
-            if link.owed > 0 {
+            let drains = drains || (link.blocks && link.replies_to_settle > 0);
+            link.replies_to_settle = last.filter(|_| drains).map_or(0, |last| last + 1);
+            if link.replies_to_settle > 0 {
                 self.unblock(handle);
             }
         }
@@ -127,7 +127,7 @@ impl Backend {
             Gate::Held => shard.stale.is_empty() && shard.unconfirmed.is_empty(),
         };
         self.shards.iter().enumerate().all(is_drained)
-            && self.links.values().all(|link| link.owed == 0 && link.doubted.is_none())
+            && self.links.values().all(|link| link.replies_to_settle == 0 && link.held_replies.is_none())
     }
 }
 

@@ -32,7 +32,7 @@ pub(super) struct Witness {
 
 /// Whom a shard asks, and when.
 #[derive(Default)]
-pub(super) struct Inquiry {
+pub(super) struct WitnessPoll {
     /// The position among the shard's nodes of the witness that confirmed last.
     preferred: usize,
     next_race: Timestamp,
@@ -41,19 +41,22 @@ pub(super) struct Inquiry {
 }
 
 impl Backend {
-    /// `latest`, or the earlier time at which [`Backend::wake_inquiries`] has work.
+    /// `latest`, or the earlier time at which [`Backend::wake_witness_polls`] has work.
     #[inline]
     pub fn next_alarm(&self, latest: Timestamp) -> Timestamp {
         if !self.is_replicated() {
             return latest;
         }
-        self.shards.iter().filter_map(|shard| shard.unconfirmed.inquiry.alarm).fold(latest, Timestamp::min)
+        self.shards
+            .iter()
+            .filter_map(|shard| shard.unconfirmed.witness_poll.alarm)
+            .fold(latest, Timestamp::min)
     }
 
     #[inline(never)]
-    pub(super) fn wake_inquiries(&mut self) {
+    pub(super) fn wake_witness_polls(&mut self) {
         for shard in 0..self.shards.len() {
-            if self.shards[shard].unconfirmed.inquiry.alarm.is_some_and(|alarm| alarm <= self.now) {
+            if self.shards[shard].unconfirmed.witness_poll.alarm.is_some_and(|alarm| alarm <= self.now) {
                 self.shard_due(shard);
             }
         }
@@ -62,14 +65,14 @@ impl Backend {
     /// Also keeps the links to the witnesses open, so that none is dialled while a write waits.
     pub(super) fn ask_witnesses(&mut self, shard: usize) {
         let (now, state) = (self.now, &mut self.shards[shard].unconfirmed);
-        state.inquiry.alarm = None;
+        state.witness_poll.alarm = None;
         let Some(since) = state.waiting_since() else {
             if self.is_replicated() {
                 (0..self.nodes(shard)).for_each(|node| _ = self.witness(shard, node));
             }
             return;
         };
-        let Inquiry { preferred, next_race, .. } = state.inquiry;
+        let WitnessPoll { preferred, next_race, .. } = state.witness_poll;
         let asks_all = now >= next_race.min(since + HEDGE)
             || self.witness(shard, preferred).is_none_or(|(witness, _)| witness.misses >= EAGER_TRIES);
         let mut alarm = (!asks_all).then_some(since + HEDGE);
@@ -82,7 +85,7 @@ impl Backend {
             }
         }
         let next_race = if asks_all { now + RACE } else { next_race };
-        self.shards[shard].unconfirmed.inquiry = Inquiry { preferred, next_race, alarm };
+        self.shards[shard].unconfirmed.witness_poll = WitnessPoll { preferred, next_race, alarm };
     }
 
     /// The node and its link, if it is a witness and that link has checked its identity.
@@ -99,7 +102,7 @@ impl Backend {
         let has_confirmed = reached.is_some_and(|reached| self.confirm_up_to(shard, reached));
         let state = self.shard_due(shard);
         if has_confirmed {
-            state.unconfirmed.inquiry.preferred = node;
+            state.unconfirmed.witness_poll.preferred = node;
             state.nodes[node].witness = Some(Witness::default());
         } else if let Some(since) = state.unconfirmed.waiting_since() {
             let misses = misses.saturating_add(1);

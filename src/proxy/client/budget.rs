@@ -24,7 +24,7 @@ const MAX_OUTPUT_BEFORE_LOGIN: usize = 64 * 1024;
 pub(super) struct Budget {
     max_output: usize,
     /// No client with fewer bytes waiting needs a closer look.
-    harmless: usize,
+    least_limit: usize,
     widest_window: u32,
     /// A larger reply narrows the window.
     small_reply: usize,
@@ -42,7 +42,7 @@ impl Budget {
         let widest_window = (max_output / Self::RESERVED_BYTES).clamp(16, u16::MAX.into()) as u32;
         Budget {
             max_output,
-            harmless: max_output.min(MAX_OUTPUT_BEFORE_LOGIN),
+            least_limit: max_output.min(MAX_OUTPUT_BEFORE_LOGIN),
             widest_window,
             small_reply: max_output.min(Self::IN_FLIGHT_BYTES)
                 / widest_window.min(Self::FIRST_WINDOW) as usize,
@@ -63,11 +63,11 @@ impl Budget {
     }
 
     fn limit(&self, client: &Client) -> usize {
-        if client.session.account.is_some() { self.max_output } else { self.harmless }
+        if client.session.account.is_some() { self.max_output } else { self.least_limit }
     }
 
     /// Whether the client's unread replies alone take its budget, so that even its first request waits.
-    pub fn is_spent(&self, client: &Client) -> bool {
+    pub fn is_exhausted(&self, client: &Client) -> bool {
         client.output.len() > self.limit(client).saturating_add(client.oversize)
     }
 }
@@ -114,13 +114,13 @@ impl<J> Clients<J> {
     /// Pauses the client if its replies, which have just grown by one of `added` bytes, pass its budget.
     #[inline(always)]
     pub(super) fn charge(&mut self, client: ClientHandle, added: usize) {
-        if self.clients[client].reply_bytes() > self.budget.harmless {
-            self.charge_much(client, added);
+        if self.clients[client].reply_bytes() > self.budget.least_limit {
+            self.check_budget(client, added);
         }
     }
 
     #[cold]
-    fn charge_much(&mut self, handle: ClientHandle, added: usize) {
+    fn check_budget(&mut self, handle: ClientHandle, added: usize) {
         self.memory.note_growth(added);
         let client = &mut self.clients[handle];
         let limit = self.budget.limit(client);
@@ -154,7 +154,7 @@ impl<J> Clients<J> {
     /// A client that is over its budget and reads nothing from one sweep to the next may be waiting to
     /// write more first. Pausing it would hang both sides.
     pub(super) fn cut_off_stalled(&mut self, network: &mut impl Network) {
-        for client in self.clients.select(|client| self.budget.is_spent(client)) {
+        for client in self.clients.select(|client| self.budget.is_exhausted(client)) {
             // It may be this process that stood still.
             if let Some(socket) = network.socket(Peer::Client(client)) {
                 self.flush(client, socket);

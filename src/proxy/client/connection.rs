@@ -39,7 +39,7 @@ pub(super) struct Client {
     pub in_flight: u32,
     /// How many may be; zero while it is paused.
     pub window: u32,
-    pub lanes: Lanes,
+    pub destinations: Destinations,
     /// Its first request runs alone, because it blocks or changes the session.
     pub exclusive: bool,
 
@@ -51,7 +51,7 @@ pub(super) struct Client {
     /// It was over its budget at a sweep, and its socket has taken nothing since.
     pub is_stalled: bool,
     /// When it was first seen without a login or before the end of its TLS handshake.
-    pub stranger_since: Option<Timestamp>,
+    pub unauthenticated_since: Option<Timestamp>,
     /// When its last blocking command was answered, or its last wait for its user's rate ended.
     pub unblocked: Timestamp,
 }
@@ -69,7 +69,7 @@ pub(super) enum Phase {
 
 /// The kinds of link that a client's requests are in flight on. Only one link keeps their order.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Lanes {
+pub struct Destinations {
     pub masters: bool,
     pub replicas: bool,
     /// A write that a later `PUBLISH` must not overtake.
@@ -98,14 +98,14 @@ impl Client {
             message_bytes: 0,
             in_flight: 0,
             window,
-            lanes: Lanes::default(),
+            destinations: Destinations::default(),
             exclusive: false,
             is_due: false,
             is_waiting: false,
             connected: now,
             active: now,
             is_stalled: false,
-            stranger_since: Some(now),
+            unauthenticated_since: Some(now),
             unblocked: now,
         }
     }

@@ -24,7 +24,7 @@ use std::sync::Arc;
 
 pub use describe::Origin;
 pub use request::Request;
-pub use session::{Replies, Session, Unshown};
+pub use session::{DeferredExec, Replies, Session};
 pub use transaction::{Piece, Queued, Transaction};
 pub use transfer::{Closing, Scanned};
 
@@ -151,9 +151,9 @@ impl<J> Clients<J> {
     }
 
     /// Ends what counts a client as connected, which may be a little before it is removed.
-    pub fn sign_off(&mut self, client: ClientHandle) {
+    pub fn unregister(&mut self, client: ClientHandle) {
         self.shared.directory.remove(self.id(client));
-        self.session_mut(client).seat = None;
+        self.session_mut(client).quota_permit = None;
     }
 
     /// Whether the handle is still that of the client `id`, and that can be written to.
@@ -291,8 +291,8 @@ impl<J> Clients<J> {
 
     /// Disconnects those that have taken too long, and gives back the memory of a burst that is over.
     pub fn sweep(&mut self, network: &mut impl Network) {
-        self.cut_off_idle();
-        self.cut_off_strangers(network);
+        self.enforce_idle_timeout();
+        self.enforce_login_timeout(network);
         self.cut_off_stalled(network);
         self.count_memory();
         self.requests.shrink();

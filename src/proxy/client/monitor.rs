@@ -34,18 +34,18 @@ impl<J> Clients<J> {
         if !account.zip(command).is_some_and(|(account, command)| account.may_run(command)) {
             return self.cut_off(handle);
         }
-        let Some(sightings) = monitor.take(usize::MAX) else {
+        let Some(entries) = monitor.take(usize::MAX) else {
             let cause = format!("max_output: the monitor {} fell behind", client.origin.address());
             return self.cut_off_for(handle, cause);
         };
         let mut line = Vec::new();
-        for sighting in sightings {
-            let (seconds, micros) = (sighting.time.as_secs(), sighting.time.subsec_micros());
-            let source = if sighting.is_script_call { "lua" } else { &sighting.sender.address };
+        for entry in entries {
+            let (seconds, micros) = (entry.time.as_secs(), entry.time.subsec_micros());
+            let source = if entry.is_script_call { "lua" } else { &entry.sender.address };
             line.clear();
             // Writing to a vector cannot fail.
-            let _ = write!(line, "+{seconds}.{micros:06} [{} {source}]", sighting.db);
-            sighting.words(usize::MAX, |word| _ = write!(line, " \"{word}\""));
+            let _ = write!(line, "+{seconds}.{micros:06} [{} {source}]", entry.db);
+            entry.words(usize::MAX, |word| _ = write!(line, " \"{word}\""));
             line.extend_from_slice(b"\r\n");
             self.push(handle, Frame::new(&line));
         }
@@ -64,10 +64,10 @@ impl<J> Clients<J> {
     }
 
     /// Shows the transaction that was kept back for this reply, without its commands if they did not run.
-    pub fn show_watched(&mut self, client: ClientHandle, reply: &[u8]) {
-        let Some(unshown) = self.clients[client].session.unshown.take() else { return };
+    pub fn show_deferred_exec(&mut self, client: ClientHandle, reply: &[u8]) {
+        let Some(deferred_exec) = self.clients[client].session.deferred_exec.take() else { return };
         let has_run = reply.starts_with(b"*") && !reply::is_null_array(reply);
-        let queued = unshown.queued.into_iter().filter(|_| has_run);
-        queued.chain(unshown.exec).for_each(|delivery| self.hub.monitors.deliver(delivery));
+        let queued = deferred_exec.queued.into_iter().filter(|_| has_run);
+        queued.chain(deferred_exec.exec).for_each(|delivery| self.hub.monitors.deliver(delivery));
     }
 }

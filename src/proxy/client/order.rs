@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::Clients;
-use super::connection::{Lanes, Phase};
+use super::connection::{Destinations, Phase};
 use super::request::{Request, Stage};
 use super::session::Replies;
 use crate::command::{Command, Effect};
@@ -59,7 +59,7 @@ impl<J> Clients<J> {
     fn is_out_of_turn(&self, client: ClientHandle, request: RequestHandle) -> bool {
         let client = &self.clients[client];
         (client.exclusive || client.in_flight >= client.window)
-            && (client.first != Some(request) || self.budget.is_spent(client))
+            && (client.first != Some(request) || self.budget.is_exhausted(client))
     }
 
     /// Notes a new request's command. True if neither its session nor a monitor bears on it.
@@ -88,7 +88,7 @@ impl<J> Clients<J> {
     }
 
     /// Makes the request run alone: after all before it are answered, and before any behind it is sent.
-    pub fn take_turn(&mut self, client: ClientHandle, request: RequestHandle) -> Result<(), Wait> {
+    pub fn run_alone(&mut self, client: ClientHandle, request: RequestHandle) -> Result<(), Wait> {
         let client = &mut self.clients[client];
         if client.first != Some(request) {
             return Err(Wait::Turn);
@@ -150,13 +150,13 @@ impl<J> Clients<J> {
     }
 
     #[inline(always)]
-    pub fn lanes(&self, client: ClientHandle) -> Lanes {
-        self.clients[client].lanes
+    pub fn destinations(&self, client: ClientHandle) -> Destinations {
+        self.clients[client].destinations
     }
 
     /// Counts a part of a request as in flight.
     #[inline(always)]
-    pub fn issue(&mut self, client: ClientHandle, handle: RequestHandle, part: u16) -> Ticket {
+    pub fn issue_ticket(&mut self, client: ClientHandle, handle: RequestHandle, part: u16) -> Ticket {
         let request = &mut self.requests[handle];
         request.in_flight += 1;
         self.clients[client].in_flight += 1;
@@ -167,16 +167,16 @@ impl<J> Clients<J> {
     #[inline(always)]
     pub fn note_destination(&mut self, client: ClientHandle, ticket: Ticket, shard: usize, is_master: bool) {
         let client = &mut self.clients[client];
-        client.lanes.masters |= is_master;
-        client.lanes.replicas |= !is_master;
+        client.destinations.masters |= is_master;
+        client.destinations.replicas |= !is_master;
         if ticket.effect == Effect::Write {
-            client.lanes.writes = true;
+            client.destinations.writes = true;
             client.session.writes.note(shard);
         }
     }
 
-    /// A ticket for a message of a program's. It has no client, so [`Clients::redeem`] returns none.
-    pub fn issue_step(&mut self, frame: Frame, effect: Effect) -> Ticket {
+    /// A ticket for a message of a program's. It has no client, so [`Clients::return_ticket`] returns none.
+    pub fn issue_step_ticket(&mut self, frame: Frame, effect: Effect) -> Ticket {
         let handle = self.requests.insert(ClientHandle::new(0), frame, self.now);
         let request = &mut self.requests[handle];
         (request.client, request.stage, request.in_flight, request.effect) = (None, Stage::Sent, 1, effect);
@@ -200,7 +200,7 @@ impl<J> Clients<J> {
 
     /// Takes back a ticket, and returns its request's client if that is still there.
     #[inline(always)]
-    pub fn redeem(&mut self, ticket: Ticket) -> Option<ClientHandle> {
+    pub fn return_ticket(&mut self, ticket: Ticket) -> Option<ClientHandle> {
         let request = &mut self.requests[ticket.request];
         request.in_flight -= 1;
         let Some(handle) = request.client else {
@@ -213,7 +213,7 @@ impl<J> Clients<J> {
         let client = self.make_due(handle);
         client.in_flight -= 1;
         if client.in_flight == 0 {
-            client.lanes = Lanes::default();
+            client.destinations = Destinations::default();
         }
         Some(handle)
     }
@@ -272,7 +272,7 @@ impl<J> Clients<J> {
             }
         }
         if client.in_flight == 0 {
-            client.lanes = Lanes::default();
+            client.destinations = Destinations::default();
         }
     }
 }

@@ -6,7 +6,7 @@ use super::transaction::Transaction;
 use super::writes::Writes;
 use crate::command::{Channel, Row};
 use crate::hub::{Delivery, Monitor, View};
-use crate::proxy::rules::{Account, Mode, Reply, Seat, TrackingOptions, reply};
+use crate::proxy::rules::{Account, Mode, QuotaPermit, Reply, TrackingOptions, reply};
 use crate::topology::is_internal_key;
 
 #[derive(Default)]
@@ -15,7 +15,7 @@ pub struct Session {
     /// `None` until the client has logged in.
     pub account: Option<Rc<Account>>,
     /// Only a named user's connections have one.
-    pub seat: Option<Box<Seat>>,
+    pub quota_permit: Option<Box<QuotaPermit>>,
     pub replies: Replies,
     /// Set while its requests are noted, which can be a little longer than tracking is on.
     pub tracking: Option<Box<TrackingOptions>>,
@@ -26,7 +26,7 @@ pub struct Session {
     pub subscription_bytes: usize,
     pub last_command: Row,
     pub monitor: Option<Box<Monitor>>,
-    pub unshown: Option<Box<Unshown>>,
+    pub deferred_exec: Option<Box<DeferredExec>>,
     pub writes: Writes,
     pub name: Box<str>,
     pub library: Box<str>,
@@ -39,11 +39,11 @@ impl Session {
     }
 
     /// A name for `CLIENT LIST`, in which it must not be able to forge a field or a line.
-    pub fn label(what: &str, text: &[u8]) -> Result<Box<str>, Reply> {
-        let label = str::from_utf8(text).ok().filter(|_| text.iter().all(u8::is_ascii_graphic));
+    pub fn parse_name(what: &str, text: &[u8]) -> Result<Box<str>, Reply> {
+        let name = str::from_utf8(text).ok().filter(|_| text.iter().all(u8::is_ascii_graphic));
         let error =
             || reply::error(format!("ERR {what} cannot contain spaces, newlines or special characters."));
-        label.map(Into::into).ok_or_else(error)
+        name.map(Into::into).ok_or_else(error)
     }
 
     /// What it holds that a client can make large.
@@ -58,7 +58,7 @@ impl Session {
     /// Changes its user, unless that has its `max_clients`.
     pub fn log_in(&mut self, account: Rc<Account>) -> Result<(), Reply> {
         if self.account.as_ref().is_none_or(|own| own.name != account.name) {
-            self.seat = account.take_seat()?.map(Box::new);
+            self.quota_permit = account.take_permit()?.map(Box::new);
         }
         self.account = Some(account);
         Ok(())
@@ -101,7 +101,7 @@ pub enum Replies {
 }
 
 /// What monitors are to see of a transaction under `WATCH`, once it is answered.
-pub struct Unshown {
+pub struct DeferredExec {
     pub queued: Vec<Delivery>,
     pub exec: Option<Delivery>,
 }

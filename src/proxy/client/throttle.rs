@@ -10,13 +10,13 @@ impl<J> Clients<J> {
     /// Counts a new request toward its user's rate once, and passes when its turn has come.
     pub fn throttle(&mut self, handle: ClientHandle, request: RequestHandle) -> Result<(), Wait> {
         let client = &mut self.clients[handle];
-        let Some(seat) = &mut client.session.seat else { return Ok(()) };
-        match seat.turn {
-            Some(turn) if self.now < turn => return Err(Wait::Turn),
-            Some(_) => (seat.turn, client.unblocked) = (None, self.now),
+        let Some(quota_permit) = &mut client.session.quota_permit else { return Ok(()) };
+        match quota_permit.not_before {
+            Some(not_before) if self.now < not_before => return Err(Wait::Turn),
+            Some(_) => (quota_permit.not_before, client.unblocked) = (None, self.now),
             None => {
-                if let Some(turn) = seat.reserve_turn(self.now) {
-                    self.throttled.push(Reverse((turn, handle.index())));
+                if let Some(not_before) = quota_permit.reserve_send_time(self.now) {
+                    self.throttled.push(Reverse((not_before, handle.index())));
                     return Err(Wait::Turn);
                 }
             }
@@ -28,8 +28,8 @@ impl<J> Clients<J> {
     }
 
     pub(super) fn wake_throttled(&mut self) {
-        while let Some(&Reverse((turn, client))) = self.throttled.peek()
-            && turn <= self.now
+        while let Some(&Reverse((not_before, client))) = self.throttled.peek()
+            && not_before <= self.now
         {
             self.throttled.pop();
             self.wake(ClientHandle::new(client));
@@ -38,7 +38,13 @@ impl<J> Clients<J> {
 
     /// For a client whose user's rate has changed: its request gets a turn by the new one.
     pub(super) fn end_throttling(&mut self, client: ClientHandle) {
-        if self.clients[client].session.seat.as_mut().and_then(|seat| seat.turn.take()).is_some() {
+        if self.clients[client]
+            .session
+            .quota_permit
+            .as_mut()
+            .and_then(|quota_permit| quota_permit.not_before.take())
+            .is_some()
+        {
             self.make_due(client).unblocked = self.now;
         }
     }

@@ -67,7 +67,7 @@ impl Timing {
 
 impl<J> Clients<J> {
     /// Counts under the shards of `view` and the present users from now on.
-    pub fn label(&mut self, view: &View) {
+    pub fn label_metrics(&mut self, view: &View) {
         let shards = &view.topology.shards;
         let durations = self.tally.shards.keep(shards.iter().map(|shard| shard.name.as_str()));
         self.timing.shards = shards.iter().map(|shard| shard.id).zip(durations).collect();

@@ -14,7 +14,7 @@ pub struct Transaction {
     /// The database after the queued `SELECT`s.
     pub db: u32,
     /// A command was refused, so `EXEC` will be.
-    pub spoiled: bool,
+    pub has_error: bool,
     /// It has a `CLIENT TRACKING`, so it must run alone.
     pub changes_tracking: bool,
     /// Its user's limits may have changed since its commands were checked.

@@ -14,7 +14,7 @@ use crate::resp::{Args, ProtocolError, RequestScanner};
 const LINGER: Duration = Duration::from_millis(200);
 
 /// What one read has brought, and how far it has been taken.
-pub struct Intake {
+pub struct Received {
     batch: Batch,
     used: usize,
     scanner: Box<RequestScanner>,
@@ -41,7 +41,7 @@ pub enum Closing {
 impl<J> Clients<J> {
     /// Reads once, unless the client has to wait. What it returns must go to [`Clients::end_read`].
     #[inline(always)]
-    pub fn read(&mut self, handle: ClientHandle, socket: &mut impl Socket) -> Option<Intake> {
+    pub fn read(&mut self, handle: ClientHandle, socket: &mut impl Socket) -> Option<Received> {
         let client = &mut self.clients[handle];
         if !socket.is_readable() || !client.takes_input() {
             return None;
@@ -53,24 +53,24 @@ impl<J> Clients<J> {
         let added = batch.bytes().len() - known;
         self.tally.bytes_in.add(added as u64);
         self.memory.note_growth(added);
-        Some(Intake { batch, used: 0, scanner, max_request: self.settings.config.clients.max_request })
+        Some(Received { batch, used: 0, scanner, max_request: self.settings.config.clients.max_request })
     }
 
-    /// Queues the next whole request of `intake`.
+    /// Queues the next whole request of `received`.
     #[inline(always)]
-    pub fn scan<'a>(&mut self, handle: ClientHandle, intake: &'a mut Intake) -> Scanned<'a> {
-        let (client, bytes) = (&self.clients[handle], intake.batch.bytes());
+    pub fn scan<'a>(&mut self, handle: ClientHandle, received: &'a mut Received) -> Scanned<'a> {
+        let (client, bytes) = (&self.clients[handle], received.batch.bytes());
         if client.phase != Phase::Open {
-            intake.used = bytes.len();
+            received.used = bytes.len();
             return Scanned::End;
         }
-        match intake.scanner.scan(&bytes[intake.used..], client.request_limits(intake.max_request)) {
+        match received.scanner.scan(&bytes[received.used..], client.request_limits(received.max_request)) {
             Ok(Some((len, args))) => {
-                intake.used += len;
+                received.used += len;
                 if args.is_empty() {
                     return Scanned::Deferred;
                 }
-                let request = self.enqueue(handle, intake.batch.frame(args.frame()));
+                let request = self.enqueue(handle, received.batch.frame(args.frame()));
                 if self.may_start(handle, request) {
                     Scanned::Ready(request, args)
                 } else {
@@ -98,7 +98,7 @@ impl<J> Clients<J> {
     }
 
     #[inline(always)]
-    pub fn end_read(&mut self, handle: ClientHandle, Intake { batch, used, mut scanner, .. }: Intake) {
+    pub fn end_read(&mut self, handle: ClientHandle, Received { batch, used, mut scanner, .. }: Received) {
         let client = &mut self.clients[handle];
         client.input.keep(batch, used, &mut self.scratch);
         if scanner.is_midway() && client.phase == Phase::Open {

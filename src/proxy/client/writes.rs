@@ -11,17 +11,17 @@ pub struct Writes {
     replicas: u16,
     /// The most that the `WAIT` under way may answer, if it leaves the earlier writes' shards out.
     limit: Option<u16>,
-    doubt: Doubt,
+    loss: Loss,
 }
 
 /// Whether a shard has lost its master since a recent write, and perhaps the write with it.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Doubt {
+enum Loss {
     #[default]
     None,
-    Untold,
+    Unreported,
     /// A `WAIT` has answered 0. So does each other, until the client writes again.
-    Told,
+    Reported,
 }
 
 fn bit(shard: usize) -> u64 {
@@ -44,7 +44,7 @@ impl Writes {
             self.replicas = 0;
         }
         if self.recent & bit(shard) != 0 && !was_lossless {
-            self.doubt = Doubt::Untold;
+            self.loss = Loss::Unreported;
         }
     }
 
@@ -69,20 +69,20 @@ impl Writes {
     /// The counts to answer with, given the least of those that the shards gave.
     pub fn end_wait(&mut self, wanted: Option<i64>, counts: [i64; 2]) -> [i64; 2] {
         // The new master's replicas may well have all that it has, and yet lack the client's writes.
-        if self.doubt == Doubt::Untold || (self.doubt == Doubt::Told && self.recent == 0) {
-            self.doubt = Doubt::Told;
-            self.settle(0);
+        if self.loss == Loss::Unreported || (self.loss == Loss::Reported && self.recent == 0) {
+            self.loss = Loss::Reported;
+            self.note_replicated(0);
             return [0, 0];
         }
-        self.doubt = Doubt::None;
+        self.loss = Loss::None;
         let counts = counts.map(|count| self.limit.map_or(count, |limit| count.min(limit.into())));
         if wanted.is_some_and(|wanted| (1..=counts[1]).contains(&wanted)) {
-            self.settle(counts[1].try_into().unwrap_or(u16::MAX));
+            self.note_replicated(counts[1].try_into().unwrap_or(u16::MAX));
         }
         counts
     }
 
-    fn settle(&mut self, replicas: u16) {
+    fn note_replicated(&mut self, replicas: u16) {
         (self.earlier, self.recent, self.replicas) = (self.earlier | self.recent, 0, replicas);
     }
 

@@ -17,7 +17,7 @@ pub(super) enum Admission {
 #[inline]
 pub(super) fn await_rate(cx: &mut Context, call: Call) -> Result<(), Wait> {
     let is_limited = cx.session().account.as_ref().is_some_and(|account| account.rate.is_some());
-    if is_limited && !Account::needless_for(call.command) { cx.throttle() } else { Ok(()) }
+    if is_limited && !Account::runs_without_login(call.command) { cx.throttle() } else { Ok(()) }
 }
 
 pub(super) fn check(cx: &mut Context, call: Call) -> Result<Admission, Reply> {
@@ -39,7 +39,7 @@ pub(super) fn check(cx: &mut Context, call: Call) -> Result<Admission, Reply> {
     if cx.session().transaction.is_none() || (is_immediate && permitted.is_ok()) {
         return permitted.map(|()| Admission::Serve);
     }
-    permitted.and_then(|()| multi::queue(cx, call)).inspect_err(|_| multi::spoil(cx))?;
+    permitted.and_then(|()| multi::queue(cx, call)).inspect_err(|_| multi::flag_error(cx))?;
     Ok(Admission::Queued)
 }
 
@@ -53,7 +53,7 @@ pub fn unknown(cx: &mut Context, args: Args) -> Reply {
     silence(cx);
     cx.session_mut().last_command = Family::UNKNOWN.into();
     tracking::note_refusal(cx);
-    multi::spoil(cx);
+    multi::flag_error(cx);
     reply::unknown_command(args)
 }
 
@@ -70,7 +70,7 @@ fn permit(cx: &Context, Call { command, args }: Call) -> Result<(), Reply> {
             account.permit_unchecked_script(command).and_then(|()| account.permit(command, args))?
         }
         Some(account) => account.permit(command, args)?,
-        None if Account::needless_for(command) => {}
+        None if Account::runs_without_login(command) => {}
         None => return Err(reply::error("NOAUTH Authentication required.")),
     }
     if session.subscribed && session.mode.protocol == Protocol::Resp2 && !suits_subscribers(command) {

@@ -12,7 +12,7 @@ use crate::proxy::client::Request;
 use crate::proxy::cross_shard::{self, Blocked};
 use crate::proxy::handle::LinkHandle;
 use crate::proxy::rules::blocking::{Limit, rewrite};
-use crate::proxy::rules::{Attempt, Reply, Step, Stop, Wait, reply};
+use crate::proxy::rules::{Attempt, Dispatch, Reply, Stop, Wait, reply};
 use crate::proxy::shared::Awaited;
 use crate::proxy::time::Timestamp;
 use crate::resp::{bulk, elements};
@@ -23,12 +23,12 @@ const NOTICEABLE: Duration = Duration::from_millis(20);
 const LEAST_WAIT: Duration = Duration::from_millis(500);
 
 pub(super) fn send(cx: &mut Context, call: Call, timeout: Timeout, limit: Limit) -> Attempt {
-    cx.take_turn()?;
+    cx.run_alone()?;
     cx.request_mut().blocks = true;
     let now = cx.now;
     let (began, persists, mut changes) = match cx.job() {
         Some(Job::Block(blocking)) => match blocking.interrupted.take() {
-            Some(reply) => return Ok(Step::Reply(reply)),
+            Some(reply) => return Ok(Dispatch::Reply(reply)),
             None => (blocking.began, blocking.persists, blocking.last_ids.clone()),
         },
         job => {
@@ -37,16 +37,16 @@ pub(super) fn send(cx: &mut Context, call: Call, timeout: Timeout, limit: Limit)
             (now, false, Vec::new())
         }
     };
-    if cx.is_last_call {
-        return Ok(Step::Reply(reply::null_array(cx.protocol())));
+    if cx.is_shutdown_imminent {
+        return Ok(Dispatch::Reply(reply::null_array(cx.protocol())));
     }
     let pops = cross_shard::kind_of_wait(call.command).filter(|&awaited| awaited != Awaited::Stream);
     if pops.is_some_and(|awaited| has_waiters_in_keyway(cx, call, awaited)) {
-        return Err(Stop::Crosses);
+        return Err(Stop::CrossShard);
     }
     let link = match find_link(cx, call, persists) {
         // Sent again after the lock, the waiters would reach the node in any order.
-        Err(Stop::Wait(Wait::Lock { .. })) if pops.is_some() => return Err(Stop::Crosses),
+        Err(Stop::Wait(Wait::Lock { .. })) if pops.is_some() => return Err(Stop::CrossShard),
         Err(Stop::Wait(Wait::Outage(shard))) => {
             return wait_out(cx, shard, limit.total(call.args), now - began);
         }
@@ -58,7 +58,7 @@ pub(super) fn send(cx: &mut Context, call: Call, timeout: Timeout, limit: Limit)
     }
     changes.extend(limit.remaining(call.args, now - began).filter(|_| now - began >= NOTICEABLE));
     rewrite(cx.send_blocking(link, 0).tail(), call.args, &changes);
-    Ok(Step::Sent)
+    Ok(Dispatch::Sent)
 }
 
 /// On the node it would be served before those.
@@ -106,7 +106,7 @@ fn find_link(cx: &mut Context, call: Call, persists: bool) -> Attempt<LinkHandle
 fn wait_out(cx: &mut Context, shard: usize, timeout: Option<Duration>, waited: Duration) -> Attempt {
     let timeout = timeout.ok_or(Wait::Shard(shard))?;
     if !timeout.is_zero() && waited >= timeout.max(LEAST_WAIT) {
-        return Ok(Step::Reply(reply::null_array(cx.protocol())));
+        return Ok(Dispatch::Reply(reply::null_array(cx.protocol())));
     }
     persist(cx);
     Err(Wait::Outage(shard).into())

@@ -20,25 +20,25 @@ pub(super) fn send(cx: &mut Context, call: Call, merge: Merge) -> Attempt {
     match merge {
         Merge::ConfigSet => {
             settings::permit(cx, call)?;
-            cx.take_turn()?
+            cx.run_alone()?
         }
         // Later requests rely on what these leave in the memory of scripts.
-        Merge::ScriptLoad | Merge::ScriptFlush => cx.take_turn()?,
+        Merge::ScriptLoad | Merge::ScriptFlush => cx.run_alone()?,
         Merge::Same if changes_functions(call.args) => {
-            cx.take_turn().map(|()| cx.hub.scripts.note_library_change())?
+            cx.run_alone().map(|()| cx.hub.scripts.note_library_change())?
         }
         Merge::ScriptExists => verdicts::await_texts(cx, call.args)?,
         Merge::Kill => {
-            cx.take_turn()?;
-            if let Some(step) = scripts::kill(cx, call) {
-                return Ok(step);
+            cx.run_alone()?;
+            if let Some(dispatch) = scripts::kill(cx, call) {
+                return Ok(dispatch);
             }
         }
-        Merge::ResetStats => cx.take_turn()?,
+        Merge::ResetStats => cx.run_alone()?,
         // It may have to be sent again.
-        Merge::RandomKey => cx.take_turn().and(cx.routing.pass_wide_locks())?,
+        Merge::RandomKey => cx.run_alone().and(cx.routing.pass_wide_locks())?,
         _ if !covers_all_keys(call.command) => {}
-        Merge::Same if cx.routing.is_atomic() && cx.routing.shards() > 1 => return Err(Stop::Crosses),
+        Merge::Same if cx.routing.is_atomic() && cx.routing.shards() > 1 => return Err(Stop::CrossShard),
         _ => cx.routing.pass_all_locks()?,
     }
     let counts_keys = matches!(merge, Merge::Sum | Merge::Info) && cx.db() == cx.config().backend.db;
@@ -179,13 +179,13 @@ pub(super) fn merge<'a>(
         Merge::ConfigGet => return merge::without_secrets(first, protocol),
         Merge::ScriptExists => {
             // A client that is told 1 may send the script in a transaction, where it cannot mend a `NOSCRIPT`.
-            let needs_text = verdicts::may_leave_node(cx);
+            let needs_text = verdicts::may_run_in_keyway(cx);
             let has_text = args.from(2).map(|sha| !needs_text || !scripts::lacks_body(cx, Source::Sha, sha));
             return merge::scripts_exist(replies, has_text.collect());
         }
         Merge::ScriptLoad => {
             scripts::remember(cx, args.get(2));
-            verdicts::study_early(cx, args.get(2));
+            verdicts::analyse_early(cx, args.get(2));
         }
         Merge::ScriptFlush => cx.hub.scripts.flush(),
         Merge::ConfigSet => settings::remember(cx, args, view),

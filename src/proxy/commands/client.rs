@@ -6,7 +6,7 @@ use super::context::{Call, Context};
 use super::fanout;
 use super::parts::{Fanout, Merging};
 use crate::proxy::client::Session;
-use crate::proxy::rules::{Attempt, ClientFacts, ClientQuery, Reply, Step, merge, reply};
+use crate::proxy::rules::{Attempt, ClientFacts, ClientQuery, Dispatch, Reply, merge, reply};
 use crate::proxy::shared::Message;
 use crate::resp::{Args, bulk};
 
@@ -21,10 +21,12 @@ pub(super) fn answer(cx: &mut Context, args: Args) -> Result<Reply, Reply> {
         }
         b"getname" if cx.session().name.is_empty() => return Ok(reply::null(protocol)),
         b"getname" => return Ok(reply::bulk(&*cx.session().name)),
-        b"setname" => cx.session_mut().name = Session::label("Client names", args.get(2))?,
-        _ if args.is(2, "lib-name") => cx.session_mut().library = Session::label("lib-name", args.get(3))?,
+        b"setname" => cx.session_mut().name = Session::parse_name("Client names", args.get(2))?,
+        _ if args.is(2, "lib-name") => {
+            cx.session_mut().library = Session::parse_name("lib-name", args.get(3))?
+        }
         _ if args.is(2, "lib-ver") => {
-            cx.session_mut().library_version = Session::label("lib-ver", args.get(3))?
+            cx.session_mut().library_version = Session::parse_name("lib-ver", args.get(3))?
         }
         _ => {
             return Err(reply::error(
@@ -37,7 +39,7 @@ pub(super) fn answer(cx: &mut Context, args: Args) -> Result<Reply, Reply> {
 
 /// `CLIENT LIST`, `KILL` and `UNBLOCK`
 pub(super) fn ask_workers(cx: &mut Context, call: Call) -> Attempt {
-    cx.take_turn()?;
+    cx.run_alone()?;
     let query = Arc::new(ClientQuery::parse(call.args, cx.client_id())?);
     // Redis always has a user of that name.
     if let Some(name) = query.users().find(|&name| name != b"default" && cx.accounts().named(name).is_none())
@@ -54,7 +56,7 @@ pub(super) fn ask_workers(cx: &mut Context, call: Call) -> Attempt {
                 ticket,
             });
         }
-        Ok(Step::Sent)
+        Ok(Dispatch::Sent)
     })
 }
 

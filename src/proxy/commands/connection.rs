@@ -7,7 +7,7 @@ use crate::hub::Sha;
 use crate::net::Listen;
 use crate::proxy::client::{Replies, Session};
 use crate::proxy::rules::discovery::Identity;
-use crate::proxy::rules::{Attempt, Reply, Step, acl, reply, selected_db};
+use crate::proxy::rules::{Attempt, Dispatch, Reply, acl, reply, selected_db};
 use crate::resp::{Args, Protocol, RequestScanner, integer, write};
 use crate::topology::Address;
 
@@ -17,7 +17,7 @@ pub(super) fn serve(cx: &mut Context, call: Call, local: Local) -> Attempt {
         Local::Ping if is_behind_script(cx) => {
             let link = cx.master_link(0, Effect::Read)?;
             cx.send_request(link);
-            return Ok(Step::Sent);
+            return Ok(Dispatch::Sent);
         }
         Local::Ping | Local::Echo | Local::Ok | Local::Caching => {}
         Local::ClientReply => {
@@ -31,17 +31,17 @@ pub(super) fn serve(cx: &mut Context, call: Call, local: Local) -> Attempt {
             cx.request_mut().silent = replies != Replies::On;
         }
         // The others change the session that earlier requests run in, or report on those requests.
-        _ => cx.take_turn()?,
+        _ => cx.run_alone()?,
     }
     match local {
         Local::Quit => cx.close_after_reply(),
         Local::Tracking => tracking::await_feeds(cx, call)?,
         Local::Reset => cx.request_mut().silent = false,
-        Local::Monitor => return Ok(Step::Reply(monitor::start(cx))),
+        Local::Monitor => return Ok(Dispatch::Reply(monitor::start(cx))),
         Local::SlowLog => slowlog::await_entries(cx, args)?,
         _ => {}
     }
-    Ok(Step::Reply(answer(cx, local, args)?))
+    Ok(Dispatch::Reply(answer(cx, local, args)?))
 }
 
 /// Whether a script keeps the only shard busy. Clients find that out with `PING`, so the node must answer it.
@@ -128,7 +128,7 @@ fn hello(cx: &mut Context, args: Args) -> Result<Reply, Reply> {
         if args.is(at, "auth") && at + 2 < args.len() {
             (login, at) = (Some((args.get(at + 1), args.get(at + 2))), at + 3);
         } else if args.is(at, "setname") && at + 1 < args.len() {
-            (name, at) = (Some(Session::label("Client names", args.get(at + 1))?), at + 2);
+            (name, at) = (Some(Session::parse_name("Client names", args.get(at + 1))?), at + 2);
         } else {
             return Err(reply::error(
                 [b"ERR Syntax error in HELLO option '", reply::quote(args.get(at), 128), b"'"].concat(),

@@ -8,7 +8,7 @@ use super::job::Job;
 use super::parts::{Fanout, Target};
 use crate::hub::View;
 use crate::proxy::handle::LinkHandle;
-use crate::proxy::rules::{Attempt, Reply, Step, reply};
+use crate::proxy::rules::{Attempt, Dispatch, Reply, reply};
 
 /// Runs `work` with the request's fan-out, which is empty at first.
 #[inline]
@@ -56,7 +56,7 @@ pub(super) fn send_to_each(
         fanout.assign(item, part);
         send(cx, link, part);
     }
-    Ok(Step::Sent)
+    Ok(Dispatch::Sent)
 }
 
 /// Whether the targets of a fan-out that has begun still mean the same shards and keys.

@@ -32,13 +32,13 @@ mod watch;
 
 pub use admission::unknown;
 pub use blocking::{blocked_since, interrupt};
-pub use context::{Call, Context, Parts, SUSPICIOUS_FAILURES};
+pub use context::{Call, Context, SUSPICIOUS_FAILURES, WorkerParts};
 pub use isolation::{Oversized, oversized};
 pub use job::{Job, Next};
 pub use spares::Spares;
 
 use super::rules::blocking::Limit;
-use super::rules::{Attempt, Reply, Step, merge, reply};
+use super::rules::{Attempt, Dispatch, Reply, merge, reply};
 use crate::command::{Action, Effect};
 use crate::resp::is_error;
 use admission::Admission;
@@ -69,18 +69,18 @@ pub fn admit(cx: &mut Context, call: Call) -> Attempt {
         }
         Admission::Queued => {
             tracking::note_queued(cx, call);
-            Ok(Step::Reply(reply::QUEUED))
+            Ok(Dispatch::Reply(reply::QUEUED))
         }
     }
 }
 
 pub fn serve(cx: &mut Context, call: Call) -> Attempt {
     match call.command.action {
-        Action::Forward => forward(cx, call).map(|()| Step::Sent),
+        Action::Forward => forward(cx, call).map(|()| Dispatch::Sent),
         Action::Split(split) => split::send(cx, call, split),
         Action::Block(timeout) => match Limit::of(timeout, call.args) {
             Some(limit) => blocking::send(cx, call, timeout, limit),
-            None => forward(cx, call).map(|()| Step::Sent),
+            None => forward(cx, call).map(|()| Dispatch::Sent),
         },
         Action::Script(source) => scripts::send(cx, call, source),
         Action::AnyShard(merge) | Action::AllShards(merge) => broadcast::send(cx, call, merge),
@@ -131,9 +131,9 @@ pub fn note_answer(job: &mut Option<Job>, tag: u16, reply: &[u8]) {
 }
 
 /// Takes back a part that was not applied, before its request is served again.
-pub fn recall(job: &mut Option<Job>, part: u16) {
+pub fn take_back(job: &mut Option<Job>, part: u16) {
     if let Some(Job::Fanout(fanout)) = job {
-        fanout.recall(part);
+        fanout.take_back(part);
     }
 }
 

@@ -2,8 +2,8 @@
 
 use super::context::{Call, Context};
 use crate::command::{Action, Command, Effect, Keys, Local};
-use crate::hub::{Delivery, Sighting};
-use crate::proxy::client::Unshown;
+use crate::hub::{Delivery, MonitorEntry};
+use crate::proxy::client::DeferredExec;
 use crate::proxy::rules::{Reply, Wait, reply, selected_db};
 
 pub(super) fn start(cx: &mut Context) -> Reply {
@@ -46,12 +46,12 @@ pub(super) fn show(cx: &mut Context, call: Call) {
             let frame = &transaction.frames[own.frame.clone()];
             queued.extend(cx.with_call_of(frame, |cx, call| address(cx, call, own.db)).flatten());
         }
-        db = if transaction.spoiled { db } else { transaction.db };
+        db = if transaction.has_error { db } else { transaction.db };
         cx.session_mut().transaction = Some(transaction);
         // Only its reply tells whether the commands run.
         if cx.session().watch.is_some() {
             let exec = address(cx, call, db);
-            cx.session_mut().unshown = Some(Box::new(Unshown { queued, exec }));
+            cx.session_mut().deferred_exec = Some(Box::new(DeferredExec { queued, exec }));
             return;
         }
     }
@@ -68,12 +68,12 @@ fn address(cx: &Context, Call { command, args }: Call, db: u32) -> Option<Delive
     }
     monitors.address(cx.session().user(), command, args, || {
         let is_select = command.action == Action::Local(Local::Select);
-        Sighting {
+        MonitorEntry {
             time: now(),
             db: if is_select { selected_db(cx.view(), args).unwrap_or(db) } else { db },
             sender: cx.sender(),
             is_script_call: false,
-            frame: Sighting::without_secrets(command, args),
+            frame: MonitorEntry::without_secrets(command, args),
         }
     })
 }

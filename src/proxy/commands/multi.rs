@@ -3,7 +3,7 @@
 use super::context::{Call, Context};
 use crate::command::{Action, Local, Merge};
 use crate::proxy::client::{Queued, Transaction};
-use crate::proxy::rules::{Attempt, Reply, Step, reply, selected_db};
+use crate::proxy::rules::{Attempt, Dispatch, Reply, reply, selected_db};
 
 /// What a queued command costs beyond its bytes.
 const OVERHEAD: usize = 64;
@@ -14,13 +14,13 @@ pub(super) fn begin(cx: &mut Context) -> Attempt {
         return Err(reply::error("ERR MULTI calls can not be nested").into());
     }
     session.transaction = Some(Box::new(Transaction { db: session.mode.db, ..Transaction::default() }));
-    Ok(Step::Reply(reply::OK))
+    Ok(Dispatch::Reply(reply::OK))
 }
 
 pub(super) fn discard(cx: &mut Context) -> Attempt {
     cx.session_mut().transaction.take().ok_or_else(|| reply::error("ERR DISCARD without MULTI"))?;
     cx.unwatch();
-    Ok(Step::Reply(reply::OK))
+    Ok(Dispatch::Reply(reply::OK))
 }
 
 /// An `EXEC` that is refused ends its transaction all the same.
@@ -31,9 +31,9 @@ pub(super) fn abort(cx: &mut Context, error: &[u8]) -> Reply {
 }
 
 /// After a command that was refused: if the client is in a transaction, its `EXEC` will be too.
-pub(super) fn spoil(cx: &mut Context) {
+pub(super) fn flag_error(cx: &mut Context) {
     if let Some(transaction) = &mut cx.session_mut().transaction {
-        **transaction = Transaction { spoiled: true, ..Transaction::default() };
+        **transaction = Transaction { has_error: true, ..Transaction::default() };
     }
 }
 
@@ -56,7 +56,7 @@ pub(super) fn queue(cx: &mut Context, Call { command, args }: Call) -> Result<()
     if transaction.frames.len() + args.frame().len() + transaction.queued.len() * OVERHEAD > limit {
         return Err(reply::error(format!("ERR the transaction is larger than max_request, {limit} bytes")));
     }
-    if !transaction.spoiled {
+    if !transaction.has_error {
         transaction.fingerprints.add(args.from(0));
         let frame = transaction.store(args.frame());
         transaction.queued.push(Queued { frame, db: transaction.db, pieces: 0..0 });

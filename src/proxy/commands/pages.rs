@@ -4,7 +4,7 @@ use super::context::{Call, Context};
 use super::job::{Job, Next};
 use crate::command::{Effect, Pager};
 use crate::proxy::buffer::Frame;
-use crate::proxy::rules::{Attempt, Process, Reply, Step, blocking, reply};
+use crate::proxy::rules::{Attempt, Dispatch, Process, Reply, blocking, reply};
 use crate::resp::{Args, bulk, elements, number, write};
 
 pub(super) fn send(cx: &mut Context, call: Call, pager: Pager) -> Attempt {
@@ -23,7 +23,7 @@ pub(super) fn send(cx: &mut Context, call: Call, pager: Pager) -> Attempt {
         Some(request) => cx.send(link, 0).push(Frame::new(&request)),
         None => cx.send_request(link),
     }
-    Ok(Step::Sent)
+    Ok(Dispatch::Sent)
 }
 
 pub(super) fn resume(process: Process, pager: Pager, reply: &[u8]) -> Next {

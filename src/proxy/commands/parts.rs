@@ -116,7 +116,7 @@ impl Fanout {
     }
 
     /// Takes back a part that was not applied. Its items may go to other shards next time.
-    pub fn recall(&mut self, part: u16) {
+    pub fn take_back(&mut self, part: u16) {
         self.carriers.iter_mut().filter(|own| **own == part).for_each(|own| *own = Self::UNSENT);
     }
 

@@ -7,14 +7,14 @@ use super::job::Job;
 use super::{blocking, exec, scripts};
 use crate::command::{Action, Keys, Merge};
 use crate::journal::Request;
-use crate::proxy::cross_shard::{self, Order};
-use crate::proxy::rules::{Attempt, Step};
+use crate::proxy::cross_shard::{self, ClientRequest};
+use crate::proxy::rules::{Attempt, Dispatch};
 
-/// For a request that has stopped with [`crate::proxy::rules::Stop::Crosses`].
+/// For a request that has stopped with [`crate::proxy::rules::Stop::CrossShard`].
 #[inline(never)]
 pub fn start(cx: &mut Context) -> Attempt {
     // The client's later requests may be for the same keys, and must not get to them first.
-    cx.take_turn()?;
+    cx.run_alone()?;
     for shard in 0..cx.routing.shards() {
         if !cx.routing.is_clear(shard) {
             cx.await_subscriptions(shard)?;
@@ -27,7 +27,7 @@ pub fn start(cx: &mut Context) -> Attempt {
     {
         Some((_, Some(blocked))) => {
             cx.block_in_keyway(blocked);
-            return Ok(Step::Sent);
+            return Ok(Dispatch::Sent);
         }
         Some((Action::Exec, _)) => {
             let keys = cx.session().watch.iter().flat_map(|watch| &watch.keys);
@@ -41,8 +41,8 @@ pub fn start(cx: &mut Context) -> Attempt {
     let request = Request { commands, protocol: cx.protocol(), is_transaction: job.is_some() };
     *cx.job() = job;
     let sender = cx.hub.monitors.is_on().then(|| cx.sender());
-    cx.start_program(Order { request, account: cx.session().account.clone(), sender, watched });
-    Ok(Step::Sent)
+    cx.start_program(ClientRequest { request, account: cx.session().account.clone(), sender, watched });
+    Ok(Dispatch::Sent)
 }
 
 /// Whether a request that later locks keep overtaking can take its own place among them. One with a single key

@@ -11,7 +11,7 @@ use super::job::Job;
 use crate::command::{Action, Channel, Effect, Source};
 use crate::hub::Sha;
 use crate::proxy::pubsub::{keyspace_event, write_confirmation};
-use crate::proxy::rules::{Attempt, Step, Wait, reply};
+use crate::proxy::rules::{Attempt, Dispatch, Wait, reply};
 
 /// Even with no `hold`, a worker's first subscription has to wait for its links to open.
 const LEAST_HOLD: Duration = Duration::from_secs(1);
@@ -34,7 +34,7 @@ pub(super) fn publish(cx: &mut Context, call: Call, kind: Channel) -> Attempt {
     let link = cx.master_link(shard, Effect::Publish)?;
     *cx.job() = Some(Job::Publish { receivers: cx.shared.subscribers.receivers(kind, channel) });
     cx.send_request(link);
-    Ok(Step::Sent)
+    Ok(Dispatch::Sent)
 }
 
 /// Whether a script may publish, and so has to wait as `PUBLISH` does. Most do not, and must not pay for it.
@@ -97,7 +97,7 @@ pub(super) fn change(cx: &mut Context, call: Call, kind: Channel, joins: bool) -
         // `CLIENT REPLY` silences no confirmation.
         cx.request_mut().silent = false;
         let names = call.args.from(1).map(Some).chain((call.args.len() == 1).then_some(None));
-        return Ok(Step::Reply(reply::build(|out| {
+        return Ok(Dispatch::Reply(reply::build(|out| {
             names.for_each(|name| write_confirmation(out, cx.protocol(), (kind, joins), name, [0; 3]));
         })));
     }
@@ -105,5 +105,5 @@ pub(super) fn change(cx: &mut Context, call: Call, kind: Channel, joins: bool) -
     let (ticket, names) = (cx.ticket(), call.args.from(1).map(Bytes::copy_from_slice).collect());
     cx.subscriber().change(ticket, kind, joins, names, hold);
     cx.divert_requests();
-    Ok(Step::Sent)
+    Ok(Dispatch::Sent)
 }

@@ -3,14 +3,14 @@
 use super::context::{Call, Context};
 use super::job::{Job, Next, Scan};
 use crate::command::Effect;
-use crate::proxy::rules::{Attempt, Cursor, Reply, Step, blocking, reply};
+use crate::proxy::rules::{Attempt, Cursor, Dispatch, Reply, blocking, reply};
 use crate::resp::{Args, bulk, write};
 
 /// A request goes on to the next shard until it has this many keys, so a few keys take one request.
 const ENOUGH: usize = 10;
 
 pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
-    cx.take_turn()?;
+    cx.run_alone()?;
     let mut scan = match cx.job().take() {
         Some(Job::Scan(scan)) => scan,
         _ => Box::new(begin(cx, call.args)?),
@@ -18,14 +18,14 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
     scan.cursor.renew(&cx.view().topology);
     let cursor = scan.cursor;
     if cursor.shard >= cx.routing.shards() {
-        return Ok(Step::Reply(page(cx, &scan)));
+        return Ok(Dispatch::Reply(page(cx, &scan)));
     }
     *cx.job() = Some(Job::Scan(scan));
     cx.routing.pass_wide_locks()?;
     cx.routing.pass_gate(cx.routing.whole(cursor.shard)?, Effect::Read)?;
     let link = cx.master_link(cursor.shard, Effect::Read)?;
     blocking::rewrite(cx.send(link, 0).tail(), call.args, &[(1, cursor.node.to_string().into())]);
-    Ok(Step::Sent)
+    Ok(Dispatch::Sent)
 }
 
 pub(super) fn resume(cx: &mut Context, reply: &[u8]) -> Next {

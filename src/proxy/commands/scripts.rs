@@ -10,7 +10,7 @@ use crate::config::State;
 use crate::hub::Sha;
 use crate::proxy::cross_shard;
 use crate::proxy::handle::{LinkHandle, Scripted};
-use crate::proxy::rules::{Attempt, Reply, Step, Stop, cross_slot, reply, script_text};
+use crate::proxy::rules::{Attempt, Dispatch, Reply, Stop, cross_slot, reply, script_text};
 use crate::resp::Value;
 
 const MARKER: &str = "-- keyway found no key in ";
@@ -31,13 +31,13 @@ pub(super) fn send(cx: &mut Context, call: Call, source: Source) -> Attempt {
         _ if is_unpinned && call.args.is(2, "0") && lacks_text(cx, source, call.args.get(1)) => {
             return inspect(cx, call, source);
         }
-        _ if find_keys(cx, call, source, db, &mut keys)? == Place::Node => {}
+        _ if find_keys(cx, call, source, db, &mut keys)? == RunsOn::Node => {}
         _ if lacks_body(cx, source, call.args.get(1)) => return Err(reply::NO_SCRIPT.into()),
         _ => {
             if pubsub::script_publishes(cx, call, source) {
                 cx.await_poll()?;
             }
-            return Err(Stop::Crosses);
+            return Err(Stop::CrossShard);
         }
     }
     cx.routing.keep_together(call.command, db, &keys)?;
@@ -55,7 +55,7 @@ pub(super) fn send(cx: &mut Context, call: Call, source: Source) -> Attempt {
         *cx.job() = sha.map(Job::Script);
     }
     cx.send_request(link);
-    Ok(Step::Sent)
+    Ok(Dispatch::Sent)
 }
 
 /// After `NOSCRIPT` the request goes again, behind its body, if that keeps its client's order.
@@ -75,7 +75,7 @@ pub(super) fn resume(cx: &mut Context, sha: Sha, reply: &[u8]) -> Next {
 }
 
 #[derive(PartialEq, Eq)]
-pub(super) enum Place {
+pub(super) enum RunsOn {
     Node,
     Keyway,
 }
@@ -87,19 +87,19 @@ pub(super) fn find_keys<'a>(
     source: Source,
     db: u32,
     keys: &mut KeyList<'a>,
-) -> Attempt<Place> {
+) -> Attempt<RunsOn> {
     if !call.command.keys.find(call.args, db, keys) {
         // Any node has the right error for it.
-        return Ok(Place::Node);
+        return Ok(RunsOn::Node);
     } else if keys.is_empty() && cx.view().router.database_pin(db).is_some() {
         keys.push(Key::new(db, cross_slot::ANY_KEY));
     }
     if verdicts::runs_in_keyway(cx, call, source, keys)? {
-        return Ok(Place::Keyway);
+        return Ok(RunsOn::Keyway);
     } else if keys.is_empty() && (cx.routing.shards() == 1 || !cx.routing.is_atomic()) {
         require_keyless(cx, call, source, db)?;
     }
-    Ok(Place::Node)
+    Ok(RunsOn::Node)
 }
 
 /// Under "refuse", a script without keys runs only if it can touch none. With one shard `advise` learns of it.
@@ -153,17 +153,17 @@ pub(super) fn lacks_body(cx: &Context, source: Source, script: &[u8]) -> bool {
 }
 
 /// Ends a long script that runs in keyway. `None` leaves `SCRIPT KILL` or `FUNCTION KILL` to the nodes.
-pub(super) fn kill(cx: &mut Context, call: Call) -> Option<Step> {
+pub(super) fn kill(cx: &mut Context, call: Call) -> Option<Dispatch> {
     let is_function = call.command.parent() == "function";
     if cx.job().is_some() {
         return None;
     } else if let Some(kill) = cx.hub.script_runs.kill(is_function) {
-        return Some(Step::Reply(cross_shard::kill_reply(kill, is_function)));
+        return Some(Dispatch::Reply(cross_shard::kill_reply(kill, is_function)));
     }
     cx.routing.script_lock_since()?;
     *cx.job() = Some(Job::Kill);
     cx.kill_in_fleet(is_function);
-    Some(Step::Sent)
+    Some(Dispatch::Sent)
 }
 
 fn lacks_text(cx: &Context, source: Source, script: &[u8]) -> bool {
@@ -176,7 +176,7 @@ fn lacks_text(cx: &Context, source: Source, script: &[u8]) -> bool {
 
 /// Asks a node about a script that declares no keys and whose text this proxy does not have.
 fn inspect(cx: &mut Context, call: Call, source: Source) -> Attempt {
-    cx.take_turn()?;
+    cx.run_alone()?;
     let shard = cx.any_shard();
     cx.routing.pass_master(shard)?;
     let link = cx.master_link(shard, Effect::Read)?;
@@ -188,7 +188,7 @@ fn inspect(cx: &mut Context, call: Call, source: Source) -> Attempt {
         }
         None => cx.send_command(link, 0, &["FUNCTION", "LIST", "WITHCODE"]),
     }
-    Ok(Step::Sent)
+    Ok(Dispatch::Sent)
 }
 
 pub(super) fn resume_inspection(cx: &mut Context, answer: &[u8]) -> Next {

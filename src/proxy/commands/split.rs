@@ -8,7 +8,7 @@ use super::parts::{Fanout, Merging};
 use super::spares::Grouping;
 use crate::command::Split;
 use crate::proxy::buffer::Frame;
-use crate::proxy::rules::{Attempt, Reply, Step, Wait, merge, reply};
+use crate::proxy::rules::{Attempt, Dispatch, Reply, Wait, merge, reply};
 use crate::resp::{Elements, elements, write};
 
 /// The keys of one request that travel together, as a list through [`Grouping::next_key`].
@@ -31,7 +31,7 @@ pub(super) fn send(cx: &mut Context, call: Call, split: Split) -> Attempt {
         let shard = keys.try_fold(0, |_, key| cx.routing.locate(db, key))?;
         let link = cx.link_for(shard, call.command.effect)?;
         cx.send_request(link);
-        return Ok(Step::Sent);
+        return Ok(Dispatch::Sent);
     }
     fanout::with(cx, |cx, fanout| {
         if fanout.items() == 0 {
@@ -109,7 +109,7 @@ fn send_groups(
             write::bulk(output.tail(), argument);
         }
     }
-    Ok(Step::Sent)
+    Ok(Dispatch::Sent)
 }
 
 pub(super) fn merge(cx: &mut Context, split: Split, fanout: &Fanout, writes: bool) -> Reply {

@@ -6,7 +6,7 @@ use super::context::{Call, Context};
 use crate::command::{Action, Effect, KeyList, Keys, Local, Source};
 use crate::hub::Sha;
 use crate::proxy::rules::{Reply, TrackingOptions, Wait, reply, script_text};
-use crate::proxy::tracking::{Outcome, Proof, Write, evidence};
+use crate::proxy::tracking::{NewValue, Success, Write, evidence};
 use crate::resp::{Args, RequestScanner, write};
 
 fn turns_on(Call { command, args }: Call) -> bool {
@@ -25,7 +25,7 @@ pub(super) fn await_changes(cx: &mut Context, call: Call) -> Result<(), Wait> {
     if !must_wait {
         return Ok(());
     }
-    cx.take_turn().and_then(|()| cx.tracking().catch_up(is_ping)).inspect_err(|_| cx.admit_later())
+    cx.run_alone().and_then(|()| cx.tracking().catch_up(is_ping)).inspect_err(|_| cx.admit_later())
 }
 
 /// For a command that has joined a transaction.
@@ -164,7 +164,7 @@ fn note_write(cx: &mut Context, Call { command, args }: Call, Wants { noloop, db
             };
             with_text(cx, source, args.get(1), is_plain)
                 .filter(|&is_plain| is_plain)
-                .map(|_| (Proof::Ok, Outcome::Unknown))
+                .map(|_| (Success::Ok, NewValue::Unknown))
         }
         _ => evidence(command, args),
     };

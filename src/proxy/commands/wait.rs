@@ -1,19 +1,19 @@
 //! `WAIT` and `WAITAOF`, on each shard that the client has written to.
 //!
-//! The client's writes went over shared links, so a [`Barrier`] written after them stands in for them.
+//! The client's writes went over shared links, so a [`DummyWrite`] written after them stands in for them.
 
 use super::context::{Call, Context};
 use super::fanout;
 use super::parts::{Fanout, Merging, Target};
-use crate::proxy::backend::{Barrier, MASTER};
+use crate::proxy::backend::{DummyWrite, MASTER};
 use crate::proxy::rules::blocking::{Limit, rewrite};
-use crate::proxy::rules::{Attempt, Reply, Step, Wait, reply};
+use crate::proxy::rules::{Attempt, Dispatch, Reply, Wait, reply};
 use crate::resp::{Args, elements, integer, number, write};
 
 pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
-    cx.take_turn()?;
-    if cx.is_last_call {
-        return Ok(Step::Reply(write_counts(call.args, [0, 0])));
+    cx.run_alone()?;
+    if cx.is_shutdown_imminent {
+        return Ok(Dispatch::Reply(write_counts(call.args, [0, 0])));
     }
     cx.request_mut().blocks = true;
     fanout::with(cx, |cx, fanout| {
@@ -38,9 +38,9 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
         };
         fanout::send_to_each(cx, fanout, link, |cx, link, part| {
             if !is_for_aof(call.args) || cx.nodes(cx.link_shard(link)) > 1 {
-                cx.send_barrier(link, Barrier::Heartbeat);
+                cx.send_dummy_write(link, DummyWrite::Heartbeat);
             } else if !cx.session().writes.is_empty() {
-                cx.send_barrier(link, Barrier::Key);
+                cx.send_dummy_write(link, DummyWrite::Key);
             }
             rewrite(cx.send_blocking(link, part).tail(), call.args, &changes);
         })

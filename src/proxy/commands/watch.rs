@@ -5,7 +5,7 @@
 use super::context::{Call, Context};
 use super::job::{Job, Next, Watching};
 use crate::command::{Effect, Key, KeyList};
-use crate::proxy::rules::{Attempt, Step, reply};
+use crate::proxy::rules::{Attempt, Dispatch, reply};
 use crate::resp::is_error;
 
 /// What a watched key costs beyond its bytes.
@@ -15,7 +15,7 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
     if cx.session().transaction.is_some() {
         return Err(reply::error("ERR WATCH inside MULTI is not allowed").into());
     }
-    cx.take_turn()?;
+    cx.run_alone()?;
     let left = match cx.job() {
         Some(Job::Watch(watching)) => watching.left.clone(),
         job => {
@@ -46,7 +46,7 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
         );
     } else if cx.has_lost_watch() {
         // The transaction will fail whatever else it watches.
-        return Ok(Step::Reply(reply::OK));
+        return Ok(Dispatch::Reply(reply::OK));
     }
     let link = match cx.watch_link(shard)? {
         Some(link) => link,
@@ -60,7 +60,7 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
     if let Some(Job::Watch(watching)) = cx.job() {
         watching.sent = sent;
     }
-    Ok(Step::Sent)
+    Ok(Dispatch::Sent)
 }
 
 pub(super) fn resume(cx: &mut Context, reply: &[u8]) -> Next {

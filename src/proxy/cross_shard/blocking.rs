@@ -12,7 +12,7 @@ use super::commands::{self, Call, Parser, pops, streams};
 use super::run::{Flow, Run, frame, to_bytes};
 use super::serve::{attempt, count};
 use super::task::{Body, Message, Outcome, Route, Task};
-use super::wakeups::{Queued, Waiter};
+use super::wakeups::{QueueEntry, Waiter};
 use crate::command::{Action, Command, Effect, Timeout};
 use crate::journal::Request;
 use crate::proxy::rules::{Mode, Reply, reply};
@@ -49,7 +49,8 @@ pub fn kind_of_wait(command: &Command) -> Option<Awaited> {
 pub(super) async fn serve(task: Rc<Task>, mut blocked: Blocked) {
     let deadline = Some(blocked.began + blocked.timeout).filter(|_| !blocked.timeout.is_zero());
     task.deadline.set(deadline);
-    let is_ended = || task.is_interrupted() || task.has_answered.get() || task.environment.is_last_call.get();
+    let is_ended =
+        || task.is_interrupted() || task.has_answered.get() || task.environment.is_shutdown_imminent.get();
     let mut queued = blocked.has_waited.then(|| join(&task, &blocked));
     let (mut is_armed, mut hears_changes) = (false, true);
     while !is_ended() {
@@ -77,14 +78,14 @@ pub(super) async fn serve(task: Rc<Task>, mut blocked: Blocked) {
     task.answer(task.interruption.take().unwrap_or(reply::null_array(blocked.mode.protocol)));
 }
 
-fn join(task: &Rc<Task>, blocked: &Blocked) -> Queued {
+fn join(task: &Rc<Task>, blocked: &Blocked) -> QueueEntry {
     task.has_blocked.set(true);
     let (environment, mut parser, mut keys) = (&task.environment, Parser::default(), Vec::new());
     let call = parser.parse(&task.view(), blocked.mode.db, &blocked.frame, &mut keys);
     let names =
         call.into_iter().flat_map(pops::sources).map(|key| blocked.frame.slice_ref(key.name)).collect();
     let place = environment.shared.waiters.new_place(blocked.began, environment.worker, blocked.awaited);
-    Queued::join(task, place, blocked.mode.db, names)
+    QueueEntry::join(task, place, blocked.mode.db, names)
 }
 
 /// Answers the client if there is something for it. Otherwise says whether a shard was out of service.
@@ -101,7 +102,7 @@ async fn try_once(task: &Rc<Task>, blocked: &mut Blocked, waiter: Option<&Waiter
         match (waiter, blocked.awaited) {
             (_, Awaited::Stream) => blocked.frame = streams::with_last_ids(run, call).await?,
             (Some(waiter), _) => return take_in_turn(run, call, waiter).await,
-            (None, awaited) if is_spoken_for(run, call, awaited).await? => {
+            (None, awaited) if is_reserved(run, call, awaited).await? => {
                 return Ok(to_bytes(reply::null_array(protocol)));
             }
             (None, _) => {}
@@ -132,7 +133,7 @@ async fn try_once(task: &Rc<Task>, blocked: &mut Blocked, waiter: Option<&Waiter
 }
 
 /// Whether one of a new command's keys has something that an earlier waiter is about to take.
-async fn is_spoken_for(run: &mut Run, call: Call<'_>, awaited: Awaited) -> Flow<bool> {
+async fn is_reserved(run: &mut Run, call: Call<'_>, awaited: Awaited) -> Flow<bool> {
     let waiters = &run.task.environment.shared.waiters;
     let wanted = pops::sources(call).iter().filter(|key| waiters.first(call.db, key.name, awaited).is_some());
     let questions: Vec<_> = wanted.map(|key| run.op(call.db, key.name, &[b"TYPE", key.name])).collect();

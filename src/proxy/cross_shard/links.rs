@@ -118,7 +118,8 @@ fn queue<J>(message: Message, link: LinkHandle, clients: &mut Clients<J>, backen
             Frame::new(EXEC)
         }
     };
-    let ticket = clients.issue_step(if last.len() <= KEPT { last } else { Frame::new(EXEC) }, message.effect);
+    let ticket =
+        clients.issue_step_ticket(if last.len() <= KEPT { last } else { Frame::new(EXEC) }, message.effect);
     backend.send(link, ticket).push(last);
     ticket
 }

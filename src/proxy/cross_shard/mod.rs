@@ -36,8 +36,8 @@ use slab::Slab;
 
 pub use blocking::{Blocked, kind_of_wait};
 pub use commands::covers_all_keys;
-pub use scripts::{Name, Subject, kill_reply};
-pub use serve::Order;
+pub use scripts::{AnalysisRequest, ScriptName, kill_reply};
+pub use serve::ClientRequest;
 
 use super::backend::Backend;
 use super::client::Clients;
@@ -88,7 +88,7 @@ enum Purpose {
     Blocking,
     Recovery(ProgramId),
     Cleaning,
-    Study,
+    Analysis,
 }
 
 impl Programs {
@@ -100,11 +100,11 @@ impl Programs {
             now: Default::default(),
             view: view.into(),
             settings: hub.settings().into(),
-            is_last_call: Default::default(),
+            is_shutdown_imminent: Default::default(),
             script_since: Default::default(),
             ready: Default::default(),
             claims: Default::default(),
-            litter: Default::default(),
+            fields_to_delete: Default::default(),
             wakeups: Default::default(),
             unfinished: Default::default(),
             interpreters: Default::default(),
@@ -140,8 +140,8 @@ impl Programs {
     }
 
     /// Serves a request as a program. The ticket comes back from [`Programs::poll_answer`].
-    pub fn start(&mut self, ticket: Ticket, order: Order) {
-        self.spawn(Some(ticket), Purpose::Request, |task| serve::serve(task, order));
+    pub fn start(&mut self, ticket: Ticket, request: ClientRequest) {
+        self.spawn(Some(ticket), Purpose::Request, |task| serve::serve(task, request));
     }
 
     /// As [`Programs::start`], for a blocking command that is to wait in keyway.
@@ -186,7 +186,7 @@ impl Programs {
     pub fn awaits_tick(&self) -> bool {
         self.running.len() > self.blocked()
             || self.is_draining()
-            || !self.environment.litter.borrow().is_empty()
+            || !self.environment.fields_to_delete.borrow().is_empty()
     }
 
     pub fn poll_answer(&mut self) -> Option<(Ticket, Reply)> {
@@ -250,19 +250,19 @@ impl Programs {
         }
     }
 
-    pub fn tick<J>(&mut self, clients: &Clients<J>, routing: &Routing, is_last_call: bool) {
+    pub fn tick<J>(&mut self, clients: &Clients<J>, routing: &Routing, is_shutdown_imminent: bool) {
         let environment = self.environment.clone();
-        environment.is_last_call.set(is_last_call);
+        environment.is_shutdown_imminent.set(is_shutdown_imminent);
         environment.script_since.set(routing.script_lock_since());
         for (_, Running { task, .. }) in &self.running {
-            if is_last_call || task.alarm.get().is_some_and(|alarm| alarm <= environment.now.get()) {
+            if is_shutdown_imminent || task.alarm.get().is_some_and(|alarm| alarm <= environment.now.get()) {
                 task.wake();
             }
         }
         self.wake_paused();
         self.drains.forget_finished(clients);
         self.retire_idle_interpreters();
-        for (shard, fields) in environment.litter.take() {
+        for (shard, fields) in environment.fields_to_delete.take() {
             self.spawn(None, Purpose::Cleaning, |task| run::delete_fields(task, shard, fields));
         }
         if environment.worker == 0 && environment.hub.locks.has_been_used() {
@@ -272,7 +272,7 @@ impl Programs {
 
     /// Whether a shutdown would leave nothing behind.
     pub fn is_idle(&self) -> bool {
-        self.running.is_empty() && self.environment.litter.borrow().is_empty()
+        self.running.is_empty() && self.environment.fields_to_delete.borrow().is_empty()
     }
 
     fn spawn<F>(&mut self, ticket: Option<Ticket>, purpose: Purpose, program: impl FnOnce(Rc<Task>) -> F)
@@ -322,7 +322,7 @@ impl Programs {
         const GIVEN_UP: &str = "ERR outcome unknown: this proxy lost touch with its fleet during the request; \
                                 it is applied whole or not at all";
         self.environment.claims.take();
-        self.environment.verdicts.borrow_mut().abandon_studies();
+        self.environment.verdicts.borrow_mut().abandon_analyses();
         self.by_request.clear();
         let stopped = self.running.drain().filter_map(|running| running.ticket);
         self.answers.extend(stopped.map(|ticket| (ticket, reply::error(GIVEN_UP))));

@@ -27,12 +27,12 @@ pub(super) async fn recover(task: Rc<Task>, program: ProgramId) {
             return;
         }
         let mut run = Run::new(&task, program, Request::default());
-        run.persist();
+        run.mark_as_recovery();
         // A run that persists does not give up.
         let _ = run.lock_recovery().await;
         let scopes: Vec<_> = claims.iter().map(|claim| &claim.scope).collect();
         if run.resume(&read_records(&run, &scopes).await) {
-            run.assume(&commands::needs(&run.view(), &run.request));
+            run.note_locks(&commands::needs(&run.view(), &run.request));
             let message = match commands::execute_request(&mut run).await {
                 Ok(_) => "finished a request across shards that another process had begun".to_owned(),
                 Err(halt) => {

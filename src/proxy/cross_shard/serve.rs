@@ -15,7 +15,7 @@ use crate::proxy::time::Timestamp;
 use crate::resp::{RequestScanner, elements};
 
 /// A client's request, with what its session adds.
-pub struct Order {
+pub struct ClientRequest {
     pub request: Request,
     pub account: Option<Rc<Account>>,
     /// While there is a monitor.
@@ -24,7 +24,10 @@ pub struct Order {
     pub watched: Vec<(u32, Bytes)>,
 }
 
-pub(super) async fn serve(task: Rc<Task>, Order { request, account, sender, watched }: Order) {
+pub(super) async fn serve(
+    task: Rc<Task>,
+    ClientRequest { request, account, sender, watched }: ClientRequest,
+) {
     let mut needs = commands::needs(&task.view(), &request);
     needs.keys.extend_from_slice(&watched);
     let began = task.now();
@@ -39,7 +42,7 @@ pub(super) async fn serve(task: Rc<Task>, Order { request, account, sender, watc
     let (reply, mut run) = attempt(&task, request, &needs, work).await;
     if reply.is_ok() {
         // After the reply, it would break a `WATCH` that the client sends next.
-        run.settle().await;
+        run.finish_before_reply().await;
     }
     let reply = match reply {
         Ok(reply) => Vec::from(reply).into(),
@@ -80,7 +83,7 @@ pub(super) async fn attempt(
         match outcome.await {
             Ok(reply) => return (Ok(reply), run),
             Err(Halt::Fail(error)) => return (Err(error), run),
-            Err(Halt::Again(shard)) => awaited = Some(shard),
+            Err(Halt::Restart(shard)) => awaited = Some(shard),
         }
         request = run.request.clone();
         run.finish_elsewhere();

@@ -31,7 +31,7 @@ pub struct Environment {
     pub view: RefCell<Arc<View>>,
     pub settings: RefCell<Arc<Settings>>,
     /// A shutdown is about to cut off the clients that are left, so nothing may block.
-    pub is_last_call: Cell<bool>,
+    pub is_shutdown_imminent: Cell<bool>,
     /// Since when the oldest script that runs in keyway has held its locks.
     pub script_since: Cell<Option<Timestamp>>,
     /// The tasks to poll.
@@ -39,7 +39,7 @@ pub struct Environment {
     /// The claims that have yet to start.
     pub claims: RefCell<HashMap<ClaimId, Rc<Task>>>,
     /// The journal's fields that nobody needs any more. They are deleted in batches, at the next tick.
-    pub litter: RefCell<HashMap<ShardId, Vec<Bytes>>>,
+    pub fields_to_delete: RefCell<HashMap<ShardId, Vec<Bytes>>>,
     pub wakeups: RefCell<Wakeups>,
     /// Runs that applied nothing, and may have to wait for a shard to clean up. Each gets a task of its own.
     pub unfinished: RefCell<Vec<Run>>,

@@ -27,18 +27,18 @@ pub struct Waiter {
 }
 
 /// A waiter's place in the queues of its keys. Dropping it passes the turn on.
-pub struct Queued(pub Rc<Waiter>);
+pub struct QueueEntry(pub Rc<Waiter>);
 
-impl Queued {
-    pub fn join(task: &Rc<Task>, place: Place, db: u32, keys: Vec<Bytes>) -> Queued {
+impl QueueEntry {
+    pub fn join(task: &Rc<Task>, place: Place, db: u32, keys: Vec<Bytes>) -> QueueEntry {
         task.environment.shared.waiters.join(place, db, &keys);
         let waiter = Rc::new(Waiter { task: task.clone(), place, db, keys, is_signalled: false.into() });
         task.environment.wakeups.borrow_mut().waiters.insert(place.serial, waiter.clone());
-        Queued(waiter)
+        QueueEntry(waiter)
     }
 }
 
-impl Drop for Queued {
+impl Drop for QueueEntry {
     fn drop(&mut self) {
         let Waiter { task, place, db, keys, .. } = &*self.0;
         let environment = &task.environment;

@@ -57,7 +57,7 @@ pub enum Purpose {
     /// Unsubscribes from a topic that has no listener left.
     Drop,
     /// Does nothing, but its answer shows that the link works and that earlier messages have arrived.
-    Mark,
+    Probe,
 }
 
 /// A time in which subscribers do not hear the shard.
@@ -68,7 +68,7 @@ struct Gap {
 }
 
 /// Unsubscribing from this is the mark. `PING` would not do: a master that cannot save refuses it.
-pub fn mark() -> Topic {
+pub fn probe_topic() -> Topic {
     (Channel::Plain, Bytes::from_static(HEARTBEAT_CHANNEL.as_bytes()))
 }
 

@@ -5,7 +5,7 @@
 use std::mem;
 use std::sync::Arc;
 
-use super::feed::{Feed, Purpose, mark};
+use super::feed::{Feed, Purpose, probe_topic};
 use super::topics::Topic;
 use super::{KINDS, PubSub};
 use crate::config::Config;
@@ -115,7 +115,7 @@ impl PubSub {
             Purpose::Restore => self.take_refused_topic(clients, shard, &sent.topic, answer),
             Purpose::Drop if is_forbidden(answer) => {}
             Purpose::Drop => self.feeds[shard].drop_later(sent.topic, self.now),
-            Purpose::Mark => {}
+            Purpose::Probe => {}
         }
     }
 
@@ -163,7 +163,7 @@ impl PubSub {
             if !self.topics.has_subscribers() {
                 continue;
             } else if feed.needs_probe(backend, now) {
-                feed.send(backend, Purpose::Mark, mark(), serial, now);
+                feed.send(backend, Purpose::Probe, probe_topic(), serial, now);
             } else if feed.is_gap_too_long(now) {
                 let cause = backend.connect_error(shard).unwrap_or("its master does not answer");
                 self.disconnect_all(clients, shard, cause);

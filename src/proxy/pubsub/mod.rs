@@ -29,7 +29,7 @@ use crate::config::Config;
 use crate::hub::View;
 use barrier::Barrier;
 use changes::{Change, Changes};
-use feed::{Feed, Purpose, mark};
+use feed::{Feed, Purpose, probe_topic};
 use topics::{Topic, Topics};
 
 const KINDS: [Channel; 3] = [Channel::Plain, Channel::Pattern, Channel::Sharded];
@@ -149,7 +149,7 @@ impl Subscriber<'_> {
             }
         }
         if !joins {
-            pubsub.tell_masters(backend, Purpose::Mark, &mark(), serial);
+            pubsub.tell_masters(backend, Purpose::Probe, &probe_topic(), serial);
         }
         let (client, deadline) = (Some(client), pubsub.now + hold);
         pubsub.changes.push(Change { serial, client, ticket, kind, joins, names, deadline, refusal: None });

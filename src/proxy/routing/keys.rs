@@ -66,7 +66,7 @@ impl Routing {
             return Ok(());
         };
         if self.is_atomic() && !self.share_shard(keys) {
-            return Err(Stop::Crosses);
+            return Err(Stop::CrossShard);
         }
         self.record_cross_slot(command, db, keys, false);
         if self.shards() > 1 && !self.is_atomic() {

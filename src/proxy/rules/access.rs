@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::quota::{Quota, Seat};
+use super::quota::{Quota, QuotaPermit};
 use super::reply::{self, Reply};
 use crate::command::{Action, Channel, Command, Effect, KeyList, Keys, Local};
 use crate::config::Clients;
@@ -98,7 +98,7 @@ impl Account {
     }
 
     /// Whether a client may send `command` before it has logged in. Nobody is denied these.
-    pub fn needless_for(command: &Command) -> bool {
+    pub fn runs_without_login(command: &Command) -> bool {
         matches!(command.action, Action::Local(Local::Auth | Local::Hello | Local::Quit | Local::Reset))
     }
 
@@ -108,8 +108,8 @@ impl Account {
     }
 
     /// Counts a connection toward `max_clients`.
-    pub fn take_seat(&self) -> Result<Option<Seat>, Reply> {
-        self.quota.as_ref().map(Quota::take_seat).transpose()
+    pub fn take_permit(&self) -> Result<Option<QuotaPermit>, Reply> {
+        self.quota.as_ref().map(Quota::take_permit).transpose()
     }
 
     /// Counts a script's call toward the rate. It cannot wait, so the user's next requests wait the longer.
@@ -144,7 +144,7 @@ impl Account {
             || (command.admin && self.is_confined())
             || (self.read_only && command.effect != Effect::Read)
             || (self.keys.is_some() && reaches_any_key);
-        !denied || Self::needless_for(command)
+        !denied || Self::runs_without_login(command)
     }
 
     /// Whether a script could call what this user may not.

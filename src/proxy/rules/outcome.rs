@@ -4,9 +4,9 @@ use super::reply::Reply;
 use crate::proxy::time::Timestamp;
 
 /// A request that waits is attempted again from its start, so nothing may change before it can stop.
-pub type Attempt<T = Step> = Result<T, Stop>;
+pub type Attempt<T = Dispatch> = Result<T, Stop>;
 
-pub enum Step {
+pub enum Dispatch {
     Sent,
     /// keyway has answered it.
     Reply(Reply),
@@ -16,7 +16,7 @@ pub enum Stop {
     Error(Reply),
     Wait(Wait),
     /// No one shard can serve it, so it is to run as a program.
-    Crosses,
+    CrossShard,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -24,10 +24,10 @@ pub struct Quota {
 }
 
 /// One connection's place among its user's, given back when it is dropped.
-pub struct Seat {
+pub struct QuotaPermit {
     quota: Arc<Quota>,
     /// When the user's rate lets the connection's next request go, if that has to wait.
-    pub turn: Option<Timestamp>,
+    pub not_before: Option<Timestamp>,
 }
 
 /// The quotas by user. They outlast a reload, since the users' connections do.
@@ -58,7 +58,7 @@ impl Quotas {
 }
 
 impl Quota {
-    pub fn take_seat(self: &Arc<Self>) -> Result<Seat, Reply> {
+    pub fn take_permit(self: &Arc<Self>) -> Result<QuotaPermit, Reply> {
         let limit = self.series.max_clients.get().cast_unsigned();
         let next = |count| (limit == 0 || count < limit).then_some(count + 1);
         if self.clients.fetch_update(Relaxed, Relaxed, next).is_err() {
@@ -69,7 +69,7 @@ impl Quota {
             )));
         }
         self.series.clients.inc();
-        Ok(Seat { quota: self.clone(), turn: None })
+        Ok(QuotaPermit { quota: self.clone(), not_before: None })
     }
 
     /// Counts a request, and returns when its turn comes unless that is now. A second's worth may go at once.
@@ -84,15 +84,15 @@ impl Quota {
     }
 }
 
-impl Seat {
+impl QuotaPermit {
     /// Counts a request toward the rate, and sets its turn.
-    pub fn reserve_turn(&mut self, now: Timestamp) -> Option<Timestamp> {
-        self.turn = self.quota.charge(now);
-        self.turn.inspect(|_| self.quota.series.throttled.inc())
+    pub fn reserve_send_time(&mut self, now: Timestamp) -> Option<Timestamp> {
+        self.not_before = self.quota.charge(now);
+        self.not_before.inspect(|_| self.quota.series.throttled.inc())
     }
 }
 
-impl Drop for Seat {
+impl Drop for QuotaPermit {
     fn drop(&mut self) {
         self.quota.clients.fetch_sub(1, Relaxed);
         self.quota.series.clients.dec();

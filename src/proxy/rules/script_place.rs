@@ -52,7 +52,7 @@ impl Reason {
 }
 
 /// Whether any script of this user could have to run in keyway.
-pub fn may_leave_node(view: &View, config: &Config, account: Option<&Account>) -> bool {
+pub fn may_run_in_keyway(view: &View, config: &Config, account: Option<&Account>) -> bool {
     view.shards.len() > 1 || config.scripts.always_in_keyway || account.is_some_and(Account::limits_calls)
 }
 
@@ -77,7 +77,7 @@ pub fn reason<E>(
         Some(Reason::UserLimits)
     } else if is_trusted {
         None
-    } else if let Some(why) = &verdict.doubt {
+    } else if let Some(why) = &verdict.why_unproven {
         Some(Reason::Unproven(why.clone()))
     } else {
         keys.iter().skip(1).any(|key| shard(key) != shard(&keys[0])).then_some(Reason::KeysApart)

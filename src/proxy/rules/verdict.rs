@@ -2,7 +2,7 @@
 
 use super::Account;
 use crate::command::{Action, Begin, Command, Find, Keys, Learned, Local, Spec, Table};
-use crate::lua::{Argument, CallSite, Doubt, Proof};
+use crate::lua::{Argument, CallSite, Proof, Unproven};
 use crate::resp::{RequestScanner, integer, write};
 
 /// The commands without keys that do the same on any node.
@@ -11,33 +11,34 @@ const ANYWHERE: [&str; 6] = ["echo", "info", "ping", "publish", "spublish", "tim
 #[derive(Default)]
 pub struct Verdict {
     /// Why it may touch more than its declared keys.
-    pub doubt: Option<String>,
+    pub why_unproven: Option<String>,
     /// All that it can call, if that is known.
     pub commands: Option<Vec<Command>>,
 }
 
 impl Verdict {
     pub fn unproven(why: impl Into<String>) -> Verdict {
-        Verdict { doubt: Some(why.into()), commands: None }
+        Verdict { why_unproven: Some(why.into()), commands: None }
     }
 
     pub fn of(proof: Proof, learned: &Learned) -> Verdict {
         let sites = match proof {
             Ok(sites) => sites,
-            Err(Doubt(why)) => return Verdict::unproven(why),
+            Err(Unproven(why)) => return Verdict::unproven(why),
         };
-        let (mut doubt, mut commands) = (None, Vec::<Command>::new());
+        let (mut why_unproven, mut commands) = (None, Vec::<Command>::new());
         for site in sites.iter().filter(|site| *site.argument(0) != Argument::Absent) {
             let command = match command_of(site, learned) {
                 Ok(command) => command,
                 Err(why) => return Verdict::unproven(format!("line {}: {why}", site.line)),
             };
-            doubt = doubt.or_else(|| Some(format!("line {}: {}", site.line, doubt_of(site, &command)?)));
+            why_unproven = why_unproven
+                .or_else(|| Some(format!("line {}: {}", site.line, why_unproven_at(site, &command)?)));
             if commands.iter().all(|other| other.name != command.name) {
                 commands.push(command);
             }
         }
-        Verdict { doubt, commands: Some(commands) }
+        Verdict { why_unproven, commands: Some(commands) }
     }
 
     /// Whether each call is sure to be within the user's limits, given that the declared keys are.
@@ -50,7 +51,7 @@ impl Verdict {
             };
             account.may_run(command) && !needs_check
         };
-        (account.sees_all() || self.doubt.is_none())
+        (account.sees_all() || self.why_unproven.is_none())
             && self.commands.as_ref().is_some_and(|commands| commands.iter().all(is_allowed))
     }
 }
@@ -67,7 +68,7 @@ fn command_of(site: &CallSite, learned: &Learned) -> Result<Command, &'static st
     }
 }
 
-fn doubt_of(site: &CallSite, command: &Command) -> Option<String> {
+fn why_unproven_at(site: &CallSite, command: &Command) -> Option<String> {
     let name = command.name.replace('|', " ").to_uppercase();
     let is_declared = match &command.keys {
         Keys::None if ANYWHERE.contains(&command.name.as_str()) => true,
@@ -108,7 +109,7 @@ mod tests {
     use super::*;
 
     /// `K` is a declared key, `?` any value, and the last word stands for all further ones.
-    fn doubt(call: &str) -> Option<String> {
+    fn why_unproven(call: &str) -> Option<String> {
         let argument = |word| match word {
             "K" => Argument::Key,
             "?" => Argument::Unknown,
@@ -117,15 +118,15 @@ mod tests {
         };
         let mut arguments: Vec<_> = call.split(' ').map(argument).collect();
         let rest = arguments.pop().unwrap();
-        Verdict::of(Ok(vec![CallSite { line: 1, arguments, rest }]), &Learned::default()).doubt
+        Verdict::of(Ok(vec![CallSite { line: 1, arguments, rest }]), &Learned::default()).why_unproven
     }
 
     #[test]
     fn a_call_is_proven_only_if_every_place_of_a_key_holds_a_declared_one() {
         let proven = "SET K ? .|set K ?|del K|mset K ? K ? .|zunionstore K 1 K ?|zunion ? K|object encoding K .|time .";
-        proven.split('|').for_each(|call| assert_eq!(doubt(call), None, "{call}"));
-        let doubted = "set a K .|get ?|del K ?|mset K K ?|mset K ? ? K .|zunionstore K 2 K ? .|zunion ? K ? .|\
+        proven.split('|').for_each(|call| assert_eq!(why_unproven(call), None, "{call}"));
+        let unproven = "set a K .|get ?|del K ?|mset K K ?|mset K ? ? K .|zunionstore K 2 K ? .|zunion ? K ? .|\
             object ? K .|? K .|nosuch K .|keys K .|select 1 .|move K 1 .|sort K .|xread streams K 0 .|blpop K ? 0 .";
-        doubted.split('|').for_each(|call| assert!(doubt(call).is_some(), "{call}"));
+        unproven.split('|').for_each(|call| assert!(why_unproven(call).is_some(), "{call}"));
     }
 }

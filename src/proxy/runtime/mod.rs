@@ -43,7 +43,7 @@ impl Proxy {
         let orders: Arc<[_]> = wakers.iter().cloned().map(Mailbox::new).collect();
         let (started, mut threads) = (Instant::now(), Vec::new());
         for (poll, waker) in polls.into_iter().zip(wakers) {
-            let (number, registry) = (hub.enlist(waker), poll.registry().try_clone()?);
+            let (number, registry) = (hub.register_worker(waker), poll.registry().try_clone()?);
             let (hub, shared, orders, view) = (hub.clone(), shared.clone(), orders.clone(), view.clone());
             threads.push(thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
                 let worker = Worker::new(number, &hub, shared, view);

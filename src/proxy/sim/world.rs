@@ -67,7 +67,7 @@ impl World {
         let wakers = woken.clone().map(Waker::from);
         let shared = Arc::new(Shared::new(&wakers, || Duration::ZERO));
         let thread = |(woken, waker)| Thread {
-            worker: Worker::new(hub.enlist(waker), &hub, shared.clone(), hub.view().unwrap()),
+            worker: Worker::new(hub.register_worker(waker), &hub, shared.clone(), hub.view().unwrap()),
             sockets: Sockets::default(),
             woken,
             sleeps_until: Timestamp::START,

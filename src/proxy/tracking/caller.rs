@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::links::OPENING;
+use super::links::OPEN_TIMEOUT;
 use super::own_writes::Write;
 use super::{Tracker, Tracking};
 use crate::proxy::backend::Backend;
@@ -12,9 +12,9 @@ use crate::proxy::rules::{Reply, TrackingOptions, Wait, reply};
 use crate::resp::Args;
 
 /// Clients take a slow `PING` for a dead connection, so it does not wait long for a silent master.
-const PING_PATIENCE: Duration = Duration::from_millis(250);
+const PING_TIMEOUT: Duration = Duration::from_millis(250);
 
-pub struct Caller<'a, J> {
+pub struct TrackingClient<'a, J> {
     pub tracking: &'a mut Tracking,
     pub clients: &'a mut Clients<J>,
     pub backend: &'a mut Backend,
@@ -22,10 +22,10 @@ pub struct Caller<'a, J> {
     pub request: RequestHandle,
 }
 
-impl<J> Caller<'_, J> {
+impl<J> TrackingClient<'_, J> {
     /// For a client that may be about to turn tracking on: opens the feeds, and has its requests noted.
     pub fn prepare(&mut self) {
-        let Caller { tracking, clients, backend, client, .. } = self;
+        let TrackingClient { tracking, clients, backend, client, .. } = self;
         let since = tracking.serial;
         tracking.trackers.entry(*client).or_insert_with(|| Tracker { since, ..Tracker::default() });
         clients.session_mut(*client).tracking.get_or_insert_default();
@@ -36,12 +36,12 @@ impl<J> Caller<'_, J> {
 
     /// For the client's first request: passes once it has been told of all changes before that request.
     pub fn catch_up(&mut self, is_ping: bool) -> Result<(), Wait> {
-        let Caller { tracking, clients, backend, client, .. } = self;
+        let TrackingClient { tracking, clients, backend, client, .. } = self;
         let must_wait = tracking.must_wait(backend, *client);
         let Some(tracker) = tracking.trackers.get_mut(client) else { return Ok(()) };
         if tracker.awaited.is_none() {
             tracker.awaited =
-                Some((tracking.round + 1, tracking.now + if is_ping { PING_PATIENCE } else { OPENING }));
+                Some((tracking.round + 1, tracking.now + if is_ping { PING_TIMEOUT } else { OPEN_TIMEOUT }));
             tracking.waiting.push(*client);
             tracking.is_due = true;
         } else if !must_wait {
@@ -54,7 +54,7 @@ impl<J> Caller<'_, J> {
 
     /// Runs `CLIENT TRACKING`.
     pub fn change(&mut self, args: Args) -> Result<(), Reply> {
-        let Caller { tracking, clients, client, request, .. } = self;
+        let TrackingClient { tracking, clients, client, request, .. } = self;
         let (off, directory) = (TrackingOptions::default(), &tracking.shared.directory);
         let old = clients.session(*client).tracking.as_deref().unwrap_or(&off);
         let new = old.changed_by(args, |id| directory.find(id).is_some())?;
@@ -91,7 +91,7 @@ impl<J> Caller<'_, J> {
     /// from a master, on whichever link.
     #[inline]
     pub fn note_reads<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>, bcast: bool) {
-        let Caller { tracking, clients, client, request, .. } = self;
+        let TrackingClient { tracking, clients, client, request, .. } = self;
         let Some(tracker) = tracking.trackers.get_mut(client) else { return };
         let serial = clients.request(*request).serial;
         (tracker.last_read, tracker.has_read) = (serial.max(tracker.last_read), true);
@@ -112,7 +112,7 @@ impl<J> Caller<'_, J> {
 
     /// Under `NOLOOP`, notes a key that this request writes.
     pub fn note_own_write(&mut self, write: &Write) {
-        let Caller { tracking, clients, client, request, .. } = self;
+        let TrackingClient { tracking, clients, client, request, .. } = self;
         let (Some(tracker), Some(options)) =
             (tracking.trackers.get_mut(client), &clients.session(*client).tracking)
         else {

@@ -61,7 +61,7 @@ impl Tracking {
             let session = clients.session(client);
             let is_wanted =
                 session.sees(key) && session.tracking.as_ref().is_some_and(|options| !options.bcast);
-            if is_wanted && !(has_changed && tracker.own_writes.absorb(key, read)) {
+            if is_wanted && !(has_changed && tracker.own_writes.suppress(key, read)) {
                 self.invalidate(clients, client, Some(&encoded), Some(read));
             }
         }
@@ -83,7 +83,7 @@ impl Tracking {
                     continue;
                 }
                 let mut own = matching.clone();
-                own.retain(|key| session.sees(key) && !tracker.own_writes.absorb(key, tracker.last_read));
+                own.retain(|key| session.sees(key) && !tracker.own_writes.suppress(key, tracker.last_read));
                 if !own.is_empty() {
                     self.invalidate(clients, client, Some(&encode(&own)), None);
                 }

@@ -16,7 +16,7 @@ use crate::proxy::time::Timestamp;
 use crate::resp::{Protocol, bulk, elements, write};
 
 /// How long an invalidation waits for a request that may have nothing to do with it.
-const PATIENCE: Duration = Duration::from_millis(100);
+const MAX_HOLD: Duration = Duration::from_millis(100);
 /// Beyond this, one null invalidation replaces all that are held for a client.
 const MAX_HELD_BYTES: usize = 4 << 20;
 
@@ -70,7 +70,7 @@ impl Tracking {
         if read.max(write) < oldest_unanswered(clients, client) {
             return self.send(clients, client, keys);
         }
-        let (held, deadline) = (&mut tracker.held, Some(self.now + PATIENCE));
+        let (held, deadline) = (&mut tracker.held, Some(self.now + MAX_HOLD));
         if held.list.is_empty() {
             self.holding.push(client);
         }
@@ -108,12 +108,12 @@ impl Tracking {
         }
         let (is_blocked, mut due) = (clients.blocked(client).is_some(), Vec::new());
         held.list.retain_mut(|own| {
-            let has_just_lost_patience = own.deadline.take_if(|deadline| *deadline <= self.now).is_some();
+            let has_just_timed_out = own.deadline.take_if(|deadline| *deadline <= self.now).is_some();
             let is_over = own.read < oldest && (own.write < oldest || own.deadline.is_none());
             if is_over {
                 held.bytes -= own.bytes();
                 due.push(own.keys.take());
-            } else if has_just_lost_patience && (!own.is_exact || is_blocked) {
+            } else if has_just_timed_out && (!own.is_exact || is_blocked) {
                 due.push(own.keys.clone());
             }
             !is_over

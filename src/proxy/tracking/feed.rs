@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::own_writes::Check;
+use super::own_writes::ReadBack;
 use crate::proxy::backend::Backend;
 use crate::proxy::handle::LinkHandle;
 use crate::proxy::time::Timestamp;
@@ -17,7 +17,7 @@ const MAX_SILENCE: Duration = Duration::from_secs(2);
 pub struct Feed {
     pub id: ShardId,
     link: Option<LinkHandle>,
-    unanswered: VecDeque<(Question, Timestamp)>,
+    unanswered: VecDeque<(Expect, Timestamp)>,
     /// Since when changes go unheard; `None` while the master reports them.
     pub gap_since: Option<Timestamp>,
     /// The latest round that the master has answered. Its earlier changes have arrived.
@@ -31,7 +31,7 @@ pub struct Feed {
 }
 
 /// What an answer on the link is for.
-pub enum Question {
+pub enum Expect {
     Track {
         round: u64,
     },
@@ -40,7 +40,7 @@ pub enum Question {
     },
     /// Selects the database of a check.
     Select,
-    Check(Check),
+    ReadBack(ReadBack),
 }
 
 impl Feed {
@@ -78,10 +78,10 @@ impl Feed {
     }
 
     /// Does nothing without a link. The caller must know that its link is still open.
-    pub fn ask(&mut self, backend: &mut Backend, question: Question, args: &[&[u8]], now: Timestamp) {
+    pub fn ask(&mut self, backend: &mut Backend, expect: Expect, args: &[&[u8]], now: Timestamp) {
         if let Some(link) = self.link {
             backend.notify(link, args);
-            self.unanswered.push_back((question, now));
+            self.unanswered.push_back((expect, now));
         }
     }
 
@@ -89,13 +89,13 @@ impl Feed {
     pub fn probe(&mut self, backend: &mut Backend, round: u64, now: Timestamp) {
         if self.is_live() {
             // An error, as from a master that cannot save, is as good an answer.
-            self.ask(backend, Question::Probe { round }, &[b"PING"], now);
+            self.ask(backend, Expect::Probe { round }, &[b"PING"], now);
         } else {
-            self.ask(backend, Question::Track { round }, &[b"CLIENT", b"TRACKING", b"ON", b"BCAST"], now);
+            self.ask(backend, Expect::Track { round }, &[b"CLIENT", b"TRACKING", b"ON", b"BCAST"], now);
         }
     }
 
-    pub fn take_question(&mut self) -> Option<Question> {
+    pub fn take_expected(&mut self) -> Option<Expect> {
         Some(self.unanswered.pop_front()?.0)
     }
 

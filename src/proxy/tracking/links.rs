@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Tracking;
-use super::feed::{Feed, Question};
+use super::feed::{Expect, Feed};
 use crate::hub::{Gate, View};
 use crate::net::is_forbidden;
 use crate::proxy::backend::{Backend, LinkKind, MASTER};
@@ -15,7 +15,7 @@ use crate::proxy::rules::views::is_same_process;
 use crate::resp::{elements, is_error};
 
 /// A feed that has not opened in this time is waited for no longer.
-pub(super) const OPENING: Duration = Duration::from_secs(1);
+pub(super) const OPEN_TIMEOUT: Duration = Duration::from_secs(1);
 /// While a master serves and has no feed, caches are emptied this often.
 const GAP_NOTICE: Duration = Duration::from_millis(250);
 /// The shards' reports of one `FLUSHALL` are expected within this time.
@@ -86,7 +86,13 @@ impl Tracking {
 
     /// Takes whatever the feed of `shard` brings.
     #[inline(never)]
-    pub fn hear<J>(&mut self, clients: &mut Clients<J>, backend: &mut Backend, shard: usize, frame: &[u8]) {
+    pub fn deliver<J>(
+        &mut self,
+        clients: &mut Clients<J>,
+        backend: &mut Backend,
+        shard: usize,
+        frame: &[u8],
+    ) {
         self.is_due = true;
         if !frame.starts_with(b">") {
             return self.take_answer(clients, backend, shard, frame);
@@ -105,25 +111,25 @@ impl Tracking {
         answer: &[u8],
     ) {
         let feed = &mut self.feeds[shard];
-        match feed.take_question() {
-            Some(Question::Track { .. }) if is_error(answer) => {
+        match feed.take_expected() {
+            Some(Expect::Track { .. }) if is_error(answer) => {
                 let error = String::from_utf8_lossy(answer[1..].trim_ascii_end());
                 feed.refusal = is_forbidden(&*error).then(|| error.into_owned());
             }
-            Some(Question::Track { round }) => {
+            Some(Expect::Track { round }) => {
                 (feed.round, feed.refusal) = (round, None);
                 if feed.gap_since.take().is_some() {
                     self.invalidate_all(clients, false);
                 }
             }
-            Some(Question::Probe { round }) => feed.round = round,
-            Some(Question::Select) if is_error(answer) => {
+            Some(Expect::Probe { round }) => feed.round = round,
+            Some(Expect::Select) if is_error(answer) => {
                 // The checks behind it read another database.
                 feed.db = u32::MAX;
                 self.invalidate_all(clients, false);
             }
-            Some(Question::Check(check)) => self.take_check(clients, backend, check, answer),
-            Some(Question::Select) | None => {}
+            Some(Expect::ReadBack(check)) => self.take_read_back(clients, backend, check, answer),
+            Some(Expect::Select) | None => {}
         }
     }
 
@@ -144,7 +150,7 @@ impl Tracking {
         self.feeds.iter().enumerate().all(|(shard, feed)| match feed.gap_since {
             None => feed.round >= round,
             Some(since) => {
-                feed.refusal.is_some() || self.now - since >= OPENING || !backend.is_reachable(shard)
+                feed.refusal.is_some() || self.now - since >= OPEN_TIMEOUT || !backend.is_reachable(shard)
             }
         })
     }

@@ -18,8 +18,8 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-pub use caller::Caller;
-pub use own_writes::{Outcome, Proof, Write, evidence};
+pub use caller::TrackingClient;
+pub use own_writes::{NewValue, Success, Write, evidence};
 
 use super::backend::Backend;
 use super::client::Clients;

@@ -11,7 +11,7 @@ use foldhash::HashMap;
 
 use super::Tracking;
 use super::changes::encode;
-use super::feed::Question;
+use super::feed::Expect;
 use crate::command::Command;
 use crate::proxy::backend::Backend;
 use crate::proxy::client::Clients;
@@ -21,7 +21,7 @@ use crate::proxy::time::Timestamp;
 use crate::resp::{Args, bulk, elements, is_error, number, write};
 
 /// A write that is not cleared up in this time counts as somebody else's.
-const PATIENCE: Duration = Duration::from_secs(1);
+const OWN_WRITE_TIMEOUT: Duration = Duration::from_secs(1);
 /// A larger value would hold up the reports behind it on the feed.
 const MAX_VALUE: usize = 64 * 1024;
 const MAX_PENDING: usize = 16 * 1024;
@@ -29,7 +29,7 @@ const ABSENT: &[u8] = b"_\r\n";
 
 /// The reply by which a write shows that it has changed its keys.
 #[derive(Clone, Copy)]
-pub enum Proof {
+pub enum Success {
     Ok,
     NoError,
     AtLeast(i64),
@@ -38,7 +38,7 @@ pub enum Proof {
 
 /// What a key holds after a write.
 #[derive(Clone, Copy)]
-pub enum Outcome {
+pub enum NewValue {
     /// The argument this far behind the key.
     Argument(usize),
     Reply,
@@ -47,34 +47,34 @@ pub enum Outcome {
 }
 
 /// What is known of the commands whose replies prove a change.
-pub fn evidence(command: &Command, args: Args) -> Option<(Proof, Outcome)> {
+pub fn evidence(command: &Command, args: Args) -> Option<(Success, NewValue)> {
     Some(match command.name.as_str() {
-        "set" | "mset" => (Proof::Ok, Outcome::Argument(1)),
-        "setex" | "psetex" => (Proof::Ok, Outcome::Argument(2)),
-        "setnx" | "msetnx" => (Proof::AtLeast(1), Outcome::Argument(1)),
-        "getset" => (Proof::NoError, Outcome::Argument(1)),
-        "incr" | "incrby" | "incrbyfloat" | "decr" | "decrby" => (Proof::NoError, Outcome::Reply),
-        "del" | "unlink" => (Proof::AtLeast(args.len() as i64 - 1), Outcome::Nothing),
-        "getdel" => (Proof::String, Outcome::Nothing),
+        "set" | "mset" => (Success::Ok, NewValue::Argument(1)),
+        "setex" | "psetex" => (Success::Ok, NewValue::Argument(2)),
+        "setnx" | "msetnx" => (Success::AtLeast(1), NewValue::Argument(1)),
+        "getset" => (Success::NoError, NewValue::Argument(1)),
+        "incr" | "incrby" | "incrbyfloat" | "decr" | "decrby" => (Success::NoError, NewValue::Reply),
+        "del" | "unlink" => (Success::AtLeast(args.len() as i64 - 1), NewValue::Nothing),
+        "getdel" => (Success::String, NewValue::Nothing),
         "append" | "hset" | "hmset" | "hincrby" | "hincrbyfloat" | "lpush" | "rpush" | "lset" => {
-            (Proof::NoError, Outcome::Unknown)
+            (Success::NoError, NewValue::Unknown)
         }
         "expire" | "expireat" | "pexpire" | "pexpireat" | "persist" | "hdel" | "hsetnx" | "linsert"
         | "lpushx" | "rpushx" | "lrem" | "sadd" | "srem" | "zadd" | "zrem" | "pfadd" | "xdel" => {
-            (Proof::AtLeast(1), Outcome::Unknown)
+            (Success::AtLeast(1), NewValue::Unknown)
         }
-        "lpop" | "rpop" | "spop" | "xadd" => (Proof::String, Outcome::Unknown),
+        "lpop" | "rpop" | "spop" | "xadd" => (Success::String, NewValue::Unknown),
         _ => return None,
     })
 }
 
-impl Proof {
+impl Success {
     fn is_in(self, reply: &[u8]) -> bool {
         match self {
-            Proof::Ok => reply == write::OK,
-            Proof::NoError => !is_error(reply),
-            Proof::AtLeast(least) => number(reply).is_some_and(|count| count >= least),
-            Proof::String => bulk(reply).is_some(),
+            Success::Ok => reply == write::OK,
+            Success::NoError => !is_error(reply),
+            Success::AtLeast(least) => number(reply).is_some_and(|count| count >= least),
+            Success::String => bulk(reply).is_some(),
         }
     }
 }
@@ -85,7 +85,7 @@ pub struct Write<'a> {
     /// The key's, among the arguments.
     pub position: usize,
     pub db: u32,
-    pub evidence: Option<(Proof, Outcome)>,
+    pub evidence: Option<(Success, NewValue)>,
     /// The command's position in its transaction.
     pub queued: Option<usize>,
 }
@@ -103,24 +103,24 @@ struct OwnWrite {
     since: Timestamp,
     db: u32,
     queued: Option<usize>,
-    proof: Proof,
-    is_proven: bool,
+    success: Success,
+    has_succeeded: bool,
     /// What `GET` would answer, where the key is read back. Empty until the reply has told.
     value: Option<Vec<u8>>,
     /// Set once a report was kept back: the serial of the read that it would have had to follow.
-    kept_back: Option<u64>,
+    suppressed: Option<u64>,
     /// The client has read the key since, so later reports are not about this write alone.
     was_read: bool,
 }
 
 impl OwnWrite {
     fn is_in_doubt(&self) -> bool {
-        !self.is_proven || self.value.is_some()
+        !self.has_succeeded || self.value.is_some()
     }
 }
 
 /// A key that is being read back.
-pub struct Check {
+pub struct ReadBack {
     client: ClientHandle,
     key: Box<[u8]>,
     serial: u64,
@@ -137,32 +137,32 @@ impl OwnWrites {
     pub fn add(&mut self, write: &Write, serial: u64, reads_back: bool, now: Timestamp) -> bool {
         let key = write.args.get(write.position);
         let expectation =
-            write.evidence.filter(|_| self.latest.len() < MAX_PENDING).and_then(|(proof, outcome)| {
-                let value = match outcome {
-                    _ if !reads_back => return Some((proof, None)),
-                    Outcome::Argument(offset) => encode_value(write.args.get(write.position + offset))?,
-                    Outcome::Reply => Vec::new(),
-                    Outcome::Nothing => ABSENT.to_vec(),
-                    Outcome::Unknown => return None,
+            write.evidence.filter(|_| self.latest.len() < MAX_PENDING).and_then(|(success, new_value)| {
+                let value = match new_value {
+                    _ if !reads_back => return Some((success, None)),
+                    NewValue::Argument(offset) => encode_value(write.args.get(write.position + offset))?,
+                    NewValue::Reply => Vec::new(),
+                    NewValue::Nothing => ABSENT.to_vec(),
+                    NewValue::Unknown => return None,
                 };
-                Some((proof, Some(value)))
+                Some((success, Some(value)))
             });
-        let Some((proof, value)) = expectation else {
+        let Some((success, value)) = expectation else {
             self.note_read(key);
             return false;
         };
         // What was kept back for an earlier write is due if this one fails.
-        let kept_back = self.latest.remove(key).filter(OwnWrite::is_in_doubt).and_then(|own| own.kept_back);
+        let suppressed = self.latest.remove(key).filter(OwnWrite::is_in_doubt).and_then(|own| own.suppressed);
         let Write { db, queued, .. } = *write;
         let own = OwnWrite {
             serial,
             since: now,
             db,
             queued,
-            proof,
-            is_proven: false,
+            success,
+            has_succeeded: false,
             value,
-            kept_back,
+            suppressed,
             was_read: false,
         };
         self.latest.insert(key.into(), own);
@@ -180,9 +180,9 @@ impl OwnWrites {
     }
 
     /// Whether a report of `key` is kept back. `read` is the serial of the last request that may have read it.
-    pub fn absorb(&mut self, key: &[u8], read: u64) -> bool {
+    pub fn suppress(&mut self, key: &[u8], read: u64) -> bool {
         let Some(own) = self.latest.get_mut(key).filter(|own| !own.was_read) else { return false };
-        own.kept_back = Some(read);
+        own.suppressed = Some(read);
         true
     }
 }
@@ -204,22 +204,22 @@ impl Tracking {
         let keys = self.trackers.get_mut(&client).and_then(|own| own.own_writes.unanswered.remove(&serial));
         let replies: Vec<_> = elements(reply).unwrap_or_default().collect();
         for key in keys.unwrap_or_default() {
-            let Some(own) = self.own_write(client, &key, serial).filter(|own| !own.is_proven) else {
+            let Some(own) = self.own_write(client, &key, serial).filter(|own| !own.has_succeeded) else {
                 continue;
             };
             let reply = own.queued.map_or(Some(reply), |position| replies.get(position).copied());
-            let Some(reply) = reply.filter(|reply| own.proof.is_in(reply)) else {
+            let Some(reply) = reply.filter(|reply| own.success.is_in(reply)) else {
                 self.give_up(clients, client, &key);
                 continue;
             };
-            own.is_proven = true;
+            own.has_succeeded = true;
             let Some(value) = &mut own.value else { continue };
             if value.is_empty() {
                 *value = number(reply)
                     .and_then(|count| encode_value(count.to_string().as_bytes()))
                     .unwrap_or(reply.into());
             }
-            self.read_back(clients, backend, Check { client, key, serial, is_repeated: false });
+            self.read_back(clients, backend, ReadBack { client, key, serial, is_repeated: false });
         }
     }
 
@@ -228,7 +228,7 @@ impl Tracking {
     }
 
     /// On the feed, so that the answer comes behind the write's report, and ahead of those of all later changes.
-    fn read_back<J>(&mut self, clients: &mut Clients<J>, backend: &mut Backend, check: Check) {
+    fn read_back<J>(&mut self, clients: &mut Clients<J>, backend: &mut Backend, check: ReadBack) {
         let Some(db) = self.own_write(check.client, &check.key, check.serial).map(|own| own.db) else {
             return;
         };
@@ -238,24 +238,24 @@ impl Tracking {
         }
         let feed = &mut self.feeds[shard];
         if mem::replace(&mut feed.db, db) != db {
-            feed.ask(backend, Question::Select, &[b"SELECT", db.to_string().as_bytes()], self.now);
+            feed.ask(backend, Expect::Select, &[b"SELECT", db.to_string().as_bytes()], self.now);
         }
-        feed.ask(backend, Question::Check(check), &[b"GET", &key], self.now);
+        feed.ask(backend, Expect::ReadBack(check), &[b"GET", &key], self.now);
     }
 
-    pub(super) fn take_check<J>(
+    pub(super) fn take_read_back<J>(
         &mut self,
         clients: &mut Clients<J>,
         backend: &mut Backend,
-        check: Check,
+        check: ReadBack,
         value: &[u8],
     ) {
         let Some(own) = self.own_write(check.client, &check.key, check.serial) else { return };
         if own.value.as_deref() == Some(value) {
-            own.kept_back = None;
+            own.suppressed = None;
         } else if !check.is_repeated {
             // The check itself may have expired the key. Its report comes next, and need not be a second one.
-            return self.read_back(clients, backend, Check { is_repeated: true, ..check });
+            return self.read_back(clients, backend, ReadBack { is_repeated: true, ..check });
         }
         self.give_up(clients, check.client, &check.key);
     }
@@ -264,12 +264,12 @@ impl Tracking {
     fn give_up<J>(&mut self, clients: &mut Clients<J>, client: ClientHandle, key: &[u8]) {
         let own = self.trackers.get_mut(&client).and_then(|tracker| tracker.own_writes.latest.remove(key));
         let Some(own) = own.filter(OwnWrite::is_in_doubt) else { return };
-        if own.kept_back.is_some() {
+        if own.suppressed.is_some() {
             self.invalidate(
                 clients,
                 client,
                 Some(&encode(&[key])),
-                own.kept_back.filter(|_| own.value.is_none()),
+                own.suppressed.filter(|_| own.value.is_none()),
             );
         }
     }
@@ -277,7 +277,8 @@ impl Tracking {
     pub(super) fn expire_own_writes<J>(&mut self, clients: &mut Clients<J>) {
         let mut expired = Vec::new();
         for (&client, tracker) in &self.trackers {
-            let old = tracker.own_writes.latest.iter().filter(|(_, own)| self.now - own.since >= PATIENCE);
+            let old =
+                tracker.own_writes.latest.iter().filter(|(_, own)| self.now - own.since >= OWN_WRITE_TIMEOUT);
             expired.extend(old.map(|(key, _)| (client, key.clone())));
         }
         expired.iter().for_each(|(client, key)| self.give_up(clients, *client, key));

@@ -32,15 +32,15 @@ impl Worker {
     #[inline(never)]
     pub(super) fn read_client(&mut self, network: &mut impl Network, client: ClientHandle) {
         let Some(socket) = network.socket(Peer::Client(client)) else { return };
-        if let Some(mut intake) = self.clients.read(client, socket) {
+        if let Some(mut received) = self.clients.read(client, socket) {
             loop {
-                match self.clients.scan(client, &mut intake) {
+                match self.clients.scan(client, &mut received) {
                     Scanned::Ready(request, args) => _ = self.attempt(client, request, args),
                     Scanned::Deferred => {}
                     Scanned::End => break,
                 }
             }
-            self.clients.end_read(client, intake);
+            self.clients.end_read(client, received);
         }
         let has_more = socket.is_readable() || socket.awaits_room() || socket.has_backlog();
         if has_more || socket.has_hung_up() || self.timers.is_draining() {
@@ -105,7 +105,7 @@ impl Worker {
 
     /// Gives back what the session holds in the other parts.
     fn end_session(&mut self, client: ClientHandle) {
-        self.clients.sign_off(client);
+        self.clients.unregister(client);
         self.tracking.forget(&mut self.clients, client);
         self.backend.unwatch(client);
         self.pubsub.subscriber(&mut self.backend, client).leave_all();

@@ -10,13 +10,13 @@ impl Worker {
     /// Takes back a ticket that its node will not answer.
     pub(super) fn fail(&mut self, ticket: Ticket, error: &[u8]) {
         if let Some(client) = self.clients.request(ticket.request).client() {
-            self.close_for(client, ticket.request, error);
+            self.close_if_fatal(client, ticket.request, error);
         }
         self.answer_with(ticket, error);
     }
 
     /// Takes back the ticket of a write that only a lost master is known to have applied.
-    pub(super) fn lose(&mut self, ticket: Ticket, error: &[u8]) {
+    pub(super) fn take_lost_write(&mut self, ticket: Ticket, error: &[u8]) {
         if self.kind_of(ticket.request) == Kind::Pop {
             self.pop_again(ticket)
         } else {
@@ -36,7 +36,7 @@ impl Worker {
         let (request, limit) =
             (self.clients.request(ticket.request), self.routing.view().facts.limits.max_request);
         let is_too_large = limit.is_some_and(|limit| request.bytes().frame().len() as u64 > limit);
-        if is_too_large && let Some(client) = self.clients.redeem(ticket) {
+        if is_too_large && let Some(client) = self.clients.return_ticket(ticket) {
             self.disconnect_at(client, ticket.request);
         }
         is_too_large
@@ -44,7 +44,12 @@ impl Worker {
 
     /// Ends the connection where `error` calls for that. True if the request is gone, and gets no reply.
     #[cold]
-    pub(super) fn close_for(&mut self, client: ClientHandle, request: RequestHandle, error: &[u8]) -> bool {
+    pub(super) fn close_if_fatal(
+        &mut self,
+        client: ClientHandle,
+        request: RequestHandle,
+        error: &[u8],
+    ) -> bool {
         if error == &*reply::INVALID_BULK {
             self.clients.close_after(client, request);
         }

@@ -3,7 +3,7 @@
 use std::io::IoSlice;
 
 use super::Worker;
-use crate::proxy::backend::retry::{Case, Fate, Kind, Policy, Verdict};
+use crate::proxy::backend::retry::{Decision, Fate, Kind, LostRequest, Policy};
 use crate::proxy::backend::{Event, Fault, LinkKind, Loss, Taken};
 use crate::proxy::commands;
 use crate::proxy::handle::{LinkHandle, RequestHandle, Ticket};
@@ -24,13 +24,13 @@ impl Worker {
     #[inline(never)]
     pub(super) fn read_link(&mut self, network: &mut impl Network, link: LinkHandle) {
         let Some(socket) = network.socket(Peer::Link(link)) else { return };
-        let Some(mut intake) = self.backend.read(link, socket) else { return };
+        let Some(mut received) = self.backend.read(link, socket) else { return };
         if socket.is_readable() {
             self.unread.push(Peer::Link(link));
         }
         self.clients.begin_replies(self.backend.destination(link).0);
         let taken = loop {
-            match self.backend.take(link, &mut intake) {
+            match self.backend.take(link, &mut received) {
                 Ok(Taken::Reply(ticket, reply, later)) => {
                     if let Some(later) = later {
                         self.clients.prefetch(later);
@@ -44,7 +44,7 @@ impl Worker {
                 Ok(Taken::Push(shard, push))
                     if self.backend.existing_link(shard, LinkKind::Tracking) == Some(link) =>
                 {
-                    self.tracking.hear(&mut self.clients, &mut self.backend, shard, &push)
+                    self.tracking.deliver(&mut self.clients, &mut self.backend, shard, &push)
                 }
                 Ok(Taken::Push(_, push)) if matches!(self.backend.kind(link), Some(LinkKind::Wakeups(_))) => {
                     self.programs.take_invalidation(Some(&push))
@@ -58,7 +58,7 @@ impl Worker {
             }
         };
         self.clients.end_replies();
-        if let Err(fault) = taken.and(self.backend.end_read(link, intake)) {
+        if let Err(fault) = taken.and(self.backend.end_read(link, received)) {
             self.close_link(network, link, fault);
         }
     }
@@ -86,7 +86,7 @@ impl Worker {
             Event::Reply(ticket, reply) if reply::tells_of_outage(&reply.frame()) => {
                 self.fail(ticket, &reply.frame())
             }
-            Event::Lost(ticket, error) => self.lose(ticket, &error.frame()),
+            Event::Lost(ticket, error) => self.take_lost_write(ticket, &error.frame()),
             Event::Reply(ticket, reply) => self.answer(ticket, reply.frame(), |_, _| 0),
             Event::Retry(ticket) => self.retry(ticket),
             Event::Answer(request, tag, reply) => {
@@ -124,14 +124,14 @@ impl Worker {
         let mut cases: Vec<_> = fates.into_iter().map(|(ticket, fate)| self.case(ticket, fate)).collect();
         let timeout = self.routing.config().backend.timeout;
         let policy = Policy { shard: self.routing.shard_name(shard), fault: &fault, silence, stall, timeout };
-        let verdicts = policy.judge(&mut cases);
+        let decisions = policy.decide(&mut cases);
         self.clients.begin_replies(shard);
-        for (Case { ticket, failures, .. }, verdict) in cases.into_iter().zip(verdicts) {
+        for (LostRequest { ticket, failures, .. }, decision) in cases.into_iter().zip(decisions) {
             self.clients.request_mut(ticket.request).failures = failures;
-            match verdict {
+            match decision {
                 _ if matches!(fault, Fault::Broken(_)) && self.drop_if_too_large(ticket) => {}
-                Verdict::PopAgain => self.pop_again(ticket),
-                Verdict::Retry => {
+                Decision::PopAgain => self.pop_again(ticket),
+                Decision::Retry => {
                     let request = self.clients.request(ticket.request);
                     if !request.blocks && request.client().is_some() {
                         self.programs.note_resent(
@@ -142,18 +142,18 @@ impl Worker {
                     }
                     self.retry(ticket)
                 }
-                Verdict::Accept(reply) => self.backend.accept_reply(shard, ticket, reply.frame()),
-                Verdict::Fail(error) => self.fail(ticket, &error),
+                Decision::Accept(reply) => self.backend.accept_reply(shard, ticket, reply.frame()),
+                Decision::Fail(error) => self.fail(ticket, &error),
             }
         }
         self.take_events();
         self.clients.end_replies();
     }
 
-    fn case(&mut self, ticket: Ticket, fate: Fate) -> Case {
+    fn case(&mut self, ticket: Ticket, fate: Fate) -> LostRequest {
         let kind = self.kind_of(ticket.request);
         let request = self.clients.request(ticket.request);
-        Case {
+        LostRequest {
             ticket,
             fate,
             client: request.client(),

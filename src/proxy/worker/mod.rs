@@ -21,7 +21,7 @@ use std::sync::Arc;
 
 use super::backend::Backend;
 use super::client::Clients;
-use super::commands::{Context, Job, Parts, Spares};
+use super::commands::{Context, Job, Spares, WorkerParts};
 use super::cross_shard::Programs;
 use super::handle::{ClientHandle, RequestHandle};
 use super::network::{Network, Peer};
@@ -64,11 +64,11 @@ pub struct Worker {
 }
 
 impl Worker {
-    /// `number` is what [`Hub::enlist`] returned.
+    /// `number` is what [`Hub::register_worker`] returned.
     pub fn new(number: usize, hub: &Arc<Hub>, shared: Arc<Shared>, view: Arc<View>) -> Worker {
         let tally = hub.metrics.traffic.tally();
         let mut clients = Clients::new(number, hub, shared.clone(), tally.clone());
-        clients.label(&view);
+        clients.label_metrics(&view);
         Worker {
             number,
             hub: hub.clone(),
@@ -210,7 +210,7 @@ impl Worker {
 
     #[inline(always)]
     fn context(&mut self, client: ClientHandle, request: RequestHandle) -> Context<'_> {
-        let is_last_call = self.timers.is_last_call();
+        let is_shutdown_imminent = self.timers.is_shutdown_imminent();
         let Worker {
             number,
             hub,
@@ -225,7 +225,7 @@ impl Worker {
             now,
             ..
         } = self;
-        let parts = Parts {
+        let parts = WorkerParts {
             worker: *number,
             hub,
             shared,
@@ -237,12 +237,12 @@ impl Worker {
             tracking,
             spares,
         };
-        Context::new(parts, client, request, *now, is_last_call)
+        Context::new(parts, client, request, *now, is_shutdown_imminent)
     }
 }
 
 impl Drop for Worker {
     fn drop(&mut self) {
-        self.hub.retire(self.number);
+        self.hub.deregister_worker(self.number);
     }
 }

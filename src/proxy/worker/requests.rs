@@ -8,7 +8,7 @@ use crate::command::{Action, Command};
 use crate::proxy::buffer::Frame;
 use crate::proxy::commands::{self, Call, Next, Oversized};
 use crate::proxy::handle::{ClientHandle, RequestHandle, Ticket};
-use crate::proxy::rules::{Attempt, Reply, Step, Stop, Wait, reply};
+use crate::proxy::rules::{Attempt, Dispatch, Reply, Stop, Wait, reply};
 use crate::proxy::time::Timestamp;
 use crate::resp::{Args, is_error};
 
@@ -75,12 +75,12 @@ impl Worker {
     #[inline(never)]
     fn conclude_attempt(&mut self, client: ClientHandle, request: RequestHandle, outcome: Attempt) -> bool {
         let reply = match outcome {
-            Ok(Step::Sent) => None,
-            Ok(Step::Reply(reply)) | Err(Stop::Error(reply)) => Some(reply),
+            Ok(Dispatch::Sent) => None,
+            Ok(Dispatch::Reply(reply)) | Err(Stop::Error(reply)) => Some(reply),
             Err(Stop::Wait(Wait::Lock { since, .. })) if self.is_overtaken(client, request, since) => {
-                return self.conclude_attempt(client, request, Err(Stop::Crosses));
+                return self.conclude_attempt(client, request, Err(Stop::CrossShard));
             }
-            Err(Stop::Crosses) => {
+            Err(Stop::CrossShard) => {
                 let outcome = commands::programs::start(&mut self.context(client, request));
                 return self.conclude_attempt(client, request, outcome);
             }
@@ -89,7 +89,8 @@ impl Worker {
                 Err(error) => Some(error),
             },
         };
-        if reply.as_ref().is_some_and(|reply| is_error(reply) && self.close_for(client, request, reply)) {
+        if reply.as_ref().is_some_and(|reply| is_error(reply) && self.close_if_fatal(client, request, reply))
+        {
             return true;
         }
         self.clients.mark_sent(client, request);
@@ -140,21 +141,21 @@ impl Worker {
         reply: Frame,
         write: impl FnOnce(ClientHandle, &[u8]) -> usize,
     ) {
-        let Some(client) = self.clients.redeem(ticket) else {
+        let Some(client) = self.clients.return_ticket(ticket) else {
             return self.programs.take_reply(ticket, &reply);
         };
         let request = self.clients.request(ticket.request);
         if request.job.is_some() || request.is_observed {
             self.resume(client, ticket, reply);
         } else if self.clients.finish(client, ticket.request, reply, |bytes| write(client, bytes)) {
-            self.end_turn(client, &reply);
+            self.end_running_alone(client, &reply);
         }
     }
 
     /// Takes back what a request that ran alone had checked out.
     #[inline(never)]
-    fn end_turn(&mut self, client: ClientHandle, reply: &[u8]) {
-        self.clients.show_watched(client, reply);
+    fn end_running_alone(&mut self, client: ClientHandle, reply: &[u8]) {
+        self.clients.show_deferred_exec(client, reply);
         // A `BUSY` from the time of its own script is no answer to the requests behind that.
         if self.backend.end_trial(client, !is_error(reply)) && !reply::tells_of_outage(reply) {
             self.clients.restart_waits(client);
@@ -183,7 +184,7 @@ impl Worker {
             Next::Again => return self.clients.send_again(request),
             Next::Relay => last,
             // Parts with errors of other kinds can add up to an unknown outcome.
-            Next::Reply(error) if is_error(error) && self.close_for(client, request, error) => return,
+            Next::Reply(error) if is_error(error) && self.close_if_fatal(client, request, error) => return,
             Next::Reply(reply) => Frame::new(reply),
         };
         if mem::take(&mut self.clients.request_mut(request).is_observed) {
@@ -192,7 +193,7 @@ impl Worker {
         }
         self.clients.release_parts(client, request);
         if self.clients.finish(client, request, reply, |_| 0) {
-            self.end_turn(client, &reply);
+            self.end_running_alone(client, &reply);
         }
         if let Next::Reply(Reply::Owned(buffer)) = &mut next {
             self.spares.keep_buffer(mem::take(buffer));
@@ -201,8 +202,8 @@ impl Worker {
 
     /// Takes back a ticket whose part was not applied, to be sent again.
     pub(super) fn retry(&mut self, ticket: Ticket) {
-        if self.clients.redeem(ticket).is_some() {
-            commands::recall(&mut self.clients.request_mut(ticket.request).job, ticket.part);
+        if self.clients.return_ticket(ticket).is_some() {
+            commands::take_back(&mut self.clients.request_mut(ticket.request).job, ticket.part);
             self.clients.send_again(ticket.request);
         } else {
             self.programs.take_back(ticket);

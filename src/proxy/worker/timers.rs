@@ -13,7 +13,7 @@ const BUSY_TICK: Duration = Duration::from_millis(10);
 const CALM_TICK: Duration = Duration::from_millis(50);
 const SWEEP: Duration = Duration::from_secs(1);
 /// How long before a shutdown's deadline blocked clients are answered as if they had timed out.
-const LAST_CALL: Duration = Duration::from_millis(250);
+const UNBLOCK_BEFORE_SHUTDOWN: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub(super) struct Timers {
@@ -21,7 +21,7 @@ pub(super) struct Timers {
     next_sweep: Timestamp,
     /// When a shutdown cuts off the clients that are left.
     deadline: Option<Timestamp>,
-    is_last_call: bool,
+    is_shutdown_imminent: bool,
     /// Whether control was last told that scripts are running.
     reported_scripts: bool,
     /// A digest of the traffic at the last two sweeps.
@@ -35,8 +35,8 @@ impl Timers {
     }
 
     #[inline(always)]
-    pub fn is_last_call(&self) -> bool {
-        self.is_last_call
+    pub fn is_shutdown_imminent(&self) -> bool {
+        self.is_shutdown_imminent
     }
 }
 
@@ -84,8 +84,8 @@ impl Worker {
     #[inline(never)]
     fn tick(&mut self, network: &mut impl Network) {
         self.timers.ticked = self.now;
-        self.timers.is_last_call =
-            self.timers.deadline.is_some_and(|deadline| deadline - self.now <= LAST_CALL);
+        self.timers.is_shutdown_imminent =
+            self.timers.deadline.is_some_and(|deadline| deadline - self.now <= UNBLOCK_BEFORE_SHUTDOWN);
         for link in self.backend.late_links() {
             // It may be this process that stood still.
             self.read_all(network, link);
@@ -93,10 +93,10 @@ impl Worker {
                 self.close_link(network, link, Fault::Timeout);
             }
         }
-        self.backend.tick(self.timers.is_last_call);
+        self.backend.tick(self.timers.is_shutdown_imminent);
         self.clients.tick();
         self.routing.tick();
-        self.programs.tick(&self.clients, &self.routing, self.timers.is_last_call);
+        self.programs.tick(&self.clients, &self.routing, self.timers.is_shutdown_imminent);
         self.tick_subscriptions(network);
         self.tick_tracking(network);
         self.tally.blocked.set((self.backend.blocked_links() + self.programs.blocked()) as u64);

@@ -23,12 +23,12 @@ impl Worker {
             for link in self.backend.links_of_kind(LinkKind::Subscriptions) {
                 self.read_all(network, link);
             }
-            for link in self.backend.dismissed_by(&view) {
-                self.close_link(network, link, Fault::Dismissed);
+            for link in self.backend.out_of_service_in(&view) {
+                self.close_link(network, link, Fault::OutOfService);
             }
-            self.doubt_writes(&old, &view);
+            self.note_new_masters(&old, &view);
         }
-        self.clients.label(&view);
+        self.clients.label_metrics(&view);
         self.backend.adopt(view.clone(), settings.clone());
         self.programs.adopt(view.clone(), settings.clone());
         self.routing.adopt(view.clone(), settings);
@@ -54,7 +54,7 @@ impl Worker {
     }
 
     /// Tells the sessions whose writes a change of master may have lost, so that `WAIT` does not vouch for them.
-    fn doubt_writes(&mut self, old: &View, new: &View) {
+    fn note_new_masters(&mut self, old: &View, new: &View) {
         let is_replicated = self.routing.config().failover.durability == Durability::Replicated;
         for (position, (shard, before)) in old.topology.shards.iter().zip(&old.shards).enumerate() {
             let is_replaced = views::position(new, shard.id).is_some_and(|at| {

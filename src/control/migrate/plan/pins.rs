@@ -4,20 +4,20 @@ use super::goal::{self, Goal};
 use super::spread;
 use crate::control::error::ControlError;
 use crate::control::migrate::request::AddPin;
-use crate::topology::{Algorithm, Layout, Namesake, Pin, PinAddition, Topology};
+use crate::topology::{Algorithm, IfExists, Layout, Pin, PinAddition, Topology};
 
 pub fn add(topology: &Topology, request: &AddPin) -> Result<Goal, ControlError> {
     let AddPin { name, db, keys, except, before, to, .. } = request.clone();
     let layout = &topology.layout;
     let pin = Pin { name: name.clone(), db, keys, except };
     goal::check_pins(std::slice::from_ref(&pin))?;
-    let (namesake, verb) = match (request.extend, request.replace, require(layout, &name).is_ok()) {
+    let (if_exists, verb) = match (request.extend, request.replace, require(layout, &name).is_ok()) {
         (true, true, _) => {
             return Err(ControlError::Malformed("give `extend` or `replace`, not both".to_owned()));
         }
-        (.., false) => (Namesake::Refuse, "add"),
-        (true, ..) => (Namesake::Extend, "extend"),
-        (_, true, _) => (Namesake::Replace, "replace"),
+        (.., false) => (IfExists::Refuse, "add"),
+        (true, ..) => (IfExists::Extend, "extend"),
+        (_, true, _) => (IfExists::Replace, "replace"),
         _ => {
             return Err(ControlError::Conflict(format!(
                 "there is a pin {name:?} already; give it these keys too with --extend (\"extend\": true), or only \
@@ -27,7 +27,7 @@ pub fn add(topology: &Topology, request: &AddPin) -> Result<Goal, ControlError> 
     };
     before.iter().try_for_each(|other| require(layout, other))?;
     let mut next =
-        Layout { pins: PinAddition { pin, namesake, before }.apply(&layout.pins), ..layout.clone() };
+        Layout { pins: PinAddition { pin, if_exists, before }.apply(&layout.pins), ..layout.clone() };
     match to {
         Some(shard) => place(topology, &mut next, &name, &shard)?,
         None => spread::new_pins(layout, &mut next),

@@ -38,7 +38,7 @@ pub enum Fate {
 }
 
 #[derive(Debug)]
-pub enum Verdict {
+pub enum Decision {
     Retry,
     /// A pop is sent again, though it may have taken an element.
     PopAgain,
@@ -75,7 +75,7 @@ impl Kind {
 }
 
 /// A request on a lost link.
-pub struct Case {
+pub struct LostRequest {
     pub ticket: Ticket,
     pub fate: Fate,
     pub client: Option<ClientHandle>,
@@ -100,11 +100,11 @@ pub struct Policy<'a> {
 
 impl Policy<'_> {
     /// Takes the link's requests in their order, and gives a verdict for each.
-    pub fn judge(&self, cases: &mut [Case]) -> Vec<Verdict> {
+    pub fn decide(&self, cases: &mut [LostRequest]) -> Vec<Decision> {
         let suspect_age = self.suspect_age(cases);
         // The clients with a later request that may have written.
         let mut wrote_later = HashSet::new();
-        let mut verdicts = Vec::new();
+        let mut decisions = Vec::new();
         for case in cases.iter_mut().rev() {
             self.count_failure(case);
             let may_have_written = case.ticket.effect != Effect::Read && !matches!(case.fate, Fate::NotRun);
@@ -113,46 +113,46 @@ impl Policy<'_> {
             if may_have_written {
                 wrote_later.insert(case.client);
             }
-            verdicts.push(match &mut case.fate {
-                _ if *self.fault == Fault::TooLarge => Verdict::Fail(reply::INVALID_BULK),
-                _ if is_repeatable && !may_have_written => Verdict::Retry,
-                Fate::Unanswered if is_repeatable && case.kind == Kind::Pop => Verdict::PopAgain,
-                Fate::Answered(reply) => Verdict::Accept(std::mem::take(reply)),
-                Fate::NotRun => Verdict::Fail(reply::not_applied(self.shard, self.fault)),
-                _ if may_have_written => Verdict::Fail(reply::outcome_unknown(self.shard, self.fault)),
-                _ if is_suspect => Verdict::Fail(reply::no_reply(
+            decisions.push(match &mut case.fate {
+                _ if *self.fault == Fault::TooLarge => Decision::Fail(reply::INVALID_BULK),
+                _ if is_repeatable && !may_have_written => Decision::Retry,
+                Fate::Unanswered if is_repeatable && case.kind == Kind::Pop => Decision::PopAgain,
+                Fate::Answered(reply) => Decision::Accept(std::mem::take(reply)),
+                Fate::NotRun => Decision::Fail(reply::not_applied(self.shard, self.fault)),
+                _ if may_have_written => Decision::Fail(reply::outcome_unknown(self.shard, self.fault)),
+                _ if is_suspect => Decision::Fail(reply::no_reply(
                     self.shard,
                     format!("{}; {}", self.fault, reply::MAY_HAVE_STALLED),
                 )),
-                _ => Verdict::Fail(reply::no_reply(self.shard, self.fault)),
+                _ => Decision::Fail(reply::no_reply(self.shard, self.fault)),
             });
         }
-        verdicts.reverse();
-        verdicts
+        decisions.reverse();
+        decisions
     }
 
     /// The age from which a slow request may be the cause of the silence. One that came later only
     /// queued behind the cause, on this link or on another.
-    fn suspect_age(&self, cases: &[Case]) -> Option<Duration> {
+    fn suspect_age(&self, cases: &[LostRequest]) -> Option<Duration> {
         let first = cases.iter().find(|case| case.may_stall()).filter(|_| self.silence >= self.stall)?;
         Some(first.age.min(self.silence).saturating_sub(SAME_BATCH).max(self.stall))
     }
 
-    fn count_failure(&self, case: &mut Case) {
+    fn count_failure(&self, case: &mut LostRequest) {
         if case.blocks() && case.age > LONG_BLOCKED {
             case.failures = 0;
         }
-        case.failures = case.failures.saturating_add((*self.fault != Fault::Dismissed).into());
+        case.failures = case.failures.saturating_add((*self.fault != Fault::OutOfService).into());
     }
 
-    fn is_hopeless(&self, case: &Case) -> bool {
+    fn is_hopeless(&self, case: &LostRequest) -> bool {
         let is_overdue = *self.fault == Fault::Timeout && !case.blocks() && case.age >= self.timeout;
         // A split request is on many links, which may all be lost at once.
         is_overdue || u16::from(case.failures) > MAX_FAILURES + case.parts
     }
 }
 
-impl Case {
+impl LostRequest {
     fn blocks(&self) -> bool {
         matches!(self.kind, Kind::Blocking | Kind::Pop)
     }

@@ -51,7 +51,7 @@ impl Context<'_> {
             // A read behind a request to a master stays behind it, and one under `WATCH` must be current.
             if effect == Effect::Read
                 && self.config().backend.read_from == ReadFrom::Replica
-                && !self.clients.lanes(self.client).masters
+                && !self.clients.destinations(self.client).masters
                 && self.session().watch.is_none()
                 && !self.needs_own_link()
                 // A replica may answer with a value whose invalidation has been sent already.
@@ -73,7 +73,11 @@ impl Context<'_> {
             && let Some(link) = self.backend.owning_replica(shard, self.mode(), cursor)?
         {
             // It cannot follow the requests before it to the master, so it waits for their replies.
-            return if self.clients.lanes(self.client).masters { Err(Wait::Turn.into()) } else { Ok(link) };
+            return if self.clients.destinations(self.client).masters {
+                Err(Wait::Turn.into())
+            } else {
+                Ok(link)
+            };
         }
         self.master_link(shard, Effect::Read)
     }
@@ -94,7 +98,7 @@ impl Context<'_> {
     #[inline(always)]
     pub fn master_link(&mut self, shard: usize, effect: Effect) -> Attempt<LinkHandle> {
         // A read still on its way to a replica must not see this write.
-        if self.clients.lanes(self.client).replicas && effect != Effect::Read {
+        if self.clients.destinations(self.client).replicas && effect != Effect::Read {
             return Err(Wait::Turn.into());
         }
         let request = self.request();
@@ -112,7 +116,7 @@ impl Context<'_> {
             self.own_link(shard)
         } else if effect != Effect::Read || !self.backend.limits_output() {
             Ok(self.backend.master_link(shard, self.mode())?)
-        } else if self.clients.lanes(self.client).masters {
+        } else if self.clients.destinations(self.client).masters {
             Err(Wait::Turn.into())
         } else {
             Ok(self.backend.reads_link(shard, self.mode())?)
@@ -126,7 +130,7 @@ impl Context<'_> {
 
     /// Makes the request run alone, on a link to the master that it has to itself if one can be had.
     pub fn own_link(&mut self, shard: usize) -> Attempt<LinkHandle> {
-        self.take_turn()?;
+        self.run_alone()?;
         Ok(self.backend.own_link(self.client, shard, self.mode())?)
     }
 

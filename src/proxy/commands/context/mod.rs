@@ -33,7 +33,7 @@ pub struct Call<'a> {
 }
 
 /// What the worker lends to a [`Context`].
-pub struct Parts<'a> {
+pub struct WorkerParts<'a> {
     pub worker: usize,
     pub hub: &'a Hub,
     pub shared: &'a Shared,
@@ -49,7 +49,7 @@ pub struct Parts<'a> {
 pub struct Context<'a> {
     pub(super) now: Timestamp,
     /// A shutdown is about to cut off the clients that are left, so nothing may block.
-    pub(super) is_last_call: bool,
+    pub(super) is_shutdown_imminent: bool,
     pub(super) hub: &'a Hub,
     pub(super) shared: &'a Shared,
     pub(super) routing: &'a mut Routing,
@@ -68,17 +68,17 @@ pub struct Context<'a> {
 impl<'a> Context<'a> {
     #[inline(always)]
     pub fn new(
-        Parts { worker, hub, shared, clients, routing, backend, pubsub, programs, tracking, spares }: Parts<
+        WorkerParts { worker, hub, shared, clients, routing, backend, pubsub, programs, tracking, spares }: WorkerParts<
             'a,
         >,
         client: ClientHandle,
         request: RequestHandle,
         now: Timestamp,
-        is_last_call: bool,
+        is_shutdown_imminent: bool,
     ) -> Self {
         Context {
             now,
-            is_last_call,
+            is_shutdown_imminent,
             hub,
             shared,
             routing,

@@ -6,8 +6,8 @@ use crate::proxy::time::Timestamp;
 
 impl Context<'_> {
     /// Makes the request run alone: after all before it are answered, and before any behind it is sent.
-    pub fn take_turn(&mut self) -> Result<(), Wait> {
-        self.clients.take_turn(self.client, self.request)
+    pub fn run_alone(&mut self) -> Result<(), Wait> {
+        self.clients.run_alone(self.client, self.request)
     }
 
     /// Has the request attempted again at the next tick. It must end its wait itself.
@@ -32,7 +32,7 @@ impl Context<'_> {
     }
 
     pub fn has_writes_in_flight(&self) -> bool {
-        self.clients.lanes(self.client).writes
+        self.clients.destinations(self.client).writes
     }
 
     /// Whether none of the client's later requests has been attempted.

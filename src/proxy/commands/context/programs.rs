@@ -3,14 +3,14 @@
 use std::rc::Rc;
 
 use super::Context;
-use crate::proxy::cross_shard::{Blocked, Name, Order, Subject};
+use crate::proxy::cross_shard::{AnalysisRequest, Blocked, ClientRequest, ScriptName};
 use crate::proxy::rules::Verdict;
 
 impl Context<'_> {
     /// The request must have taken its turn. It is resumed with the program's reply.
-    pub fn start_program(&mut self, order: Order) {
+    pub fn start_program(&mut self, request: ClientRequest) {
         let ticket = self.ticket();
-        self.programs.start(ticket, order);
+        self.programs.start(ticket, request);
     }
 
     pub fn block_in_keyway(&mut self, blocked: Blocked) {
@@ -23,13 +23,13 @@ impl Context<'_> {
         self.programs.kill_in_fleet(ticket, is_function);
     }
 
-    /// The verdict on a script, if there is one for this request, and whether to [study](Context::study) it.
-    pub fn verdict(&self, name: &Name) -> (Option<Rc<Verdict>>, bool) {
+    /// The verdict on a script, if there is one for this request, and whether to [study](Context::analyse) it.
+    pub fn verdict(&self, name: &ScriptName) -> (Option<Rc<Verdict>>, bool) {
         self.programs.verdict(name, self.ready_since())
     }
 
-    pub fn study(&mut self, name: Name, shard: usize) {
+    pub fn analyse(&mut self, name: ScriptName, shard: usize) {
         let (user, shard) = (self.session().user().to_owned(), self.view().topology.shards[shard].id);
-        self.programs.study(Subject { name, user, shard });
+        self.programs.analyse(AnalysisRequest { name, user, shard });
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Context;
 use crate::hub::Sha;
-use crate::proxy::backend::{Barrier, Preface};
+use crate::proxy::backend::{DummyWrite, Preface};
 use crate::proxy::buffer::Output;
 use crate::proxy::handle::{LinkHandle, Ticket};
 use crate::proxy::shared::Message;
@@ -10,8 +10,8 @@ use crate::resp::write;
 
 impl Context<'_> {
     #[inline(always)]
-    fn issue(&mut self, link: LinkHandle, part: u16) -> Ticket {
-        let ticket = self.clients.issue(self.client, self.request, part);
+    fn issue_ticket(&mut self, link: LinkHandle, part: u16) -> Ticket {
+        let ticket = self.clients.issue_ticket(self.client, self.request, part);
         let (shard, is_master) = self.backend.destination(link);
         self.clients.note_destination(self.client, ticket, shard, is_master);
         ticket
@@ -20,13 +20,13 @@ impl Context<'_> {
     /// Sends the one request that the caller appends to the output, as a part of this one.
     #[inline(always)]
     pub fn send(&mut self, link: LinkHandle, part: u16) -> &mut Output {
-        let ticket = self.issue(link, part);
+        let ticket = self.issue_ticket(link, part);
         self.backend.send(link, ticket)
     }
 
     /// As [`Context::send`], on a link that was checked out, for what may take as long as it likes.
     pub fn send_blocking(&mut self, link: LinkHandle, part: u16) -> &mut Output {
-        let ticket = self.issue(link, part);
+        let ticket = self.issue_ticket(link, part);
         self.backend.send_blocking(link, ticket)
     }
 
@@ -38,7 +38,7 @@ impl Context<'_> {
 
     #[inline(always)]
     pub fn send_request_as(&mut self, link: LinkHandle, part: u16) {
-        let ticket = self.issue(link, part);
+        let ticket = self.issue_ticket(link, part);
         self.backend.send(link, ticket).push(self.clients.request(self.request).bytes().frame());
     }
 
@@ -61,8 +61,8 @@ impl Context<'_> {
     }
 
     /// Makes the `WAIT` or `WAITAOF` that is sent next on a pooled link cover all that its node has answered.
-    pub fn send_barrier(&mut self, link: LinkHandle, barrier: Barrier) {
-        self.backend.send_barrier(link, barrier);
+    pub fn send_dummy_write(&mut self, link: LinkHandle, dummy_write: DummyWrite) {
+        self.backend.send_dummy_write(link, dummy_write);
     }
 
     /// Loads a script ahead of this request, if the node may lack it.
@@ -81,7 +81,7 @@ impl Context<'_> {
 
     /// The ticket for a request that no one link answers.
     pub fn ticket(&mut self) -> Ticket {
-        self.clients.issue(self.client, self.request, 0)
+        self.clients.issue_ticket(self.client, self.request, 0)
     }
 
     /// Sends a part of this request to a worker. `message` gets the ticket and this worker's number.
@@ -91,7 +91,7 @@ impl Context<'_> {
         part: u16,
         message: impl FnOnce(Ticket, usize) -> Message,
     ) {
-        let ticket = self.clients.issue(self.client, self.request, part);
+        let ticket = self.clients.issue_ticket(self.client, self.request, part);
         self.shared.mailbox(worker).send(message(ticket, self.worker));
     }
 }

@@ -6,7 +6,7 @@ use crate::proxy::client::{Origin, Session};
 use crate::proxy::commands::job::Job;
 use crate::proxy::pubsub::Subscriber;
 use crate::proxy::rules::{Accounts, ClientFacts, Mode, Wait};
-use crate::proxy::tracking::Caller;
+use crate::proxy::tracking::TrackingClient;
 use crate::resp::Protocol;
 
 impl Context<'_> {
@@ -62,9 +62,9 @@ impl Context<'_> {
     }
 
     #[inline]
-    pub fn tracking(&mut self) -> Caller<'_, Job> {
+    pub fn tracking(&mut self) -> TrackingClient<'_, Job> {
         let Context { tracking, clients, backend, client, request, .. } = self;
-        Caller { tracking, clients, backend, client: *client, request: *request }
+        TrackingClient { tracking, clients, backend, client: *client, request: *request }
     }
 
     /// Counts a new request toward its user's rate, and has it wait for its turn.

@@ -17,11 +17,11 @@ use crate::proxy::backend::Preface;
 use crate::proxy::buffer::Frame;
 use crate::proxy::client::Transaction;
 use crate::proxy::handle::{LinkHandle, Scripted};
-use crate::proxy::rules::{Attempt, Step, reply};
+use crate::proxy::rules::{Attempt, Dispatch, reply};
 
 pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
     if cx.session().watch.is_some() {
-        cx.take_turn()?;
+        cx.run_alone()?;
     }
     fanout::with(cx, |cx, fanout| {
         let mut transaction = match mem::take(&mut fanout.merging) {
@@ -40,31 +40,31 @@ fn send_transaction(
     transaction: &mut Transaction,
     fanout: &mut Fanout,
 ) -> Attempt {
-    if transaction.spoiled {
+    if transaction.has_error {
         return Err(reply::error("EXECABORT Transaction discarded because of previous errors.").into());
     }
-    let survey = plan::survey(cx, transaction)?;
-    if survey.publishes {
+    let summary = plan::summarise(cx, transaction)?;
+    if summary.publishes {
         cx.await_poll()?;
     }
-    if survey.runs_alone {
-        cx.take_turn()?;
+    if summary.runs_alone {
+        cx.run_alone()?;
     }
     if cx.has_lost_watch() {
-        return Ok(Step::Reply(reply::null_array(cx.protocol())));
+        return Ok(Dispatch::Reply(reply::null_array(cx.protocol())));
     }
-    let (keys, watches) = (survey.keys(), cx.session().watch.is_some());
+    let (keys, watches) = (summary.keys(), cx.session().watch.is_some());
     if !fanout.has_begun() {
-        transaction.split = plan::must_split(cx, call, &survey, &keys, watches)?;
+        transaction.split = plan::must_split(cx, call, &summary, &keys, watches)?;
         plan::cut_into_pieces(cx, transaction, watches);
         fanout.start(Merging::Nothing, transaction.pieces.len());
     }
-    if survey.reaches_any_key || keys.iter().any(|key| key.pattern) {
+    if summary.reaches_any_key || keys.iter().any(|key| key.pattern) {
         cx.routing.pass_slot_locks(&keys)?;
     }
     let request = cx.request_mut();
-    request.effect = survey.effect;
-    request.scripted = if survey.reaches_any_key { Scripted::InTransaction } else { Scripted::No };
+    request.effect = summary.effect;
+    request.scripted = if summary.reaches_any_key { Scripted::InTransaction } else { Scripted::No };
 
     let places = match transaction.split {
         true => plan::places_of_pieces(cx, transaction)?,
@@ -73,10 +73,10 @@ fn send_transaction(
     let mut parts: Vec<(usize, LinkHandle)> = Vec::new();
     for (_, &(shard, partition)) in places.iter().enumerate().filter(|(item, _)| fanout.is_unsent(*item)) {
         if !parts.iter().any(|(own, _)| *own == partition) {
-            if survey.reaches_any_key {
+            if summary.reaches_any_key {
                 cx.routing.whole(shard)?;
             }
-            cx.routing.pass_gate(shard, survey.effect)?;
+            cx.routing.pass_gate(shard, summary.effect)?;
             cx.await_subscriptions(shard)?;
             cx.permit_transaction(shard)?;
             let link = match cx.watch_link(shard)? {
@@ -87,8 +87,8 @@ fn send_transaction(
                     cx,
                     shard,
                     transaction,
-                    survey.effect,
-                    survey.reaches_any_key,
+                    summary.effect,
+                    summary.reaches_any_key,
                 )?,
             };
             parts.push((partition, link));
@@ -102,7 +102,7 @@ fn send_transaction(
         items.iter().for_each(|&item| fanout.assign(item, part));
         send_pieces(cx, link, part, transaction, &items);
     }
-    Ok(Step::Sent)
+    Ok(Dispatch::Sent)
 }
 
 fn send_pieces(

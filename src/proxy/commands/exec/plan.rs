@@ -3,14 +3,14 @@
 use crate::command::{Action, Effect, Key, KeyList, Local, Merge};
 use crate::proxy::client::{Piece, Transaction};
 use crate::proxy::commands::context::{Call, Context};
-use crate::proxy::commands::scripts::Place;
+use crate::proxy::commands::scripts::RunsOn;
 use crate::proxy::commands::{pages, pubsub, scan, scripts};
 use crate::proxy::rules::{Attempt, Reply, Stop, Wait, blocking, cross_slot, reply};
 use crate::resp::write;
 
 /// What the queued commands add up to.
 #[derive(Default)]
-pub(super) struct Survey {
+pub(super) struct Summary {
     /// Owned, since the transaction's bytes grow while it is planned.
     keys: Vec<(u32, Vec<u8>, bool)>,
     pub effect: Effect,
@@ -26,7 +26,7 @@ pub(super) struct Survey {
     splittable: bool,
 }
 
-impl Survey {
+impl Summary {
     pub fn keys(&self) -> Vec<Key<'_>> {
         self.keys.iter().map(|(db, name, pattern)| Key { pattern: *pattern, ..Key::new(*db, name) }).collect()
     }
@@ -39,7 +39,7 @@ impl Survey {
         }
         match command.action {
             Action::Script(source) => {
-                self.is_program |= scripts::find_keys(cx, call, source, db, &mut keys)? == Place::Keyway;
+                self.is_program |= scripts::find_keys(cx, call, source, db, &mut keys)? == RunsOn::Keyway;
                 self.reaches_any_key = true;
                 self.publishes |= pubsub::script_publishes(cx, call, source);
             }
@@ -67,30 +67,30 @@ impl Survey {
     }
 }
 
-pub(super) fn survey(cx: &mut Context, transaction: &Transaction) -> Attempt<Survey> {
-    let mut survey = Survey { splittable: true, ..Survey::default() };
+pub(super) fn summarise(cx: &mut Context, transaction: &Transaction) -> Attempt<Summary> {
+    let mut summary = Summary { splittable: true, ..Summary::default() };
     if let Some(watch) = &cx.session().watch {
-        survey.keys.extend(watch.keys.iter().map(|(db, name)| (*db, name.to_vec(), false)));
+        summary.keys.extend(watch.keys.iter().map(|(db, name)| (*db, name.to_vec(), false)));
     }
     for queued in &transaction.queued {
         let frame = &transaction.frames[queued.frame.clone()];
-        cx.with_call_of(frame, |cx, call| survey.add(cx, call, queued.db)).transpose()?;
+        cx.with_call_of(frame, |cx, call| summary.add(cx, call, queued.db)).transpose()?;
     }
-    Ok(survey)
+    Ok(summary)
 }
 
 /// Whether it runs as one transaction per shard.
 pub(super) fn must_split(
     cx: &mut Context,
     exec: Call,
-    survey: &Survey,
+    summary: &Summary,
     keys: &[Key],
     watches: bool,
 ) -> Attempt<bool> {
-    if survey.is_program {
-        return Err(Stop::Crosses);
+    if summary.is_program {
+        return Err(Stop::CrossShard);
     }
-    let splittable = survey.splittable && !survey.reaches_any_key && !watches;
+    let splittable = summary.splittable && !summary.reaches_any_key && !watches;
     let Some(pair) = cross_slot::apart(cx.view(), keys) else {
         cx.routing.record_together(exec.command, cx.db(), keys, splittable);
         return Ok(false);
@@ -98,7 +98,7 @@ pub(super) fn must_split(
     let is_allowed =
         splittable && keys.iter().all(|key| cx.config().clients.split_transactions.matches(key.name));
     if !is_allowed && cx.routing.is_atomic() && !cx.routing.share_shard(keys) {
-        return Err(Stop::Crosses);
+        return Err(Stop::CrossShard);
     } else if !is_allowed {
         cx.routing.record_cross_slot(exec.command, cx.db(), keys, splittable);
     }

@@ -74,19 +74,18 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
             let compute = async |run: &mut Run| {
                 Ok(run.write_scratch(home, &[op(&words)], &[(db, result.clone())]).await?.swap_remove(0))
             };
-            let reply = run.remember(compute).await?;
-            deliver(run, call, reply, home, vec![(result, key.name)]).await
+            let reply = run.record(compute).await?;
+            copy_back(run, call, reply, home, vec![(result, key.name)]).await
         }
         Written::Any => {
             let copies: Vec<_> =
                 originals.iter().map(|key| (copy_name(&prefix, &key.name), &key.name[..])).collect();
             let names: Vec<_> = copies.iter().map(|(copy, _)| (db, copy.clone())).collect();
-            run.remember(async |run| run.write_scratch(home, &[], &names).await.map(|_| Bytes::new()))
-                .await?;
+            run.record(async |run| run.write_scratch(home, &[], &names).await.map(|_| Bytes::new())).await?;
             let reply = run.write(&[op(&words)]).await?.swap_remove(0);
             // Whether it failed is not known to a replay, so the copies go back in any case.
-            let delivered = deliver(run, call, super::OK, home, copies).await?;
-            Ok(if is_error(&delivered) { delivered } else { reply })
+            let copied = copy_back(run, call, super::OK, home, copies).await?;
+            Ok(if is_error(&copied) { copied } else { reply })
         }
         _ => Ok(run.write_last(&[op(&words)]).await?.swap_remove(0)),
     }
@@ -100,7 +99,7 @@ fn fullest(originals: &[Original], preferred: Option<ShardId>) -> ShardId {
 }
 
 /// Gives keys the values of scratch keys on `home`, unless `reply` is an error. Each pair is a scratch key and its key.
-pub(super) async fn deliver(
+pub(super) async fn copy_back(
     run: &mut Run,
     call: Call<'_>,
     reply: Bytes,

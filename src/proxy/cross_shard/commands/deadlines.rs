@@ -19,7 +19,7 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
         let told = run.read_one(run.op(db, key, &[question.as_bytes(), key])).await?;
         Ok(Some(run.true_deadline(question, told.clone())).filter(|own| *own != told).unwrap_or_default())
     };
-    let (own, mut words) = (run.remember(if_put_off).await?, call.words());
+    let (own, mut words) = (run.record(if_put_off).await?, call.words());
     if let (Some(own), Some(new)) = (number(&own), integer(args.get(2))) {
         let new = new.saturating_mul(if command.name.starts_with('p') { 1 } else { 1000 });
         for at in (3..args.len()).filter(|&at| args.is(at, "gt") || args.is(at, "lt")) {

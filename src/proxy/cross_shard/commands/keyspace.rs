@@ -15,7 +15,7 @@ const ENOUGH: usize = 10;
 const DRAWS: usize = 32;
 
 pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
-    run.remember(async |run| match call.command.name.as_str() {
+    run.record(async |run| match call.command.name.as_str() {
         "dbsize" => count(run, call).await,
         "scan" => scan(run, call).await,
         "keys" => list(run, call).await,

@@ -52,7 +52,7 @@ async fn take_first(run: &mut Run, call: Call<'_>, keys: &[Key<'_>], awaited: Op
         Ok(first_error(&types).unwrap_or_else(|| to_bytes(chosen.unwrap_or(reply::null_array(run.protocol)))))
     };
     // A move is replayed as the plain command, which records no choice.
-    let chosen = if is_move(call) { choose(run).await? } else { run.remember(choose).await? };
+    let chosen = if is_move(call) { choose(run).await? } else { run.record(choose).await? };
     match bulk(&chosen) {
         Some(_) if is_move(call) => moves::element(run, call).await,
         Some(key) => take(run, call, key).await,

@@ -16,7 +16,7 @@ use crate::command::{Effect, Key, KeyList, Source};
 use crate::hub::{RunningScript, Sha};
 use crate::lua::{self, Message};
 use crate::proxy::cross_shard::run::{Flow, Halt, LOST, Run, to_bytes};
-use crate::proxy::cross_shard::scripts::{Lease, Name, read_library};
+use crate::proxy::cross_shard::scripts::{Checkout, ScriptName, read_library};
 use crate::proxy::rules::script_place::{self, Reason};
 use crate::proxy::rules::{Account, Accounts, Reply, reply};
 use crate::proxy::time::Timestamp;
@@ -40,7 +40,7 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Fl
     }
     let shard = run.home().await?;
     let start = run
-        .remember(async |run| {
+        .record(async |run| {
             let text = match source {
                 Source::Body => Ok(Bytes::new()),
                 Source::Sha => Sha::from_hex(call.args.get(1))
@@ -66,7 +66,7 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Fl
         Sha::from_hex(name).filter(|_| source == Source::Sha).unwrap_or_else(|| Sha::of(text)).to_string();
 
     let mut script = Script::new(run, call.db, is_function);
-    script.lease.send(|channel| {
+    script.interpreter.send(|channel| {
         channel.run(&lua::Run {
             sha: sha.as_bytes(),
             source: text,
@@ -137,7 +137,7 @@ fn abort(run: &Run, cause: &str, error: String) -> Reply {
 }
 
 struct Script {
-    lease: Lease,
+    interpreter: Checkout,
     status: Arc<RunningScript>,
     is_function: bool,
     session: Session,
@@ -150,7 +150,7 @@ struct Script {
 impl Script {
     fn new(run: &Run, db: u32, is_function: bool) -> Script {
         Script {
-            lease: Lease::new(&run.task, run.account.as_ref().map_or("", |account| &account.name)),
+            interpreter: Checkout::new(&run.task, run.account.as_ref().map_or("", |account| &account.name)),
             status: run.task.environment.hub.script_runs.begin(is_function),
             is_function,
             session: Session { db, messages: Vec::new() },
@@ -167,7 +167,7 @@ impl Script {
         }
         loop {
             let mut heard = None;
-            let objection = run.remember(async |run| Ok(self.hear(run, &mut heard).await)).await?;
+            let objection = run.record(async |run| Ok(self.hear(run, &mut heard).await)).await?;
             if objection.first() == Some(&ENDED) {
                 return Ok(objection.slice(1..));
             }
@@ -188,7 +188,7 @@ impl Script {
                 }
                 _ => Bytes::from_static(write::OK),
             };
-            self.lease.send(|channel| channel.reply(&answer));
+            self.interpreter.send(|channel| channel.reply(&answer));
         }
     }
 
@@ -203,7 +203,7 @@ impl Script {
     /// An error ends the script.
     fn judge(&mut self, run: &Run, message: &Message) -> Result<Option<Reply>, Reply> {
         Ok(match message {
-            Message::Call { .. } if let Some(error) = run.excess() => return Err(error),
+            Message::Call { .. } if let Some(error) = run.memory_error() => return Err(error),
             Message::Call { request, no_writes, .. } => {
                 self.calls += 1;
                 match script_call::admit(run, self.session.db, request, *no_writes) {
@@ -246,7 +246,7 @@ impl Script {
                     format!("ERR the script ran for scripts.time_limit, {limit}; its writes stay"),
                 );
             }
-            let received = self.lease.receive(began + REVIEW).await;
+            let received = self.interpreter.receive(began + REVIEW).await;
             self.spent += task.now() - began;
             match received {
                 Ok(Some(message)) => return Ok(message),
@@ -268,7 +268,7 @@ impl Script {
 
     fn count(&self, run: &Run, call: Call, source: Source, name: &[u8]) {
         let (environment, view, time) = (&run.task.environment, run.view(), run.task.now() - self.began);
-        let known = Name::of(if source == Source::Body { Source::Sha } else { source }, name);
+        let known = ScriptName::of(if source == Source::Body { Source::Sha } else { source }, name);
         let verdict = || {
             Ok::<_, Infallible>(
                 known.and_then(|name| environment.verdicts.borrow().last(&name)).unwrap_or_default(),

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::{OK, Parser, covers_all_keys, in_steps, plan, sort};
 use crate::command::{Action, Command, Effect, Found, Keys, Local, Table, Timeout};
-use crate::hub::{Sighting, View};
+use crate::hub::{MonitorEntry, View};
 use crate::proxy::cross_shard::run::{Flow, Op, Run, to_bytes};
 use crate::proxy::rules::{Reply, reply, selected_db};
 use crate::resp::{Args, Limits, RequestScanner};
@@ -40,7 +40,7 @@ pub(super) fn admit(run: &Run, db: u32, frame: &[u8], no_writes: bool) -> Result
         return Err(reply::error("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
     if let Some(sender) = &run.sender {
-        let sighting = || Sighting {
+        let entry = || MonitorEntry {
             time: (environment.shared.wall_clock)(),
             db,
             sender: sender.clone(),
@@ -48,10 +48,7 @@ pub(super) fn admit(run: &Run, db: u32, frame: &[u8], no_writes: bool) -> Result
             frame: frame.to_vec(),
         };
         let monitors = &environment.hub.monitors;
-        monitors
-            .address(&sender.user, &command, args, sighting)
-            .into_iter()
-            .for_each(|it| monitors.deliver(it));
+        monitors.address(&sender.user, &command, args, entry).into_iter().for_each(|it| monitors.deliver(it));
     }
     Ok(command.effect)
 }
@@ -119,12 +116,12 @@ pub(super) async fn execute(run: &mut Run, session: &mut Session, frame: &Bytes)
             .map_or_else(to_bytes, |()| OK));
     } else if call.command.action == Action::Local(Local::PubSub) {
         let answer = run.task.environment.shared.subscribers.answer(call.args, run.account.as_deref());
-        return run.remember(async |_| Ok(to_bytes(answer))).await;
+        return run.record(async |_| Ok(to_bytes(answer))).await;
     } else if let Action::Publish(kind) = call.command.action {
         session.messages.push(call.op(run.home().await?));
         run.note_kept(frame);
         let receivers = run.task.environment.shared.subscribers.receivers(kind, call.args.get(1));
-        return run.remember(async |_| Ok(to_bytes(reply::integer(receivers)))).await;
+        return run.record(async |_| Ok(to_bytes(reply::integer(receivers)))).await;
     }
     if covers_all_keys(call.command) {
         run.lock_everything().await?;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 
-use super::borrow::deliver;
+use super::borrow::copy_back;
 use super::stage::copy_name;
 use super::{Call, OK, WRONG_TYPE};
 use crate::proxy::cross_shard::run::{Flow, Op, Run, frame, to_bytes};
@@ -41,7 +41,7 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     patterns().for_each(|key| words[key.position] = copy_name(&prefix, key.name));
     let target = call.keys[1..].iter().rfind(|key| !key.pattern);
     target.iter().for_each(|key| words[key.position] = result.clone());
-    let reply = run.remember(async |run| {
+    let reply = run.record(async |run| {
         let (mut ops, mut names, mut bytes) =
             (Vec::new(), vec![Bytes::from_static(b"UNLINK"), prefix.clone()], 0);
         for load in Vec::from_iter(&lookups).chunks(LOAD) {
@@ -79,8 +79,8 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
             run.write_last(&[store]).await.map(|_| reply)
         }
         Some(key) => {
-            let delivered = deliver(run, call, OK, home, vec![(result, key.name)]).await?;
-            Ok(if is_error(&delivered) { delivered } else { reply })
+            let copied = copy_back(run, call, OK, home, vec![(result, key.name)]).await?;
+            Ok(if is_error(&copied) { copied } else { reply })
         }
     }
 }

@@ -63,7 +63,7 @@ pub(super) async fn stage(
 ) -> Flow<Bytes> {
     let (bytes, limit) =
         (originals.iter().map(|key| key.size).sum::<u64>(), run.task.settings().config.clients.max_copy);
-    run.remember(async |run| {
+    run.record(async |run| {
         if bytes > limit as u64 {
             return Ok(too_large(run, call.keys, bytes, limit));
         }

@@ -74,7 +74,7 @@ impl Run {
             let mut parts = self.shifts(near, 0..NEAR, DELAY);
             for (&shard, part) in &mut parts {
                 let keys = part.shift.iter().flat_map(|shift| shift.keys.clone()).collect();
-                part.record = Some(self.enter(shard, Record { keys, ..Record::default() }));
+                part.record = Some(self.add_record(shard, Record { keys, ..Record::default() }));
             }
             self.apply(&[], parts, Times::Any, Vec::new()).await?;
             replies = self.peek(ops).await?;

@@ -23,7 +23,7 @@ impl Run {
     }
 
     /// The part of [`Run::finish`] that must precede its client's reply.
-    pub async fn settle(&mut self) {
+    pub async fn finish_before_reply(&mut self) {
         (self.journal.is_ending, self.stalled) = (true, None);
         self.journal.replay.clear();
         // Cleaning up fails only on a shard that was removed, or that forbids what a run never did there.
@@ -44,13 +44,13 @@ impl Run {
     }
 
     pub async fn finish(mut self) {
-        self.settle().await;
+        self.finish_before_reply().await;
         self.mark_as_over().await;
         self.unlock();
-        let mut litter = self.task.environment.litter.borrow_mut();
+        let mut fields_to_delete = self.task.environment.fields_to_delete.borrow_mut();
         let fields = mem::take(&mut self.journal.fields);
         for (shard, fields) in fields.into_iter().filter(|(shard, _)| self.journal.has_reached(*shard)) {
-            litter.entry(shard).or_default().extend(fields.into_iter().map(|(name, _)| name));
+            fields_to_delete.entry(shard).or_default().extend(fields.into_iter().map(|(name, _)| name));
         }
     }
 

@@ -35,7 +35,7 @@ pub(super) struct Journal {
     pub reached: Vec<ShardId>,
     /// All that is left is to clean up.
     pub is_ending: bool,
-    /// How many calls of [`Run::remember`] are under way.
+    /// How many calls of [`Run::record`] are under way.
     pub depth: usize,
     /// What was read since the last round.
     pub reads: Vec<Bytes>,
@@ -82,7 +82,7 @@ impl Journal {
         self.is_resumed || self.reached.contains(&shard)
     }
 
-    pub fn recall(&mut self) -> Flow<Bytes> {
+    pub fn next_recorded(&mut self) -> Flow<Bytes> {
         let read = self.replay.front_mut().and_then(|round| round.reads.pop_front());
         read.ok_or_else(|| Halt::Fail(reply::error("ERR its journal does not match its request")))
     }
@@ -117,7 +117,7 @@ impl Run {
     }
 
     /// The error that ends a script which has taken too much of the proxy's memory.
-    pub fn excess(&self) -> Option<Reply> {
+    pub fn memory_error(&self) -> Option<Reply> {
         let recorded = if self.has_begun() { self.journal.bytes } else { 0 };
         (recorded + self.journal.kept > MOST_KEPT).then(too_much)
     }
@@ -149,7 +149,7 @@ impl Run {
     }
 
     /// Numbers a record and notes its fields as the shard's, whether or not they come to be written.
-    pub(super) fn enter(&mut self, shard: ShardId, record: Record) -> (u64, Vec<Field>) {
+    pub(super) fn add_record(&mut self, shard: ShardId, record: Record) -> (u64, Vec<Field>) {
         let (journal, record) = (&mut self.journal, Record { grows: self.held.grows, ..record });
         let fields = record.fields(self.id, journal.next_number);
         journal.next_number += 1;
@@ -204,7 +204,7 @@ impl Run {
     }
 
     /// Keeps a run that is to finish another's from ever giving up.
-    pub fn persist(&mut self) {
+    pub fn mark_as_recovery(&mut self) {
         (self.journal.has_begun, self.journal.is_resumed) = (true, true);
     }
 }

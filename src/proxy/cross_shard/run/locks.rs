@@ -47,7 +47,7 @@ impl Run {
     /// The first thing that a run does.
     pub async fn lock(&mut self, needs: &Needs) -> Flow<()> {
         self.require_open_gates(needs)?;
-        let mut keys = self.assume(needs);
+        let mut keys = self.note_locks(needs);
         keys.extend(needs.grows.then_some((0, Bytes::from_static(GROWTH_KEY))));
         self.claim(
             Rank::InTurn,
@@ -70,7 +70,7 @@ impl Run {
     }
 
     /// Notes locks as held, as they are for a replay. Returns the keys, each once.
-    pub fn assume(&mut self, needs: &Needs) -> Vec<(u32, Bytes)> {
+    pub fn note_locks(&mut self, needs: &Needs) -> Vec<(u32, Bytes)> {
         (self.held.everything, self.held.grows) = (needs.everything, needs.grows);
         self.held.runs_script = needs.runs_script;
         self.held.home = needs.first_key.as_ref().map(|(db, name)| self.shard_of(*db, name));
@@ -124,7 +124,7 @@ impl Run {
                 Ok(Bytes::copy_from_slice(&view.topology.shards[open].id.0.to_be_bytes()))
             };
             self.held.home =
-                self.remember(choose).await?.first_chunk().map(|id| ShardId(u32::from_be_bytes(*id)));
+                self.record(choose).await?.first_chunk().map(|id| ShardId(u32::from_be_bytes(*id)));
         }
         Ok(self.held.home.unwrap_or(self.view().topology.shards[0].id))
     }
@@ -146,7 +146,7 @@ impl Run {
             Gate::Flipping if needs.grows => true,
             _ => is_needed(shard),
         });
-        closed.map_or(Ok(()), |shard| Err(Halt::Again(view.topology.shards[shard].id)))
+        closed.map_or(Ok(()), |shard| Err(Halt::Restart(view.topology.shards[shard].id)))
     }
 
     async fn claim(&mut self, rank: Rank, program: ProgramId, scope: Scope) -> Flow<()> {
@@ -162,11 +162,11 @@ impl Run {
             let verdict = match script_since {
                 Some(since) if task.now() - since >= reply::BUSY_AFTER => Err(Halt::Fail(reply::BUSY)),
                 _ if locks.awaits_peer(id) && script_since.is_none() => {
-                    self.endure(task.now() - began, reply::NO_GRANT)
+                    self.check_wait_limit(task.now() - began, reply::NO_GRANT)
                 }
                 // A script that is slow and not yet `BUSY` gets its time.
                 Some(since) if since > began || task.now() - began < reply::BUSY_AFTER => Ok(()),
-                _ => self.endure(task.now() - began, reply::LOCKED),
+                _ => self.check_wait_limit(task.now() - began, reply::LOCKED),
             };
             verdict.inspect_err(|_| _ = environment.claims.borrow_mut().remove(&id))?;
         }

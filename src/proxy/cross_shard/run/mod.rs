@@ -4,7 +4,7 @@
 //! waits out whatever fails, and its client is told "outcome unknown" if that takes too long.
 //!
 //! A replay runs the same code on the journal's records. So whatever decides a write must come from
-//! [`Run::read`] or [`Run::remember`]. The replies of writes are recorded only within a script.
+//! [`Run::read`] or [`Run::record`]. The replies of writes are recorded only within a script.
 
 mod expiry;
 mod finish;
@@ -39,7 +39,7 @@ pub const LOST: Bytes = Bytes::from_static(
     b"-ERR outcome unknown: the request was applied, and its reply was lost with the connection to a shard\r\n",
 );
 /// A run that has written nothing keeps its locks this long for a shard that is out of service.
-const PATIENCE: Duration = Duration::from_millis(100);
+const KEEP_LOCKS_FOR: Duration = Duration::from_millis(100);
 
 /// Redis looks for an element however short the timeout. So a blocking command outwaits a brief obstacle for that look.
 const LEAST_WAIT: Duration = Duration::from_millis(500);
@@ -51,7 +51,7 @@ pub enum Halt {
     Fail(Reply),
     #[error("a shard is out of service")]
     /// Nothing was applied. It is worth running again once this shard serves.
-    Again(ShardId),
+    Restart(ShardId),
 }
 
 pub type Flow<T> = Result<T, Halt>;
@@ -162,7 +162,7 @@ impl Run {
     /// Runs commands that change nothing, side by side.
     pub async fn read(&mut self, ops: &[Op]) -> Flow<Vec<Bytes>> {
         if self.journal.is_replaying() {
-            return ops.iter().map(|_| self.journal.recall()).collect();
+            return ops.iter().map(|_| self.journal.next_recorded()).collect();
         }
         let replies = self.peek(ops).await?;
         replies.iter().for_each(|reply| self.note_read(reply));
@@ -175,9 +175,9 @@ impl Run {
 
     /// Runs `work` and records only its result, which a replay gets in place of running it. It must not
     /// [write](Run::write).
-    pub async fn remember(&mut self, work: impl AsyncFnOnce(&mut Run) -> Flow<Bytes>) -> Flow<Bytes> {
+    pub async fn record(&mut self, work: impl AsyncFnOnce(&mut Run) -> Flow<Bytes>) -> Flow<Bytes> {
         if self.journal.is_replaying() {
-            return self.journal.recall();
+            return self.journal.next_recorded();
         }
         self.journal.depth += 1;
         let result = work(self).await;
@@ -238,24 +238,24 @@ impl Run {
         let waited = now - *self.stalled.get_or_insert(now);
         if self.view().topology.shard(shard).is_none() {
             return Err(Halt::Fail(error));
-        } else if waited >= PATIENCE && !self.has_begun() {
+        } else if waited >= KEEP_LOCKS_FOR && !self.has_begun() {
             if self.journal.is_ending {
                 self.unlock();
             } else if self.may_restart {
-                return Err(Halt::Again(shard));
+                return Err(Halt::Restart(shard));
             }
         }
-        self.endure(waited, error)?;
+        self.check_wait_limit(waited, error)?;
         self.task.await_change().await;
         Ok(())
     }
 
     /// Once the run has waited for `hold`, stops it or, if it cannot stop, tells its client.
-    fn endure(&self, waited: Duration, error: Reply) -> Flow<()> {
+    fn check_wait_limit(&self, waited: Duration, error: Reply) -> Flow<()> {
         let is_overdue = waited >= LEAST_WAIT
             && self.task.deadline.get().is_some_and(|deadline| self.task.now() >= deadline);
         let is_unwanted = self.may_stop() && (is_overdue || self.task.is_interrupted());
-        if !is_unwanted && waited < self.task.settings().config.failover.hold.max(PATIENCE) {
+        if !is_unwanted && waited < self.task.settings().config.failover.hold.max(KEEP_LOCKS_FOR) {
             return Ok(());
         } else if self.may_stop() {
             return Err(Halt::Fail(reply::as_not_applied(error)));

@@ -33,7 +33,7 @@ pub(super) struct Part {
     pub by_script: bool,
     pub shift: Option<Shift>,
     /// It may have been applied. Its record will tell.
-    is_doubted: bool,
+    is_outcome_unknown: bool,
 }
 
 pub(super) type Parts = BTreeMap<ShardId, Part>;
@@ -86,7 +86,7 @@ impl Run {
         for (&shard, part) in &mut parts {
             // Nothing depends on a lone step yet, so its shard's intent can go with it.
             let intent = if is_lone { intents.remove(&shard).unwrap_or_default() } else { Record::default() };
-            part.record = Some(self.enter(shard, Record { step: Some(step.clone()), ..intent }));
+            part.record = Some(self.add_record(shard, Record { step: Some(step.clone()), ..intent }));
             part.by_script = self.is_in_script;
             part.shift = self.is_in_script.then(|| self.suspension_on(shard));
         }
@@ -107,7 +107,7 @@ impl Run {
     fn check_reads(&self, step: &Step) -> Flow<()> {
         match (!self.has_begun() && !step.reads.is_empty()).then(|| self.shard_with_new_master()).flatten() {
             None => Ok(()),
-            Some(shard) if self.may_restart => Err(Halt::Again(shard)),
+            Some(shard) if self.may_restart => Err(Halt::Restart(shard)),
             Some(_) => Err(Halt::Fail(reply::error(
                 "CLUSTERDOWN a master changed during the request; the request was not applied",
             ))),
@@ -115,7 +115,7 @@ impl Run {
     }
 
     pub(super) fn part_for(&mut self, shard: ShardId, record: Record) -> Part {
-        Part { record: Some(self.enter(shard, record)), ..Part::default() }
+        Part { record: Some(self.add_record(shard, record)), ..Part::default() }
     }
 
     /// A start for the names of scratch keys. A replay gets the same ones.
@@ -134,7 +134,7 @@ impl Run {
     ) -> Flow<Vec<Bytes>> {
         self.journal.scratch.extend(scratch.iter().map(|(db, name)| (shard, *db, name.clone())));
         let record = (!scratch.is_empty())
-            .then(|| self.enter(shard, Record { keys: scratch.to_vec(), ..Record::default() }));
+            .then(|| self.add_record(shard, Record { keys: scratch.to_vec(), ..Record::default() }));
         let part = Part { ops: (0..ops.len()).collect(), record, ..Part::default() };
         self.apply(ops, [(shard, part)].into(), Times::Any, vec![LOST; ops.len()]).await
     }
@@ -190,10 +190,10 @@ impl Run {
                         }
                     }
                     Outcome::Refused(error) => refusals.push((shard, error)),
-                    Outcome::Unknown(error) if times == Times::Once && !part.is_doubted => {
+                    Outcome::Unknown(error) if times == Times::Once && !part.is_outcome_unknown => {
                         self.journal.has_begun = true;
                         part.record.as_ref().ok_or(Halt::Fail(error))?;
-                        part.is_doubted = true;
+                        part.is_outcome_unknown = true;
                     }
                     Outcome::Held(error) | Outcome::Unknown(error) => obstacle = Some((shard, error)),
                 }
@@ -225,7 +225,7 @@ impl Run {
     fn message(&self, ops: &[Op], shard: ShardId, part: &Part) -> Message {
         let journal_db = self.task.environment.settings.borrow().config.backend.db;
         let (db, body) = match (&part.record, &part.ops[..]) {
-            (Some((number, fields)), _) if part.is_doubted => {
+            (Some((number, fields)), _) if part.is_outcome_unknown => {
                 let (own, stored) = (&fields[fields.len() - 1].0, replies_field(self.id, *number));
                 (journal_db, Body::Command(frame(&[b"HMGET", JOURNAL_KEY.as_bytes(), own, &stored])))
             }
@@ -266,7 +266,7 @@ impl Run {
                 return Ok(true);
             }
             _ if is_error(reply) => return Err(cause(reply)),
-            _ if mem::take(&mut part.is_doubted) => {
+            _ if mem::take(&mut part.is_outcome_unknown) => {
                 let mut found = elements(reply).unwrap_or_default().map(bulk);
                 let Some(Some(_)) = found.next() else { return Ok(false) };
                 found.next().flatten()

@@ -11,13 +11,14 @@ use crate::proxy::cross_shard::task::Task;
 use crate::proxy::rules::{Reply, reply};
 
 /// The admin side answers sooner, if it runs.
-const PATIENCE: Duration = Duration::from_secs(2);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) async fn ask(task: &Task, question: Question) -> Option<Kill> {
     if !matches!(task.settings().config.state, State::Etcd(_)) {
         return None;
     }
-    let (mut receiver, end) = (task.environment.hub.script_questions.ask(question), task.now() + PATIENCE);
+    let (mut receiver, end) =
+        (task.environment.hub.script_questions.ask(question), task.now() + ANSWER_TIMEOUT);
     loop {
         match receiver.try_recv() {
             Err(TryRecvError::Empty) if task.now() < end => task.await_change().await,

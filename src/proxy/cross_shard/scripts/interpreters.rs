@@ -123,13 +123,13 @@ impl Interpreter {
 }
 
 /// An interpreter, for one task alone. If it is dropped in the middle of a script, the interpreter is killed.
-pub struct Lease {
+pub struct Checkout {
     task: Rc<Task>,
     handle: InterpreterHandle,
 }
 
-impl Lease {
-    pub fn new(task: &Rc<Task>, user: &str) -> Lease {
+impl Checkout {
+    pub fn new(task: &Rc<Task>, user: &str) -> Checkout {
         let all = &mut task.environment.interpreters.borrow_mut().all;
         let idle = all.iter().find(|(_, it)| it.is_idle() && it.user == user).map(|(handle, _)| handle);
         let handle = idle.unwrap_or_else(|| {
@@ -144,7 +144,7 @@ impl Lease {
             })
         });
         all[handle].holder = Some(task.clone());
-        Lease { task: task.clone(), handle }
+        Checkout { task: task.clone(), handle }
     }
 
     pub fn send(&self, write: impl FnOnce(&mut Channel)) {
@@ -162,7 +162,7 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for Checkout {
     fn drop(&mut self) {
         let interpreters = &mut *self.task.environment.interpreters.borrow_mut();
         let interpreter = &mut interpreters.all[self.handle];

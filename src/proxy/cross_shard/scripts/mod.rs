@@ -8,8 +8,8 @@ use std::mem;
 use std::rc::Rc;
 
 pub use fleet::kill_reply;
-pub use interpreters::{Interpreters, Lease};
-pub use verdicts::{Name, Subject, Verdicts, read_library};
+pub use interpreters::{Checkout, Interpreters};
+pub use verdicts::{AnalysisRequest, ScriptName, Verdicts, read_library};
 
 use super::{Programs, Purpose};
 use crate::proxy::handle::{InterpreterHandle, Ticket};
@@ -19,14 +19,14 @@ use crate::proxy::time::Timestamp;
 
 impl Programs {
     /// See [`Verdicts::get`].
-    pub fn verdict(&self, name: &Name, ready: Timestamp) -> (Option<Rc<Verdict>>, bool) {
+    pub fn verdict(&self, name: &ScriptName, ready: Timestamp) -> (Option<Rc<Verdict>>, bool) {
         self.environment.verdicts.borrow().get(name, &self.environment.hub.scripts, ready)
     }
 
     /// Has a verdict found, if there is room for that now. Either way [`Programs::has_new_verdicts`] will follow.
-    pub fn study(&mut self, subject: Subject) {
-        if self.environment.verdicts.borrow_mut().begin_study(&subject.name) {
-            self.spawn(None, Purpose::Study, |task| verdicts::study(task, subject));
+    pub fn analyse(&mut self, request: AnalysisRequest) {
+        if self.environment.verdicts.borrow_mut().begin_analysis(&request.name) {
+            self.spawn(None, Purpose::Analysis, |task| verdicts::analyse(task, request));
         }
     }
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
-use super::{Lease, fleet};
+use super::{Checkout, fleet};
 use crate::command::Source;
 use crate::hub::{Question, Scripts, Sha};
 use crate::journal::Request;
@@ -23,7 +23,7 @@ use crate::topology::ShardId;
 const MAX_VERDICTS: usize = 10_000;
 const MAX_NAME: usize = 256;
 /// Each may take an interpreter.
-const MAX_STUDIES: usize = 3;
+const MAX_ANALYSES: usize = 3;
 const PROOF_TIME: Duration = Duration::from_secs(5);
 /// Another proxy, or someone at the nodes, may replace a function.
 const FUNCTION_HOLDS: Duration = Duration::from_secs(1);
@@ -31,29 +31,29 @@ const FUNCTION_HOLDS: Duration = Duration::from_secs(1);
 const MARKER_HOLDS: Duration = Duration::from_secs(60);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub enum Name {
+pub enum ScriptName {
     Script(Sha),
     Function(SmallVec<[u8; 24]>),
 }
 
-impl Name {
+impl ScriptName {
     /// From a script's first argument; `None` if that is no SHA, or too long a name to keep.
-    pub fn of(source: Source, script: &[u8]) -> Option<Name> {
+    pub fn of(source: Source, script: &[u8]) -> Option<ScriptName> {
         match source {
-            Source::Body => Some(Name::Script(Sha::of(script))),
-            Source::Sha => Sha::from_hex(script).map(Name::Script),
-            Source::Function => (script.len() <= MAX_NAME).then(|| Name::Function(script.into())),
+            Source::Body => Some(ScriptName::Script(Sha::of(script))),
+            Source::Sha => Sha::from_hex(script).map(ScriptName::Script),
+            Source::Function => (script.len() <= MAX_NAME).then(|| ScriptName::Function(script.into())),
         }
     }
 
     /// Changes when a client of this proxy changes what the name stands for.
     fn epoch(&self, scripts: &Scripts) -> u64 {
-        if let Name::Script(_) = self { scripts.flushes() } else { scripts.library_changes() }
+        if let ScriptName::Script(_) = self { scripts.flushes() } else { scripts.library_changes() }
     }
 }
 
-pub struct Subject {
-    pub name: Name,
+pub struct AnalysisRequest {
+    pub name: ScriptName,
     pub user: String,
     /// The one to ask, which the request needs anyway.
     pub shard: ShardId,
@@ -72,15 +72,15 @@ struct Entry {
 
 #[derive(Default)]
 pub struct Verdicts {
-    entries: HashMap<Name, Entry>,
-    studies: HashSet<Name>,
+    entries: HashMap<ScriptName, Entry>,
+    analyses: HashSet<ScriptName>,
     /// Whether the requests that wait for a verdict are to be attempted again.
     pub has_news: bool,
 }
 
 impl Verdicts {
     /// The verdict for a request that has been `ready` since then, and whether to study the script (again).
-    pub fn get(&self, name: &Name, scripts: &Scripts, ready: Timestamp) -> (Option<Rc<Verdict>>, bool) {
+    pub fn get(&self, name: &ScriptName, scripts: &Scripts, ready: Timestamp) -> (Option<Rc<Verdict>>, bool) {
         match self.entries.get(name).filter(|entry| entry.epoch == name.epoch(scripts)) {
             // Ahead of time, so that a hot function never waits.
             Some(entry) if ready - entry.asked <= entry.holds => {
@@ -91,33 +91,33 @@ impl Verdicts {
     }
 
     /// However old it is.
-    pub fn last(&self, name: &Name) -> Option<Rc<Verdict>> {
+    pub fn last(&self, name: &ScriptName) -> Option<Rc<Verdict>> {
         self.entries.get(name).map(|entry| entry.verdict.clone())
     }
 
     /// False if it is being studied, or too many others are.
-    pub fn begin_study(&mut self, name: &Name) -> bool {
-        self.studies.len() < MAX_STUDIES && self.studies.insert(name.clone())
+    pub fn begin_analysis(&mut self, name: &ScriptName) -> bool {
+        self.analyses.len() < MAX_ANALYSES && self.analyses.insert(name.clone())
     }
 
     /// Their tasks have been dropped.
-    pub fn abandon_studies(&mut self) {
-        self.studies.clear();
+    pub fn abandon_analyses(&mut self) {
+        self.analyses.clear();
     }
 
-    fn end_study(&mut self, name: Name, entry: Entry) {
+    fn end_analysis(&mut self, name: ScriptName, entry: Entry) {
         if self.entries.len() >= MAX_VERDICTS {
             self.entries.clear();
         }
-        self.studies.remove(&name);
+        self.analyses.remove(&name);
         self.entries.insert(name, entry);
         self.has_news = true;
     }
 }
 
 /// What cannot be found out counts as unproven, but only for the requests that have waited for it.
-pub async fn study(task: Rc<Task>, subject: Subject) {
-    let (environment, name) = (&task.environment, &subject.name);
+pub async fn analyse(task: Rc<Task>, request: AnalysisRequest) {
+    let (environment, name) = (&task.environment, &request.name);
     let mut run = Run::new(&task, environment.hub.locks.new_program(), Request::default());
     let mut entry = Entry {
         verdict: Rc::new(Verdict::unproven("its text could not be read")),
@@ -127,39 +127,45 @@ pub async fn study(task: Rc<Task>, subject: Subject) {
         holds: Duration::ZERO,
     };
     match name {
-        Name::Script(sha) => study_script(&mut run, &subject, *sha, &mut entry).await,
-        Name::Function(function) => study_function(&mut run, &subject, function, &mut entry).await,
+        ScriptName::Script(sha) => analyse_script(&mut run, &request, *sha, &mut entry).await,
+        ScriptName::Function(function) => analyse_function(&mut run, &request, function, &mut entry).await,
     };
-    let to_mark = entry.sha.filter(|_| matches!(name, Name::Script(_)) && entry.verdict.doubt.is_none());
-    environment.verdicts.borrow_mut().end_study(subject.name, entry);
+    let to_mark =
+        entry.sha.filter(|_| matches!(name, ScriptName::Script(_)) && entry.verdict.why_unproven.is_none());
+    environment.verdicts.borrow_mut().end_analysis(request.name, entry);
     if let Some(sha) = to_mark.filter(|&sha| environment.hub.scripts.is_shared(sha)) {
         mark_as_proven(&mut run, sha).await;
     }
 }
 
-async fn study_script(run: &mut Run, subject: &Subject, sha: Sha, entry: &mut Entry) -> Option<()> {
+async fn analyse_script(run: &mut Run, request: &AnalysisRequest, sha: Sha, entry: &mut Entry) -> Option<()> {
     let task = run.task.clone();
     let scripts = &task.environment.hub.scripts;
     if scripts.body(sha).is_none() {
         fleet::ask(&task, Question::Text(sha)).await;
     }
     if let Some(text) = scripts.body(sha) {
-        entry.verdict = prove(&task, &subject.user, &text, None).await?;
+        entry.verdict = prove(&task, &request.user, &text, None).await?;
         (entry.sha, entry.holds) = (Some(sha), Duration::MAX);
         return Some(());
     }
     let question = ["SCRIPT", "EXISTS", &Sha::of(marker(sha).as_bytes()).to_string()];
-    let answer = run.read_one(Op::new(subject.shard, any_db(run), &question)).await.ok()?;
+    let answer = run.read_one(Op::new(request.shard, any_db(run), &question)).await.ok()?;
     (answer == b"*1\r\n:1\r\n"[..]).then(|| (entry.verdict, entry.holds) = (Rc::default(), MARKER_HOLDS))
 }
 
-async fn study_function(run: &mut Run, subject: &Subject, function: &[u8], entry: &mut Entry) -> Option<()> {
-    let library = read_library(run, subject.shard, function).await.ok()?.ok()?;
+async fn analyse_function(
+    run: &mut Run,
+    request: &AnalysisRequest,
+    function: &[u8],
+    entry: &mut Entry,
+) -> Option<()> {
+    let library = read_library(run, request.shard, function).await.ok()?.ok()?;
     let (task, sha) = (&run.task, Some(Sha::of(&library)));
-    let former = task.environment.verdicts.borrow().entries.get(&subject.name).cloned();
+    let former = task.environment.verdicts.borrow().entries.get(&request.name).cloned();
     entry.verdict = match former.filter(|former| former.sha == sha) {
         Some(former) => former.verdict,
-        None => prove(task, &subject.user, &library, Some(function)).await?,
+        None => prove(task, &request.user, &library, Some(function)).await?,
     };
     (entry.sha, entry.holds) = (sha, FUNCTION_HOLDS);
     Some(())
@@ -179,9 +185,9 @@ pub async fn read_library(run: &mut Run, shard: ShardId, function: &[u8]) -> Flo
 
 /// `None` if the interpreter has failed.
 async fn prove(task: &Rc<Task>, user: &str, text: &[u8], function: Option<&[u8]>) -> Option<Rc<Verdict>> {
-    let lease = Lease::new(task, user);
-    lease.send(|channel| channel.prove(text, function));
-    let mut verdict = match lease.receive(task.now() + PROOF_TIME).await.ok()? {
+    let interpreter = Checkout::new(task, user);
+    interpreter.send(|channel| channel.prove(text, function));
+    let mut verdict = match interpreter.receive(task.now() + PROOF_TIME).await.ok()? {
         Some(Message::Proof(proof)) => Verdict::of(proof, &task.view().facts.commands),
         _ => Verdict::unproven("reading it takes too long"),
     };

@@ -14,10 +14,10 @@ use crate::proxy::handle::LinkHandle;
 use crate::proxy::rules::{redirection, reply};
 
 /// Set and at once deleted. Subscribers hear no event about it.
-const BARRIER_KEY: &str = "__keyway__:wait";
+const DUMMY_KEY: &str = "__keyway__:wait";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Barrier {
+pub enum DummyWrite {
     /// A message, which leaves the data alone. It is not logged, so it serves `WAITAOF` only on a
     /// master that has replicas.
     Heartbeat,
@@ -26,20 +26,20 @@ pub enum Barrier {
 
 impl Backend {
     /// Queues the barrier, or one that can stand in for it. The link's last request must follow.
-    pub fn send_barrier(&mut self, handle: LinkHandle, barrier: Barrier) {
+    pub fn send_dummy_write(&mut self, handle: LinkHandle, dummy_write: DummyWrite) {
         let refuses_heartbeat = self.shards[self.links[handle].shard].nodes[MASTER].refuses_heartbeat;
-        let own_key = self.cluster_barrier_key(self.links[handle].shard);
-        let (link, key) = (self.link_due(handle), own_key.as_deref().unwrap_or(BARRIER_KEY));
-        if barrier == Barrier::Heartbeat && !refuses_heartbeat && own_key.is_none() {
-            link.ask(Expect::Barrier(Barrier::Heartbeat), &["PUBLISH", HEARTBEAT_CHANNEL, ""]);
+        let own_key = self.cluster_dummy_key(self.links[handle].shard);
+        let (link, key) = (self.link_due(handle), own_key.as_deref().unwrap_or(DUMMY_KEY));
+        if dummy_write == DummyWrite::Heartbeat && !refuses_heartbeat && own_key.is_none() {
+            link.ask(Expect::DummyWrite(DummyWrite::Heartbeat), &["PUBLISH", HEARTBEAT_CHANNEL, ""]);
         } else {
-            link.ask(Expect::Barrier(Barrier::Key), &["SET", key, "", "PX", "1000"]);
+            link.ask(Expect::DummyWrite(DummyWrite::Key), &["SET", key, "", "PX", "1000"]);
             link.ask(Expect::Ignore, &["DEL", key]);
         }
     }
 
     /// A cluster's master replicates no message, and takes only the keys of its own slots.
-    fn cluster_barrier_key(&self, shard: usize) -> Option<String> {
+    fn cluster_dummy_key(&self, shard: usize) -> Option<String> {
         /// The numbers below this cover every slot.
         const TAGS: u32 = 110_000;
         let topology = &self.view.topology;
@@ -47,14 +47,14 @@ impl Backend {
         let slots = Some(topology.slots_of(shard.id)).filter(|slots| !slots.is_empty())?;
         let tag =
             (0..TAGS).find(|&tag| slots.contains(Slot::of(itoa::Buffer::new().format(tag).as_bytes())))?;
-        Some(format!("{BARRIER_KEY}{{{tag}}}"))
+        Some(format!("{DUMMY_KEY}{{{tag}}}"))
     }
 
     /// The request behind a barrier that failed would overstate, so closing the link cancels it.
-    pub(super) fn take_failed_barrier(
+    pub(super) fn take_failed_dummy_write(
         &mut self,
         handle: LinkHandle,
-        barrier: Barrier,
+        dummy_write: DummyWrite,
         error: &[u8],
     ) -> Fault {
         let link = &mut self.links[handle];
@@ -65,15 +65,15 @@ impl Backend {
         let Some(Expect::Reply(ticket)) = link.entries.pop_back().map(|entry| entry.expect) else {
             return Fault::broken(cause);
         };
-        let event = if barrier == Barrier::Heartbeat && is_forbidden(error) {
+        let event = if dummy_write == DummyWrite::Heartbeat && is_forbidden(error) {
             self.shards[link.shard].nodes[MASTER].refuses_heartbeat = true;
             Event::Retry(ticket)
         } else {
             let (shard, name) = (link.shard, &self.view.topology.shards[link.shard].name);
             let master = self.view.shards[shard].master.as_ref();
-            let what = match barrier {
-                Barrier::Heartbeat => format!("publish to {HEARTBEAT_CHANNEL}"),
-                Barrier::Key => format!("set the key {BARRIER_KEY}"),
+            let what = match dummy_write {
+                DummyWrite::Heartbeat => format!("publish to {HEARTBEAT_CHANNEL}"),
+                DummyWrite::Key => format!("set the key {DUMMY_KEY}"),
             };
             let error = redirection::explain(&self.view, shard, master, error).unwrap_or_else(|| {
                 reply::error(format!("ERR to wait on shard \"{name}\" keyway must {what} there, and {cause}"))
