@@ -52,7 +52,8 @@ pub struct Request {
     pub is_transaction: bool,
 }
 
-/// One program's entry on one shard. Without a step it is an *intent*, which only speaks for keys.
+/// One program's entry on one shard. Without a step it is an *intent*, which only names the keys that the
+/// program holds there.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Record {
     /// Keys of this shard that must not be served until the program is finished, each with its database.

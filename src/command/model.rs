@@ -10,7 +10,7 @@ pub struct Command {
     pub name: String,
     /// Shared by a command and its subcommands.
     pub family: Family,
-    /// Names it, a subcommand too.
+    /// Identifies this very command or subcommand, for `CLIENT LIST`.
     pub row: Row,
     /// As Redis counts it, the name included; `-n` means `n` or more.
     pub arity: i64,

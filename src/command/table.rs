@@ -25,8 +25,8 @@ struct Cell {
     command: u32,
 }
 
-/// The name itself if it is eight letters or fewer, in lower case. Only `_` gets a twin by that,
-/// and a name with the twin is forwarded to a node, which rejects it.
+/// For a name of up to eight bytes this is the name itself, in lower case. The `| 0x20` also makes 0x7f equal
+/// `_`, which is harmless: such a name is forwarded to a node, which rejects it.
 #[inline]
 fn digest(name: &[u8]) -> u64 {
     name.iter().fold(0, |digest, byte| digest.rotate_left(8) ^ u64::from(byte | 0x20))

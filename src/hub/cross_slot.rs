@@ -1,4 +1,5 @@
-//! The requests that use keys together: what advice on pins, and the checks before a change, go by.
+//! A sample of the requests that use several keys together. `keyway advise` and the checks before a change of
+//! pins read it.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, Hash, Hasher};
@@ -12,7 +13,8 @@ use smallvec::SmallVec;
 
 use crate::command;
 
-/// Examples are kept per shape, so that a frequent request cannot crowd out a rare one.
+/// Examples are kept per *shape*, a command with its keys' names less their numbers, so that a frequent
+/// request cannot crowd out a rare one.
 const MAX_SHAPES: usize = 1024;
 const EXAMPLES_PER_SHAPE: usize = 4;
 /// So many of a shape's first requests are copied as examples, and ever fewer of the later ones.

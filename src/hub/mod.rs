@@ -100,7 +100,7 @@ pub struct Hub {
     settled: watch::Sender<Vec<Serial>>,
     suspects: Mutex<BTreeSet<ShardId>>,
     suspicion: Notify,
-    /// For each shard, the scripts that workers await a reply to.
+    /// For each worker, the shards from which it awaits a script's reply.
     running_scripts: Mutex<Vec<Vec<ShardId>>>,
     /// Whether there is any, which spares the lock.
     has_running_scripts: AtomicBool,

@@ -101,7 +101,7 @@ impl MonitorEntry {
     }
 }
 
-/// A sighting, and the monitors that want it.
+/// An entry, and the monitors whose filters it passes.
 pub struct Delivery(Arc<MonitorEntry>, Vec<Arc<Queue>>);
 
 struct Queue {
@@ -147,7 +147,8 @@ impl Monitors {
         Monitor { monitors: self.clone(), queue }
     }
 
-    /// Makes the sighting only if some monitor wants it. `args` must suit `command`.
+    /// Finds the monitors that want a request, and makes its entry only if there are any. `args` must suit
+    /// `command`.
     pub fn address(
         &self,
         user: &str,
@@ -195,7 +196,8 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    /// The oldest sightings, or `None` if it has fallen too far behind. It is woken only once it has taken all.
+    /// The oldest entries, or `None` if it has fallen too far behind. It is woken again only once it has
+    /// taken all.
     pub fn take(&self, most: usize) -> Option<Vec<Arc<MonitorEntry>>> {
         let mut backlog = self.queue.backlog.lock();
         let Backlog { entries, bytes } = backlog.as_mut()?;

@@ -1,5 +1,5 @@
-//! The slow log. Workers report the requests that took long, control finds out which of them were
-//! slow themselves and which only waited, and `SLOWLOG` reads the result.
+//! The slow log. Workers report the requests that took long. Control then judges each: a *culprit* was slow
+//! itself, and a *victim* only waited behind one. `SLOWLOG` reads the result.
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;

@@ -50,7 +50,8 @@ pub struct ShardView {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Gate {
     Open,
-    /// Requests for the held slots wait, as do scripts and commands that cover every shard.
+    /// Some slots are changing their owner. Requests for those wait, as do scripts and commands that cover
+    /// every shard.
     Flipping,
     /// All requests wait; those already sent are answered.
     Held,

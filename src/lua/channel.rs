@@ -1,4 +1,4 @@
-//! The proxy's side of the talk with one interpreter, without I/O.
+//! The proxy's side of the protocol with one interpreter, without I/O.
 //!
 //! A script may have taken the interpreter over, so nothing that it says is believed unchecked.
 

@@ -1,4 +1,5 @@
-//! The interpreter's process: gives up all that it can, then takes orders on its standard input.
+//! The interpreter's process: it drops all the privileges that it can, then serves the proxy's requests on
+//! its standard input.
 
 use std::cell::RefCell;
 use std::io::{self, BufReader, Read, Write};

@@ -1,4 +1,5 @@
-//! The parts refer to clients, links and requests by typed numbers, which need no borrowing.
+//! Clients, links and requests live in arenas and are referred to by typed indexes, called handles. So any
+//! part can keep a reference to one without borrowing from another part.
 
 use std::marker::PhantomData;
 use std::ops::{Index, IndexMut};
@@ -37,8 +38,8 @@ impl<Of> Handle<Of> {
     }
 }
 
-/// A claim on one reply: a request has one for each part that is in flight.
-/// It is all that the backend knows of a request.
+/// Says which request a node's reply belongs to. A request has one ticket for each of its parts in flight,
+/// and the ticket is all that the backend knows of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ticket {
     pub request: RequestHandle,

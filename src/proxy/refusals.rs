@@ -1,4 +1,4 @@
-//! Tells the operator of refused requests. Clients can cause them at will, so only one a second is logged.
+//! Logs the requests that keyway refuses. Clients can cause them at will, so a worker logs only one a second.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -166,7 +166,7 @@ impl<'a> Args<'a> {
         self.spans.is_empty()
     }
 
-    /// The argument at `index`, or nothing but an empty string past the last.
+    /// The argument at `index`. Past the last it is empty, so no request can cause a panic here.
     #[inline]
     pub fn get(&self, index: usize) -> &'a [u8] {
         self.spans.get(index).map_or(&[], |span| &self.frame[span.start as usize..span.end as usize])

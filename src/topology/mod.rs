@@ -92,7 +92,8 @@ pub struct Replica {
     pub upstream: Option<Address>,
 }
 
-/// A change of layout under way. A key changes over with its slot under `next`.
+/// A change of layout under way. Slots *flip* a few at a time: a key is placed by `next` once its slot under
+/// `next` is in `flipped`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Transition {
     pub next: Layout,

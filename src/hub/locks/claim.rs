@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use crate::journal::{Owner, ProgramId};
 
-/// Held by the one program that may add locks as it goes.
+/// Only the program that locks this name may add locks as it runs. Two that did could deadlock.
 pub const GROWTH_KEY: &[u8] = b"__keyway__:growth";
 
 /// Of two claims that conflict, the lesser goes first.
@@ -24,6 +24,7 @@ pub enum Rank {
     Ahead,
     /// For a pause, which would otherwise time out behind the queue of a hot key.
     Next,
+    /// For a program's first claim.
     InTurn,
 }
 

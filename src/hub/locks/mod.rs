@@ -135,7 +135,7 @@ impl Locks {
         self.change(Some(worker), |table| ids.iter().for_each(|&id| table.release(id)));
     }
 
-    /// Whether a claim waits for another proxy's word.
+    /// Whether a claim waits for another proxy's grant.
     pub fn awaits_peer(&self, id: ClaimId) -> bool {
         !self.state.lock().table.awaited_peers(id).is_empty()
     }

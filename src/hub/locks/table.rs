@@ -201,7 +201,7 @@ impl Table {
 
 /// The workers.
 impl Table {
-    /// A worker that starts late has no request in flight, so nothing waits for its word.
+    /// A worker that starts late has no request in flight, so no claim waits for it to drain.
     pub fn register_worker(&mut self) {
         let engaged =
             self.entries.values().filter(|entry| entry.engaged.is_some() && entry.claim.guards_keys());

@@ -184,6 +184,10 @@ unsafe fn original(state: *mut lua_State) -> c_int {
 }
 
 /// Pushes what the second upvalue has for the first argument, and says whether that is anything.
+///
+/// # Safety
+///
+/// Lua must have called the running C closure, and its second upvalue must be a table.
 unsafe fn look_up_view(state: *mut lua_State) -> bool {
     unsafe {
         if ffi::lua_gettop(state) == 0 {

@@ -1,4 +1,5 @@
-//! Ends commands that are blocked on a node before their time.
+//! Ends a command that is blocked on a node early: for `CLIENT UNBLOCK`, a lock, a new view, or a client that
+//! has left.
 
 use super::Backend;
 use super::link::{Expect, LinkKind};

@@ -83,8 +83,8 @@ impl Backend {
         if self.shards[shard].busy.is_confirmed(self.now) { Err(Wait::Shard(shard)) } else { Ok(()) }
     }
 
-    /// The master's error for a request that has been ready `since`. Only an answer of this moment to a
-    /// probe since then shows that the request would have got it too.
+    /// The master's `BUSY`, for a request that has been ready `since`. It counts only if it came in this
+    /// pass, for a probe sent after that time: then the request would have got it too.
     pub fn busy_error(&self, shard: usize, since: Timestamp) -> Option<Reply> {
         self.busy_since(shard, since).filter(|_| self.shards[shard].busy.confirmed == self.now).cloned()
     }

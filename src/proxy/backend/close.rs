@@ -22,7 +22,7 @@ const SLOW_REPLICA: Duration = Duration::from_millis(500);
 pub struct Loss {
     pub shard: usize,
     pub fault: Fault,
-    /// As [`super::retry::Policy`] has them.
+    /// See [`super::retry::Policy`].
     pub silence: Duration,
     pub stall: Duration,
     /// Its requests, in the order in which they were queued.
@@ -34,8 +34,9 @@ pub struct Loss {
 }
 
 impl Backend {
-    /// Keeps a reply back. Reads behind a rejected write saw old data, but whether they can be
-    /// repeated shows only once all that was sent has been answered; the answer to `ROLE` marks that.
+    /// Holds a reply back, once the node has turned a request away. Reads behind a rejected write saw old
+    /// data, but whether they can be repeated is known only when all that was sent has been answered. So a
+    /// `ROLE` is queued last, and its answer closes the link.
     pub(super) fn hold_reply(&mut self, handle: LinkHandle, ticket: Ticket, reply: Frame) {
         if self.links[handle].held_replies.is_none() {
             self.link_due(handle).ask(Expect::Role, &["ROLE"]);

@@ -1,8 +1,8 @@
 //! `durability = "replicated"`: the replies to writes are withheld until a witness has the writes.
 //!
-//! A reply is withheld in two steps. First it needs an offset that the master reported after the write.
-//! That question follows each batch of writes on their own link, so it costs no round trip. Then a
-//! [witness](super::witness) must say that it has reached that offset.
+//! A reply is withheld in two steps. First it needs an offset that the master reported after the write. That
+//! question follows each batch of writes on their own link, so it costs no round trip. Then a
+//! [witness](super::witness), a replica that could be promoted, must say that it has reached that offset.
 
 use std::collections::VecDeque;
 
@@ -26,7 +26,7 @@ pub(super) struct Unconfirmed {
     fresh: Vec<(Option<LinkHandle>, Withheld)>,
     /// Those with the offset that a witness must reach, in the order in which they got it.
     waiting: VecDeque<(i64, Withheld)>,
-    /// The history that the offsets belong to.
+    /// The master's replication id. Offsets mean something only under one id.
     replid: String,
     /// The master is then asked for `INFO`, which costs it more.
     is_role_forbidden: bool,
@@ -166,7 +166,7 @@ impl Backend {
         count > 0
     }
 
-    /// Answers as unknown the writes that were withheld at a time that `is_over` picks.
+    /// Answers "outcome unknown" to the withheld writes for whose time `is_over` holds.
     pub(super) fn abandon_unconfirmed(
         &mut self,
         shard: usize,

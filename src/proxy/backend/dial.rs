@@ -62,7 +62,7 @@ impl Backend {
         state.last_fault = fault.to_string();
     }
 
-    /// Takes one reply of the handshake, and after the last judges the node.
+    /// Takes one reply of the handshake. After the last, checks the node's identity, role and epoch.
     pub(super) fn take_handshake(&mut self, handle: LinkHandle, reply: Value) -> Result<(), Fault> {
         let link = &mut self.links[handle];
         let Some(replies) = &mut link.handshake else { return Ok(()) };
@@ -109,7 +109,7 @@ impl Backend {
         }
     }
 
-    /// Notes that one of the replies that keep the link from clients has come.
+    /// Notes the reply to one of the link's setup commands. After the last, the link takes requests.
     pub(super) fn note_setup_reply(&mut self, handle: LinkHandle) {
         let link = &mut self.links[handle];
         link.pending_setup -= 1;

@@ -1,7 +1,7 @@
 //! Makes a `WAIT` or `WAITAOF` on a pooled link cover the writes that went over other links.
 //!
-//! Both cover only what their own link wrote. So the link first writes something of its own, which
-//! the node replicates and logs behind all that it has answered.
+//! Both cover only what their own link wrote. So the link first makes a dummy write, which the node
+//! replicates and logs behind all the writes that it has answered.
 
 use super::link::{Expect, Fault};
 use super::shard::MASTER;
@@ -25,7 +25,8 @@ pub enum DummyWrite {
 }
 
 impl Backend {
-    /// Queues the barrier, or one that can stand in for it. The link's last request must follow.
+    /// Queues the dummy write, or the other kind if the node cannot take this one. The `WAIT` must be queued
+    /// next.
     pub fn send_dummy_write(&mut self, handle: LinkHandle, dummy_write: DummyWrite) {
         let refuses_heartbeat = self.shards[self.links[handle].shard].nodes[MASTER].refuses_heartbeat;
         let own_key = self.cluster_dummy_key(self.links[handle].shard);
@@ -50,7 +51,8 @@ impl Backend {
         Some(format!("{DUMMY_KEY}{{{tag}}}"))
     }
 
-    /// The request behind a barrier that failed would overstate, so closing the link cancels it.
+    /// Without its dummy write the `WAIT` would promise too much. So it is retried or failed, and the link is
+    /// closed to cancel it.
     pub(super) fn take_failed_dummy_write(
         &mut self,
         handle: LinkHandle,

@@ -1,5 +1,7 @@
-//! What a request may do to a shared link: make the node close it, by its size or by that of its reply,
-//! or hold it up with a script that never ends. This keeps what is needed to send such a request elsewhere.
+//! Protects the shared links. One request can make the node close a link, by its size or by that of its
+//! reply, or hold the link up with a script that never ends. Such requests go on other links.
+//!
+//! A script's first run is a *trial* on a pooled link. Only one that ended quickly may use a shared link.
 
 use std::hash::BuildHasher;
 
@@ -19,16 +21,16 @@ use crate::proxy::time::Timestamp;
 pub const LARGE_REQUEST: usize = (1024 - 64) * 1024;
 /// Bounds the set when an application generates its scripts.
 const REMEMBERED: usize = 4096;
-/// In what a node at its `maxclients` answers a new connection.
+/// Part of the error that a node at its `maxclients` gives a new connection.
 const NODE_IS_FULL: &str = "max number of clients";
 
 #[derive(Default)]
 pub(super) struct Isolation {
-    /// A request below this size needs no look at anything else here.
+    /// A request below this size can take the shared link with no further check.
     plain_below: usize,
     /// The scripts that have been seen to end, by a hash of the argument that names them.
     ending: HashSet<u64>,
-    /// The scripts that a client runs on a link of its own to see that, and since when.
+    /// The scripts that each client has on trial, and since when.
     trials: HashMap<ClientHandle, (Vec<u64>, Timestamp)>,
 }
 

@@ -31,7 +31,8 @@ pub(super) struct Link {
     pub takes_writes: bool,
     /// Whether the network has been asked to connect it.
     pub has_socket: bool,
-    /// The link takes clients' requests only while this is zero.
+    /// The setup commands and probes that await replies. The link takes clients' requests only while this is
+    /// zero.
     pub pending_setup: u32,
     /// The replies to the handshake so far; `None` once they have been checked.
     pub handshake: Option<Vec<Value>>,
@@ -43,22 +44,22 @@ pub(super) struct Link {
     /// The scripts loaded through it, and the count of flushes at which that was so.
     pub scripts: (HashSet<Sha>, u64),
     pub transactions: Transactions,
-    /// The replies from the first on which the node turned a request away. See [`super::close`].
+    /// Once the node has turned a request away: that reply and all later ones. See [`super::close`].
     pub held_replies: Option<Vec<(Ticket, Payload)>>,
     /// Nobody needs it any more, so its next flush closes it.
     pub is_unneeded: bool,
 
     /// The client that has checked it out of the pool.
     pub owner: Option<ClientHandle>,
-    /// Its last entry may take as long as it likes.
+    /// Its last request is a blocking command, so `timeout` does not apply.
     pub blocks: bool,
     /// Its owner has hung up, so its write side is closed too, which the node takes as a hang-up.
     pub half_closed: bool,
-    /// The entries that must be answered before the worker has settled on its view.
+    /// How many replies must still come before the worker has settled on its view.
     pub replies_to_settle: usize,
     /// When it last moved bytes, or began to wait for some.
     pub progress: Timestamp,
-    /// Whether it is in the list of that name.
+    /// Whether it is in `Backend::due_links`.
     pub is_due: bool,
 }
 
@@ -70,13 +71,14 @@ pub enum LinkKind {
     Reads(Mode),
     /// Pipelines the steps of requests across shards, which can be large.
     Steps(Mode),
-    /// Hears of changes to the keys of one database for which clients wait in keyway.
+    /// Gets the invalidations that wake the clients blocked in keyway, for one database.
     Wakeups(u32),
     /// Used by one client at a time: for `WATCH`, blocking commands, and what could harm a shared link.
     Pooled,
     /// Never queues behind clients' requests: it kills and unblocks.
     Control,
-    /// Opens even while a script keeps the node busy, to ask about that script and to stop it.
+    /// For `SCRIPT KILL`, and for asking whether a script still runs. It opens even if the node answers the
+    /// handshake with `BUSY`.
     Rescue,
     /// Asks a witness how far it has replicated, or the master for an offset that no shared link brings.
     Confirmations,
@@ -124,7 +126,9 @@ pub(super) enum Expect {
     Queued,
     Probe(Probe),
     Answer(RequestHandle, u16),
+    /// The `ROLE` that ends a link whose node has turned a request away.
     Role,
+    /// `CLIENT KILL` of a stale connection.
     Kill,
     /// Whether the node is busy with a script.
     Busy,

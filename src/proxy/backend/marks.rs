@@ -6,7 +6,7 @@ use super::shard::MASTER;
 use crate::proxy::handle::{LinkHandle, Ticket};
 use crate::topology::ShardId;
 
-/// The last client's request on a link. It means nothing once the link is closed.
+/// The position of the last client request on a link. It means nothing once the link is closed.
 #[derive(Clone, Copy)]
 pub struct Mark {
     pub link: LinkHandle,
@@ -15,7 +15,8 @@ pub struct Mark {
 }
 
 impl Backend {
-    /// A command that is blocked on a node counts only if `withdraws` picks it, and is then interrupted.
+    /// Marks each link to a master that has requests in flight. A blocked command is waited for only if
+    /// `withdraws` picks it, and is then interrupted.
     pub fn mark_requests(&mut self, mut withdraws: impl FnMut(Ticket) -> bool) -> Vec<Mark> {
         let mut marks = Vec::new();
         for (handle, link) in self.links.iter().filter(|(_, link)| link.node == MASTER) {

@@ -65,7 +65,7 @@ pub struct Backend {
     pool: Pool,
     isolation: Isolation,
 
-    /// What has to be looked at before the worker sleeps.
+    /// The links to flush and the shards to maintain before the worker sleeps.
     due_links: Vec<LinkHandle>,
     due_shards: Vec<usize>,
     events: VecDeque<Event>,
@@ -138,14 +138,15 @@ impl Backend {
         self.due_shards.pop()
     }
 
-    /// Sends what the worker asks of a shard of its own accord.
+    /// Sends keyway's own requests to a shard: those that confirm writes, and those that kill stale
+    /// connections.
     pub fn maintain(&mut self, shard: usize) {
         self.shards[shard].is_due = false;
         self.confirm_writes(shard);
         self.kill_stale(shard);
     }
 
-    /// Opens ahead of need the link that most clients use, and the one that kills and unblocks.
+    /// Opens the shared link that most clients use, and the control link, before any request needs them.
     fn keep_links_open(&mut self) {
         let mode = Mode { db: self.config().backend.db, ..Mode::default() };
         for shard in 0..self.shards.len() {

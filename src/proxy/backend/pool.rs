@@ -15,9 +15,10 @@ use crate::proxy::rules::{Attempt, Mode, Wait, reply};
 use crate::proxy::shared::{Descriptors, Permit};
 use crate::proxy::time::Timestamp;
 
-/// What does not block is usually over in a millisecond, so beyond this many a newcomer waits for a link...
+/// A checkout that does not block usually lasts a millisecond. So when a shard has this many, the next
+/// request waits for one to end instead of opening another link.
 const BRIEF_CHECKOUTS: usize = 10;
-/// ...but not for those that have been held this long, which may be held for ever.
+/// A checkout that has lasted this long may last for ever, and no longer counts as brief.
 const BRIEF: Duration = Duration::from_millis(200);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 const NO_DESCRIPTOR: &str = "ERR max number of clients reached: this command needs a connection of its own to a node, \
@@ -137,7 +138,8 @@ impl Backend {
         self.pool.watching.get(&client)?.iter().copied().find(|&link| self.links[link].shard == shard)
     }
 
-    /// The link's next owner waits until it is clean, and so inherits no watch.
+    /// Returns the client's watching links to the pool. Their next owner waits for the `UNWATCH`, and so
+    /// inherits no watch.
     pub fn unwatch(&mut self, client: ClientHandle) {
         for link in self.pool.watching.remove(&client).unwrap_or_default() {
             self.link_due(link).ask(Expect::Setup, &["UNWATCH"]);

@@ -9,7 +9,7 @@ use crate::proxy::rules::Mode;
 use crate::proxy::time::Timestamp;
 use crate::resp::write;
 
-/// What becomes of the reply to a request that keyway sends ahead of a client's.
+/// A command that keyway sends ahead of a client's request on the same link, by what becomes of its reply.
 #[derive(Clone, Copy)]
 pub enum Preface {
     /// It must succeed, and the link takes no other client's request until it has.
@@ -45,7 +45,7 @@ impl Backend {
         &mut link.output
     }
 
-    /// As [`Backend::send`], on a pooled link, for a request that may take as long as it likes.
+    /// As [`Backend::send`], on a pooled link, for a blocking command.
     pub fn send_blocking(&mut self, link: LinkHandle, ticket: Ticket) -> &mut Output {
         self.links[link].blocks = true;
         self.send(link, ticket)
@@ -67,7 +67,7 @@ impl Backend {
     pub fn notify(&mut self, link: LinkHandle, args: &[&[u8]]) {
         let progress = self.progress(link);
         let link = self.link_due(link);
-        // Queueing is no sign of life.
+        // Queueing a command must not hide that the node is silent.
         link.progress = progress;
         write::command(link.output.tail(), args);
     }

@@ -22,7 +22,7 @@ pub(super) struct Shard {
     pub busy: Busy,
     pub stale: StaleConnections,
     pub unconfirmed: Unconfirmed,
-    /// Whether it is in the list of that name.
+    /// Whether it is in `Backend::due_shards`.
     pub is_due: bool,
 }
 
@@ -37,7 +37,7 @@ pub(super) struct Node {
     pub last_fault: String,
     /// It has forbidden `PUBLISH`, or the heartbeat's channel.
     pub refuses_heartbeat: bool,
-    /// Set if its word confirms writes.
+    /// Set if it is a witness: a replica that can confirm writes.
     pub witness: Option<Witness>,
 }
 

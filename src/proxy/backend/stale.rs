@@ -1,5 +1,5 @@
-//! The reset that closes a link does not cancel the writes in the node's socket, which could overwrite
-//! newer ones from any worker. So nothing goes to that master until the old connection is killed.
+//! Closing a link does not cancel the writes that are already in the node's socket, and those could overwrite
+//! newer ones from any worker. So nothing goes to that master until this *stale connection* is killed.
 
 use std::collections::VecDeque;
 use std::time::Duration;

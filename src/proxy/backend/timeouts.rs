@@ -55,7 +55,7 @@ impl Backend {
         self.links.values().filter(runs_script).map(|link| self.shards[link.shard].id).collect()
     }
 
-    /// Gives back the memory of a burst that is over.
+    /// Frees the buffers of links that have gone quiet.
     pub fn sweep(&mut self) {
         for link in self.links.values_mut().filter(|link| self.now - link.progress >= QUIET) {
             link.output.shrink();

@@ -20,7 +20,7 @@ use crate::resp::{elements, is_error};
 /// A refusal is believed for this long, so that a right which is granted takes effect.
 const REFUSAL_LASTS: Duration = Duration::from_millis(250);
 
-/// What one link has shown of transactions.
+/// What is known of transactions on one link.
 #[derive(Default)]
 pub(super) struct Transactions {
     permission: Permission,

@@ -93,8 +93,9 @@ impl Backend {
         }
     }
 
-    /// Notes on each link how much of its queue control is waiting for, and interrupts the blocked
-    /// commands among that. `would_hold` says of one, with its shard and database, whether the view holds it.
+    /// Notes on each link how many replies must come before the worker has settled, and interrupts the
+    /// blocked commands among them. `would_hold` is given a blocked command with its shard and database, and
+    /// says whether the new view would make it wait.
     pub fn begin_settling(&mut self, would_hold: impl Fn(Ticket, usize, u32) -> bool) {
         for handle in self.links.select(|_| true) {
             let link = &self.links[handle];

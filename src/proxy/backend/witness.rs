@@ -1,4 +1,5 @@
-//! Asks a shard's witnesses how far they have replicated, to [confirm](super::confirm) writes.
+//! Asks a shard's *witnesses*, the replicas that keyway would promote, how far they have replicated, to
+//! [confirm](super::confirm) writes.
 //!
 //! Any one is enough, and each question costs two system calls. So as a rule only the witness that
 //! confirmed last is asked, and the others join in when it is slow or behind.
@@ -13,11 +14,12 @@ use crate::proxy::handle::LinkHandle;
 use crate::proxy::time::Timestamp;
 use crate::resp::integer;
 
-/// A write that has waited this long is asked about everywhere.
+/// Once a write has waited this long, all witnesses are asked.
 const HEDGE: Duration = Duration::from_millis(5);
 /// This often all witnesses are asked, so that the fastest becomes the preferred one.
 const RACE: Duration = Duration::from_millis(100);
-/// A replica cannot say when it gets there. It is asked this many times in a row, and then with pauses.
+/// A replica does not announce that it has reached an offset, so it is polled: this many times in a row, and
+/// then with pauses.
 const EAGER_TRIES: u32 = 3;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);
@@ -30,13 +32,13 @@ pub(super) struct Witness {
     paused_until: Timestamp,
 }
 
-/// Whom a shard asks, and when.
+/// Which of a shard's witnesses is polled next, and when.
 #[derive(Default)]
 pub(super) struct WitnessPoll {
     /// The position among the shard's nodes of the witness that confirmed last.
     preferred: usize,
     next_race: Timestamp,
-    /// When there will be somebody to ask, even if no socket has news.
+    /// When the next poll is due, even if no socket becomes ready.
     alarm: Option<Timestamp>,
 }
 

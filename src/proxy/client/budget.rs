@@ -1,8 +1,9 @@
 //! One byte budget for each client's replies, wherever they wait: for an earlier reply, for the
 //! other parts of their request, or for the client to read them.
 //!
-//! A client over its budget is paused: none of its requests is sent. A reply's size is not known
-//! beforehand, so the replies to those in flight come on top, and a window keeps them few.
+//! A client over its budget is paused: none of its requests is sent. A reply's size is not known beforehand,
+//! so the replies to requests in flight come on top of the budget. The client's *window*, the number of
+//! requests that it may have in flight, shrinks when its replies are large.
 
 use super::Clients;
 use super::connection::{Client, Phase};
@@ -14,7 +15,7 @@ use crate::resp::Limits;
 /// Reading stops at this many unanswered requests, or at this many bytes of them.
 const MAX_QUEUED: u32 = 1024;
 const MAX_QUEUED_BYTES: usize = 4 << 20;
-/// Room for any login, and little memory for a stranger.
+/// Enough for any `AUTH` or `HELLO`, and little memory for a client that has not logged in.
 const MAX_REQUEST_BEFORE_LOGIN: usize = 16 * 1024;
 /// All that a client can be told before it logs in is short.
 const MAX_OUTPUT_BEFORE_LOGIN: usize = 64 * 1024;
@@ -23,7 +24,7 @@ const MAX_OUTPUT_BEFORE_LOGIN: usize = 64 * 1024;
 #[derive(Clone, Copy)]
 pub(super) struct Budget {
     max_output: usize,
-    /// No client with fewer bytes waiting needs a closer look.
+    /// The limit before login. A client with fewer bytes waiting is within its budget, whoever it is.
     least_limit: usize,
     widest_window: u32,
     /// A larger reply narrows the window.
@@ -35,7 +36,7 @@ impl Budget {
     const FIRST_WINDOW: u32 = 256;
     /// The replies that a client may have on their way, since other clients wait behind them on the links.
     const IN_FLIGHT_BYTES: usize = 8 << 20;
-    /// What each request in flight is reckoned at, against a small `max_output`.
+    /// The assumed size of a reply, which caps the window when `max_output` is small.
     const RESERVED_BYTES: usize = 16 * 1024;
 
     pub fn new(max_output: usize) -> Budget {
@@ -130,9 +131,9 @@ impl<J> Clients<J> {
         if client.reply_bytes() <= limit.saturating_add(client.oversize) {
             return;
         }
-        // It opens again as a new connection's does: by one for each small reply.
+        // Pauses the client. Its window grows again by one for each small reply.
         client.window = 0;
-        // The requests of a paused client take memory too, which a stranger does not get.
+        // A paused client's requests take memory too, so one that has not logged in is disconnected.
         if client.session.account.is_none() && !client.write_closed {
             self.cut_off_unread(handle);
         }
@@ -155,7 +156,7 @@ impl<J> Clients<J> {
     /// write more first. Pausing it would hang both sides.
     pub(super) fn cut_off_stalled(&mut self, network: &mut impl Network) {
         for client in self.clients.select(|client| self.budget.is_exhausted(client)) {
-            // It may be this process that stood still.
+            // This process may have been paused itself, so the socket is tried once more.
             if let Some(socket) = network.socket(Peer::Client(client)) {
                 self.flush(client, socket);
             }

@@ -1,4 +1,4 @@
-//! What is kept for one client.
+//! The state of one client's connection.
 
 use super::describe::Origin;
 use super::session::Session;
@@ -35,15 +35,15 @@ pub(super) struct Client {
     /// At most this much of its output is messages.
     pub message_bytes: usize,
 
-    /// Its tickets that are out.
+    /// The parts of its requests that are in flight.
     pub in_flight: u32,
-    /// How many may be; zero while it is paused.
+    /// The limit on `in_flight`; zero while the client is paused.
     pub window: u32,
     pub destinations: Destinations,
     /// Its first request runs alone, because it blocks or changes the session.
     pub exclusive: bool,
 
-    /// Whether it is in the list of that name.
+    /// Whether it is in `Clients::due` and in `Clients::waiting`.
     pub is_due: bool,
     pub is_waiting: bool,
     pub connected: Timestamp,
@@ -52,7 +52,8 @@ pub(super) struct Client {
     pub is_stalled: bool,
     /// When it was first seen without a login or before the end of its TLS handshake.
     pub unauthenticated_since: Option<Timestamp>,
-    /// When its last blocking command was answered, or its last wait for its user's rate ended.
+    /// The earliest time from which its requests count as waiting: the end of its last blocking command or
+    /// rate-limit pause.
     pub unblocked: Timestamp,
 }
 
@@ -67,7 +68,8 @@ pub(super) enum Phase {
     Dead,
 }
 
-/// The kinds of link that a client's requests are in flight on. Only one link keeps their order.
+/// Where a client's requests in flight have gone. Order is kept only within one link, so a request for
+/// another kind of link may have to wait for them.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Destinations {
     pub masters: bool,

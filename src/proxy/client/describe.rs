@@ -23,7 +23,7 @@ impl Origin {
         }
     }
 
-    /// The address that it dialled.
+    /// The address of this proxy that the client connected to.
     pub fn local(&self) -> Option<SocketAddr> {
         if let Origin::Tcp { local, .. } = self { Some(*local) } else { None }
     }
@@ -34,7 +34,7 @@ impl<J> Clients<J> {
         &self.clients[client].origin
     }
 
-    /// Those that have not been told goodbye.
+    /// The clients that `CLIENT LIST` shows: all but those whose connection is already shut down.
     pub fn listed(&self) -> Vec<ClientHandle> {
         self.clients.select(|client| matches!(client.phase, Phase::Open | Phase::Closing))
     }

@@ -1,4 +1,5 @@
-//! `max_memory`: when the buffers of all workers' clients together pass it, the largest client goes.
+//! `max_memory`: when the buffers of all workers' clients together pass it, the largest client is
+//! disconnected.
 //!
 //! Requests pay nothing for the sum. A worker counts anew after some traffic, and at each tick
 //! while its share is large enough to matter.
@@ -7,9 +8,9 @@ use super::Clients;
 use super::connection::{Client, Phase};
 use crate::proxy::shared::{Message, Usage};
 
-/// The sum may be out by about this part of the limit.
+/// The sum may be wrong by about `max_memory` divided by this.
 const PRECISION: usize = 32;
-/// Counting visits every client, which less traffic is not worth.
+/// Counting visits every client, so it waits for at least this much traffic.
 const LEAST_STEP: usize = 256 * 1024;
 
 pub(super) struct Memory {

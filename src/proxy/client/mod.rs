@@ -1,6 +1,6 @@
 //! A worker's clients: their connections, their sessions, and their requests in the order of the replies.
 //!
-//! `J` is what a command remembers with a request. This part only keeps it.
+//! `J` is the *job*: the state that a command keeps with a request between replies. This part only stores it.
 
 mod budget;
 mod connection;
@@ -64,11 +64,12 @@ pub struct Clients<J> {
     tally: Arc<Tally>,
     refusals: Refusals,
 
-    /// Those that have to be looked at before the worker sleeps.
+    /// The clients that are *due*: they must be flushed before the worker sleeps.
     due: VecDeque<ClientHandle>,
-    /// Those whose next request waits for a shard.
+    /// The clients whose next request is attempted again at the next tick, or when a link opens or a lock is
+    /// released.
     waiting: Vec<ClientHandle>,
-    /// Those whose next request waits for their user's rate: until when, and their handles' indexes.
+    /// The clients held back by their user's rate limit: until when, and the index of each one's handle.
     throttled: BinaryHeap<Reverse<(Timestamp, usize)>>,
     /// Those in [`connection::Phase::Lingering`], with their ids and since when, oldest first.
     lingering: VecDeque<(ClientHandle, u64, Timestamp)>,
@@ -150,13 +151,14 @@ impl<J> Clients<J> {
         self.tally.clients.set(self.clients.len() as u64);
     }
 
-    /// Ends what counts a client as connected, which may be a little before it is removed.
+    /// Stops counting the client toward its user's `max_clients`, and as a target for `REDIRECT`. That may be
+    /// a little before it is removed.
     pub fn unregister(&mut self, client: ClientHandle) {
         self.shared.directory.remove(self.id(client));
         self.session_mut(client).quota_permit = None;
     }
 
-    /// Whether the handle is still that of the client `id`, and that can be written to.
+    /// Whether the handle still belongs to the client `id`, and that client can be written to.
     pub fn is_present(&self, client: ClientHandle, id: u64) -> bool {
         self.clients
             .get(client)
@@ -214,7 +216,7 @@ impl<J> Clients<J> {
         self.clients.select(|client| wanted(&client.session))
     }
 
-    /// Has the client looked at before the worker sleeps, if it is still there.
+    /// Makes the client due, if it is still there.
     pub fn wake(&mut self, client: ClientHandle) {
         if self.clients.get(client).is_some() {
             self.make_due(client);
@@ -236,7 +238,7 @@ impl<J> Clients<J> {
         !self.due.is_empty()
     }
 
-    /// The next client to look at. It stays due until it is [flushed](Clients::flush).
+    /// The next due client. It counts as due until it is [flushed](Clients::flush).
     #[inline]
     pub fn poll_due(&mut self) -> Option<ClientHandle> {
         self.due.pop_front()
@@ -289,7 +291,7 @@ impl<J> Clients<J> {
         self.timing.tick();
     }
 
-    /// Disconnects those that have taken too long, and gives back the memory of a burst that is over.
+    /// Enforces the timeouts, and frees the memory left from a past peak.
     pub fn sweep(&mut self, network: &mut impl Network) {
         self.enforce_idle_timeout();
         self.enforce_login_timeout(network);

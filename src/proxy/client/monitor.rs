@@ -29,7 +29,7 @@ impl<J> Clients<J> {
             return;
         };
         let Some(monitor) = &client.session.monitor else { return };
-        // A login or a reload may have taken its right.
+        // After a login or a reload its user may no longer have the right to monitor.
         let (account, command) = (client.session.account.as_ref(), Table::get().named(b"monitor"));
         if !account.zip(command).is_some_and(|(account, command)| account.may_run(command)) {
             return self.cut_off(handle);
@@ -63,7 +63,8 @@ impl<J> Clients<J> {
         }
     }
 
-    /// Shows the transaction that was kept back for this reply, without its commands if they did not run.
+    /// Shows the monitors the transaction that waited for this reply to `EXEC`, without its commands if
+    /// `WATCH` aborted it.
     pub fn show_deferred_exec(&mut self, client: ClientHandle, reply: &[u8]) {
         let Some(deferred_exec) = self.clients[client].session.deferred_exec.take() else { return };
         let has_run = reply.starts_with(b"*") && !reply::is_null_array(reply);

@@ -62,7 +62,8 @@ impl<J> Clients<J> {
             && (client.first != Some(request) || self.budget.is_exhausted(client))
     }
 
-    /// Notes a new request's command. True if neither its session nor a monitor bears on it.
+    /// Notes a new request's command. True if it can skip the checks: its client has no limits, transaction,
+    /// subscriptions or tracking, and nobody monitors.
     #[inline(always)]
     pub fn admit(&mut self, client: ClientHandle, request: RequestHandle, command: &Command) -> bool {
         let request = &mut self.requests[request];
@@ -77,7 +78,7 @@ impl<J> Clients<J> {
             && !self.hub.monitors.is_on()
     }
 
-    /// Takes back [`Clients::admit`], for a request that must be checked against a later state of the session.
+    /// Undoes [`Clients::admit`], for a request that must be checked against a later state of the session.
     pub fn admit_later(&mut self, request: RequestHandle) {
         self.requests[request].stage = Stage::New;
     }
@@ -175,7 +176,8 @@ impl<J> Clients<J> {
         }
     }
 
-    /// A ticket for a message of a program's. It has no client, so [`Clients::return_ticket`] returns none.
+    /// A ticket for a command that a program sends. It has no client, so [`Clients::return_ticket`] returns
+    /// none.
     pub fn issue_step_ticket(&mut self, frame: Frame, effect: Effect) -> Ticket {
         let handle = self.requests.insert(ClientHandle::new(0), frame, self.now);
         let request = &mut self.requests[handle];
@@ -190,7 +192,8 @@ impl<J> Clients<J> {
         }
     }
 
-    /// Whether the request that `arrived` then is in flight, or is yet to be sent.
+    /// Whether the request is in flight or yet to be sent. `arrived` tells it from a later request with the
+    /// same handle.
     pub fn is_unfinished(&self, request: RequestHandle, arrived: Timestamp) -> bool {
         self.requests.get(request).is_some_and(|request| {
             request.arrived == arrived

@@ -7,8 +7,8 @@ use super::request::Stage;
 use crate::proxy::buffer::Frame;
 use crate::proxy::handle::{ClientHandle, RequestHandle};
 
-/// From this size on, a reply that nothing is queued before or behind is worth a write of its own,
-/// which saves a copy.
+/// A reply of this size, with nothing queued before or behind it, is written straight to the socket. That
+/// saves a copy.
 const DIRECT: usize = 4096;
 
 impl<J> Clients<J> {

@@ -8,14 +8,14 @@ use crate::proxy::buffer::{Frame, Payload, prefetch};
 use crate::proxy::handle::{ClientHandle, RequestHandle, Scripted};
 use crate::proxy::time::Timestamp;
 
-/// The public fields are its command's to set. The others keep the client's requests in order.
+/// Its command sets the public fields. The others are for keeping the client's requests in order.
 pub struct Request<J> {
-    /// `None` once the client has left; the request then only waits out its tickets.
+    /// `None` once the client has left. The request then stays only until its parts in flight are answered.
     pub(super) client: Option<ClientHandle>,
     /// The same client's next request.
     pub(super) next: Option<RequestHandle>,
     pub(super) stage: Stage,
-    /// Its tickets that are still out.
+    /// How many of its parts are in flight.
     pub(super) in_flight: u16,
     pub(super) family: Family,
     pub(super) arrived: Timestamp,
@@ -28,7 +28,7 @@ pub struct Request<J> {
     pub failures: u8,
     pub effect: Effect,
     pub scripted: Scripted,
-    /// It takes as long as its client likes.
+    /// It is a blocking command, so `timeout` does not apply.
     pub blocks: bool,
     /// Under `CLIENT REPLY OFF` or `SKIP`.
     pub silent: bool,
@@ -37,7 +37,7 @@ pub struct Request<J> {
     pub is_tracked: bool,
     /// Tracking must see its reply.
     pub is_observed: bool,
-    /// For `EXEC`, its commands. Any other request has what was left here.
+    /// For `EXEC`, its commands, for the slow log. In any other request this is a leftover and means nothing.
     pub queued: Fingerprints,
     pub job: Option<J>,
 }
@@ -140,7 +140,7 @@ impl<J> Requests<J> {
         prefetch(self.places.as_ptr().wrapping_add(handle.index()).cast());
     }
 
-    /// `None` for a place that was given back.
+    /// `None` if [`Requests::shrink`] has dropped the handle's place.
     pub fn get(&self, handle: RequestHandle) -> Option<&Request<J>> {
         self.places.get(handle.index())
     }
@@ -162,7 +162,7 @@ impl<J> Requests<J> {
         self.free.push(handle);
     }
 
-    /// Gives back the memory of a burst that is over.
+    /// Frees the memory left from a past peak.
     pub fn shrink(&mut self) {
         const KEPT: usize = 8192;
         if self.places.len() <= KEPT || self.free.len() < self.places.len() / 8 * 7 {

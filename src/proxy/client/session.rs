@@ -14,10 +14,11 @@ pub struct Session {
     pub mode: Mode,
     /// `None` until the client has logged in.
     pub account: Option<Rc<Account>>,
-    /// Only a named user's connections have one.
+    /// Counts the connection toward its user's limits. The default user has none.
     pub quota_permit: Option<Box<QuotaPermit>>,
     pub replies: Replies,
-    /// Set while its requests are noted, which can be a little longer than tracking is on.
+    /// Present while its requests are checked for tracking, which starts a little before `CLIENT TRACKING ON`
+    /// and ends a little after `OFF`.
     pub tracking: Option<Box<TrackingOptions>>,
     pub transaction: Option<Box<Transaction>>,
     pub watch: Option<Box<Watch>>,
@@ -46,7 +47,7 @@ impl Session {
         name.map(Into::into).ok_or_else(error)
     }
 
-    /// What it holds that a client can make large.
+    /// The bytes of those parts of the session whose size the client controls.
     pub fn memory(&self) -> usize {
         let names = self.name.len() + self.library.len() + self.library_version.len();
         let watched = self.watch.as_ref().map_or(0, |watch| watch.bytes);
@@ -55,7 +56,7 @@ impl Session {
         names + watched + queued + prefixes + self.subscription_bytes
     }
 
-    /// Changes its user, unless that has its `max_clients`.
+    /// Changes its user, unless the new one already has `max_clients` connections.
     pub fn log_in(&mut self, account: Rc<Account>) -> Result<(), Reply> {
         if self.account.as_ref().is_none_or(|own| own.name != account.name) {
             self.quota_permit = account.take_permit()?.map(Box::new);
@@ -100,7 +101,8 @@ pub enum Replies {
     SkipNext,
 }
 
-/// What monitors are to see of a transaction under `WATCH`, once it is answered.
+/// A transaction under `WATCH`, as monitors will see it. Only the reply to `EXEC` tells whether its commands
+/// ran.
 pub struct DeferredExec {
     pub queued: Vec<Delivery>,
     pub exec: Option<Delivery>,

@@ -1,4 +1,5 @@
-//! `max_requests_per_second`: a request beyond its user's rate waits in its own client's queue, on no link.
+//! `max_requests_per_second`. A request beyond its user's rate waits in its client's queue, so it holds up no
+//! link.
 
 use std::cmp::Reverse;
 
@@ -7,7 +8,7 @@ use crate::proxy::handle::{ClientHandle, RequestHandle};
 use crate::proxy::rules::Wait;
 
 impl<J> Clients<J> {
-    /// Counts a new request toward its user's rate once, and passes when its turn has come.
+    /// Counts a new request toward its user's rate, once, and has it wait until the rate allows it.
     pub fn throttle(&mut self, handle: ClientHandle, request: RequestHandle) -> Result<(), Wait> {
         let client = &mut self.clients[handle];
         let Some(quota_permit) = &mut client.session.quota_permit else { return Ok(()) };
@@ -36,7 +37,7 @@ impl<J> Clients<J> {
         }
     }
 
-    /// For a client whose user's rate has changed: its request gets a turn by the new one.
+    /// For a client whose user's rate has changed: its waiting request is counted anew, at the new rate.
     pub(super) fn end_throttling(&mut self, client: ClientHandle) {
         if self.clients[client]
             .session

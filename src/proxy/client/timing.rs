@@ -14,11 +14,11 @@ use crate::proxy::time::Timestamp;
 use crate::resp::{RequestScanner, is_error};
 use crate::topology::ShardId;
 
-/// Under overload every request is slow, and must not get slower for it. The limit is for each
+/// Under overload every request is slow, and logging them all would slow them further. The limit is for each
 /// [kind](SlowRequest::kind), so that a flood of one kind cannot hide the request that caused it.
 const SLOW_REQUESTS_PER_TICK: u8 = 128;
 
-/// In place of a position among the users.
+/// Special values of `Batch::user`.
 const NOT_LOGGED_IN: usize = usize::MAX;
 const NO_BATCH: usize = usize::MAX - 1;
 
@@ -66,7 +66,7 @@ impl Timing {
 }
 
 impl<J> Clients<J> {
-    /// Counts under the shards of `view` and the present users from now on.
+    /// Switches the metrics' labels to the shards of `view` and the present users.
     pub fn label_metrics(&mut self, view: &View) {
         let shards = &view.topology.shards;
         let durations = self.tally.shards.keep(shards.iter().map(|shard| shard.name.as_str()));
@@ -118,7 +118,7 @@ impl<J> Clients<J> {
         }
     }
 
-    /// Counts a request for that shard alone, as one that has waited for it in vain.
+    /// Counts a request in the shard's histogram alone, as for one that timed out waiting for that shard.
     pub fn count_for_shard(&mut self, shard: usize, own: RequestHandle) {
         if let Some((_, durations)) = self.timing.shards.get(shard) {
             durations.add(self.timed(own), 1);
@@ -171,7 +171,8 @@ impl<J> Clients<J> {
         self.timing.batch = Batch { arrived, user, timed: self.timed(own), requests, parts: 1 - requests };
     }
 
-    /// No other request may join one that is slow or blocks, and only a link's read ends a batch later.
+    /// Ends the batch at once if its request is slow or blocking, or if no link is being read, since then
+    /// nothing else would end it. True if it did.
     #[inline(always)]
     fn end_batch_if_special(&mut self, own: RequestHandle) -> bool {
         let is_special = self.timing.source.is_none()
@@ -215,7 +216,7 @@ impl<J> Clients<J> {
         self.timing.reported[kind] += 1;
         let (slower_than, mut scanner) = (self.slower_than(), RequestScanner::default());
         let args = scanner.split(&frame);
-        // It has only waited for the log itself.
+        // `SLOWLOG` waits for the log to be complete, which must not put it in the log.
         if args.is(0, "slowlog") && slower_than > 0 {
             return;
         }

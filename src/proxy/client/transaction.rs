@@ -43,6 +43,7 @@ pub struct Queued {
     pub pieces: Range<usize>,
 }
 
+/// One command as a node gets it.
 pub struct Piece {
     pub frame: Range<usize>,
     pub db: u32,

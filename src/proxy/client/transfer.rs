@@ -1,4 +1,4 @@
-//! Reads a client's requests, writes its replies, and brings its connection to an end.
+//! Reads a client's requests from its socket, and writes its replies.
 
 use std::time::Duration;
 
@@ -24,12 +24,12 @@ pub struct Received {
 pub enum Scanned<'a> {
     /// A request that may be attempted now.
     Ready(RequestHandle, Args<'a>),
-    /// One that waits its turn, or an empty one.
+    /// A request that must wait for earlier ones, or an empty one.
     Deferred,
     End,
 }
 
-/// What a connection that is on its way to its end needs next.
+/// What the worker must do next for a connection that is closing.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Closing {
     Wait,

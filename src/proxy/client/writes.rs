@@ -1,6 +1,6 @@
 //! Where a client has written, so that `WAIT` asks those shards and vouches for no more than it knows.
 
-/// Shards are bits, by position modulo 64.
+/// Each set of shards is a bit mask, by position modulo 64.
 #[derive(Default)]
 pub struct Writes {
     /// Written to since the last `WAIT` that succeeded.
@@ -9,12 +9,12 @@ pub struct Writes {
     earlier: u64,
     /// How many replicas are known to have the earlier writes.
     replicas: u16,
-    /// The most that the `WAIT` under way may answer, if it leaves the earlier writes' shards out.
+    /// A cap on the answer of the `WAIT` under way, if that does not ask the shards of the earlier writes.
     limit: Option<u16>,
     loss: Loss,
 }
 
-/// Whether a shard has lost its master since a recent write, and perhaps the write with it.
+/// Whether a recent write may have been lost in a failover, and whether the client knows.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Loss {
     #[default]

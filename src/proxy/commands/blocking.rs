@@ -1,5 +1,6 @@
-//! Blocking commands. Each has a link to itself, and can be interrupted and sent again elsewhere.
-//! While its shard is out of service it stays blocked here, since workers exit on an error from a pop.
+//! Blocking commands. Each has a pooled link to itself, and can be interrupted and sent again elsewhere.
+//! While its shard is out of service it stays blocked in keyway, since the workers of job queues exit on an
+//! error from a pop.
 
 use std::time::Duration;
 
@@ -61,7 +62,8 @@ pub(super) fn send(cx: &mut Context, call: Call, timeout: Timeout, limit: Limit)
     Ok(Dispatch::Sent)
 }
 
-/// On the node it would be served before those.
+/// Whether other clients wait in keyway for one of its keys. If it blocked on the node, it would be served
+/// before them.
 fn has_waiters_in_keyway(cx: &Context, call: Call, awaited: Awaited) -> bool {
     let mut keys = KeyList::new();
     call.command.keys.find(call.args, cx.db(), &mut keys);
@@ -138,7 +140,8 @@ pub(super) fn note_last_id(blocking: &mut Blocking, tag: u16, reply: &[u8]) {
     }
 }
 
-/// Sending a request again renews its time of arrival, but not this.
+/// When the command first began to block. Unlike its time of arrival, this is not renewed when it is sent
+/// again.
 pub fn blocked_since(request: &Request<Job>) -> Timestamp {
     match &request.job {
         Some(Job::Block(blocking)) => blocking.began.min(request.arrived()),
@@ -146,7 +149,8 @@ pub fn blocked_since(request: &Request<Job>) -> Timestamp {
     }
 }
 
-/// `CLIENT UNBLOCK`: has the request answered with `reply` when it is next served. False if it is not one for that.
+/// `CLIENT UNBLOCK`: has the request answered with `reply` when it is next attempted. False if it is no
+/// blocking command.
 pub fn interrupt(job: &mut Option<Job>, reply: Reply) -> bool {
     let Some(Job::Block(blocking)) = job else { return false };
     blocking.interrupted = Some(reply);

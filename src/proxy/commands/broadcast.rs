@@ -22,7 +22,7 @@ pub(super) fn send(cx: &mut Context, call: Call, merge: Merge) -> Attempt {
             settings::permit(cx, call)?;
             cx.run_alone()?
         }
-        // Later requests rely on what these leave in the memory of scripts.
+        // These change the scripts that keyway has cached, which the client's later requests rely on.
         Merge::ScriptLoad | Merge::ScriptFlush => cx.run_alone()?,
         Merge::Same if changes_functions(call.args) => {
             cx.run_alone().map(|()| cx.hub.scripts.note_library_change())?
@@ -178,7 +178,8 @@ pub(super) fn merge<'a>(
         }
         Merge::ConfigGet => return merge::without_secrets(first, protocol),
         Merge::ScriptExists => {
-            // A client that is told 1 may send the script in a transaction, where it cannot mend a `NOSCRIPT`.
+            // A client that is told 1 may use the script in a transaction, where it cannot recover from a
+            // `NOSCRIPT`.
             let needs_text = verdicts::may_run_in_keyway(cx);
             let has_text = args.from(2).map(|sha| !needs_text || !scripts::lacks_body(cx, Source::Sha, sha));
             return merge::scripts_exist(replies, has_text.collect());

@@ -40,7 +40,7 @@ pub(super) fn send_to_each(
 ) -> Attempt {
     let (mut links, mut stop) = (Vec::new(), None);
     for item in (0..fanout.items()).filter(|&item| fanout.is_unsent(item)) {
-        // A stop does not end the loop, so that all missing links are opened at once.
+        // A target that must wait does not end the loop, so that all missing links are opened at once.
         match link(cx, fanout.targets[item]) {
             Ok(link) => links.push((item, link)),
             Err(own) => stop = stop.or(Some(own)),

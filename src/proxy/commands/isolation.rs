@@ -1,4 +1,4 @@
-//! Keeps a request that could harm a shared link off it, so that only its sender fares badly.
+//! Keeps a request that could harm a shared link off it, so that no other client is affected.
 
 use super::context::{Call, Context};
 use crate::command::{Action, Effect};
@@ -15,12 +15,13 @@ const LEAST_MAX_BULK: u64 = 1 << 20;
 pub enum Oversized {
     /// A node answers with a protocol error, and closes.
     Bulk,
-    /// A node closes without a word.
+    /// A node closes the connection with no error.
     Request,
 }
 
-/// Judges a request by the nodes' known limits where its own node cannot be left to: it is only queued,
-/// other shards would apply their parts, or it goes to a link that all subscribers share.
+/// Checks a request against the nodes' known size limits, where that cannot be left to its node: in a
+/// transaction, which is only queued; in a request for several shards, since the others would apply their
+/// parts; and in a subscription, whose link all subscribers share.
 pub fn oversized(cx: &Context, Call { command, args }: Call) -> Option<Oversized> {
     if args.frame().len() < LARGE_REQUEST {
         return None;

@@ -1,4 +1,5 @@
-//! What a request remembers between its rounds, for commands that take more than one forwarded frame.
+//! A request's *job*: the state of a command that needs more than one forwarded request and one relayed
+//! reply.
 
 use super::parts::Fanout;
 use crate::command::Pager;

@@ -53,8 +53,8 @@ pub fn forward(cx: &mut Context, call: Call) -> Attempt<()> {
     Ok(())
 }
 
-/// Serves a new request whose session has a say in it: a login, rights, a rate, a transaction,
-/// subscriptions or tracking. While there is a monitor, all requests come this way.
+/// Checks a new request against its session (login, rights, rate, transaction, subscriptions and tracking),
+/// and then serves it. While there is a monitor, all requests come this way.
 #[inline(never)]
 pub fn admit(cx: &mut Context, call: Call) -> Attempt {
     pubsub::await_changes(cx, call)?;
@@ -74,6 +74,7 @@ pub fn admit(cx: &mut Context, call: Call) -> Attempt {
     }
 }
 
+/// Serves a request that has passed the checks, as its row in the command table says.
 pub fn serve(cx: &mut Context, call: Call) -> Attempt {
     match call.command.action {
         Action::Forward => forward(cx, call).map(|()| Dispatch::Sent),
@@ -137,7 +138,7 @@ pub fn take_back(job: &mut Option<Job>, part: u16) {
     }
 }
 
-/// Ends a request with `reply` in place of sending what is left of it.
+/// Ends a request with `reply`. Any parts that it has not sent yet stay unsent.
 pub fn give_up(cx: &mut Context, reply: Reply) -> Next {
     match cx.job() {
         Some(Job::Fanout(fanout)) if fanout.has_begun() || fanout.must_conclude() => {

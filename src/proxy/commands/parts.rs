@@ -66,12 +66,14 @@ impl Fanout {
         self.parts_with_journal.clear();
     }
 
+    /// Starts a fan-out whose items are nodes.
     pub fn aim(&mut self, merging: Merging, targets: Vec<Target>) {
         self.start(merging, targets.len());
         self.targets = targets;
     }
 
-    /// Whether it has a session to put in order, or an answer to give, even if nothing could be sent.
+    /// Whether its merge must run even if nothing could be sent: `EXEC` has to reset the session, and `INFO`
+    /// answers without nodes.
     pub fn must_conclude(&self) -> bool {
         matches!(self.merging, Merging::Exec(_) | Merging::Nodes { merge: Merge::Info, .. })
     }

@@ -45,8 +45,8 @@ pub fn start(cx: &mut Context) -> Attempt {
     Ok(Dispatch::Sent)
 }
 
-/// Whether a request that later locks keep overtaking can take its own place among them. One with a single key
-/// never needs to, since it is attempted between any two locks on that key.
+/// Whether a request that later locks keep overtaking can run as a program, and so queue for the locks
+/// itself. One with a single key never needs to, since it is attempted between any two locks on that key.
 pub fn may_start(cx: &mut Context) -> bool {
     let suits = |cx: &Context, Call { command, args }: Call| match command.action {
         Action::Script(source) => cx.routing.is_atomic() && !scripts::lacks_body(cx, source, args.get(1)),

@@ -18,7 +18,7 @@ const LEAST_HOLD: Duration = Duration::from_secs(1);
 
 pub(super) fn publish(cx: &mut Context, call: Call, kind: Channel) -> Attempt {
     cx.await_poll()?;
-    // Whoever hears the message must find the writes that came before it.
+    // A subscriber that gets the message must be able to read the client's earlier writes, on any shard.
     if cx.has_writes_in_flight() && cx.routing.shards() > 1 {
         return Err(Wait::Turn.into());
     }

@@ -36,7 +36,7 @@ pub(super) fn note_queued(cx: &mut Context, call: Call) {
     }
 }
 
-/// Has `CLIENT TRACKING ON` wait until the masters report their changes. It must have taken its turn.
+/// Has `CLIENT TRACKING ON` wait until the masters report their changes. The request must be running alone.
 pub(super) fn await_feeds(cx: &mut Context, call: Call) -> Result<(), Wait> {
     if turns_on(call) {
         cx.tracking().prepare();
@@ -66,7 +66,7 @@ pub(super) fn note_refusal(cx: &mut Context) {
     }
 }
 
-/// Notes a request of a session that has options, before any of it is sent.
+/// Notes what a tracking client's request reads and writes, before any of it is sent.
 #[inline(never)]
 pub(super) fn note_request(cx: &mut Context, call: Call) {
     let Some(options) = &mut cx.session_mut().tracking else { return };
@@ -84,7 +84,7 @@ pub(super) fn note_request(cx: &mut Context, call: Call) {
     note_command(cx, call, wants);
 }
 
-/// What a client wants noted of one command.
+/// The tracking options that apply to one command.
 #[derive(Clone, Copy)]
 struct Wants {
     reads: bool,

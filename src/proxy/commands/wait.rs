@@ -1,6 +1,7 @@
 //! `WAIT` and `WAITAOF`, on each shard that the client has written to.
 //!
-//! The client's writes went over shared links, so a [`DummyWrite`] written after them stands in for them.
+//! The client's writes went over shared links, which `WAIT` on another link does not cover. So a
+//! [`DummyWrite`] precedes it.
 
 use super::context::{Call, Context};
 use super::fanout;

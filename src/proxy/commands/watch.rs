@@ -1,6 +1,7 @@
 //! `WATCH`, which runs on links that the session keeps until its transaction ends, one shard after another.
 //!
-//! It passes locks: a watch that begins in the middle of a program fails as one that began before it would.
+//! It does not wait for locks. A watch that begins in the middle of a program fails its transaction, as one
+//! that began earlier would.
 
 use super::context::{Call, Context};
 use super::job::{Job, Next, Watching};

@@ -1,7 +1,8 @@
 //! Blocking commands that wait in keyway: those with keys on several shards, and pops that a lock has
 //! withdrawn from their node.
 //!
-//! One waits without locks and without consuming. When a key changes, the first in line tries again as a program.
+//! A waiter holds no lock and takes nothing. When a key changes, the first in line tries its command again,
+//! as a program.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -112,7 +113,7 @@ async fn try_once(task: &Rc<Task>, blocked: &mut Blocked, waiter: Option<&Waiter
     let (reply, run) = attempt(task, request, &needs, work).await;
     let outcome = match reply.map(|reply| Reply::from(Vec::from(reply))) {
         Ok(reply) if matches!(&*reply, b"*-1\r\n" | b"$-1\r\n" | b"_\r\n") => Err(false),
-        // Workers exit on an error from a pop, so it stays blocked.
+        // The workers of job queues exit on an error from a pop, so it stays blocked.
         Ok(error) | Err(error)
             if reply::tells_of_outage(&error) || (waiter.is_some() && reply::is_busy(&error)) =>
         {
@@ -132,7 +133,7 @@ async fn try_once(task: &Rc<Task>, blocked: &mut Blocked, waiter: Option<&Waiter
     outcome
 }
 
-/// Whether one of a new command's keys has something that an earlier waiter is about to take.
+/// Whether one of a new command's keys holds an element that an earlier waiter is about to take.
 async fn is_reserved(run: &mut Run, call: Call<'_>, awaited: Awaited) -> Flow<bool> {
     let waiters = &run.task.environment.shared.waiters;
     let wanted = pops::sources(call).iter().filter(|key| waiters.first(call.db, key.name, awaited).is_some());

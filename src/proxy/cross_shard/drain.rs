@@ -24,7 +24,8 @@ use crate::topology::{ShardId, is_internal_key};
 pub(super) struct Drains {
     waiting: Vec<Drain>,
     /// The requests that are sent again after a lost link, with their times of arrival and that link's shard.
-    /// They keep their admission, since another part of theirs may have been answered.
+    /// They ignore newer locks, which wait for them, since another part of theirs may have been applied
+    /// already.
     resent: HashMap<RequestHandle, (Timestamp, SmallVec<[ShardId; 2]>)>,
 }
 
@@ -92,7 +93,8 @@ impl Drains {
 }
 
 impl Programs {
-    /// Its requests are answered, failed or noted as sent again.
+    /// Stops waiting for a closed link. Its requests are answered, failed, or given to
+    /// [`Programs::note_resent`].
     pub fn note_closed(&mut self, link: LinkHandle) {
         self.drains.waiting.iter_mut().for_each(|drain| drain.marks.retain(|mark| mark.link != link));
     }

@@ -81,7 +81,8 @@ impl Programs {
         );
     }
 
-    /// Takes a node's word that keys have changed, or `None` once its link for that is closed.
+    /// Takes a node's invalidation of keys that clients are blocked on, or `None` once the link for those is
+    /// closed.
     pub fn take_invalidation(&mut self, push: Option<&[u8]>) {
         self.environment.wakeups.borrow().take_invalidation(&self.environment, push);
     }

@@ -66,7 +66,8 @@ pub struct Programs {
 
     has_notices: Arc<AtomicBool>,
     notices: Vec<Notice>,
-    /// Claims that keep nothing out yet, so that the requests which waited for the last lock go first.
+    /// New locks. They take effect a step later, so that the requests which waited for the previous lock go
+    /// first.
     to_engage: Vec<Arc<Claim>>,
     drains: Drains,
     answers: Vec<(Ticket, Reply)>,
@@ -87,6 +88,7 @@ enum Purpose {
     Request,
     Blocking,
     Recovery(ProgramId),
+    /// Deletes journal fields or scratch keys.
     Cleaning,
     Analysis,
 }
@@ -149,7 +151,8 @@ impl Programs {
         self.spawn(Some(ticket), Purpose::Blocking, |task| blocking::serve(task, blocked));
     }
 
-    /// Has a blocking command answered with `reply`, unless it takes an element first. False if none waits here.
+    /// Ends a command that is blocked in keyway with `reply`, unless it pops an element first. False if the
+    /// request is not one.
     pub fn interrupt(&mut self, request: RequestHandle, reply: Reply) -> bool {
         let Some(task) = self.by_request.get(&request) else { return false };
         task.interruption.replace(Some(reply));
@@ -157,7 +160,7 @@ impl Programs {
         true
     }
 
-    /// Another worker's client no longer waits before this one.
+    /// Wakes a blocked client, since the one before it in line, on another worker, has left.
     pub fn signal(&mut self, waiter: u64) {
         self.environment.wakeups.borrow().signal(waiter);
     }
@@ -230,7 +233,8 @@ impl Programs {
         if !drained.is_empty() {
             self.environment.hub.locks.drained(self.environment.worker, &drained);
         }
-        // Those that become ready meanwhile wait for the notices that these leave.
+        // Tasks that become ready during this loop wait for the next call, so that the lock table's notices
+        // are taken first.
         let count = self.environment.ready.borrow().len();
         for _ in 0..count {
             let Some(task) = self.environment.ready.borrow_mut().pop_front() else { break };

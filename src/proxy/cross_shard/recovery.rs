@@ -28,7 +28,7 @@ pub(super) async fn recover(task: Rc<Task>, program: ProgramId) {
         }
         let mut run = Run::new(&task, program, Request::default());
         run.mark_as_recovery();
-        // A run that persists does not give up.
+        // A recovery never gives up on a lock, so this cannot fail.
         let _ = run.lock_recovery().await;
         let scopes: Vec<_> = claims.iter().map(|claim| &claim.scope).collect();
         if run.resume(&read_records(&run, &scopes).await) {

@@ -36,7 +36,7 @@ pub struct Environment {
     pub script_since: Cell<Option<Timestamp>>,
     /// The tasks to poll.
     pub ready: RefCell<VecDeque<Rc<Task>>>,
-    /// The claims that have yet to start.
+    /// The tasks that wait for a lock, by their claims.
     pub claims: RefCell<HashMap<ClaimId, Rc<Task>>>,
     /// The journal's fields that nobody needs any more. They are deleted in batches, at the next tick.
     pub fields_to_delete: RefCell<HashMap<ShardId, Vec<Bytes>>>,
@@ -97,12 +97,13 @@ pub struct Task {
     /// It is woken when a link opens or the view changes, too.
     pub(super) awaits_shard: Cell<bool>,
     pub(super) exchange: RefCell<Exchange>,
-    /// For its client, who gets only the first.
+    /// The reply for its client, until the worker takes it. Only the first one counts.
     pub(super) answer: Cell<Option<Reply>>,
     pub(super) has_answered: Cell<bool>,
     /// What ends a blocking command before its time.
     pub(super) interruption: RefCell<Option<Reply>>,
-    /// Whether that also ends an attempt to serve it. The first attempt is always made.
+    /// Whether it has begun to wait. Only then does an interruption end an attempt, so the first attempt is
+    /// always made.
     pub(super) has_blocked: Cell<bool>,
     /// When its timeout ends.
     pub(super) deadline: Cell<Option<Timestamp>>,

@@ -32,7 +32,8 @@ pub struct Barrier {
     awaiting_poll: Vec<ClientHandle>,
     /// When this worker's round began, while it has one under way.
     round: Option<Timestamp>,
-    /// The rounds that this pass has heard of, and those that it completes, having begun with a later poll.
+    /// The rounds that were announced during this pass. Only a poll that starts later counts for them, so
+    /// they move to `polled` and are acknowledged at the end of the next pass.
     heard: Vec<Arc<PollRound>>,
     polled: Vec<Arc<PollRound>>,
 }
@@ -44,7 +45,7 @@ struct Waiter {
     cutoff: Option<(Timestamp, u64)>,
     /// Every worker has polled since this time.
     polled_since: Option<Timestamp>,
-    /// Whether it is in the lists of those names.
+    /// Whether it is in `Barrier::awaiting_shards` and in `Barrier::awaiting_poll`.
     is_awaiting_shards: bool,
     is_awaiting_poll: bool,
 }

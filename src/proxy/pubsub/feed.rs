@@ -67,7 +67,8 @@ struct Gap {
     since: Timestamp,
 }
 
-/// Unsubscribing from this is the mark. `PING` would not do: a master that cannot save refuses it.
+/// A probe unsubscribes from this topic, which nobody has. `PING` would not do: a master that cannot save
+/// refuses it.
 pub fn probe_topic() -> Topic {
     (Channel::Plain, Bytes::from_static(HEARTBEAT_CHANNEL.as_bytes()))
 }
@@ -146,7 +147,8 @@ impl Feed {
         self.source.is_some()
     }
 
-    /// Takes the link's first answer. True if `master` has lived through a gap, and so may have published.
+    /// Takes the link's first answer. True if the same process was master during a gap, so that subscribers
+    /// may have missed its messages.
     pub fn go_live(&mut self, master: Option<&Endpoint>) -> bool {
         self.source = master.cloned();
         self.gap.take().is_some_and(|gap| is_same_process(gap.source.as_ref(), master))

@@ -1,7 +1,11 @@
 //! Subscriptions. A script publishes on whichever shard it runs, so a worker subscribes on every
 //! master, once for all its clients, and a `PUBLISH` goes to one master only.
 //!
-//! A subscriber hears what it would on a connection of its own to one Redis, or is disconnected.
+//! A subscriber gets every message that it would get from one Redis, or it is disconnected.
+//!
+//! A *topic* is a channel, a pattern or a sharded channel. A *change* is a client's request to subscribe or
+//! unsubscribe, numbered by a serial. A *feed* is the worker's link to one master, with what that has yet to
+//! answer.
 
 mod barrier;
 mod changes;
@@ -53,7 +57,7 @@ pub struct PubSub {
     changes: Changes,
     /// One for each shard of the view.
     feeds: Vec<Feed>,
-    /// Whether a change may be over, or the barrier out of date.
+    /// Whether a change may be ready for its reply, or the barrier out of date.
     is_due: bool,
 }
 

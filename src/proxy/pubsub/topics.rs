@@ -26,7 +26,8 @@ pub struct Topics {
     shared: Arc<Shared>,
 }
 
-/// It exists while it is confirmed or has a request to subscribe under way.
+/// One client's subscription to one topic. It exists while it is confirmed or a request to subscribe is under
+/// way.
 #[derive(Clone, Copy, Default)]
 pub struct Listener {
     /// The last reply to the client said that it subscribes.

@@ -77,7 +77,7 @@ impl Routing {
         self.gates[shard].clear
     }
 
-    /// For what may touch any key of a shard, and so cannot run while some are moving.
+    /// Passes unless some of the shard's slots are moving. For a request that may touch any of its keys.
     pub fn whole(&self, shard: usize) -> Result<usize, Wait> {
         if self.gates[shard].gate == Gate::Flipping { Err(Wait::Shard(shard)) } else { Ok(shard) }
     }
@@ -126,7 +126,7 @@ impl Routing {
         self.config().failover.hold.max(LEAST_HOLD)
     }
 
-    /// The error for a request that has waited in vain. `fault` is why no link to the master opens.
+    /// The error for a request that has waited for `hold`. `fault` is why no link to the master opens.
     pub fn unavailable(&self, shard: usize, fault: Option<&str>) -> Reply {
         let view = &self.view.shards[shard];
         let cause = match (view.gate, fault) {

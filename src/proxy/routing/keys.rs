@@ -59,7 +59,8 @@ impl Routing {
         self.shards() == 1 || keys.iter().all(|key| !key.pattern && shard(key) == shard(&keys[0]))
     }
 
-    /// Stops a request whose keys span shards, or under "refuse" slots. With one shard all pass, and `advise` learns of them.
+    /// Under "atomic", hands a request whose keys span shards to a program. Under "refuse", refuses one whose
+    /// keys span slots, unless there is only one shard. Either way it is recorded for `keyway advise`.
     pub fn keep_together(&mut self, command: &Command, db: u32, keys: &[Key]) -> Attempt<()> {
         let Some(pair) = cross_slot::apart(&self.view, keys) else {
             self.record_together(command, db, keys, false);

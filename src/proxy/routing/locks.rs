@@ -25,6 +25,7 @@ pub(super) struct Locked {
 }
 
 impl Routing {
+    /// Keeps new requests off the claim's keys.
     pub fn engage_lock(&mut self, claim: Arc<Claim>) {
         self.count_lock(&claim, self.now);
         self.locked.claims.insert(claim.id, (claim, self.now));
@@ -42,7 +43,7 @@ impl Routing {
         }
     }
 
-    /// False if it was not engaged.
+    /// Lets requests reach the claim's keys again. False if they were never locked here.
     pub fn release_lock(&mut self, id: ClaimId) -> bool {
         fn is_last((count, _): &mut (u32, Wait)) -> bool {
             *count -= 1;
@@ -85,7 +86,7 @@ impl Routing {
         self.locked.keys.get(key).map_or(Ok(()), |&(_, wait)| Err(wait))
     }
 
-    /// For a request that has no keys, and must not meet a program that has locked them all.
+    /// Passes unless a program has locked all keys.
     pub fn pass_wide_locks(&self) -> Result<(), Wait> {
         self.locked
             .everything
@@ -94,7 +95,7 @@ impl Routing {
             .map_or(Ok(()), |&(_, wait)| Err(wait))
     }
 
-    /// For a request that may see any key.
+    /// Passes only if no key is locked. For a request that may see any key.
     pub fn pass_all_locks(&self) -> Result<(), Wait> {
         let claims = self.locked.claims.values().filter(|_| self.locked.is_active);
         let oldest = claims.min_by_key(|(_, since)| *since);

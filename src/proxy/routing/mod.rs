@@ -27,7 +27,7 @@ pub struct Routing {
     now: Timestamp,
     /// One for each shard of the view.
     gates: Vec<ShardGate>,
-    /// No shard is clear, because some subscription is in flight.
+    /// Some subscription is in flight, so every request takes the full checks, where it can wait for that.
     is_diverted: bool,
     has_cluster: bool,
     locked: Locked,

@@ -102,7 +102,8 @@ impl Account {
         matches!(command.action, Action::Local(Local::Auth | Local::Hello | Local::Quit | Local::Reset))
     }
 
-    /// Whether it is kept from what belongs to other clients.
+    /// Whether it is limited to reads, or to some keys or channels. Such a user may not run admin commands
+    /// either.
     pub fn is_confined(&self) -> bool {
         self.read_only || self.keys.is_some() || self.channels.is_some()
     }
@@ -135,7 +136,7 @@ impl Account {
         self.keys.as_ref().is_none_or(|keys| keys.matches(key))
     }
 
-    /// Whatever its keys are.
+    /// Whether the user may run the command at all, before its keys are looked at.
     pub fn may_run(&self, command: &Command) -> bool {
         // A search can find any key, and a flush reaches them all.
         let reaches_any_key = matches!(command.keys, Keys::Unnamed)

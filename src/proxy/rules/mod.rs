@@ -1,4 +1,5 @@
-//! Decisions and replies that need no socket and no worker: pure functions, tested on their own.
+//! Decisions and replies that need no socket and no worker. Apart from the counters in `quota`, they keep no
+//! state.
 
 mod access;
 pub mod acl;

@@ -21,7 +21,8 @@ pub enum Stop {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
-    /// Earlier requests of its client must be answered first.
+    /// It is attempted again when its client is next woken, as a rule by the reply to an earlier request. No
+    /// timeout ends this wait.
     Turn,
     /// The shard at this position cannot take it now. This wait ends at `hold`.
     Shard(usize),

@@ -17,13 +17,14 @@ const SECOND: u64 = 1_000_000_000;
 pub struct Quota {
     user: String,
     clients: AtomicU64,
-    /// When the requests so far would be over if each took its share of a second, in nanoseconds.
+    /// The state of the rate limiter (GCRA): when the requests so far would have ended at the allowed rate,
+    /// in nanoseconds.
     busy_until: AtomicU64,
     /// The limits are in here too, so that what is shown is what holds. Zero is none.
     series: UserSeries,
 }
 
-/// One connection's place among its user's, given back when it is dropped.
+/// Counts one connection toward its user's `max_clients`, until it is dropped.
 pub struct QuotaPermit {
     quota: Arc<Quota>,
     /// When the user's rate lets the connection's next request go, if that has to wait.
@@ -72,7 +73,7 @@ impl Quota {
         Ok(QuotaPermit { quota: self.clone(), not_before: None })
     }
 
-    /// Counts a request, and returns when its turn comes unless that is now. A second's worth may go at once.
+    /// Counts a request, and returns when it may be sent unless that is now. A second's worth may go at once.
     pub fn charge(&self, now: Timestamp) -> Option<Timestamp> {
         let share = SECOND.checked_div(self.series.max_rate.get().cast_unsigned())?;
         let nanos = now.micros_since(Timestamp::START) * 1000;
@@ -85,7 +86,7 @@ impl Quota {
 }
 
 impl QuotaPermit {
-    /// Counts a request toward the rate, and sets its turn.
+    /// Counts a request toward the rate, and sets `not_before`.
     pub fn reserve_send_time(&mut self, now: Timestamp) -> Option<Timestamp> {
         self.not_before = self.quota.charge(now);
         self.not_before.inspect(|_| self.quota.series.throttled.inc())

@@ -93,6 +93,7 @@ pub fn not_served(command: &Command, reason: &str) -> Reply {
     error(format!("ERR keyway does not serve {}: {reason}", command.name.replace('|', " ").to_uppercase()))
 }
 
+/// For a request that never reached its node, or that the node turned away.
 pub fn not_applied(shard: &str, cause: impl Display) -> Reply {
     error(format!("CLUSTERDOWN shard \"{shard}\" is unavailable: {cause}; the request was not applied"))
 }

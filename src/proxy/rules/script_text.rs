@@ -1,4 +1,5 @@
-//! Reads a script's text for whether it can touch a key. In doubt, it can.
+//! A quick scan of a script's text for whether it can touch a key. If the text is unclear, the answer is that
+//! it can.
 
 use crate::resp::Value;
 

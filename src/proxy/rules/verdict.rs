@@ -1,4 +1,5 @@
-//! What a script's call sites mean by the table of commands: whether it keeps to its declared keys.
+//! The *verdict* on a script: whether it provably touches only its declared keys. It follows from the calls
+//! that the interpreter found in its text, and from where the command table has each command's keys.
 
 use super::Account;
 use crate::command::{Action, Begin, Command, Find, Keys, Learned, Local, Spec, Table};

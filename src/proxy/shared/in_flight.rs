@@ -11,14 +11,14 @@ use crate::topology::ShardId;
 /// For each shard that has any, the serial of the oldest unconfirmed subscription.
 pub type Unconfirmed = Vec<(ShardId, u64)>;
 
-/// One worker's request that all read what their clients have sent, which may be subscriptions.
+/// One worker's request that every worker read its clients' sockets, which may hold subscriptions.
 pub struct PollRound {
     pub from: usize,
     pub workers_left: AtomicUsize,
 }
 
 pub struct InFlight {
-    /// That of the latest change to any client's subscriptions.
+    /// Numbers the requests to subscribe or unsubscribe, over all workers.
     serial: AtomicU64,
     /// Rises with each change to `lists`, so that a worker takes the lock only when there is news.
     version: AtomicU64,

@@ -1,4 +1,5 @@
-//! The little that workers have in common. An ordinary request touches none of it.
+//! The state that workers share, and the messages that they send each other. An ordinary request touches none
+//! of it.
 
 mod descriptors;
 mod in_flight;
@@ -36,6 +37,7 @@ use waiters::Waiters;
 pub enum Message {
     /// `max_memory` is passed, and the receiver has the largest client.
     CountMemory,
+    /// Nothing may be sent to the shard's master until this connection is killed.
     Stale(ShardId, StaleConnection),
     /// Asks the receiver to read what its clients have sent so far.
     Poll(Arc<PollRound>),
@@ -43,13 +45,14 @@ pub enum Message {
     Polled,
     /// The subscriptions in flight have changed.
     Wake,
-    /// It is now the turn of the receiver's blocked client with this serial.
+    /// The receiver's blocked client with this serial is now first in line for a key.
     Signal(u64),
     Invalidation(Box<Redirected>),
     /// The receiver's client redirects its invalidations to this id, which cannot get them.
     RedirectBroken(ClientAddress, u64),
     /// Requests are queued for this monitor.
     Monitor(ClientHandle),
+    /// The receiver's part of `CLIENT LIST`, `KILL` or `UNBLOCK`. It sends an `Answer` to the worker `from`.
     Query {
         query: Arc<ClientQuery>,
         from: usize,

@@ -15,10 +15,11 @@ use crate::proxy::time::Timestamp;
 pub enum Awaited {
     List,
     SortedSet,
-    /// Each reader gets every entry, or its group decides, so none waits for another.
+    /// Reading a stream takes nothing from other readers, so none waits for another.
     Stream,
 }
 
+/// A waiter's place in the queues of its keys. The earliest is the least.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place {
     pub began: Timestamp,
@@ -50,7 +51,7 @@ impl Waiters {
         }
     }
 
-    /// Returns those whose turn it is now.
+    /// Leaves the queues, and returns the waiters that are now first in one of them.
     pub fn leave(&self, place: Place, db: u32, keys: &[Bytes]) -> Vec<Place> {
         self.count.fetch_sub(1, Ordering::Release);
         let (mut by_name, mut next) = (self.by_name.lock(), Vec::new());

@@ -38,7 +38,7 @@ struct Invalidation {
     is_exact: bool,
     /// The serial of the last write, which may be the cause. Redis sends its reply first.
     write: u64,
-    /// When its patience ends; `None` after that.
+    /// When it stops waiting for requests that may not concern it; `None` after that.
     deadline: Option<Timestamp>,
 }
 

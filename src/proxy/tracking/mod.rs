@@ -2,7 +2,8 @@
 //! each key that changes, and the worker looks up who has read it. So it does not matter which link
 //! carries a read, or who writes.
 //!
-//! Whenever a change may have gone unheard, the clients get the null invalidation, which empties their caches.
+//! A *feed* is the link on which one master reports. Whenever a report may have been missed, the clients get
+//! the null invalidation, which empties their caches.
 
 mod caller;
 mod changes;
@@ -43,7 +44,7 @@ pub struct Tracking {
     view: Arc<View>,
     now: Timestamp,
 
-    /// One for each session that has options.
+    /// One for each client that tracks, or is about to.
     trackers: HashMap<ClientHandle, Tracker>,
     /// Numbers their requests, from 1.
     serial: u64,
@@ -62,7 +63,8 @@ pub struct Tracking {
 
     /// One for each shard of the view; none while nobody tracks.
     feeds: Vec<Feed>,
-    /// Counts the times that all feeds were probed.
+    /// Numbers the *rounds*. In a round every feed is probed, and once all have answered, all earlier changes
+    /// have been reported.
     round: u64,
     /// The clients that wait for a round.
     waiting: Vec<ClientHandle>,

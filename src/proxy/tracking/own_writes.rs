@@ -20,7 +20,7 @@ use crate::proxy::rules::reply;
 use crate::proxy::time::Timestamp;
 use crate::resp::{Args, bulk, elements, is_error, number, write};
 
-/// A write that is not cleared up in this time counts as somebody else's.
+/// If a write's reply or read-back takes longer, the client gets the invalidation after all.
 const OWN_WRITE_TIMEOUT: Duration = Duration::from_secs(1);
 /// A larger value would hold up the reports behind it on the feed.
 const MAX_VALUE: usize = 64 * 1024;
@@ -107,7 +107,7 @@ struct OwnWrite {
     has_succeeded: bool,
     /// What `GET` would answer, where the key is read back. Empty until the reply has told.
     value: Option<Vec<u8>>,
-    /// Set once a report was kept back: the serial of the read that it would have had to follow.
+    /// Set once an invalidation was suppressed: the serial of the read that it would have had to follow.
     suppressed: Option<u64>,
     /// The client has read the key since, so later reports are not about this write alone.
     was_read: bool,
@@ -151,7 +151,7 @@ impl OwnWrites {
             self.note_read(key);
             return false;
         };
-        // What was kept back for an earlier write is due if this one fails.
+        // An invalidation that was suppressed for an earlier write is due if this one fails.
         let suppressed = self.latest.remove(key).filter(OwnWrite::is_in_doubt).and_then(|own| own.suppressed);
         let Write { db, queued, .. } = *write;
         let own = OwnWrite {
@@ -179,7 +179,8 @@ impl OwnWrites {
         }
     }
 
-    /// Whether a report of `key` is kept back. `read` is the serial of the last request that may have read it.
+    /// Suppresses an invalidation of `key` if it may be about the client's own write. `read` is the serial of
+    /// the last request that may have read the key.
     pub fn suppress(&mut self, key: &[u8], read: u64) -> bool {
         let Some(own) = self.latest.get_mut(key).filter(|own| !own.was_read) else { return false };
         own.suppressed = Some(read);
@@ -260,7 +261,7 @@ impl Tracking {
         self.give_up(clients, check.client, &check.key);
     }
 
-    /// Forgets a write, and sends what was kept back for it.
+    /// Forgets a write, and sends the invalidation that was suppressed for it unless the write explains that.
     fn give_up<J>(&mut self, clients: &mut Clients<J>, client: ClientHandle, key: &[u8]) {
         let own = self.trackers.get_mut(&client).and_then(|tracker| tracker.own_writes.latest.remove(key));
         let Some(own) = own.filter(OwnWrite::is_in_doubt) else { return };

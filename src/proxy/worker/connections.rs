@@ -10,8 +10,8 @@ use crate::proxy::commands;
 use crate::proxy::handle::ClientHandle;
 use crate::proxy::network::{Network, Peer, Socket};
 
-/// A blocking command that is still unsent this long after it came would take an element for nobody,
-/// if its client has hung up.
+/// A blocking command that is still unsent after this long is dropped if its client has hung up, since it
+/// would pop an element that nobody gets.
 const ABANDONED: Duration = Duration::from_millis(250);
 
 impl Worker {
@@ -66,6 +66,8 @@ impl Worker {
         }
     }
 
+    /// Takes the next step toward closing a client that has hung up, was disconnected, or is asked to leave
+    /// by a shutdown.
     #[cold]
     fn wind_down(&mut self, network: &mut impl Network, client: ClientHandle) {
         let Some(socket) = network.socket(Peer::Client(client)) else { return };
@@ -103,7 +105,7 @@ impl Worker {
         self.backend.release(client);
     }
 
-    /// Gives back what the session holds in the other parts.
+    /// Ends the client's tracking, watches and subscriptions.
     fn end_session(&mut self, client: ClientHandle) {
         self.clients.unregister(client);
         self.tracking.forget(&mut self.clients, client);

@@ -7,7 +7,7 @@ use crate::proxy::handle::{ClientHandle, RequestHandle, Ticket};
 use crate::proxy::rules::reply;
 
 impl Worker {
-    /// Takes back a ticket that its node will not answer.
+    /// Answers a ticket with `error` in place of its node's reply.
     pub(super) fn fail(&mut self, ticket: Ticket, error: &[u8]) {
         if let Some(client) = self.clients.request(ticket.request).client() {
             self.close_if_fatal(client, ticket.request, error);
@@ -15,7 +15,8 @@ impl Worker {
         self.answer_with(ticket, error);
     }
 
-    /// Takes back the ticket of a write that only a lost master is known to have applied.
+    /// For a write whose master was lost before a replica confirmed it. A blocking pop is sent again, and any
+    /// other write fails.
     pub(super) fn take_lost_write(&mut self, ticket: Ticket, error: &[u8]) {
         if self.kind_of(ticket.request) == Kind::Pop {
             self.pop_again(ticket)
@@ -24,14 +25,14 @@ impl Worker {
         }
     }
 
-    /// Takes back the ticket of a blocking pop that may have taken an element, to be sent again.
+    /// Sends a blocking pop again, although its lost first attempt may have taken an element.
     pub(super) fn pop_again(&mut self, ticket: Ticket) {
         self.tally.resent_pops.add(self.clients.request(ticket.request).client().is_some().into());
         self.retry(ticket);
     }
 
-    /// A node closes a link without a word for a request above its `client-query-buffer-limit`. If the
-    /// ticket's is one, this does the same to its client and takes the ticket back.
+    /// A node closes the connection, with no error, on a request above its `client-query-buffer-limit`. If
+    /// the ticket's request is that large, this does the same to its client and returns true.
     pub(super) fn drop_if_too_large(&mut self, ticket: Ticket) -> bool {
         let (request, limit) =
             (self.clients.request(ticket.request), self.routing.view().facts.limits.max_request);
@@ -42,7 +43,8 @@ impl Worker {
         is_too_large
     }
 
-    /// Ends the connection where `error` calls for that. True if the request is gone, and gets no reply.
+    /// Closes the client if `error` is a protocol error, or an outage under `on_outage = "disconnect"`. True
+    /// if the request was dropped with that and gets no reply.
     #[cold]
     pub(super) fn close_if_fatal(
         &mut self,

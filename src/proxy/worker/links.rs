@@ -35,7 +35,7 @@ impl Worker {
                     if let Some(later) = later {
                         self.clients.prefetch(later);
                     }
-                    // An error will show again when the rest is flushed.
+                    // A write error is ignored here, since the client's next flush meets it again.
                     self.answer(ticket, reply, |client, bytes| {
                         let socket = network.socket(Peer::Client(client));
                         socket.and_then(|socket| socket.write(&[IoSlice::new(bytes)]).ok()).unwrap_or(0)
@@ -63,7 +63,7 @@ impl Worker {
         }
     }
 
-    /// Reads what has arrived on a link, whatever was reported so far.
+    /// Reads all that has arrived on a link, even if the poller has not reported it yet.
     #[cold]
     pub(super) fn read_all(&mut self, network: &mut impl Network, link: LinkHandle) {
         /// A node that never stops sending must not keep the worker here.
@@ -100,6 +100,7 @@ impl Worker {
         }
     }
 
+    /// Closes a link, and retries, answers or fails each request that was on it.
     #[cold]
     pub(super) fn close_link(&mut self, network: &mut impl Network, link: LinkHandle, fault: Fault) {
         if let Some(LinkKind::Wakeups(_)) = self.backend.kind(link) {
@@ -111,7 +112,8 @@ impl Worker {
         if let Some(client) = left {
             self.drop_requests(client);
         }
-        // Before any client hears of the loss, and writes again through another worker.
+        // The other workers must know before any client hears of the loss, since that client may write again
+        // through one of them.
         if let Some(stale) = stale {
             let id = self.routing.view().topology.shards[shard].id;
             for other in (0..self.shared.workers()).filter(|&other| other != self.number) {

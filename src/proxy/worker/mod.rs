@@ -1,9 +1,9 @@
 //! The core of one worker thread. It passes requests and replies between the parts, and keeps no
 //! state of theirs.
 //!
-//! It makes no system call and reads no clock. Its driver runs passes: [`Worker::begin_pass`] with the
-//! time, [`Worker::handle_ready`] for each socket with news, and [`Worker::end_pass`]. It may
-//! repeat the first two before the third.
+//! It makes no system call and reads no clock. The event loop drives it in *passes*: [`Worker::begin_pass`]
+//! with the time, [`Worker::handle_ready`] for each socket that is ready, and [`Worker::end_pass`], which
+//! writes. The first two may be repeated before the third.
 
 mod connections;
 mod failures;
@@ -51,15 +51,15 @@ pub struct Worker {
     tracking: Tracking,
     spares: Spares,
 
-    /// That of the view and the settings in force.
+    /// Identifies the view and the settings that this worker uses.
     serial: Serial,
-    /// Whether control has yet to be told that `serial` is in force.
+    /// Whether control still waits to hear that this worker has [settled](Hub::settled) on `serial`.
     is_settling: bool,
     timers: Timers,
     redirections: Redirections,
-    /// Those that had more to read than one pass allows.
+    /// The sockets that had more to read than one pass allows. The next pass reads on.
     unread: Vec<Peer>,
-    /// Those of them that are read in this pass.
+    /// What the previous pass left in `unread`.
     carried_over: Vec<Peer>,
 }
 
@@ -91,7 +91,7 @@ impl Worker {
         }
     }
 
-    /// Takes the time, and what control and the other workers have left since the last pass.
+    /// Starts a pass: sets the time, and takes new views from control and messages from other workers.
     #[inline]
     pub fn begin_pass(&mut self, network: &mut impl Network, now: Timestamp) {
         self.now = now;
@@ -128,7 +128,8 @@ impl Worker {
         }
     }
 
-    /// Writes to the clients that await no more replies, for a driver that goes on reading before it ends the pass.
+    /// Writes to the clients that have all their replies, for an event loop that goes on reading before it
+    /// ends the pass.
     pub fn write_whole_replies(&mut self, network: &mut impl Network) {
         for _ in 0..self.clients.count_due() {
             if let Some(client) = self.clients.poll_due_if_answered() {

@@ -1,4 +1,5 @@
-//! Passes on what requests across shards mean for the other parts: locks, waiting requests and replies.
+//! Connects the programs, which serve requests across shards, with the other parts: locks go to routing, and
+//! replies to clients.
 
 use super::Worker;
 use crate::proxy::handle::ClientHandle;
@@ -6,7 +7,7 @@ use crate::proxy::network::Network;
 use crate::proxy::rules::Reply;
 use crate::resp::is_error;
 
-/// Ends a blocking command whose client has left, with no reply.
+/// The empty reply, which ends a blocking command whose client has left.
 const LEFT: Reply = Reply::Borrowed(b"");
 
 impl Worker {
@@ -15,7 +16,8 @@ impl Worker {
     pub(super) fn advance_programs(&mut self, network: &mut impl Network) {
         loop {
             if self.programs.take_notices(&mut self.routing) | self.programs.has_new_verdicts() {
-                // Before the next lock on their keys, or they could wait for ever.
+                // The requests that waited go before the next lock on their keys, or a stream of locks could
+                // starve them.
                 self.clients.wake_waiting();
                 while let Some(client) = self.clients.poll_due() {
                     self.flush_client(network, client);
@@ -38,7 +40,7 @@ impl Worker {
         }
     }
 
-    /// Nothing more is taken for the client, if it is blocked in keyway.
+    /// If the client is blocked in keyway, ends that wait so that no element is popped for it.
     pub(super) fn end_wait(&mut self, client: ClientHandle) {
         if let Some(request) = self.clients.blocked(client) {
             self.programs.interrupt(request, LEFT);

@@ -6,7 +6,7 @@ use crate::proxy::handle::ClientHandle;
 use crate::proxy::rules::{ClientAction, ClientQuery, reply};
 
 impl Worker {
-    /// Its lines of the list, or its count of the clients that it acted on.
+    /// Returns this worker's lines of the list, or the number of its clients that were killed or unblocked.
     pub(super) fn answer_query(&mut self, query: &ClientQuery) -> Vec<u8> {
         let facts = |client| self.clients.facts(client, self.pubsub.counts(client));
         let mut clients = self.clients.listed();

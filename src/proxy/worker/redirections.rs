@@ -77,7 +77,8 @@ impl Worker {
                 Fate::NotRun => {
                     behind_a_write.extend(request.client().filter(|_| ticket.effect != Effect::Read));
                     let waited = self.redirections.note(ticket.request, request.failures == 0, now);
-                    // Soon it takes a link of its own, so that it no longer interrupts the shared one.
+                    // After enough failures it gets a pooled link, and its redirections no longer close the
+                    // shared one.
                     request.failures += u8::from(request.failures < SUSPICIOUS_FAILURES);
                     if is_overtaken || waited >= hold {
                         let error = self.routing.refusal(not_applied.clone());

@@ -1,4 +1,5 @@
-//! A request's life: attempted until it is sent, and resumed with each reply until it has its own.
+//! A request's life. It is *attempted* until its command sends or answers it. If the command keeps a job, it
+//! is then *resumed* with each reply from a node until it has the client's reply.
 
 use std::mem;
 use std::time::Duration;
@@ -13,7 +14,8 @@ use crate::proxy::time::Timestamp;
 use crate::resp::{Args, is_error};
 
 impl Worker {
-    /// Hands a request whose turn has come to the code for its command. False if it has to wait.
+    /// Runs the command of a request that no earlier one holds back. False if it has to wait. A plain forward
+    /// stays inlined here; all else goes through [`Worker::attempt_special`].
     #[inline(always)]
     pub(super) fn attempt(&mut self, client: ClientHandle, request: RequestHandle, args: Args) -> bool {
         let found = self.routing.command(args);
@@ -35,6 +37,7 @@ impl Worker {
         }
     }
 
+    /// For any command but a plain forward, and for any request that its session must check first.
     #[inline(never)]
     fn attempt_special(
         &mut self,
@@ -57,7 +60,7 @@ impl Worker {
         self.conclude_attempt(client, request, outcome)
     }
 
-    /// Attempts a request that had to wait, or that came back.
+    /// Attempts a request that had to wait, or that has to be sent again.
     #[inline(never)]
     pub(super) fn attempt_again(&mut self, client: ClientHandle, request: RequestHandle) -> bool {
         if self.pause_redirected(client, request) {
@@ -72,6 +75,7 @@ impl Worker {
         is_sent
     }
 
+    /// Acts on the outcome of an attempt. False if the request has to wait.
     #[inline(never)]
     fn conclude_attempt(&mut self, client: ClientHandle, request: RequestHandle, outcome: Attempt) -> bool {
         let reply = match outcome {
@@ -103,7 +107,8 @@ impl Worker {
         true
     }
 
-    /// Whether the request meets a lock that came well after it, and had better take a turn of its own.
+    /// Whether a lock that was taken well after the request arrived is holding it back. It then runs as a
+    /// program, which queues for the lock itself and so cannot starve.
     fn is_overtaken(&mut self, client: ClientHandle, request: RequestHandle, locked: Timestamp) -> bool {
         const GRACE: Duration = Duration::from_millis(2);
         locked > self.clients.ready_since(client, request) + GRACE
@@ -133,7 +138,8 @@ impl Worker {
         Ok(())
     }
 
-    /// Takes back a ticket with its reply. `write` may be asked to write the reply to its client at once.
+    /// Hands a node's reply to the ticket's request. `write` may be called to write it straight to the
+    /// client's socket.
     #[inline(always)]
     pub(super) fn answer(
         &mut self,
@@ -152,11 +158,12 @@ impl Worker {
         }
     }
 
-    /// Takes back what a request that ran alone had checked out.
+    /// Cleans up after a request that ran alone, and returns its pooled links.
     #[inline(never)]
     fn end_running_alone(&mut self, client: ClientHandle, reply: &[u8]) {
         self.clients.show_deferred_exec(client, reply);
-        // A `BUSY` from the time of its own script is no answer to the requests behind that.
+        // A `BUSY` that the client's own script caused must not fail the requests behind that script, so
+        // their wait starts anew.
         if self.backend.end_trial(client, !is_error(reply)) && !reply::tells_of_outage(reply) {
             self.clients.restart_waits(client);
         }
@@ -183,7 +190,7 @@ impl Worker {
             Next::Pending => return,
             Next::Again => return self.clients.send_again(request),
             Next::Relay => last,
-            // Parts with errors of other kinds can add up to an unknown outcome.
+            // Merging the parts' errors can give "outcome unknown", which may close the connection.
             Next::Reply(error) if is_error(error) && self.close_if_fatal(client, request, error) => return,
             Next::Reply(reply) => Frame::new(reply),
         };

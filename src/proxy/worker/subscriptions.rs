@@ -1,4 +1,5 @@
-//! Passes on what subscriptions mean for the other parts: replies, clients to wake and links to close.
+//! Connects pub/sub with the other parts: it answers subscribers, wakes the requests that waited for them,
+//! and closes dead links.
 
 use super::Worker;
 use crate::proxy::backend::Fault;
@@ -32,14 +33,15 @@ impl Worker {
                 self.pubsub.release(&mut self.clients, client);
             }
         }
-        // Their next requests may subscribe too, and nothing should slip in between.
+        // Their next requests may subscribe too. Those go out before the barrier is lowered, so that no
+        // waiting request overtakes them.
         while let Some(client) = self.clients.poll_due() {
             self.flush_client(network, client);
         }
         self.pubsub.lower_barrier();
     }
 
-    /// Takes the news that some worker's subscriptions have been sent or confirmed.
+    /// Wakes the requests that wait at the barrier, since some worker's subscriptions were sent or confirmed.
     #[inline(never)]
     pub(super) fn follow_barrier(&mut self) {
         self.pubsub.barrier.take_news().into_iter().for_each(|client| self.clients.wake(client));
@@ -52,7 +54,7 @@ impl Worker {
 
     pub(super) fn tick_subscriptions(&mut self, network: &mut impl Network) {
         for (shard, link) in self.pubsub.silent_links(&self.backend) {
-            // It may be this process that stood still.
+            // This process may have been paused itself, with the answer waiting in the socket.
             self.read_all(network, link);
             if self.pubsub.is_silent(&self.backend, shard) {
                 self.pubsub.give_up(&mut self.clients, shard);

@@ -1,4 +1,5 @@
-//! One coarse tick serves every timeout, so that no request needs a timer. A shutdown is one of them.
+//! One coarse tick checks every timeout, a shutdown's deadline included, so that no request needs a timer. A
+//! sweep once a second frees what is idle.
 
 use std::mem;
 use std::time::Duration;
@@ -8,7 +9,7 @@ use crate::proxy::backend::Fault;
 use crate::proxy::network::{Network, Peer, Socket};
 use crate::proxy::time::Timestamp;
 
-/// While something waits for the clock, and otherwise.
+/// The time between ticks while something waits for a timeout, and otherwise.
 const BUSY_TICK: Duration = Duration::from_millis(10);
 const CALM_TICK: Duration = Duration::from_millis(50);
 const SWEEP: Duration = Duration::from_secs(1);
@@ -41,7 +42,7 @@ impl Timers {
 }
 
 impl Worker {
-    /// How long the driver may sleep if no socket has news.
+    /// How long the event loop may sleep if no socket becomes ready.
     #[inline]
     pub fn timeout(&self) -> Duration {
         let has_work = !self.unread.is_empty() || self.pubsub.barrier.owes_poll();
@@ -57,7 +58,8 @@ impl Worker {
         }
     }
 
-    /// A worker stays while any has clients, since those may have questions for it.
+    /// A worker stays while any worker has clients, since their `CLIENT LIST` or `PUBLISH` needs an answer
+    /// from each.
     #[inline]
     pub fn has_drained(&self) -> bool {
         self.timers.deadline.is_some_and(|deadline| {
@@ -87,7 +89,7 @@ impl Worker {
         self.timers.is_shutdown_imminent =
             self.timers.deadline.is_some_and(|deadline| deadline - self.now <= UNBLOCK_BEFORE_SHUTDOWN);
         for link in self.backend.late_links() {
-            // It may be this process that stood still.
+            // This process may have been paused itself, with the reply waiting in the socket.
             self.read_all(network, link);
             if self.backend.is_late(link) {
                 self.close_link(network, link, Fault::Timeout);
@@ -118,7 +120,7 @@ impl Worker {
         }
         self.backend.sweep();
         self.clients.sweep(network);
-        // Once more after the last activity, for what was freed behind it.
+        // Memory is trimmed for two sweeps after the last traffic, since buffers are freed a little later.
         let activity =
             self.tally.bytes_in.get() ^ self.tally.bytes_out.get() ^ self.tally.clients.get() << 40;
         let [before, last] = self.timers.activity;

@@ -1,4 +1,4 @@
-//! Passes on what client-side caching means for the other parts: links to read and to close.
+//! Closes the tracking links that have gone silent or are no longer needed.
 
 use super::Worker;
 use crate::proxy::backend::Fault;
@@ -7,7 +7,7 @@ use crate::proxy::network::Network;
 impl Worker {
     pub(super) fn tick_tracking(&mut self, network: &mut impl Network) {
         for link in self.tracking.silent_links(&self.backend) {
-            // It may be this process that stood still.
+            // This process may have been paused itself, with the answer waiting in the socket.
             self.read_all(network, link);
             if self.tracking.silent_links(&self.backend).contains(&link) {
                 self.close_link(network, link, Fault::Timeout);

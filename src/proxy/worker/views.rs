@@ -1,4 +1,4 @@
-//! Puts what control publishes in force in every part.
+//! Hands a new view, or new settings, to every part of the worker.
 
 use std::sync::Arc;
 
@@ -61,7 +61,7 @@ impl Worker {
                 !views::is_same_process(before.master.as_ref(), new.shards[at].master.as_ref())
             });
             if is_replaced {
-                // A planned change, which loses nothing, is the only one that passes through `Held` alone.
+                // Only a switchover changes the master of a `Held` shard, and it loses nothing.
                 let was_lossless = is_replicated || before.gate == Gate::Held;
                 for client in self.clients.select(|session| !session.writes.is_empty()) {
                     self.clients.session_mut(client).writes.note_new_master(position, was_lossless);
@@ -70,6 +70,8 @@ impl Worker {
         }
     }
 
+    /// After keys have moved, sessions no longer know where their writes are, and watches on those keys are
+    /// void.
     fn follow_moved_keys(&mut self, old: &View, view: &View) {
         for client in self.clients.select(|session| !session.writes.is_empty()) {
             self.clients.session_mut(client).writes.note_move();

@@ -30,6 +30,7 @@ const QUICK_READS: &str = "get mget getrange substr strlen getbit bitfield_ro ex
 /// Up to this size, a request has too few arguments to make one of those slow.
 const QUICK_SIZE: usize = 64 * 1024;
 
+/// What is known of a request at the moment that its link is lost.
 pub enum Fate {
     /// Never written, or turned away by the node.
     NotRun,
@@ -37,6 +38,7 @@ pub enum Fate {
     Answered(Payload),
 }
 
+/// What to do with such a request.
 #[derive(Debug)]
 pub enum Decision {
     Retry,
@@ -46,7 +48,7 @@ pub enum Decision {
     Fail(Reply),
 }
 
-/// How a request takes its time.
+/// How long a request can take, and whether its node serves others meanwhile.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Quick,
@@ -93,13 +95,13 @@ pub struct Policy<'a> {
     pub fault: &'a Fault,
     /// For how long the link had owed a reply and moved no byte.
     pub silence: Duration,
-    /// The least silence for which its node can have been given up.
+    /// A silence of this length counts as a stall, for which the node may have been given up.
     pub stall: Duration,
     pub timeout: Duration,
 }
 
 impl Policy<'_> {
-    /// Takes the link's requests in their order, and gives a verdict for each.
+    /// Takes the link's requests in their order, and gives a decision for each.
     pub fn decide(&self, cases: &mut [LostRequest]) -> Vec<Decision> {
         let suspect_age = self.suspect_age(cases);
         // The clients with a later request that may have written.

@@ -7,7 +7,8 @@ use crate::proxy::backend::{LARGE_REQUEST, LinkKind, MASTER};
 use crate::proxy::handle::LinkHandle;
 use crate::proxy::rules::{Attempt, Process, Wait};
 
-/// A request under which this many links were lost may be what makes the node close them.
+/// A request that was on this many lost links may be what makes the node close them, so it gets a link of its
+/// own.
 pub const SUSPICIOUS_FAILURES: u8 = 2;
 
 impl Context<'_> {
@@ -158,7 +159,7 @@ impl Context<'_> {
         self.backend.ready_link(shard, MASTER, LinkKind::Control).ok_or(Wait::Shard(shard))
     }
 
-    /// A link to the master that this request has to itself. It must have taken its turn.
+    /// A pooled link to the master for this request. The request must be running alone.
     pub fn checkout(&mut self, shard: usize) -> Attempt<LinkHandle> {
         self.await_subscriptions(shard)?;
         self.backend.checkout(self.client, shard, self.mode(), false)

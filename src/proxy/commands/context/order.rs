@@ -40,7 +40,7 @@ impl Context<'_> {
         self.clients.is_last_sent(self.request)
     }
 
-    /// For a request that has taken its turn.
+    /// Closes the connection after this request, which must be running alone.
     pub fn close_after_reply(&mut self) {
         self.clients.close_after_first(self.client);
     }
@@ -62,7 +62,7 @@ impl Context<'_> {
         self.pubsub.barrier.pass_poll(self.client, arrived)
     }
 
-    /// Has even the next request of this pass wait for a subscription that was just sent.
+    /// Makes later requests wait for a subscription that was just sent, even those of this same pass.
     pub fn divert_requests(&mut self) {
         self.routing.divert(self.pubsub.barrier.is_raised());
     }

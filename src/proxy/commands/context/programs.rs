@@ -1,4 +1,4 @@
-//! What the request can ask of the part that runs programs and judges scripts.
+//! What the request can ask of the part that runs programs and analyses scripts.
 
 use std::rc::Rc;
 
@@ -7,7 +7,7 @@ use crate::proxy::cross_shard::{AnalysisRequest, Blocked, ClientRequest, ScriptN
 use crate::proxy::rules::Verdict;
 
 impl Context<'_> {
-    /// The request must have taken its turn. It is resumed with the program's reply.
+    /// The request must be running alone. It is resumed with the program's reply.
     pub fn start_program(&mut self, request: ClientRequest) {
         let ticket = self.ticket();
         self.programs.start(ticket, request);
@@ -23,7 +23,8 @@ impl Context<'_> {
         self.programs.kill_in_fleet(ticket, is_function);
     }
 
-    /// The verdict on a script, if there is one for this request, and whether to [study](Context::analyse) it.
+    /// The verdict on a script, if one is valid for this request, and whether to [analyse](Context::analyse)
+    /// the script.
     pub fn verdict(&self, name: &ScriptName) -> (Option<Rc<Verdict>>, bool) {
         self.programs.verdict(name, self.ready_since())
     }

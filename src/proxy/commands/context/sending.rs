@@ -24,7 +24,7 @@ impl Context<'_> {
         self.backend.send(link, ticket)
     }
 
-    /// As [`Context::send`], on a link that was checked out, for what may take as long as it likes.
+    /// As [`Context::send`], on a pooled link, for a blocking command.
     pub fn send_blocking(&mut self, link: LinkHandle, part: u16) -> &mut Output {
         let ticket = self.issue_ticket(link, part);
         self.backend.send_blocking(link, ticket)

@@ -67,7 +67,7 @@ impl Context<'_> {
         TrackingClient { tracking, clients, backend, client: *client, request: *request }
     }
 
-    /// Counts a new request toward its user's rate, and has it wait for its turn.
+    /// Counts a new request toward its user's rate, and has it wait if that is exceeded.
     pub fn throttle(&mut self) -> Result<(), Wait> {
         self.clients.throttle(self.client, self.request).inspect_err(|_| self.admit_later())
     }

@@ -1,4 +1,5 @@
-//! A transaction that runs as a program. That gets the commands for the nodes, and keyway answers the others.
+//! A transaction that runs as a program. The program gets the commands that need a node, and the rest are
+//! answered here.
 
 use bytes::Bytes;
 

@@ -1,4 +1,5 @@
-//! `EXPIRE` and its kin with `GT` or `LT`, for a key whose deadline the run may have put off.
+//! `EXPIRE` and its kin with `GT` or `LT`. The run may have postponed the key's deadline (see
+//! `run/expiry.rs`), so keyway compares with the true one.
 
 use bytes::Bytes;
 

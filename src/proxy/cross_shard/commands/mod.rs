@@ -103,7 +103,8 @@ impl Parser {
     }
 }
 
-/// A command that needs no reply to know its next step. Those of a transaction share a round.
+/// A command whose requests to the nodes are all known at once. Within a transaction, consecutive ones share
+/// a round trip.
 struct Plan {
     ops: Vec<Op>,
     writes: bool,

@@ -22,11 +22,11 @@ use crate::proxy::rules::{Account, Accounts, Reply, reply};
 use crate::proxy::time::Timestamp;
 use crate::resp::{bulk, elements, is_error, number, write};
 
-/// How often a script that computes is checked for a kill and for its time.
+/// How often a script that makes no call is checked for a kill and for its time limit.
 const REVIEW: Duration = Duration::from_millis(10);
 /// The most that one call adds to a script's time, so that an outage ends no script.
 const CALL_TIME: Duration = Duration::from_millis(10);
-/// From then on it can be killed.
+/// A script that has run this long can be killed.
 const LONG: Duration = Duration::from_millis(100);
 
 /// Precedes the client's error in the record of a script that was ended from outside.
@@ -192,7 +192,8 @@ impl Script {
         }
     }
 
-    /// Takes the next message. Returns the answer to it if that needs no node, or the script's end, or nothing.
+    /// Takes the interpreter's next message into `heard`, and returns what the journal must record of it: the
+    /// answer if keyway gives that itself, [`ENDED`] and an error if the script ends here, or else nothing.
     async fn hear(&mut self, run: &Run, heard: &mut Option<Message>) -> Bytes {
         match self.listen(run).await.and_then(|message| self.judge(run, heard.insert(message))) {
             Ok(answer) => answer.map(to_bytes).unwrap_or_default(),

@@ -63,7 +63,7 @@ pub(super) fn check(run: &Run, frame: &[u8]) -> Reply {
     }
 }
 
-/// The frame is the interpreter's word, so it may be anything.
+/// The frame comes from the interpreter, which is not trusted, so it may be anything.
 fn look_up<'a>(
     view: &View,
     scanner: &'a mut RequestScanner,

@@ -22,7 +22,7 @@ impl Run {
         self.finish().await;
     }
 
-    /// The part of [`Run::finish`] that must precede its client's reply.
+    /// The part of [`Run::finish`] that must be done before the client gets its reply.
     pub async fn finish_before_reply(&mut self) {
         (self.journal.is_ending, self.stalled) = (true, None);
         self.journal.replay.clear();

@@ -122,12 +122,13 @@ impl Run {
         (recorded + self.journal.kept > MOST_KEPT).then(too_much)
     }
 
-    /// Precedes a write, which a replay could not reach across a gap.
+    /// Refuses a write after reads that were too large to record, since no replay could reach that write.
     pub(super) fn check_journal_size(&self) -> Flow<()> {
         if self.journal.has_gap { Err(Halt::Fail(too_much())) } else { Ok(()) }
     }
 
-    /// The intents that are due before a round of steps on `writers`.
+    /// The *intents* to write before a round of steps on `writers`: records without a step, which name the
+    /// keys that the run holds on a shard.
     pub(super) fn intents(&mut self, writers: &[ShardId]) -> BTreeMap<ShardId, Record> {
         let mut records: BTreeMap<_, Record> = BTreeMap::new();
         for (db, name) in mem::take(&mut self.journal.unannounced) {
@@ -203,7 +204,7 @@ impl Run {
         is_live
     }
 
-    /// Keeps a run that is to finish another's from ever giving up.
+    /// Marks this run as the recovery of another's, which must never give up.
     pub fn mark_as_recovery(&mut self) {
         (self.journal.has_begun, self.journal.is_resumed) = (true, true);
     }

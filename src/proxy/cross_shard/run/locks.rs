@@ -1,5 +1,6 @@
-//! A run's locks. It takes all that it knows of at once, in turn. The one run that may add more as it goes gets
-//! those ahead of the queue. So nothing deadlocks, and nothing has to roll back.
+//! A run's locks. It claims all that it knows of at once, in the fleet's one order. Only one run at a time
+//! may add locks as it goes, and it gets those ahead of the queue. So nothing deadlocks, and nothing has to
+//! roll back.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +26,7 @@ pub struct Needs {
     /// The first that its commands name. A replay knows nothing of the keys that were only watched.
     pub first_key: Option<(u32, Bytes)>,
     pub everything: bool,
-    /// It may come to need more.
+    /// It may add locks as it runs: it has a script, or a `SORT` pattern.
     pub grows: bool,
     pub runs_script: bool,
 }

@@ -3,8 +3,9 @@
 //! Until its first write a run can stop at any time, with nothing applied. From then on it never stops: it
 //! waits out whatever fails, and its client is told "outcome unknown" if that takes too long.
 //!
-//! A replay runs the same code on the journal's records. So whatever decides a write must come from
-//! [`Run::read`] or [`Run::record`]. The replies of writes are recorded only within a script.
+//! A *replay* runs the same code on the journal's records. So whatever decides a write must come from
+//! [`Run::read`] or [`Run::record`], which put it in the journal. The replies of writes are recorded only
+//! within a script.
 
 mod expiry;
 mod finish;
@@ -85,6 +86,7 @@ pub fn to_bytes(reply: Reply) -> Bytes {
     }
 }
 
+/// One attempt at a program. See the module.
 pub struct Run {
     pub task: Rc<Task>,
     pub id: ProgramId,
@@ -187,8 +189,8 @@ impl Run {
 
     /// As [`Run::read`], for replies that decide no write. They are not recorded.
     pub async fn peek(&mut self, ops: &[Op]) -> Flow<Vec<Bytes>> {
-        // It is too late to start over if a new master lacks what is read here. So keys without an intent are read
-        // as a write is sent, which under "replicated" waits for a replica.
+        // If a new master lacks what is read here, it is too late to start over. So while some keys have no
+        // intent in the journal, a read is sent as a write, which under "replicated" waits for a replica.
         let must_last = self.has_begun() && !self.journal.unannounced.is_empty();
         let (protocol, effect) = (self.protocol, if must_last { Effect::Write } else { Effect::Read });
         self.ask(ops.len(), |position| {
@@ -250,7 +252,8 @@ impl Run {
         Ok(())
     }
 
-    /// Once the run has waited for `hold`, stops it or, if it cannot stop, tells its client.
+    /// After `hold`, stops the run. One that has written cannot stop, so its client is told "outcome unknown"
+    /// and it goes on.
     fn check_wait_limit(&self, waited: Duration, error: Reply) -> Flow<()> {
         let is_overdue = waited >= LEAST_WAIT
             && self.task.deadline.get().is_some_and(|deadline| self.task.now() >= deadline);

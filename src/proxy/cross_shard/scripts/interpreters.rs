@@ -1,4 +1,5 @@
-//! One worker's Lua interpreters. A program leases one, and the worker moves its bytes.
+//! One worker's pool of Lua interpreters. A program checks one out, and the worker reads and writes its
+//! socket.
 
 use std::io::{self, IoSlice};
 use std::rc::Rc;
@@ -22,7 +23,7 @@ pub struct Interpreters {
 }
 
 struct Interpreter {
-    /// A script that took it over must see nothing of another user's.
+    /// It serves only this user, so that a script which breaks out of Lua sees nothing of another's.
     user: String,
     channel: Channel,
     is_started: bool,

@@ -1,4 +1,5 @@
-//! What a worker has for the scripts that may run in keyway. `commands::script` runs them.
+//! A worker's Lua interpreters, and its cache of verdicts on scripts. `commands::script` runs a script with
+//! them.
 
 mod fleet;
 mod interpreters;
@@ -23,7 +24,8 @@ impl Programs {
         self.environment.verdicts.borrow().get(name, &self.environment.hub.scripts, ready)
     }
 
-    /// Has a verdict found, if there is room for that now. Either way [`Programs::has_new_verdicts`] will follow.
+    /// Starts analysing a script, unless too many analyses are running. Either way
+    /// [`Programs::has_new_verdicts`] will become true.
     pub fn analyse(&mut self, request: AnalysisRequest) {
         if self.environment.verdicts.borrow_mut().begin_analysis(&request.name) {
             self.spawn(None, Purpose::Analysis, |task| verdicts::analyse(task, request));

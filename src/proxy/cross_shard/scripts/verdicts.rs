@@ -1,4 +1,5 @@
-//! What one worker knows of each script and function, and the study that finds it out.
+//! One worker's cache of [`Verdict`]s on scripts and functions, and the analysis that fills it: fetch the
+//! text, and have an interpreter list its calls.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -25,9 +26,10 @@ const MAX_NAME: usize = 256;
 /// Each may take an interpreter.
 const MAX_ANALYSES: usize = 3;
 const PROOF_TIME: Duration = Duration::from_secs(5);
-/// Another proxy, or someone at the nodes, may replace a function.
+/// How long the verdict on a function is believed. Another proxy, or someone at the nodes, may replace the
+/// function.
 const FUNCTION_HOLDS: Duration = Duration::from_secs(1);
-/// The text may turn up, and tell more.
+/// How long a node's [`marker`] is believed. The script's text may turn up later, and tell more.
 const MARKER_HOLDS: Duration = Duration::from_secs(60);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -55,7 +57,7 @@ impl ScriptName {
 pub struct AnalysisRequest {
     pub name: ScriptName,
     pub user: String,
-    /// The one to ask, which the request needs anyway.
+    /// The shard to ask for a marker or a function's library. It is one that the request needs anyway.
     pub shard: ShardId,
 }
 
@@ -66,7 +68,7 @@ struct Entry {
     sha: Option<Sha>,
     epoch: u64,
     asked: Timestamp,
-    /// It is for the requests that are ready within this time of being asked for.
+    /// It is valid for the requests that are ready within this time after `asked`.
     holds: Duration,
 }
 
@@ -79,10 +81,10 @@ pub struct Verdicts {
 }
 
 impl Verdicts {
-    /// The verdict for a request that has been `ready` since then, and whether to study the script (again).
+    /// The verdict for a request that has been `ready` since then, and whether to analyse the script (again).
     pub fn get(&self, name: &ScriptName, scripts: &Scripts, ready: Timestamp) -> (Option<Rc<Verdict>>, bool) {
         match self.entries.get(name).filter(|entry| entry.epoch == name.epoch(scripts)) {
-            // Ahead of time, so that a hot function never waits.
+            // It is renewed halfway through its life, so that a function in frequent use never waits.
             Some(entry) if ready - entry.asked <= entry.holds => {
                 (Some(entry.verdict.clone()), ready - entry.asked > entry.holds / 2)
             }
@@ -95,7 +97,7 @@ impl Verdicts {
         self.entries.get(name).map(|entry| entry.verdict.clone())
     }
 
-    /// False if it is being studied, or too many others are.
+    /// False if it is being analysed already, or too many others are.
     pub fn begin_analysis(&mut self, name: &ScriptName) -> bool {
         self.analyses.len() < MAX_ANALYSES && self.analyses.insert(name.clone())
     }
