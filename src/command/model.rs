@@ -34,6 +34,11 @@ impl Command {
         self.name.split('|').next().unwrap_or_default()
     }
 
+    /// As a user writes it, for messages: `CLIENT KILL`.
+    pub fn shown_name(&self) -> String {
+        self.name.replace('|', " ").to_uppercase()
+    }
+
     pub fn has_subcommands(&self) -> bool {
         !self.subcommands.is_empty()
     }

@@ -153,7 +153,7 @@ fn how_served(command: &Command) -> Option<(u8, String)> {
 fn the_manual_lists_every_command_as_the_table_has_it() {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     for command in Table::get().commands().iter().chain(modules::rows()) {
-        let name = format!("`{}`", command.name.replace('|', " ").to_uppercase());
+        let name = format!("`{}`", command.shown_name());
         let is_sibling = |other: &Command| other.name != command.name && other.parent() == command.name;
         let has_subcommands = command.has_subcommands() || modules::rows().iter().any(is_sibling);
         let rest =

@@ -21,6 +21,12 @@ impl Slot {
         Slot(CRC16.checksum(tag) % Self::COUNT as u16)
     }
 
+    /// The slot that Redis Cluster gives a key: by its braces, whatever keyway's hash tag and pins are.
+    #[inline]
+    pub fn in_cluster(key: &[u8]) -> Slot {
+        Slot::of(HashTag::default().apply(key))
+    }
+
     pub fn all() -> impl DoubleEndedIterator<Item = Slot> + Clone {
         Slot::within(0..Self::COUNT)
     }
@@ -104,7 +110,7 @@ mod tests {
 
     #[test]
     fn slots_are_those_of_redis_cluster() {
-        let slot = |key: &str| Slot::of(HashTag::default().apply(key.as_bytes())).index();
+        let slot = |key: &str| Slot::in_cluster(key.as_bytes()).index();
         assert_eq!(slot("123456789"), 0x31c3);
         assert_eq!(slot("foo"), 12182);
         assert_eq!(slot("a{foo}b{c}"), 12182);

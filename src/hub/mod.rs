@@ -37,7 +37,7 @@ pub use script_questions::{Question, ScriptQuestions};
 pub use script_runs::{Kill, RunningScript, ScriptRuns, ScriptUsage};
 pub use scripts::{Scripts, Sha};
 pub use slow_log::{Fingerprints, Judged, SlowLog, SlowRequest};
-pub use view::{Endpoint, Gate, NodeFacts, ShardView, View};
+pub use view::{Endpoint, Gate, NodeFacts, ShardView, View, is_same_process};
 
 use crate::command::Table;
 use crate::config::Config;

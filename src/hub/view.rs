@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::command::Learned;
 use crate::node::Limits;
-use crate::topology::{Address, Router, SlotSet, Topology};
+use crate::topology::{Address, Router, ShardId, SlotSet, Topology};
 
 #[derive(Clone, Debug)]
 pub struct View {
@@ -16,6 +16,18 @@ pub struct View {
     /// Slots, under the transition's next layout, that wait on [`Gate::Flipping`] shards.
     pub held_slots: SlotSet,
     pub facts: Arc<NodeFacts>,
+}
+
+impl View {
+    /// Where the shard is in this view's lists. A later view may have it elsewhere.
+    pub fn position(&self, shard: ShardId) -> Option<usize> {
+        self.topology.shards.iter().position(|own| own.id == shard)
+    }
+
+    /// The shard that owns `key` now.
+    pub fn owner(&self, db: u32, key: &[u8]) -> ShardId {
+        self.topology.shards[self.router.shard(db, key)].id
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -66,6 +78,13 @@ pub struct Endpoint {
     pub socket: SocketAddr,
     /// A link that finds another process there is not used. `None` accepts any.
     pub run_id: Option<String>,
+}
+
+/// Whether two endpoints are one process, as far as is known.
+pub fn is_same_process(old: Option<&Endpoint>, new: Option<&Endpoint>) -> bool {
+    old.zip(new).is_some_and(|(old, new)| {
+        old.socket == new.socket && old.run_id.as_ref().zip(new.run_id.as_ref()).is_none_or(|(a, b)| a == b)
+    })
 }
 
 /// What holds for the masters as a whole.

@@ -8,7 +8,6 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::task::Waker;
@@ -73,15 +72,15 @@ impl Locks {
     fn change<T>(&self, awake: Option<usize>, change: impl FnOnce(&mut Table) -> T) -> T {
         let State { table, workers } = &mut *self.state.lock();
         let result = change(table);
-        for (worker, (notices, (has_notices, waker))) in table.notices.iter().zip(workers).enumerate() {
-            if notices.as_ref().is_some_and(|notices| !notices.is_empty()) {
+        for (worker, (is_pending, (has_notices, waker))) in table.has_notices().zip(workers).enumerate() {
+            if is_pending {
                 self.has_been_used.store(true, Ordering::Release);
                 if !has_notices.swap(true, Ordering::AcqRel) && awake != Some(worker) {
                     waker.wake_by_ref();
                 }
             }
         }
-        if table.outboxes.values().flatten().any(|outbox| !outbox.is_empty()) {
+        if table.has_outgoing() {
             self.has_mail.notify_waiters();
         }
         result
@@ -108,7 +107,7 @@ impl Locks {
     pub fn take_notices(&self, worker: usize, empty: &mut Vec<Notice>) {
         let state = &mut *self.state.lock();
         state.workers[worker].0.store(false, Ordering::Release);
-        state.table.notices[worker].iter_mut().for_each(|notices| mem::swap(notices, empty));
+        state.table.take_notices(worker, empty);
     }
 
     /// The worker gets [`Notice::Start`] once the claim holds its locks.
@@ -174,7 +173,7 @@ impl Locks {
     /// Whether the program is this proxy's and runs, or its owner is a peer.
     pub fn is_looked_after(&self, program: ProgramId) -> bool {
         let table = &self.state.lock().table;
-        table.outboxes.contains_key(&program.owner) || table.is_running(program)
+        table.is_peer(program.owner) || table.is_running(program)
     }
 }
 
@@ -204,12 +203,11 @@ impl Locks {
     pub async fn outgoing(&self, peer: Owner) -> Vec<PeerMessage> {
         loop {
             let has_mail = self.has_mail.notified();
-            let taken =
-                self.state.lock().table.outboxes.get_mut(&peer).and_then(|own| own.as_mut().map(mem::take));
-            match taken {
-                Some(messages) if !messages.is_empty() => return messages,
-                _ => has_mail.await,
+            let messages = self.state.lock().table.take_outgoing(peer);
+            if !messages.is_empty() {
+                return messages;
             }
+            has_mail.await;
         }
     }
 

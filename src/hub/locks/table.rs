@@ -9,6 +9,7 @@
 //!    unless a conflicting claim has got before it in the meantime.
 
 use std::collections::BTreeMap;
+use std::mem;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -78,14 +79,14 @@ impl Entry {
 }
 
 pub(super) struct Table {
-    pub owner: Owner,
+    owner: Owner,
     time: u64,
     entries: HashMap<ClaimId, Entry>,
     queues: Queues,
     /// For each worker, what it has yet to take; `None` once it has stopped.
-    pub notices: Vec<Option<Vec<Notice>>>,
+    notices: Vec<Option<Vec<Notice>>>,
     /// For each peer, what it has yet to be sent; `None` while there is no link to it.
-    pub outboxes: BTreeMap<Owner, Option<Vec<PeerMessage>>>,
+    outboxes: BTreeMap<Owner, Option<Vec<PeerMessage>>>,
 }
 
 /// This proxy's own claims.
@@ -93,6 +94,11 @@ impl Table {
     pub fn new(owner: Owner) -> Table {
         let (entries, queues, notices, outboxes) = Default::default();
         Table { owner, time: 0, entries, queues, notices, outboxes }
+    }
+
+    #[cfg(test)]
+    pub fn owner(&self) -> Owner {
+        self.owner
     }
 
     pub fn claim(
@@ -183,7 +189,7 @@ impl Table {
                 self.notices[*worker].iter_mut().for_each(|own| own.push(Notice::Start(id)))
             }
             Claimant::Control(started) => _ = started.take().map(|started| started.send(())),
-            Claimant::Peer if !std::mem::replace(&mut entry.is_granted, true) => {
+            Claimant::Peer if !mem::replace(&mut entry.is_granted, true) => {
                 let outbox = self.outboxes.get_mut(&id.owner).into_iter().flatten();
                 outbox.for_each(|outbox| outbox.push(PeerMessage::Grant(id)));
             }
@@ -201,6 +207,16 @@ impl Table {
 
 /// The workers.
 impl Table {
+    /// For each worker, whether it has notices to take.
+    pub fn has_notices(&self) -> impl Iterator<Item = bool> {
+        self.notices.iter().map(|notices| notices.as_ref().is_some_and(|notices| !notices.is_empty()))
+    }
+
+    /// Exchanges the worker's notices for an empty list.
+    pub fn take_notices(&mut self, worker: usize, empty: &mut Vec<Notice>) {
+        self.notices[worker].iter_mut().for_each(|notices| mem::swap(notices, empty));
+    }
+
     /// A worker that starts late has no request in flight, so no claim waits for it to drain.
     pub fn register_worker(&mut self) {
         let engaged =
@@ -278,6 +294,18 @@ impl Table {
 
 /// The fleet.
 impl Table {
+    pub fn is_peer(&self, owner: Owner) -> bool {
+        self.outboxes.contains_key(&owner)
+    }
+
+    pub fn has_outgoing(&self) -> bool {
+        self.outboxes.values().flatten().any(|outbox| !outbox.is_empty())
+    }
+
+    pub fn take_outgoing(&mut self, peer: Owner) -> Vec<PeerMessage> {
+        self.outboxes.get_mut(&peer).and_then(|outbox| outbox.as_mut().map(mem::take)).unwrap_or_default()
+    }
+
     pub fn add_peer(&mut self, peer: Owner) {
         if let std::collections::btree_map::Entry::Vacant(outbox) = self.outboxes.entry(peer) {
             outbox.insert(None);
@@ -306,7 +334,7 @@ impl Table {
     }
 
     pub fn receive(&mut self, peer: Owner, message: PeerMessage) {
-        if !self.outboxes.contains_key(&peer) {
+        if !self.is_peer(peer) {
             return;
         }
         match message {

@@ -1,7 +1,6 @@
 //! The lock table alone, and a fleet of tables whose messages take any time.
 
 use std::collections::VecDeque;
-use std::mem;
 
 use bytes::Bytes;
 use fastrand::Rng;
@@ -21,7 +20,7 @@ fn keys(names: &str) -> Scope {
 }
 
 fn program(table: &Table) -> ProgramId {
-    ProgramId { owner: table.owner, serial: next_serial() }
+    ProgramId { owner: table.owner(), serial: next_serial() }
 }
 
 fn claim(table: &mut Table, scope: Scope) -> ClaimId {
@@ -31,7 +30,9 @@ fn claim(table: &mut Table, scope: Scope) -> ClaimId {
 /// Drains the first worker at once, and returns the claims that have started since the last call.
 fn started(table: &mut Table) -> Vec<ClaimId> {
     let mut started = Vec::new();
-    while let Some(notices) = table.notices[0].as_mut().map(mem::take).filter(|own| !own.is_empty()) {
+    while table.has_notices().next() == Some(true) {
+        let mut notices = Vec::new();
+        table.take_notices(0, &mut notices);
         for notice in notices {
             match notice {
                 Notice::Engage(claim) => table.drained(0, claim.id),
@@ -50,12 +51,8 @@ fn pair() -> [Table; 2] {
     pair
 }
 
-fn outgoing(from: &mut Table, to: Owner) -> Vec<PeerMessage> {
-    from.outboxes.get_mut(&to).and_then(|outbox| outbox.as_mut().map(mem::take)).unwrap_or_default()
-}
-
 fn deliver(from: &mut Table, to: &mut Table) -> Vec<ClaimId> {
-    outgoing(from, to.owner).into_iter().for_each(|message| to.receive(from.owner, message));
+    from.take_outgoing(to.owner()).into_iter().for_each(|message| to.receive(from.owner(), message));
     started(to)
 }
 
@@ -128,7 +125,7 @@ fn a_lost_peers_locks_stay_until_recovery_if_it_may_have_begun() {
     assert_eq!(deliver(&mut own, &mut peer), [granted]);
     let [held_up, free] = ["a", "b"].map(|names| claim(&mut own, keys(names)));
 
-    own.remove_peer(peer.owner);
+    own.remove_peer(peer.owner());
     assert_eq!(started(&mut own), [free]);
     let [orphan] = &own.orphans().cloned().collect::<Vec<_>>()[..] else { panic!("not one orphan") };
     assert_eq!(orphan.scope, keys("a"));
@@ -214,7 +211,7 @@ impl Fleet {
 
     fn step(&mut self, is_calm: bool) {
         let (from, to) = (self.rng.usize(..3), self.rng.usize(..3));
-        self.wires[from][to].extend(outgoing(&mut self.tables[from], Owner(to as u64)));
+        self.wires[from][to].extend(self.tables[from].take_outgoing(Owner(to as u64)));
         match self.rng.u8(..40) {
             0 if !is_calm && from != to => self.reconnect(from, to),
             1..4 if !is_calm => self.begin(from),

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::Backend;
-use super::link::{Expect, Fault, Link, LinkKind};
+use super::fault::Fault;
+use super::link::{Expect, Link, LinkKind};
 use super::retry::Fate;
 use super::shard::MASTER;
 use crate::command::Effect;

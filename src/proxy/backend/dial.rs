@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use super::link::{Expect, Fault, Link, LinkKind};
+use super::fault::Fault;
+use super::link::{Expect, Link, LinkKind};
 use super::shard::MASTER;
 use super::{Backend, Event};
 use crate::hub::Gate;

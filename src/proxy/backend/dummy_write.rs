@@ -3,7 +3,8 @@
 //! Both cover only what their own link wrote. So the link first makes a dummy write, which the node
 //! replicates and logs behind all the writes that it has answered.
 
-use super::link::{Expect, Fault};
+use super::fault::Fault;
+use super::link::Expect;
 use super::shard::MASTER;
 use super::{Backend, Event};
 use crate::hash::Slot;
@@ -60,7 +61,7 @@ impl Backend {
         error: &[u8],
     ) -> Fault {
         let link = &mut self.links[handle];
-        let cause = NodeError::refused(String::from_utf8_lossy(&error[1..]).trim_end());
+        let cause = NodeError::refused(&reply::wording(error));
         if reply::turns_away(error) {
             return Fault::broken(cause);
         }

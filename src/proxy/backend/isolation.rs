@@ -10,8 +10,8 @@ use foldhash::{HashMap, HashSet};
 
 use super::Backend;
 use super::busy::LONG_SCRIPT;
-use super::link::{Entry, Fault, LinkKind};
-use super::shard::MASTER;
+use super::fault::Fault;
+use super::link::{Entry, LinkKind};
 use crate::proxy::handle::{ClientHandle, LinkHandle};
 use crate::proxy::rules::{Mode, Stop, Wait, reply};
 use crate::proxy::time::Timestamp;
@@ -58,13 +58,6 @@ impl Backend {
     /// Whether a large reply makes a node close the link, which the writes on it would not survive.
     pub fn limits_output(&self) -> bool {
         self.view.facts.limits.max_output.is_some()
-    }
-
-    /// The shared link to the master that carries only reads, which can all be sent again.
-    pub fn reads_link(&mut self, shard: usize, mode: Mode) -> Result<LinkHandle, Wait> {
-        self.await_stale(shard)?;
-        let kind = LinkKind::Reads(mode);
-        self.ready_link(shard, MASTER, kind).ok_or_else(|| self.wait_for_link(shard, kind))
     }
 
     /// A pooled link for the client's first request, which could harm the shared one. Where keyway or

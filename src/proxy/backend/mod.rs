@@ -9,6 +9,7 @@ mod close;
 mod confirm;
 mod dial;
 mod dummy_write;
+mod fault;
 mod isolation;
 mod link;
 mod marks;
@@ -30,8 +31,9 @@ use std::sync::Arc;
 
 pub use close::Loss;
 pub use dummy_write::DummyWrite;
+pub use fault::Fault;
 pub use isolation::LARGE_REQUEST;
-pub use link::{Fault, LinkKind};
+pub use link::LinkKind;
 pub use marks::Mark;
 pub use queue::Preface;
 pub use shard::MASTER;

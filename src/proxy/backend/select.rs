@@ -23,7 +23,7 @@ impl Backend {
 
     /// What a request waits for while the master has no ready link of that kind.
     #[cold]
-    pub(super) fn wait_for_link(&self, shard: usize, kind: LinkKind) -> Wait {
+    fn wait_for_link(&self, shard: usize, kind: LinkKind) -> Wait {
         match self.existing_link(shard, kind) {
             Some(link) if self.links[link].handshake.is_none() => Wait::Link(shard),
             _ => Wait::Shard(shard),

@@ -8,7 +8,7 @@ use super::link::{Expect, LinkKind};
 use super::shard::MASTER;
 use super::{Backend, Event};
 use crate::net::is_forbidden;
-use crate::proxy::rules::{Wait, views};
+use crate::proxy::rules::Wait;
 use crate::proxy::shared::StaleConnection;
 use crate::proxy::time::Timestamp;
 use crate::resp::is_error;
@@ -39,7 +39,7 @@ impl StaleConnections {
 
 impl Backend {
     pub fn note_stale(&mut self, shard: ShardId, connection: StaleConnection) {
-        if let Some(shard) = views::position(&self.view, shard) {
+        if let Some(shard) = self.view.position(shard) {
             self.shard_due(shard).stale.queue.push_back(connection);
         }
     }

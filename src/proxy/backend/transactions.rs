@@ -8,7 +8,8 @@ use std::mem;
 use std::time::Duration;
 
 use super::Backend;
-use super::link::{Expect, Fault, Link, LinkKind};
+use super::fault::Fault;
+use super::link::{Expect, Link, LinkKind};
 use super::shard::MASTER;
 use crate::command::Effect;
 use crate::net::{NodeError, is_forbidden};
@@ -189,7 +190,7 @@ impl Transactions {
         if self.refusal.is_some() || !is_error(reply) || reply.starts_with(b"-EXECABORT") || is_discarded() {
             return Ok(());
         }
-        Err(Fault::broken(NodeError::refused(String::from_utf8_lossy(&reply[1..]).trim_end())))
+        Err(Fault::broken(NodeError::refused(&reply::wording(reply))))
     }
 
     /// What the client is told in place of the node's reply to `EXEC`, if that would mislead it.

@@ -4,7 +4,8 @@ use std::io::{self, ErrorKind};
 
 use bytes::Bytes;
 
-use super::link::{Entry, Expect, Fault, LinkKind};
+use super::fault::Fault;
+use super::link::{Entry, Expect, LinkKind};
 use super::{Backend, Event};
 use crate::net::NodeError;
 use crate::proxy::buffer::{Batch, Frame};
@@ -175,8 +176,7 @@ impl Backend {
                 self.note_setup_reply(handle);
             }
             Expect::Setup if is_error(&reply) => {
-                let error = String::from_utf8_lossy(&reply[1..]);
-                return Err(Fault::broken(NodeError::refused(error.trim_end())));
+                return Err(Fault::broken(NodeError::refused(&reply::wording(&reply))));
             }
             Expect::Setup => self.note_setup_reply(handle),
         }

@@ -7,9 +7,8 @@ use super::link::{Expect, Link, LinkKind};
 use super::shard::{MASTER, Node, Shard};
 use super::witness::Witness;
 use super::{Backend, Event};
-use crate::hub::{Endpoint, Gate, Settings, View};
+use crate::hub::{Endpoint, Gate, Settings, View, is_same_process};
 use crate::proxy::handle::{LinkHandle, Ticket};
-use crate::proxy::rules::views::{self, is_same_process};
 
 impl Backend {
     pub fn links_of_kind(&self, kind: LinkKind) -> Vec<LinkHandle> {
@@ -40,7 +39,7 @@ impl Backend {
     /// or shows that it has been another's replica, so that its offsets mean something else now.
     fn abandon_writes_if_master_leaves(&mut self, shard: usize, view: &View) {
         let state = &mut self.shards[shard];
-        let stays = views::position(view, state.id).map(|at| &view.shards[at]).is_some_and(|next| {
+        let stays = view.position(state.id).map(|at| &view.shards[at]).is_some_and(|next| {
             !state.unconfirmed.follow_history(&next.replid)
                 && next.gate != Gate::Down
                 && is_same_process(state.nodes[MASTER].endpoint.as_ref(), next.master.as_ref())
@@ -58,7 +57,7 @@ impl Backend {
     /// The positions that a link's shard and node have in `view`, if it may stay open.
     fn place_in(&self, view: &View, link: &Link) -> Option<(usize, usize)> {
         let state = &self.shards[link.shard];
-        let shard = views::position(view, state.id)?;
+        let shard = view.position(state.id)?;
         // A master that is down may only be slow, and its subscribers would miss what it publishes next.
         let outlasts_down = link.kind == LinkKind::Subscriptions;
         let next = Some(&view.shards[shard]).filter(|next| next.gate != Gate::Down || outlasts_down)?;

@@ -3,6 +3,7 @@
 //! `J` is the *job*: the state that a command keeps with a request between replies. This part only stores it.
 
 mod budget;
+mod closing;
 mod connection;
 mod describe;
 mod memory;
@@ -22,11 +23,12 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::sync::Arc;
 
+pub use closing::Closing;
 pub use describe::Origin;
 pub use request::Request;
 pub use session::{DeferredExec, Replies, Session};
 pub use transaction::{Piece, Queued, Transaction};
-pub use transfer::{Closing, Scanned};
+pub use transfer::Scanned;
 
 use super::buffer::Scratch;
 use super::handle::{Arena, ClientHandle, OfClient, RequestHandle};

@@ -12,16 +12,13 @@ use crate::command::{Action, KeyList, Timeout};
 use crate::proxy::client::Request;
 use crate::proxy::cross_shard::{self, Blocked};
 use crate::proxy::handle::LinkHandle;
-use crate::proxy::rules::blocking::{Limit, rewrite};
+use crate::proxy::rules::blocking::{LEAST_WAIT, Limit, last_entry_request, last_id, rewrite};
 use crate::proxy::rules::{Attempt, Dispatch, Reply, Stop, Wait, reply};
 use crate::proxy::shared::Awaited;
 use crate::proxy::time::Timestamp;
-use crate::resp::{bulk, elements};
 
 /// A shorter delay is not worth changing the client's request for.
 const NOTICEABLE: Duration = Duration::from_millis(20);
-/// Redis looks for an element however short the timeout. So a command outwaits a brief outage for that look.
-const LEAST_WAIT: Duration = Duration::from_millis(500);
 
 pub(super) fn send(cx: &mut Context, call: Call, timeout: Timeout, limit: Limit) -> Attempt {
     cx.run_alone()?;
@@ -127,17 +124,14 @@ fn ask_last_ids(cx: &mut Context, link: LinkHandle, call: Call) {
     for key in &keys {
         let position = key.position + keys.len();
         if let (b"$", Ok(tag)) = (call.args.get(position), u16::try_from(position)) {
-            cx.ask_ahead(link, tag, &[b"XREVRANGE", key.name, b"+", b"-", b"COUNT", b"1"]);
+            cx.ask_ahead(link, tag, &last_entry_request(key.name));
         }
     }
 }
 
 /// Takes a stream's last entry, for the `$` at position `tag` among the request's arguments.
 pub(super) fn note_last_id(blocking: &mut Blocking, tag: u16, reply: &[u8]) {
-    if let Some(mut entries) = elements(reply) {
-        let id = entries.next().and_then(|entry| bulk(elements(entry)?.next()?));
-        blocking.last_ids.push((tag.into(), id.unwrap_or(b"0-0").to_vec()));
-    }
+    blocking.last_ids.extend(last_id(reply).map(|id| (tag.into(), id.to_vec())));
 }
 
 /// When the command first began to block. Unlike its time of arrival, this is not renewed when it is sent

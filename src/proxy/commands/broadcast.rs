@@ -5,7 +5,8 @@ use bytes::Bytes;
 use super::context::{Call, Context};
 use super::job::Next;
 use super::parts::{Fanout, Merging, Target};
-use super::{connection, fanout, scripts, settings, verdicts};
+use super::script_ref::ScriptRef;
+use super::{connection, fanout, script_bodies, scripts, settings, verdicts};
 use crate::command::{Action, Channel, Effect, Merge, Source};
 use crate::hub::{Sha, View};
 use crate::journal::JOURNAL_KEY;
@@ -181,12 +182,15 @@ pub(super) fn merge<'a>(
             // A client that is told 1 may use the script in a transaction, where it cannot recover from a
             // `NOSCRIPT`.
             let needs_text = verdicts::may_run_in_keyway(cx);
-            let has_text = args.from(2).map(|sha| !needs_text || !scripts::lacks_body(cx, Source::Sha, sha));
+            let has_text = args
+                .from(2)
+                .map(|sha| !needs_text || !ScriptRef::new(Source::Sha, sha).is_unknown_sha(&cx.hub.scripts));
             return merge::scripts_exist(replies, has_text.collect());
         }
         Merge::ScriptLoad => {
-            scripts::remember(cx, args.get(2));
-            verdicts::analyse_early(cx, args.get(2));
+            let sha = Sha::of(args.get(2));
+            script_bodies::remember(cx, sha, args.get(2));
+            verdicts::analyse_early(cx, sha);
         }
         Merge::ScriptFlush => cx.hub.scripts.flush(),
         Merge::ConfigSet => settings::remember(cx, args, view),

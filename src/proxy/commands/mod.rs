@@ -13,6 +13,7 @@ mod exec;
 mod fanout;
 mod isolation;
 mod job;
+mod keyless;
 mod monitor;
 mod multi;
 mod pages;
@@ -20,6 +21,8 @@ mod parts;
 pub mod programs;
 mod pubsub;
 mod scan;
+mod script_bodies;
+mod script_ref;
 mod scripts;
 mod settings;
 mod slowlog;
@@ -115,7 +118,7 @@ pub fn resume(cx: &mut Context, part: u16, reply: &[u8]) -> Next {
         Some(Job::Kill) if reply.starts_with(b"-NOTBUSY") => Next::Again,
         _ if is_error(reply) => Next::Relay,
         &mut Some(Job::Publish { receivers }) => Next::Reply(reply::integer(receivers)),
-        Some(Job::Inspect) => scripts::resume_inspection(cx, reply),
+        Some(Job::Inspect) => keyless::resume_inspection(cx, reply),
         &mut Some(Job::Page(pager, process)) => pages::resume(process, pager, reply),
         Some(Job::Scan(_)) => scan::resume(cx, reply),
         Some(Job::Inspected | Job::Kill | Job::Block(_)) | None => Next::Relay,

@@ -4,7 +4,8 @@ use bytes::Bytes;
 
 use super::context::{Call, Context};
 use super::job::Job;
-use super::{blocking, exec, scripts};
+use super::script_ref::ScriptRef;
+use super::{blocking, exec};
 use crate::command::{Action, Keys, Merge};
 use crate::journal::Request;
 use crate::proxy::cross_shard::{self, ClientRequest};
@@ -49,7 +50,9 @@ pub fn start(cx: &mut Context) -> Attempt {
 /// itself. One with a single key never needs to, since it is attempted between any two locks on that key.
 pub fn may_start(cx: &mut Context) -> bool {
     let suits = |cx: &Context, Call { command, args }: Call| match command.action {
-        Action::Script(source) => cx.routing.is_atomic() && !scripts::lacks_body(cx, source, args.get(1)),
+        Action::Script(source) => {
+            cx.routing.is_atomic() && !ScriptRef::new(source, args.get(1)).is_unknown_sha(&cx.hub.scripts)
+        }
         Action::Forward => !matches!(command.keys, Keys::At(_) | Keys::Unnamed),
         Action::Split(_) | Action::Exec | Action::AllShards(Merge::Keys | Merge::Sum) => true,
         _ => cross_shard::covers_all_keys(command) || cross_shard::kind_of_wait(command).is_some(),

@@ -8,6 +8,7 @@ use memchr::memmem::Finder;
 
 use super::context::{Call, Context};
 use super::job::Job;
+use super::script_ref::ScriptRef;
 use crate::command::{Action, Channel, Effect, Source};
 use crate::hub::Sha;
 use crate::proxy::pubsub::{keyspace_event, write_confirmation};
@@ -38,14 +39,13 @@ pub(super) fn publish(cx: &mut Context, call: Call, kind: Channel) -> Attempt {
 }
 
 /// Whether a script may publish, and so has to wait as `PUBLISH` does. Most do not, and must not pay for it.
-pub(super) fn script_publishes(cx: &mut Context, call: Call, source: Source) -> bool {
+pub(super) fn script_publishes(cx: &mut Context, call: Call, script: &ScriptRef) -> bool {
     if cx.shared.workers() == 1 {
         return false;
     }
-    let script = call.args.get(1);
-    let by_text = match source {
-        Source::Body => Some(mentions_publish(script)),
-        Source::Sha => Sha::from_hex(script).and_then(|sha| known_script_publishes(cx, sha)),
+    let by_text = match script.source {
+        Source::Body => Some(mentions_publish(script.argument)),
+        Source::Sha => script.sha().and_then(|sha| known_script_publishes(cx, sha)),
         Source::Function => None,
     };
     let names_it = |arg: &[u8]| arg.eq_ignore_ascii_case(b"publish") || arg.eq_ignore_ascii_case(b"spublish");

@@ -4,10 +4,7 @@ use super::context::{Call, Context};
 use super::job::{Job, Next, Scan};
 use crate::command::Effect;
 use crate::proxy::rules::{Attempt, Cursor, Dispatch, Reply, blocking, reply};
-use crate::resp::{Args, bulk, write};
-
-/// A request goes on to the next shard until it has this many keys, so a few keys take one request.
-const ENOUGH: usize = 10;
+use crate::resp::{Args, bulk};
 
 pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
     cx.run_alone()?;
@@ -31,7 +28,11 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
 pub(super) fn resume(cx: &mut Context, reply: &[u8]) -> Next {
     let Some(Job::Scan(mut scan)) = cx.job().take() else { return Next::Relay };
     match add_page(cx, &mut scan, reply) {
-        Ok(()) if scan.cursor.node == 0 && scan.cursor.shard < cx.routing.shards() && scan.count < ENOUGH => {
+        Ok(())
+            if scan.cursor.node == 0
+                && scan.cursor.shard < cx.routing.shards()
+                && scan.count < Cursor::ENOUGH_KEYS =>
+        {
             *cx.job() = Some(Job::Scan(scan));
             Next::Again
         }
@@ -61,10 +62,5 @@ pub(super) fn add_page(cx: &Context, scan: &mut Scan, reply: &[u8]) -> Result<()
 }
 
 pub(super) fn page(cx: &Context, scan: &Scan) -> Reply {
-    reply::build(|out| {
-        write::array(out, 2);
-        write::bulk(out, scan.cursor.number(cx.routing.shards()).to_string());
-        write::array(out, scan.count);
-        out.extend_from_slice(&scan.keys);
-    })
+    scan.cursor.page(cx.routing.shards(), scan.count, &scan.keys)
 }

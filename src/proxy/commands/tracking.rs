@@ -3,8 +3,8 @@
 use std::iter;
 
 use super::context::{Call, Context};
-use crate::command::{Action, Effect, KeyList, Keys, Local, Source};
-use crate::hub::Sha;
+use super::script_ref::ScriptRef;
+use crate::command::{Action, Effect, KeyList, Keys, Local};
 use crate::proxy::rules::{Reply, TrackingOptions, Wait, reply, script_text};
 use crate::proxy::tracking::{NewValue, Success, Write, evidence};
 use crate::resp::{Args, RequestScanner, write};
@@ -136,7 +136,7 @@ fn note_command(cx: &mut Context, call: Call, wants: Wants) {
     match (&command.keys, command.action) {
         _ if !wants.reads => {}
         (Keys::None | Keys::Unnamed, _) | (_, Action::Watch) => {}
-        (_, Action::Script(source)) if !script_may_read(cx, source, args.get(1)) => {}
+        (_, Action::Script(source)) if !script_may_read(cx, &ScriptRef::new(source, args.get(1))) => {}
         (_, action) if command.effect != Effect::Read && !matches!(action, Action::Script(_)) => {}
         (&Keys::At(position), _) => cx.tracking().note_reads(iter::once(args.get(position)), wants.bcast),
         (all, _) => {
@@ -162,7 +162,8 @@ fn note_write(cx: &mut Context, Call { command, args }: Call, Wants { noloop, db
                     .iter()
                     .all(|word| memchr::memmem::find(text, word.as_bytes()).is_none())
             };
-            with_text(cx, source, args.get(1), is_plain)
+            ScriptRef::new(source, args.get(1))
+                .with_body(&cx.hub.scripts, is_plain)
                 .filter(|&is_plain| is_plain)
                 .map(|_| (Success::Ok, NewValue::Unknown))
         }
@@ -174,7 +175,7 @@ fn note_write(cx: &mut Context, Call { command, args }: Call, Wants { noloop, db
 }
 
 /// As in Redis 7.0, a script that reads any key has all its declared keys tracked.
-fn script_may_read(cx: &Context, source: Source, script: &[u8]) -> bool {
+fn script_may_read(cx: &Context, script: &ScriptRef) -> bool {
     let reads_nothing = |name: &[u8]| {
         let mut frame = Vec::new();
         write::command(&mut frame, &[name]);
@@ -183,16 +184,7 @@ fn script_may_read(cx: &Context, source: Source, script: &[u8]) -> bool {
             own.effect != Effect::Read || (matches!(own.keys, Keys::None) && !own.has_subcommands())
         })
     };
-    with_text(cx, source, script, |text| !script_text::calls_only(text, reads_nothing)).unwrap_or(true)
-}
-
-/// `None` if this proxy lacks the script's text.
-fn with_text<T>(cx: &Context, source: Source, script: &[u8], read: impl FnOnce(&[u8]) -> T) -> Option<T> {
-    match source {
-        Source::Body => Some(read(script)),
-        Source::Sha => Some(read(&cx.hub.scripts.body(Sha::from_hex(script)?)?)),
-        Source::Function => None,
-    }
+    script.with_body(&cx.hub.scripts, |text| !script_text::calls_only(text, reads_nothing)).unwrap_or(true)
 }
 
 /// rueidis, and valkey-go after it, take whatever answers `CLUSTER SLOTS` for a cluster, and then refuse

@@ -3,8 +3,9 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::context::{Call, Context};
-use super::scripts;
+use super::context::Context;
+use super::script_bodies;
+use super::script_ref::ScriptRef;
 use crate::command::{Key, Source};
 use crate::config::State;
 use crate::hub::Sha;
@@ -24,26 +25,28 @@ pub(super) fn may_run_in_keyway(cx: &Context) -> bool {
 }
 
 /// `keys` are those that decide where the script runs.
-pub(super) fn runs_in_keyway(
-    cx: &mut Context,
-    call: Call,
-    source: Source,
-    keys: &[Key],
-) -> Result<bool, Wait> {
+pub(super) fn runs_in_keyway(cx: &mut Context, script: &ScriptRef, keys: &[Key]) -> Result<bool, Wait> {
     if !may_run_in_keyway(cx) {
         return Ok(false);
     }
-    let (script, mut to_analyse) = (call.args.get(1), None);
+    let mut to_analyse = None;
     let verdict = || {
         let unknown = || Rc::new(Verdict::unproven("its text could not be read"));
-        let Some(name) = ScriptName::of(source, script) else { return Ok(unknown()) };
+        let name = match script.source {
+            Source::Function => ScriptName::function(script.argument),
+            Source::Body | Source::Sha => script.sha().map(ScriptName::Script),
+        };
+        let Some(name) = name else { return Ok(unknown()) };
         let (verdict, is_due) = cx.verdict(&name);
         to_analyse = is_due.then_some(name);
         verdict.or_else(|| (cx.now - cx.ready_since() >= VERDICT_TIMEOUT).then(unknown)).ok_or(())
     };
     let reason = script_place::reason(cx.view(), cx.config(), cx.session().account.as_deref(), keys, verdict);
-    if source == Source::Body && !matches!(reason, Ok(None)) {
-        scripts::remember(cx, script);
+    if script.source == Source::Body
+        && !matches!(reason, Ok(None))
+        && let Some(sha) = script.sha()
+    {
+        script_bodies::remember(cx, sha, script.argument);
     }
     if let Some(name) = to_analyse {
         let shard =
@@ -54,8 +57,8 @@ pub(super) fn runs_in_keyway(
 }
 
 /// For `SCRIPT LOAD`, so that the verdict outlives this proxy even if the script is first run by another.
-pub(super) fn analyse_early(cx: &mut Context, body: &[u8]) {
-    let name = ScriptName::Script(Sha::of(body));
+pub(super) fn analyse_early(cx: &mut Context, sha: Sha) {
+    let name = ScriptName::Script(sha);
     if may_run_in_keyway(cx) && cx.verdict(&name).1 {
         cx.analyse(name, cx.any_shard());
     }

@@ -35,6 +35,16 @@ pub struct Blocked {
     pub has_waited: bool,
 }
 
+/// What came of trying a blocking command once.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Tried {
+    Answered,
+    /// None of its keys has anything for it.
+    Empty,
+    /// A shard was out of service.
+    Outage,
+}
+
 /// What a blocking command waits for; `None` for a module's.
 pub fn kind_of_wait(command: &Command) -> Option<Awaited> {
     match command.action {
@@ -55,9 +65,10 @@ pub(super) async fn serve(task: Rc<Task>, mut blocked: Blocked) {
     let mut queued = blocked.has_waited.then(|| join(&task, &blocked));
     let (mut is_armed, mut hears_changes) = (false, true);
     while !is_ended() {
-        let Err(had_outage) = try_once(&task, &mut blocked, queued.as_ref().map(|queued| &*queued.0)).await
-        else {
-            return;
+        let had_outage = match try_once(&task, &mut blocked, queued.as_ref().map(|queued| &*queued.0)).await {
+            Tried::Answered => return,
+            Tried::Empty => false,
+            Tried::Outage => true,
         };
         let waiter = &queued.get_or_insert_with(|| join(&task, &blocked)).0;
         if !is_armed && !had_outage {
@@ -89,8 +100,8 @@ fn join(task: &Rc<Task>, blocked: &Blocked) -> QueueEntry {
     QueueEntry::join(task, place, blocked.mode.db, names)
 }
 
-/// Answers the client if there is something for it. Otherwise says whether a shard was out of service.
-async fn try_once(task: &Rc<Task>, blocked: &mut Blocked, waiter: Option<&Waiter>) -> Result<(), bool> {
+/// Answers the client if there is something for it.
+async fn try_once(task: &Rc<Task>, blocked: &mut Blocked, waiter: Option<&Waiter>) -> Tried {
     let (Mode { db, protocol }, began) = (blocked.mode, task.now());
     let request = Request { commands: vec![(db, blocked.frame.clone())], protocol, is_transaction: false };
     let needs = commands::needs(&task.view(), &request);
@@ -112,20 +123,20 @@ async fn try_once(task: &Rc<Task>, blocked: &mut Blocked, waiter: Option<&Waiter
     };
     let (reply, run) = attempt(task, request, &needs, work).await;
     let outcome = match reply.map(|reply| Reply::from(Vec::from(reply))) {
-        Ok(reply) if matches!(&*reply, b"*-1\r\n" | b"$-1\r\n" | b"_\r\n") => Err(false),
+        Ok(reply) if matches!(&*reply, b"*-1\r\n" | b"$-1\r\n" | b"_\r\n") => Tried::Empty,
         // The workers of job queues exit on an error from a pop, so it stays blocked.
         Ok(error) | Err(error)
             if reply::tells_of_outage(&error) || (waiter.is_some() && reply::is_busy(&error)) =>
         {
-            Err(true)
+            Tried::Outage
         }
         Ok(reply) | Err(reply) => {
             task.answer(reply);
             count(&run, &needs, began);
-            Ok(())
+            Tried::Answered
         }
     };
-    if outcome == Err(true) {
+    if outcome == Tried::Outage {
         run.finish_elsewhere()
     } else {
         run.finish().await
@@ -161,7 +172,7 @@ async fn take_in_turn(run: &mut Run, call: Call<'_>, waiter: &Waiter) -> Flow<By
 async fn arm(task: &Task, waiter: &Waiter) -> Option<bool> {
     let view = task.view();
     let ask = |key: &Bytes| {
-        let shard = view.topology.shards[view.router.shard(waiter.db, key)].id;
+        let shard = view.owner(waiter.db, key);
         [frame(&["CLIENT", "TRACKING", "ON"]), frame(&[&b"EXISTS"[..], key])].map(|frame| Message {
             shard,
             route: Route::Wakeups(waiter.db),

@@ -15,7 +15,6 @@ use crate::proxy::backend::{Backend, Mark};
 use crate::proxy::client::Clients;
 use crate::proxy::handle::{LinkHandle, RequestHandle};
 use crate::proxy::routing::Routing;
-use crate::proxy::rules::views;
 use crate::proxy::time::Timestamp;
 use crate::resp::RequestScanner;
 use crate::topology::{ShardId, is_internal_key};
@@ -56,7 +55,7 @@ impl Drains {
         for claim in claims {
             let mut shards: SmallVec<[ShardId; 4]> = match &claim.scope {
                 Scope::Keys(keys) => (keys.iter().filter(|(_, name)| !is_internal_key(name)))
-                    .map(|(db, name)| view.topology.shards[view.router.shard(*db, name)].id)
+                    .map(|(db, name)| view.owner(*db, name))
                     .collect(),
                 _ => view.topology.shards.iter().map(|shard| shard.id).collect(),
             };
@@ -77,7 +76,7 @@ impl Drains {
         }
         self.forget_finished(clients);
         let is_quiet = |id: &ShardId| {
-            views::position(view, *id).is_none_or(|shard| !backend.has_stale(shard))
+            view.position(*id).is_none_or(|shard| !backend.has_stale(shard))
                 && self.resent.values().all(|(_, shards)| !shards.contains(id))
         };
         let is_finished = |drain: &mut Drain| {

@@ -12,7 +12,7 @@ use crate::proxy::buffer::Frame;
 use crate::proxy::client::Clients;
 use crate::proxy::handle::{ClientHandle, LinkHandle, Ticket};
 use crate::proxy::routing::Routing;
-use crate::proxy::rules::{Attempt, Mode, Stop, reply, views};
+use crate::proxy::rules::{Attempt, Mode, Stop, reply};
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
@@ -31,7 +31,7 @@ impl Programs {
         let ticket = self.running(task).and_then(|running| running.ticket);
         let client = ticket.and_then(|ticket| clients.request(ticket.request).client());
         for (position, message) in messages.into_iter().enumerate() {
-            let Some(shard) = views::position(routing.view(), message.shard) else {
+            let Some(shard) = routing.view().position(message.shard) else {
                 task.conclude(
                     position,
                     Outcome::Refused(reply::error("CLUSTERDOWN a shard was removed during the request")),

@@ -11,10 +11,9 @@ use bytes::Bytes;
 use super::topics::Topic;
 use super::verb;
 use crate::command::Channel;
-use crate::hub::{Endpoint, HEARTBEAT_CHANNEL};
+use crate::hub::{Endpoint, HEARTBEAT_CHANNEL, is_same_process};
 use crate::proxy::backend::{Backend, LinkKind};
 use crate::proxy::handle::LinkHandle;
-use crate::proxy::rules::views::is_same_process;
 use crate::proxy::time::Timestamp;
 use crate::topology::ShardId;
 

@@ -14,7 +14,7 @@ use crate::net::is_forbidden;
 use crate::proxy::backend::{Backend, LinkKind, MASTER};
 use crate::proxy::client::Clients;
 use crate::proxy::handle::{ClientHandle, LinkHandle};
-use crate::proxy::rules::redirection;
+use crate::proxy::rules::{redirection, reply};
 use crate::resp::{bulk, elements, is_error};
 
 impl PubSub {
@@ -125,7 +125,7 @@ impl PubSub {
             self.changes.refuse_joins(client, topic, error);
             confirmed.extend(listener.is_confirmed.then_some(client));
         }
-        let cause = format!("its master answered {}", String::from_utf8_lossy(&error[1..]).trim_end());
+        let cause = format!("its master answered {}", reply::wording(error));
         self.disconnect(clients, confirmed, shard, &cause);
     }
 

@@ -1,7 +1,7 @@
 //! Which keys may travel in one request while some shards are masters of a Redis Cluster.
 
 use super::Routing;
-use crate::hash::{HashTag, Slot};
+use crate::hash::Slot;
 
 impl Routing {
     /// Whether any shard is a cluster's master.
@@ -14,7 +14,7 @@ impl Routing {
     #[inline]
     pub fn partition(&self, shard: usize, key: &[u8]) -> usize {
         if self.has_cluster && self.view.topology.shards[shard].in_cluster {
-            self.shards() + Slot::of(HashTag::default().apply(key)).index()
+            self.shards() + Slot::in_cluster(key).index()
         } else {
             shard
         }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::Routing;
 use crate::command::Effect;
 use crate::config::{Durability, ReadFrom};
-use crate::hub::{Gate, ShardView, View};
-use crate::proxy::rules::{Attempt, Reply, Wait, reply, views};
+use crate::hub::{Gate, ShardView, View, is_same_process};
+use crate::proxy::rules::{Attempt, Reply, Wait, reply};
 use crate::proxy::time::Timestamp;
 
 /// Even with no `hold`, a link that is being opened is worth this wait.
@@ -32,11 +32,11 @@ impl Routing {
         let now = self.now;
         let gates = view.topology.shards.iter().zip(&view.shards).map(|(shard, next)| {
             let (gate, clear) = (next.gate, self.needs_no_check(next));
-            let Some(at) = views::position(&self.view, shard.id).filter(|&at| at < self.gates.len()) else {
+            let Some(at) = self.view.position(shard.id).filter(|&at| at < self.gates.len()) else {
                 return ShardGate { gate, clear, since: now, master_since: None, stall: (now, now) };
             };
             let (old, master) = (self.gates[at], self.view.shards[at].master.as_ref());
-            let is_replaced = master.is_some() && !views::is_same_process(master, next.master.as_ref());
+            let is_replaced = master.is_some() && !is_same_process(master, next.master.as_ref());
             ShardGate {
                 gate,
                 clear,

@@ -3,7 +3,11 @@
 use std::time::Duration;
 
 use crate::command::Timeout;
-use crate::resp::{Args, integer, write};
+use crate::resp::{Args, bulk, elements, integer, write};
+
+/// Redis looks for an element however short the timeout is. So even a command whose timeout has passed waits
+/// this long for a shard that is out of service, to get that one look.
+pub const LEAST_WAIT: Duration = Duration::from_millis(500);
 
 /// Where a request has its timeout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +72,17 @@ pub fn rewrite(out: &mut Vec<u8>, args: Args, changes: &[(usize, Vec<u8>)]) {
         words[*position] = word;
     }
     write::command(out, &words);
+}
+
+/// Asks for a stream's last entry, whose id is what a `$` means at this moment.
+pub fn last_entry_request(key: &[u8]) -> [&[u8]; 6] {
+    [b"XREVRANGE", key, b"+", b"-", b"COUNT", b"1"]
+}
+
+/// The id to put for a `$`, from the reply to [`last_entry_request`]. `None` for an error.
+pub fn last_id(reply: &[u8]) -> Option<&[u8]> {
+    let id = elements(reply)?.next().and_then(|entry| bulk(elements(entry)?.next()?));
+    Some(id.unwrap_or(b"0-0"))
 }
 
 #[cfg(test)]

@@ -3,7 +3,8 @@
 //! From the top: 32 bits of the node's own cursor, 9 of the shard's position, 12 of the epoch.
 //! That stays below 2^53, which clients that read numbers as doubles need.
 
-use crate::resp::{Elements, bulk, elements};
+use super::reply::{self, Reply};
+use crate::resp::{Elements, bulk, elements, write};
 use crate::topology::{Epoch, MAX_SHARDS, Topology};
 
 const EPOCHS: u64 = 1 << 12;
@@ -18,6 +19,9 @@ pub struct Cursor {
 }
 
 impl Cursor {
+    /// A `SCAN` goes on to the next shard until it has this many keys, so that a few keys take one request.
+    pub const ENOUGH_KEYS: usize = 10;
+
     pub fn parse(text: &[u8], topology: &Topology) -> Option<Cursor> {
         let number: u64 = str::from_utf8(text).ok()?.parse().ok()?;
         let age = topology.epoch.0.wrapping_sub(number) % EPOCHS;
@@ -52,7 +56,17 @@ impl Cursor {
         self.shard += usize::from(node == 0);
     }
 
-    pub fn number(self, shards: usize) -> u64 {
+    /// The reply to `SCAN`: this cursor, and `count` encoded keys.
+    pub fn page(self, shards: usize, count: usize, keys: &[u8]) -> Reply {
+        reply::build(|out| {
+            write::array(out, 2);
+            write::bulk(out, self.number(shards).to_string());
+            write::array(out, count);
+            out.extend_from_slice(keys);
+        })
+    }
+
+    fn number(self, shards: usize) -> u64 {
         if self.shard >= shards {
             return 0;
         }

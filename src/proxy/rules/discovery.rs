@@ -1,7 +1,7 @@
 //! `CLUSTER` and `SENTINEL` replies that name the proxy, so that clients set up for either connect.
 
 use super::reply::{self, Reply};
-use crate::hash::{HashTag, Slot};
+use crate::hash::Slot;
 use crate::resp::{Args, Protocol, write};
 use crate::topology::{Address, Topology};
 
@@ -22,7 +22,7 @@ impl Identity<'_> {
         let Identity { address: Address { host, port }, id, protocol, .. } = self;
         match &args.get(1).to_ascii_lowercase()[..] {
             // Cluster clients compute this themselves, always with braces and without pins.
-            b"keyslot" => reply::integer(Slot::of(HashTag::default().apply(args.get(2))).index()),
+            b"keyslot" => reply::integer(Slot::in_cluster(args.get(2)).index()),
             b"myid" => reply::bulk(id),
             b"nodes" => reply::text(
                 *protocol,

@@ -21,7 +21,6 @@ pub mod script_place;
 pub mod script_text;
 mod tracking;
 mod verdict;
-pub mod views;
 
 pub use access::{Account, Accounts};
 pub use client_query::{ClientAction, ClientFacts, ClientQuery};

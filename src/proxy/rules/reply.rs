@@ -90,7 +90,7 @@ pub fn wrong_arity(command: &Command) -> Reply {
 }
 
 pub fn not_served(command: &Command, reason: &str) -> Reply {
-    error(format!("ERR keyway does not serve {}: {reason}", command.name.replace('|', " ").to_uppercase()))
+    error(format!("ERR keyway does not serve {}: {reason}", command.shown_name()))
 }
 
 /// For a request that never reached its node, or that the node turned away.
@@ -180,7 +180,8 @@ pub fn cause_of_abort(error: &[u8]) -> &[u8] {
     error.strip_prefix(ABORTED_BECAUSE).unwrap_or(error)
 }
 
-fn wording(error: &[u8]) -> Cow<'_, str> {
+/// An error reply's text, without its `-` and its line end.
+pub fn wording(error: &[u8]) -> Cow<'_, str> {
     String::from_utf8_lossy(error.strip_prefix(b"-").unwrap_or(error).trim_ascii_end())
 }
 

@@ -70,7 +70,7 @@ fn command_of(site: &CallSite, learned: &Learned) -> Result<Command, &'static st
 }
 
 fn why_unproven_at(site: &CallSite, command: &Command) -> Option<String> {
-    let name = command.name.replace('|', " ").to_uppercase();
+    let name = command.shown_name();
     let is_declared = match &command.keys {
         Keys::None if ANYWHERE.contains(&command.name.as_str()) => true,
         Keys::None | Keys::Unnamed | Keys::Move => {

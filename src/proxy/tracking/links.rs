@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use super::Tracking;
 use super::feed::{Expect, Feed};
-use crate::hub::{Gate, View};
+use crate::hub::{Gate, View, is_same_process};
 use crate::net::is_forbidden;
 use crate::proxy::backend::{Backend, LinkKind, MASTER};
 use crate::proxy::client::Clients;
 use crate::proxy::handle::LinkHandle;
-use crate::proxy::rules::views::is_same_process;
+use crate::proxy::rules::reply;
 use crate::resp::{elements, is_error};
 
 /// A feed that has not opened in this time is waited for no longer.
@@ -113,7 +113,7 @@ impl Tracking {
         let feed = &mut self.feeds[shard];
         match feed.take_expected() {
             Some(Expect::Track { .. }) if is_error(answer) => {
-                let error = String::from_utf8_lossy(answer[1..].trim_ascii_end());
+                let error = reply::wording(answer);
                 feed.refusal = is_forbidden(&*error).then(|| error.into_owned());
             }
             Some(Expect::Track { round }) => {

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 
 use super::Worker;
 use crate::command::{Effect, KeyList};
-use crate::hash::{HashTag, Slot};
+use crate::hash::Slot;
 use crate::proxy::backend::Fault;
 use crate::proxy::backend::retry::Fate;
 use crate::proxy::commands::SUSPICIOUS_FAILURES;
@@ -131,7 +131,7 @@ impl Worker {
             if let Some(command) = self.routing.command(args) {
                 command.keys.find(args, 0, &mut keys);
             }
-            let mut slots = keys.iter().map(|key| Slot::of(HashTag::default().apply(key.name)));
+            let mut slots = keys.iter().map(|key| Slot::in_cluster(key.name));
             slots.next().filter(|&first| slots.all(|slot| slot == first))
         };
         self.spares.keep_scanner(scanner);

@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use super::Worker;
 use crate::config::Durability;
-use crate::hub::{Gate, View};
+use crate::hub::{Gate, View, is_same_process};
 use crate::proxy::backend::{Fault, LinkKind};
 use crate::proxy::network::Network;
-use crate::proxy::rules::views;
 use crate::resp::RequestScanner;
 
 impl Worker {
@@ -57,9 +56,9 @@ impl Worker {
     fn note_new_masters(&mut self, old: &View, new: &View) {
         let is_replicated = self.routing.config().failover.durability == Durability::Replicated;
         for (position, (shard, before)) in old.topology.shards.iter().zip(&old.shards).enumerate() {
-            let is_replaced = views::position(new, shard.id).is_some_and(|at| {
-                !views::is_same_process(before.master.as_ref(), new.shards[at].master.as_ref())
-            });
+            let is_replaced = new
+                .position(shard.id)
+                .is_some_and(|at| !is_same_process(before.master.as_ref(), new.shards[at].master.as_ref()));
             if is_replaced {
                 // Only a switchover changes the master of a `Held` shard, and it loses nothing.
                 let was_lossless = is_replicated || before.gate == Gate::Held;
@@ -76,11 +75,11 @@ impl Worker {
         for client in self.clients.select(|session| !session.writes.is_empty()) {
             self.clients.session_mut(client).writes.note_move();
         }
-        let owner = |view: &View, db, key: &[u8]| view.topology.shards[view.router.shard(db, key)].id;
+
         // A watch on a key's former shard would miss the writes on its new one.
         for client in self.clients.select(|session| session.watch.is_some()) {
             let mut keys = self.clients.session(client).watch.iter().flat_map(|watch| &watch.keys);
-            if keys.any(|(db, key)| owner(old, *db, key) != owner(view, *db, key)) {
+            if keys.any(|(db, key)| old.owner(*db, key) != view.owner(*db, key)) {
                 self.backend.unwatch(client);
             }
         }

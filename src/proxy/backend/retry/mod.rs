@@ -9,7 +9,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::link::Fault;
+use super::fault::Fault;
 use crate::command::{Action, Command, Effect, Timeout};
 use crate::proxy::buffer::Payload;
 use crate::proxy::handle::{ClientHandle, Ticket};

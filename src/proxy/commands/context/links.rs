@@ -120,7 +120,7 @@ impl Context<'_> {
         } else if self.clients.destinations(self.client).masters {
             Err(Wait::Turn.into())
         } else {
-            Ok(self.backend.reads_link(shard, self.mode())?)
+            Ok(self.backend.link_of_kind(shard, LinkKind::Reads(self.mode()))?)
         }
     }
 

@@ -11,13 +11,15 @@ pub(super) use program::{for_program, resume};
 
 use super::context::{Call, Context};
 use super::parts::{Fanout, Merging};
-use super::{fanout, isolation, pages, scripts};
+use super::script_ref::ScriptRef;
+use super::{fanout, isolation, pages, script_bodies};
 use crate::command::Action;
 use crate::proxy::backend::Preface;
 use crate::proxy::buffer::Frame;
 use crate::proxy::client::Transaction;
 use crate::proxy::handle::{LinkHandle, Scripted};
 use crate::proxy::rules::{Attempt, Dispatch, reply};
+use plan::Summary;
 
 pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
     if cx.session().watch.is_some() {
@@ -73,25 +75,7 @@ fn send_transaction(
     let mut parts: Vec<(usize, LinkHandle)> = Vec::new();
     for (_, &(shard, partition)) in places.iter().enumerate().filter(|(item, _)| fanout.is_unsent(*item)) {
         if !parts.iter().any(|(own, _)| *own == partition) {
-            if summary.reaches_any_key {
-                cx.routing.whole(shard)?;
-            }
-            cx.routing.pass_gate(shard, summary.effect)?;
-            cx.await_subscriptions(shard)?;
-            cx.permit_transaction(shard)?;
-            let link = match cx.watch_link(shard)? {
-                Some(link) => link,
-                // Other clients' requests must never follow on a link that may be left in another database.
-                None if transaction.pieces.iter().any(|piece| piece.db != cx.db()) => cx.checkout(shard)?,
-                None => isolation::link_for_transaction(
-                    cx,
-                    shard,
-                    transaction,
-                    summary.effect,
-                    summary.reaches_any_key,
-                )?,
-            };
-            parts.push((partition, link));
+            parts.push((partition, link_to(cx, shard, transaction, &summary)?));
         }
     }
     fanout.reserve_parts(parts.len())?;
@@ -105,6 +89,29 @@ fn send_transaction(
     Ok(Dispatch::Sent)
 }
 
+/// The link on which the shard gets its part of the transaction.
+fn link_to(
+    cx: &mut Context,
+    shard: usize,
+    transaction: &Transaction,
+    summary: &Summary,
+) -> Attempt<LinkHandle> {
+    if summary.reaches_any_key {
+        cx.routing.whole(shard)?;
+    }
+    cx.routing.pass_gate(shard, summary.effect)?;
+    cx.await_subscriptions(shard)?;
+    cx.permit_transaction(shard)?;
+    match cx.watch_link(shard)? {
+        Some(link) => Ok(link),
+        // Other clients' requests must never follow on a link that may be left in another database.
+        None if transaction.pieces.iter().any(|piece| piece.db != cx.db()) => cx.checkout(shard),
+        None => {
+            isolation::link_for_transaction(cx, shard, transaction, summary.effect, summary.reaches_any_key)
+        }
+    }
+}
+
 fn send_pieces(
     cx: &mut Context,
     link: LinkHandle,
@@ -115,7 +122,9 @@ fn send_pieces(
     for &item in items {
         cx.with_call_of(&transaction.frames[transaction.pieces[item].frame.clone()], |cx, call| {
             match call.command.action {
-                Action::Script(source) => _ = scripts::provide(cx, link, source, call.args.get(1)),
+                Action::Script(source) => {
+                    script_bodies::provide(cx, link, &ScriptRef::new(source, call.args.get(1)))
+                }
                 Action::Page(_) => transaction.pieces[item].process = Some(cx.process(link)),
                 _ => {}
             }

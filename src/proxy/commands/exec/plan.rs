@@ -3,6 +3,7 @@
 use crate::command::{Action, Effect, Key, KeyList, Local, Merge};
 use crate::proxy::client::{Piece, Transaction};
 use crate::proxy::commands::context::{Call, Context};
+use crate::proxy::commands::script_ref::ScriptRef;
 use crate::proxy::commands::scripts::RunsOn;
 use crate::proxy::commands::{pages, pubsub, scan, scripts};
 use crate::proxy::rules::{Attempt, Reply, Stop, Wait, blocking, cross_slot, reply};
@@ -39,16 +40,17 @@ impl Summary {
         }
         match command.action {
             Action::Script(source) => {
-                self.is_program |= scripts::find_keys(cx, call, source, db, &mut keys)? == RunsOn::Keyway;
+                let script = ScriptRef::new(source, call.args.get(1));
+                self.is_program |= scripts::find_keys(cx, call, &script, db, &mut keys)? == RunsOn::Keyway;
                 self.reaches_any_key = true;
-                self.publishes |= pubsub::script_publishes(cx, call, source);
+                self.publishes |= pubsub::script_publishes(cx, call, &script);
             }
             Action::AllShards(Merge::ScriptLoad | Merge::ScriptExists) => {}
             Action::AllShards(_) | Action::Scan if cx.routing.shards() > 1 && cx.routing.is_atomic() => {
                 self.is_program = true
             }
             Action::AllShards(_) | Action::Scan if cx.routing.shards() > 1 => {
-                let name = command.name.replace('|', " ").to_uppercase();
+                let name = command.shown_name();
                 return Err(reply::error(format!(
                     "CROSSSLOT {name} covers all shards; send it outside the transaction"
                 ))

@@ -6,11 +6,9 @@ use super::{Call, first_error};
 use crate::journal::JOURNAL_KEY;
 use crate::proxy::cross_shard::run::{Flow, Op, Run, to_bytes};
 use crate::proxy::rules::{Cursor, merge, reply};
-use crate::resp::{bulk, elements, number, write};
+use crate::resp::{bulk, elements, number};
 use crate::topology::{ShardId, is_internal_key};
 
-/// `SCAN` goes on to the next shard until it has this many keys, so a few keys take one call.
-const ENOUGH: usize = 10;
 /// After this many draws of keys that are not listed, `RANDOMKEY` answers nil.
 const DRAWS: usize = 32;
 
@@ -84,14 +82,9 @@ async fn scan(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
         let Some((next, page)) = Cursor::split_page(&reply) else { return Ok(reply) };
         keys.extend(page.filter(|key| is_listed(run, call.db, shard, key)).map(|key| reply.slice_ref(key)));
         cursor.advance(next);
-        if next != 0 || keys.len() >= ENOUGH {
+        if next != 0 || keys.len() >= Cursor::ENOUGH_KEYS {
             break;
         }
     }
-    Ok(to_bytes(reply::build(|out| {
-        write::array(out, 2);
-        write::bulk(out, cursor.number(shards.len()).to_string());
-        write::array(out, keys.len());
-        keys.iter().for_each(|key| out.extend_from_slice(key));
-    })))
+    Ok(to_bytes(cursor.page(shards.len(), keys.len(), &keys.concat())))
 }

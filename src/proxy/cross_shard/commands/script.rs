@@ -84,7 +84,7 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Fl
     let reply = script.serve(run).await;
     (run.is_in_script, run.allows_oom, run.protocol) = (false, false, protocol);
     let reply = reply?;
-    script.count(run, call, source, if is_function { name } else { sha.as_bytes() });
+    script.count(run, call, if is_function { name } else { sha.as_bytes() });
     if script.session.messages.is_empty() {
         return Ok(reply);
     }
@@ -267,9 +267,12 @@ impl Script {
         Err(abort(run, cause, error))
     }
 
-    fn count(&self, run: &Run, call: Call, source: Source, name: &[u8]) {
+    fn count(&self, run: &Run, call: Call, name: &[u8]) {
         let (environment, view, time) = (&run.task.environment, run.view(), run.task.now() - self.began);
-        let known = ScriptName::of(if source == Source::Body { Source::Sha } else { source }, name);
+        let known = match self.is_function {
+            true => ScriptName::function(name),
+            false => Sha::from_hex(name).map(ScriptName::Script),
+        };
         let verdict = || {
             Ok::<_, Infallible>(
                 known.and_then(|name| environment.verdicts.borrow().last(&name)).unwrap_or_default(),

@@ -4,8 +4,9 @@ use bytes::Bytes;
 
 use super::{Call, first_error};
 use crate::proxy::cross_shard::run::{Flow, Op, Run, frame, to_bytes};
+use crate::proxy::rules::blocking::{last_entry_request, last_id};
 use crate::proxy::rules::reply;
-use crate::resp::{Protocol, bulk, elements, integer, is_error, write};
+use crate::resp::{Protocol, elements, integer, is_error, write};
 
 pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     let Call { db, args, keys, .. } = call;
@@ -75,14 +76,11 @@ fn merge(protocol: Protocol, replies: &[Bytes]) -> Bytes {
 pub async fn with_last_ids(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     let is_open = |key: &&crate::command::Key| call.args.get(key.position + call.keys.len()) == b"$";
     let open: Vec<_> = call.keys.iter().filter(is_open).filter(|_| call.command.name == "xread").collect();
-    let questions: Vec<_> = open
-        .iter()
-        .map(|key| run.op(call.db, key.name, &[b"XREVRANGE", key.name, b"+", b"-", b"COUNT", b"1"]))
-        .collect();
+    let questions: Vec<_> =
+        open.iter().map(|key| run.op(call.db, key.name, &last_entry_request(key.name))).collect();
     let (found, mut words) = (run.peek(&questions).await?, call.words());
     for (key, reply) in open.iter().zip(&found) {
-        let id = elements(reply).and_then(|mut entries| bulk(elements(entries.next()?)?.next()?));
-        words[key.position + call.keys.len()] = id.unwrap_or(b"0-0");
+        words[key.position + call.keys.len()] = last_id(reply).unwrap_or(b"0-0");
     }
     Ok(frame(&words))
 }

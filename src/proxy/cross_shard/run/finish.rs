@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
-use super::steps::{Times, group};
+use super::apply::{Times, group};
 use super::{Flow, LOST, Op, Run};
 use crate::journal::{JOURNAL_KEY, Request};
 use crate::proxy::cross_shard::task::Task;

@@ -7,6 +7,7 @@
 //! [`Run::read`] or [`Run::record`], which put it in the journal. The replies of writes are recorded only
 //! within a script.
 
+mod apply;
 mod expiry;
 mod finish;
 mod journal;
@@ -27,6 +28,7 @@ use super::task::{Body, Message, Outcome, Route, Task};
 use crate::command::Effect;
 use crate::hub::{Sender, View};
 use crate::journal::{ProgramId, Request};
+use crate::proxy::rules::blocking::LEAST_WAIT;
 use crate::proxy::rules::{Account, Mode, Reply, reply};
 use crate::proxy::time::Timestamp;
 use crate::resp::{Protocol, write};
@@ -42,13 +44,10 @@ pub const LOST: Bytes = Bytes::from_static(
 /// A run that has written nothing keeps its locks this long for a shard that is out of service.
 const KEEP_LOCKS_FOR: Duration = Duration::from_millis(100);
 
-/// Redis looks for an element however short the timeout. So a blocking command outwaits a brief obstacle for that look.
-const LEAST_WAIT: Duration = Duration::from_millis(500);
-
 /// Why a run stops before its end.
 #[derive(Debug, thiserror::Error)]
 pub enum Halt {
-    #[error("{}", String::from_utf8_lossy(.0[1..].trim_ascii_end()))]
+    #[error("{}", reply::wording(.0))]
     Fail(Reply),
     #[error("a shard is out of service")]
     /// Nothing was applied. It is worth running again once this shard serves.
@@ -138,8 +137,7 @@ impl Run {
 
     /// No key moves while a program holds locks.
     pub fn shard_of(&self, db: u32, key: &[u8]) -> ShardId {
-        let view = self.task.environment.view.borrow();
-        view.topology.shards[view.router.shard(db, key)].id
+        self.task.environment.view.borrow().owner(db, key)
     }
 
     pub fn shards(&self) -> Vec<ShardId> {

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::steps::Part;
+use super::apply::Part;
 use super::{Op, Run};
 use crate::journal::{JOURNAL_KEY, replies_field};
 use crate::resp::{RequestScanner, write};

@@ -9,7 +9,7 @@ use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 use super::{Checkout, fleet};
-use crate::command::Source;
+
 use crate::hub::{Question, Scripts, Sha};
 use crate::journal::Request;
 use crate::lua::Message;
@@ -39,13 +39,9 @@ pub enum ScriptName {
 }
 
 impl ScriptName {
-    /// From a script's first argument; `None` if that is no SHA, or too long a name to keep.
-    pub fn of(source: Source, script: &[u8]) -> Option<ScriptName> {
-        match source {
-            Source::Body => Some(ScriptName::Script(Sha::of(script))),
-            Source::Sha => Sha::from_hex(script).map(ScriptName::Script),
-            Source::Function => (script.len() <= MAX_NAME).then(|| ScriptName::Function(script.into())),
-        }
+    /// `None` for a name that is too long to keep.
+    pub fn function(name: &[u8]) -> Option<ScriptName> {
+        (name.len() <= MAX_NAME).then(|| ScriptName::Function(name.into()))
     }
 
     /// Changes when a client of this proxy changes what the name stands for.
