@@ -94,6 +94,8 @@ pub struct NodeFacts {
     pub databases: u32,
     /// The oldest `redis_version`.
     pub version: String,
+    /// The oldest `valkey_version`, or nothing if any is a Redis.
+    pub valkey_version: String,
     /// From their replies to `COMMAND`.
     pub commands: Learned,
     /// The smallest of any node, replicas included.
@@ -103,9 +105,17 @@ pub struct NodeFacts {
 impl NodeFacts {
     /// The version as `0x00MMmmpp`.
     pub fn version_number(&self) -> u32 {
-        let numbers = self.version.split('.').map(|number| number.parse::<u8>().unwrap_or(0));
-        numbers.chain([0; 3]).take(3).fold(0, |all, number| all << 8 | u32::from(number))
+        packed(&self.version)
     }
+
+    pub fn valkey_version_number(&self) -> u32 {
+        packed(&self.valkey_version)
+    }
+}
+
+fn packed(version: &str) -> u32 {
+    let numbers = version.split('.').map(|number| number.parse::<u8>().unwrap_or(0));
+    numbers.chain([0; 3]).take(3).fold(0, |all, number| all << 8 | u32::from(number))
 }
 
 impl Default for NodeFacts {
@@ -113,6 +123,7 @@ impl Default for NodeFacts {
         NodeFacts {
             databases: 16,
             version: "7.0.0".to_owned(),
+            valkey_version: String::new(),
             commands: Learned::default(),
             limits: Limits::default(),
         }

@@ -2,6 +2,7 @@
 //!
 //! Both are the same binary, so the format needs no version.
 
+use super::Valkey;
 use crate::resp::{Protocol, bulk, elements, number, write};
 
 /// A kind, a detail whose meaning depends on the kind, and the payload's length.
@@ -62,18 +63,21 @@ pub struct Run<'a> {
     pub seed: u32,
     /// The nodes' version as `0x00MMmmpp`, which decides how numbers are written.
     pub version: u32,
+    pub valkey: Valkey,
 }
 
 impl<'a> Run<'a> {
     /// Leaves the source out for an interpreter that has it.
     pub(super) fn encode(&self, out: &mut Vec<u8>, with_source: bool) {
-        write::array(out, 9);
+        write::array(out, 10);
         write::bulk(out, self.sha);
         write::bulk(out, if with_source { self.source } else { b"" });
         optional(out, self.function);
         write::command(out, &self.keys);
         write::command(out, &self.args);
-        for number in [self.protocol.version().into(), self.read_only.into(), self.seed, self.version] {
+        for number in
+            [self.protocol.version().into(), self.read_only.into(), self.seed, self.version, self.valkey.0]
+        {
             write::integer(out, number);
         }
     }
@@ -91,6 +95,7 @@ impl<'a> Run<'a> {
             read_only: number(fields.next()?)? == 1,
             seed: number(fields.next()?)? as u32,
             version: number(fields.next()?)? as u32,
+            valkey: Valkey(number(fields.next()?)? as u32),
         })
     }
 }

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use super::child::Proxy;
 use super::vm::Vm;
-use super::{Channel, Run, frame, proof, shebang};
+use super::{Channel, Run, Valkey, frame, proof, shebang};
 use crate::resp::{Protocol, ReplyScanner};
 
 const DECODE: &[u8] = b"local text, format = ARGV[1], ARGV[1]:sub(1, 8):gsub('%d%d+', '9')
@@ -32,7 +32,7 @@ pub fn fuzz(data: &[u8]) {
     let _ = (channel.receive(data), Run::decode(data));
 
     VM.with_borrow_mut(|(vm, proxy)| {
-        if shebang::read(data).is_ok() && vm.compiles(data) {
+        if shebang::read(data, Valkey(0)).is_ok() && vm.compiles(data) {
             let _ = (proof::prove(data, None), proof::prove(data, Some(b"f")));
         }
         run(vm, b"decode", DECODE, data);
@@ -58,6 +58,7 @@ fn run(vm: &mut Vm, sha: &[u8], source: &[u8], argument: &[u8]) {
         read_only: true,
         seed: 0,
         version: 0,
+        valkey: Valkey(0),
     });
     assert_eq!(ReplyScanner::default().scan(&reply), Ok(Some(reply.len())));
 }

@@ -16,6 +16,7 @@ mod fuzz;
 mod process;
 mod proof;
 mod shebang;
+mod valkey;
 mod vm;
 
 pub use channel::{Channel, Message};
@@ -25,6 +26,7 @@ pub use frame::Run;
 pub use fuzz::fuzz;
 pub use process::{Process, VERB};
 pub use proof::{Argument, CallSite, Proof, Unproven};
+pub use valkey::Valkey;
 
 /// What one interpreter's Lua values may take.
 const MAX_MEMORY: usize = 512 << 20;

@@ -1,5 +1,6 @@
 //! The first line of a script, as in `#!lua flags=no-writes`.
 
+use super::Valkey;
 use crate::resp::split_inline;
 
 const FLAGS: [&str; 5] = ["no-writes", "allow-oom", "allow-stale", "no-cluster", "allow-cross-slot-keys"];
@@ -33,15 +34,16 @@ pub fn code(source: &[u8]) -> &[u8] {
     }
 }
 
-/// Reads a script's first line. The errors are Redis's.
-pub fn read(source: &[u8]) -> Result<Writes, String> {
+/// Reads a script's first line. The errors are the nodes'.
+pub fn read(source: &[u8], valkey: Valkey) -> Result<Writes, String> {
     if !source.starts_with(b"#!") {
         return Ok(Writes::Undeclared);
     }
     let end = memchr::memchr(b'\n', source).ok_or("Invalid script shebang")?;
     let words = split_inline(&source[..end]).map_err(|_| "Invalid engine in script shebang")?;
     let mut words = words.iter().map(|word| String::from_utf8_lossy(word));
-    if let Some(engine) = words.next().filter(|engine| engine != "#!lua") {
+    let engine = words.next().unwrap_or_default();
+    if engine != "#!lua" && !valkey.has_engines() {
         return Err(format!("Unexpected engine in script shebang: {engine}"));
     }
     let mut writes = Writes::Yes;
@@ -54,5 +56,8 @@ pub fn read(source: &[u8]) -> Result<Writes, String> {
             writes = writes.with_flag(flag);
         }
     }
-    Ok(writes)
+    match engine.strip_prefix("#!").unwrap_or_default() {
+        name if name.eq_ignore_ascii_case("lua") => Ok(writes),
+        name => Err(format!("Could not find scripting engine '{name}'")),
+    }
 }

@@ -30,9 +30,22 @@ fn contents(client: &mut Client) -> Vec<(String, Reply)> {
 
 #[test]
 fn every_script_gives_the_reply_and_leaves_the_data_that_it_does_on_a_node() {
-    let (site, plain) = (three_shards(ALWAYS), Node::start());
+    assert_scripts_alike(&three_shards(ALWAYS), &Node::start());
+}
+
+#[test]
+fn mixed_servers_a_script_on_valkey_gets_valkeys_errors() {
+    let valkey = || Node::builder().server(Server::Valkey);
+    let shards = ["a", "b", "c"].map(|name| Shard::start(name, 0, &valkey()));
+    assert_scripts_alike(&Deployment::over(shards.into(), ALWAYS), &valkey().start());
+}
+
+fn assert_scripts_alike(site: &Deployment, plain: &Node) {
+    // Valkey's Lua hashes strings in its own way.
+    let is_valkey = plain.call("INFO server").text().contains("valkey_version");
     let lines =
         include_str!("lua/api.txt").lines().filter(|line| !line.is_empty() && !line.starts_with("# "));
+    let lines = lines.filter(|line| !(is_valkey && line.starts_with("local order = {} for k in pairs")));
     let mut differences = Vec::new();
     for protocol in [2, 3] {
         let mut clients = [plain.client(), site.client()];
@@ -48,7 +61,7 @@ fn every_script_gives_the_reply_and_leaves_the_data_that_it_does_on_a_node() {
         }
     }
     assert!(differences.is_empty(), "{}", differences.join("\n"));
-    assert!(runs_in_keyway(&site) >= lines.count() as f64 * 1.8, "too few ran in keyway");
+    assert!(runs_in_keyway(site) >= lines.count() as f64 * 1.8, "too few ran in keyway");
 }
 
 #[test]

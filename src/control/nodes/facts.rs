@@ -16,7 +16,7 @@ use crate::control::health::{Health, Publisher};
 use crate::control::state::Records;
 use crate::hub::NodeFacts;
 use crate::net::{Connection, Mode, NodeError};
-use crate::node::{Limits, Version};
+use crate::node::Limits;
 use crate::resp::{Protocol, Value};
 use crate::topology::{Epoch, Shard, ShardId};
 
@@ -36,7 +36,7 @@ struct MasterFacts {
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Build {
     redis_version: String,
-    server: String,
+    valkey_version: String,
     commands: Option<i64>,
     /// Each by name and version.
     modules: BTreeSet<(String, Option<i64>)>,
@@ -137,9 +137,11 @@ fn publish(published: &Facts, known: &HashMap<ShardId, Asked>, commands: &Learne
         |version: &&String| version.split('.').map(|part| part.parse().unwrap_or(0)).collect::<Vec<u32>>();
     let versions =
         masters.clone().map(|facts| &facts.build.redis_version).filter(|version| !version.is_empty());
+    let valkey_versions = masters.clone().map(|facts| &facts.build.valkey_version);
     published.publish(|facts| {
         facts.databases = masters.map(|facts| facts.databases).min().unwrap_or(default.databases);
         facts.version = versions.min_by_key(numbers).cloned().unwrap_or(default.version);
+        facts.valkey_version = valkey_versions.min_by_key(numbers).cloned().unwrap_or_default();
         facts.commands = commands.clone();
     });
 }
@@ -152,7 +154,7 @@ async fn ask(dialer: &NodeDialer, shard: &Shard) -> Result<(MasterFacts, Connect
     };
     let build = Build {
         redis_version: handshake.info.get("redis_version").unwrap_or_default().to_owned(),
-        server: Version::read(&handshake.info).to_string(),
+        valkey_version: handshake.info.get("valkey_version").unwrap_or_default().to_owned(),
         commands: link.call_if_allowed(&["COMMAND", "COUNT"]).await?.and_then(|count| count.as_integer()),
         modules: modules.items().iter().filter_map(module).collect(),
     };

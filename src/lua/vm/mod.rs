@@ -58,6 +58,7 @@ impl Vm {
             protocol: Cell::default(),
             writes: Cell::default(),
             version: Cell::default(),
+            valkey: Cell::default(),
         });
         let random = random::open(&lua, &lua.globals().get("math")?)?;
         let (sandbox, redis, (cjson, json)) =
@@ -127,9 +128,11 @@ impl Vm {
         }
         let mut message = self.message_of(result)?;
         if let Some(origin) = self.origin.take() {
-            message.extend(
-                [b" script: ", run.function.unwrap_or(run.sha), b", on ", origin.as_bytes(), b"."].concat(),
-            );
+            message.extend(b" script: ");
+            if !run.valkey.has_lua_module() {
+                message.extend([run.function.unwrap_or(run.sha), b", "].concat());
+            }
+            message.extend(format!("on {origin}.").bytes());
         }
         reply.error(&message);
         Ok(())
@@ -146,9 +149,14 @@ impl Vm {
         self.origin.set(None);
         self.session.protocol.set(Protocol::Resp2);
         if self.session.version.replace(run.version) != run.version {
-            let [_, major, minor, patch] = run.version.to_be_bytes();
-            self.redis.raw_set("REDIS_VERSION", format!("{major}.{minor}.{patch}"))?;
+            self.redis.raw_set("REDIS_VERSION", dotted(run.version))?;
             self.redis.raw_set("REDIS_VERSION_NUM", run.version)?;
+        }
+        if self.session.valkey.replace(run.valkey) != run.valkey {
+            let version = Some(run.valkey.0).filter(|&version| version != 0);
+            self.redis.raw_set("SERVER_NAME", version.map(|_| "valkey"))?;
+            self.redis.raw_set("VALKEY_VERSION", version.map(dotted))?;
+            self.redis.raw_set("VALKEY_VERSION_NUM", version)?;
         }
         Ok(())
     }
@@ -158,7 +166,7 @@ impl Vm {
         let source = self.sources.entry(run.sha.to_vec()).or_insert_with(new);
         let (name, writes) = match run.function {
             Some(_) => ("@user_function", Writes::Undeclared),
-            None => ("@user_script", shebang::read(&source.text).map_err(Fault::Message)?),
+            None => ("@user_script", shebang::read(&source.text, run.valkey).map_err(Fault::Message)?),
         };
         let chunk = match &mut source.chunks[usize::from(run.function.is_some())] {
             Some(chunk) => chunk,
@@ -206,6 +214,11 @@ impl Vm {
             |text: mlua::LuaString| [code.as_bytes(), convert::until_nul(&text.as_bytes())].concat();
         Ok(text.map_or_else(|| b"ERR unknown error".to_vec(), with_code))
     }
+}
+
+fn dotted(version: u32) -> String {
+    let [_, major, minor, patch] = version.to_be_bytes();
+    format!("{major}.{minor}.{patch}")
 }
 
 /// The file and line of the Lua function that has raised an error, itself or through a C function.

@@ -54,7 +54,7 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Fl
     if is_error(&start) {
         return Ok(start);
     }
-    let Start { seed, version, user, text } = Start::decode(&start)
+    let Start { seed, version, user, text, valkey } = Start::decode(&start)
         .ok_or_else(|| Halt::Fail(reply::error("ERR its journal does not match its request")))?;
     if run.account.is_none() {
         // A replay goes on beyond its journal, where the user's limits still hold.
@@ -77,6 +77,7 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Fl
             read_only: call.command.effect == Effect::Read,
             seed,
             version,
+            valkey,
         })
     });
     let protocol = run.protocol;
@@ -101,16 +102,18 @@ struct Start<'a> {
     user: &'a [u8],
     /// Empty if the request has it.
     text: &'a [u8],
+    valkey: lua::Valkey,
 }
 
 impl Start<'_> {
     fn encode(run: &Run, text: &[u8]) -> Bytes {
         to_bytes(reply::build(|out| {
-            write::array(out, 4);
+            write::array(out, 5);
             write::integer(out, fastrand::u32(..));
             write::integer(out, run.view().facts.version_number());
             write::bulk(out, run.account.as_ref().map_or("", |account| &account.name));
             write::bulk(out, text);
+            write::integer(out, run.view().facts.valkey_version_number());
         }))
     }
 
@@ -121,6 +124,8 @@ impl Start<'_> {
             version: number(fields.next()?)?.try_into().ok()?,
             user: bulk(fields.next()?)?,
             text: bulk(fields.next()?)?,
+            // An earlier keyway left it out.
+            valkey: lua::Valkey(fields.next().map_or(Some(0), number)?.try_into().ok()?),
         })
     }
 }

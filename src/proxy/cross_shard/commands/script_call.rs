@@ -5,6 +5,7 @@ use bytes::Bytes;
 use super::{OK, Parser, covers_all_keys, in_steps, plan, sort};
 use crate::command::{Action, Command, Effect, Found, Keys, Local, Table, Timeout};
 use crate::hub::{MonitorEntry, View};
+use crate::lua::Valkey;
 use crate::proxy::cross_shard::run::{Flow, Op, Run, to_bytes};
 use crate::proxy::rules::{Reply, reply, selected_db};
 use crate::resp::{Args, Limits, RequestScanner};
@@ -23,7 +24,7 @@ pub(super) fn admit(run: &Run, db: u32, frame: &[u8], no_writes: bool) -> Result
     let (mut scanner, view, environment) = (RequestScanner::default(), run.view(), &run.task.environment);
     let (command, args) = look_up(&view, &mut scanner, frame)?;
     if !suits_scripts(&command, view.facts.version_number()) {
-        return Err(reply::error("ERR This Redis command is not allowed from script"));
+        return Err(worded(&view, "ERR This Redis command is not allowed from script"));
     } else if let Action::Refused(reason) = command.action {
         return Err(reply::not_served(&command, reason));
     }
@@ -71,15 +72,24 @@ fn look_up<'a>(
 ) -> Result<(Found, Args<'a>), Reply> {
     let args = match scanner.scan(frame, Limits::NONE) {
         Ok(Some((length, args))) if frame[0] == b'*' && length == frame.len() && !args.is_empty() => args,
-        _ => return Err(reply::error(UNKNOWN)),
+        _ => return Err(worded(view, UNKNOWN)),
     };
     match view.facts.commands.look_up(Table::get(), args) {
         Some(command) if !command.accepts(args.len()) => {
-            Err(reply::error("ERR Wrong number of args calling Redis command from script"))
+            Err(worded(view, "ERR Wrong number of args calling Redis command from script"))
         }
         Some(command) if command.action != Action::Container => Ok((command, args)),
-        _ => Err(reply::error(UNKNOWN)),
+        Some(_) if valkey(view).has_lua_module() => Err(reply::unknown_subcommand(args)),
+        _ => Err(worded(view, UNKNOWN)),
     }
+}
+
+fn valkey(view: &View) -> Valkey {
+    Valkey(view.facts.valkey_version_number())
+}
+
+fn worded(view: &View, error: &str) -> Reply {
+    reply::error(valkey(view).word(error))
 }
 
 fn suits_scripts(command: &Command, version: u32) -> bool {
