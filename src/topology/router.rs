@@ -78,6 +78,18 @@ impl Router {
         self.current.shard(self.current.layout.placement.hash_tag.apply(name.as_bytes()))
     }
 
+    /// Whether the keys, each with its database, share a hash tag or a pin, and so lie with its other keys.
+    ///
+    /// During a transition both layouts must say so. The keys of a pin that is being dropped flip one by one.
+    pub fn share_tag_or_pin<'a>(&self, keys: impl Iterator<Item = (u32, &'a [u8])> + Clone) -> bool {
+        let mut tables = self.next.iter().map(|(next, _)| next).chain([&self.current]);
+        tables.all(|table| {
+            let mut tags = keys.clone().map(|(db, key)| table.shared_tag(db, key));
+            let Some(Some(first)) = tags.next() else { return false };
+            tags.all(|tag| tag.is_some_and(|tag| table.layout.same_group(first, tag)))
+        })
+    }
+
     /// Whether two keys, each with its database, may be used in one command.
     pub fn together(&self, a: (u32, &[u8]), b: (u32, &[u8])) -> bool {
         let grouped = |table: &Table| table.layout.same_group(table.tag(a.0, a.1), table.tag(b.0, b.1));
@@ -141,6 +153,13 @@ impl Table {
     #[inline(always)]
     fn tag<'a>(&'a self, db: u32, key: &'a [u8]) -> &'a [u8] {
         self.layout.tag_under(self.pin(db, key), key)
+    }
+
+    /// `None` for a key that is placed by its whole name.
+    fn shared_tag<'a>(&'a self, db: u32, key: &'a [u8]) -> Option<&'a [u8]> {
+        let pin = self.pin(db, key);
+        let tag = self.layout.tag_under(pin, key);
+        (pin.is_some() || tag.len() < key.len()).then_some(tag)
     }
 
     #[inline(always)]

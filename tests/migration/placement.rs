@@ -126,3 +126,21 @@ fn a_conversion_that_is_cancelled_halfway_serves_on_and_can_be_restored_and_fini
     assert_whole(&keyway);
     assert_nothing_misplaced(&keyway);
 }
+
+#[test]
+fn scripts_find_their_undeclared_keys_while_their_pin_is_half_removed() {
+    let site = Deployment::start(2, 0, "[[pin]]\nname = 'all'\ndb = 0");
+    let mut client = site.client();
+    // Streams are copied under the hold, so this many need many flips.
+    client.pipeline((0..8000).map(|number| cmd!["XADD", key(number), "1-1", "n", number]));
+    let operation = site.keyway.delete("/pins/all").ok();
+    wait_until("some slots flip", || site.keyway.get(&path_of(&operation))["slots_done"] != 0);
+    cancel(&site.keyway, &operation);
+    assert!(!site.keyway.get("/topology")["transition"].is_null());
+
+    let count = "local n = 0 for _, key in ipairs(ARGV) do n = n + redis.call('XLEN', key) end return n";
+    for declared in [cmd![0], cmd![1, key(0)]] {
+        let keys = (0..8000).step_by(20).map(|number| key(number).into_bytes()).collect();
+        assert_eq!(client.call([cmd!["EVAL", count], declared, keys].concat()), 400);
+    }
+}

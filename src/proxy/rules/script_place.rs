@@ -65,7 +65,8 @@ pub fn reason<E>(
     verdict: impl FnOnce() -> Result<Rc<Verdict>, E>,
 ) -> Result<Option<Reason>, E> {
     let limited = account.filter(|account| account.limits_calls());
-    let is_trusted = view.shards.len() == 1 || share_tag_or_pin(view, keys);
+    let is_trusted =
+        view.shards.len() == 1 || view.router.share_tag_or_pin(keys.iter().map(|key| (key.db, key.name)));
     if is_trusted && limited.is_none() && !config.scripts.always_in_keyway {
         return Ok(None);
     }
@@ -82,12 +83,4 @@ pub fn reason<E>(
     } else {
         keys.iter().skip(1).any(|key| shard(key) != shard(&keys[0])).then_some(Reason::KeysApart)
     })
-}
-
-fn share_tag_or_pin(view: &View, keys: &[Key]) -> bool {
-    let hash_tag = &view.topology.layout.placement.hash_tag;
-    let has_one = |key: &Key| {
-        hash_tag.apply(key.name).len() < key.name.len() || view.router.pin(key.db, key.name).is_some()
-    };
-    !keys.is_empty() && keys.iter().all(has_one) && cross_slot::apart(view, keys).is_none()
 }
