@@ -46,6 +46,8 @@ struct Filed {
     position: usize,
     /// How many bytes follow the literal in a match, unless a star does.
     tail: Option<usize>,
+    /// The pattern is `*literal` or `*literal*`, so finding the literal in its place is all the test that it needs.
+    is_whole: bool,
 }
 
 impl GlobSet {
@@ -59,14 +61,13 @@ impl GlobSet {
     #[inline]
     pub fn first(&self, text: &[u8], accept: impl Fn(usize) -> bool) -> Option<usize> {
         let set = &*self.0;
-        let fits = |&position: &usize| set.globs[position].matches(text) && accept(position);
         let best = match &set.finder {
             None => None,
-            Some(Finder::Table(automaton)) => set.first_filed(automaton, text, fits),
-            Some(Finder::Compact(automaton)) => set.first_filed(automaton, text, fits),
+            Some(Finder::Table(automaton)) => set.first_filed(automaton, text, &accept),
+            Some(Finder::Compact(automaton)) => set.first_filed(automaton, text, &accept),
         };
         let mut earlier = set.unfiled.iter().copied().take_while(|&position| is_before(position, best));
-        earlier.find(fits).or(best)
+        earlier.find(|&position| set.globs[position].matches(text) && accept(position)).or(best)
     }
 }
 
@@ -77,8 +78,9 @@ impl Compiled {
         &self,
         automaton: &impl Automaton,
         text: &[u8],
-        fits: impl Fn(&usize) -> bool,
+        accept: impl Fn(usize) -> bool,
     ) -> Option<usize> {
+        let matches = |position: usize| self.globs[position].matches(text);
         let (mut state, mut best, mut tests) = (automaton.start_state(Anchored::No).ok()?, None, 0);
         for (at, &byte) in text.iter().enumerate() {
             state = automaton.next_state(Anchored::No, state, byte);
@@ -87,16 +89,18 @@ impl Compiled {
             }
             for literal in (0..automaton.match_len(state)).map(|index| automaton.match_pattern(state, index))
             {
-                for &Filed { position, tail } in &self.filed[literal] {
+                for &Filed { position, tail, is_whole } in &self.filed[literal] {
                     if is_before(position, best) && tail.is_none_or(|tail| at + 1 + tail == text.len()) {
                         tests += 1;
-                        best = Some(position).filter(&fits).or(best);
+                        if (is_whole || matches(position)) && accept(position) {
+                            best = Some(position);
+                        }
                     }
                 }
             }
             // A long key can repeat a literal endlessly.
             if tests > self.globs.len() {
-                return (0..self.globs.len()).find(fits);
+                return (0..self.globs.len()).find(|&position| matches(position) && accept(position));
             }
         }
         best
@@ -137,7 +141,11 @@ fn file(globs: &[Glob]) -> BTreeMap<Vec<u8>, Vec<Filed>> {
     for (position, glob) in globs.iter().enumerate() {
         let rank = |(literal, _): &(Vec<u8>, _)| (users[literal], LITERAL - literal.len());
         if let Some((literal, tail)) = literals(glob).into_iter().min_by_key(rank) {
-            filed.entry(literal).or_default().push(Filed { position, tail });
+            let elements = glob.elements();
+            let inner =
+                elements.strip_suffix(&[Element::Star]).unwrap_or(&elements).strip_prefix(&[Element::Star]);
+            let is_whole = inner.is_some_and(|inner| inner.len() == literal.len());
+            filed.entry(literal).or_default().push(Filed { position, tail, is_whole });
         }
     }
     filed

@@ -15,12 +15,20 @@ pub struct PinMatcher {
     pins: Vec<Pin>,
     /// The patterns of all the pins, in order.
     keys: GlobSet,
-    /// For each of `keys`, its pin's position.
-    owners: Vec<usize>,
+    /// For each of `keys`.
+    owners: Vec<Owner>,
     /// For each pin.
     except: Vec<GlobSet>,
     /// The positions of the pins that have no `keys`.
     whole_databases: Vec<usize>,
+}
+
+/// The pin that a pattern belongs to.
+#[derive(Clone, Copy, Debug)]
+struct Owner {
+    position: usize,
+    /// It takes every key that matches, in any database, so a request need not look at it.
+    takes_all: bool,
 }
 
 impl PinMatcher {
@@ -40,8 +48,11 @@ impl PinMatcher {
     }
 
     fn compile(pins: &[Pin]) -> PinMatcher {
-        let patterns =
-            |position: usize| pins[position].patterns().iter().map(move |glob| (position, glob.clone()));
+        let patterns = |position: usize| {
+            let pin = &pins[position];
+            let owner = Owner { position, takes_all: pin.db.is_none() && pin.except.is_empty() };
+            pin.patterns().iter().map(move |glob| (owner, glob.clone()))
+        };
         let (owners, keys): (_, Vec<_>) = (0..pins.len()).flat_map(patterns).unzip();
         PinMatcher {
             pins: pins.to_vec(),
@@ -53,11 +64,18 @@ impl PinMatcher {
     }
 
     /// The first pin that matches.
-    #[inline(never)]
     pub fn find(&self, db: u32, key: &[u8]) -> Option<&Pin> {
-        let takes = |pin: usize| self.pins[pin].covers_db(db) && !self.except[pin].matches(key);
+        self.position(db, key).map(|position| &self.pins[position])
+    }
+
+    /// The position of the first pin that matches.
+    #[inline(never)]
+    pub fn position(&self, db: u32, key: &[u8]) -> Option<usize> {
+        let takes = |Owner { position, takes_all }| {
+            takes_all || (self.pins[position].covers_db(db) && !self.except[position].matches(key))
+        };
         let pattern = self.keys.first(key, |pattern| takes(self.owners[pattern]))?;
-        Some(&self.pins[self.owners[pattern]])
+        Some(self.owners[pattern].position)
     }
 
     /// As [`super::Layout::database_pin`].

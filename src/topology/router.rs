@@ -39,7 +39,7 @@ impl Router {
     #[inline(always)]
     pub fn shard(&self, db: u32, key: &[u8]) -> usize {
         match &self.next {
-            None => self.current.shard(self.current.tag(db, key)),
+            None => self.current.shard_of_key(db, key),
             Some(_) => self.route(db, key).shard,
         }
     }
@@ -106,6 +106,8 @@ impl Router {
 struct Table {
     layout: Layout,
     pins: Option<Arc<PinMatcher>>,
+    /// The owner of each pin, which spares hashing its name for every request.
+    by_pin: Vec<u16>,
     owners: Owners,
 }
 
@@ -142,7 +144,18 @@ impl Table {
             }
             algorithm => Owners::Ring { ring: Ring::new(algorithm, &layout.shares), by_share },
         };
-        Table { layout: layout.clone(), pins: PinMatcher::of(&layout.pins), owners }
+        let table =
+            Table { layout: layout.clone(), pins: PinMatcher::of(&layout.pins), by_pin: Vec::new(), owners };
+        let owner = |pin| table.shard(layout.tag_under(Some(pin), &[])) as u16;
+        Table { by_pin: layout.pins.iter().map(owner).collect(), ..table }
+    }
+
+    #[inline(always)]
+    fn shard_of_key(&self, db: u32, key: &[u8]) -> usize {
+        match self.pins.as_ref().and_then(|pins| pins.position(db, key)) {
+            Some(pin) => self.by_pin[pin].into(),
+            None => self.shard(self.layout.tag_under(None, key)),
+        }
     }
 
     #[inline(always)]
