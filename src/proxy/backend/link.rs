@@ -111,6 +111,17 @@ pub(super) struct Entry {
     pub position: u64,
 }
 
+impl Entry {
+    /// `None` if the reply is for the backend itself.
+    #[inline]
+    pub fn ticket(&self) -> Option<Ticket> {
+        match self.expect {
+            Expect::Reply(ticket) => Some(ticket),
+            _ => None,
+        }
+    }
+}
+
 /// What a reply is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Expect {
@@ -194,9 +205,6 @@ impl Link {
 
     /// The clients' requests that it has yet to answer.
     pub fn tickets(&self) -> impl DoubleEndedIterator<Item = (Ticket, &Entry)> {
-        self.entries.iter().filter_map(|entry| match entry.expect {
-            Expect::Reply(ticket) => Some((ticket, entry)),
-            _ => None,
-        })
+        self.entries.iter().filter_map(|entry| Some((entry.ticket()?, entry)))
     }
 }

@@ -122,17 +122,17 @@ impl Backend {
         if is_push {
             return Ok(Taken::Push(link.shard, reply));
         }
-        let entry = link.entries.pop_front().ok_or_else(|| Fault::broken("its node sent a reply unasked"))?;
+        let front = link.entries.front().ok_or_else(|| Fault::broken("its node sent a reply unasked"))?;
+        // The ticket is read in place. Reading it back from the fresh copy would stall the processor.
+        let (ticket, entry) = (front.ticket(), *front);
+        link.entries.pop_front();
         link.replies_to_settle = link.replies_to_settle.saturating_sub(1);
-        if let Expect::Reply(ticket) = entry.expect
+        if let Some(ticket) = ticket
             && !is_error(&reply)
             && link.held_replies.is_none()
         {
             let was_blocked = std::mem::take(&mut link.blocks);
-            let later = match link.entries.get(3) {
-                Some(Entry { expect: Expect::Reply(later), .. }) => Some(later.request),
-                _ => None,
-            };
+            let later = link.entries.get(3).and_then(Entry::ticket).map(|later| later.request);
             // A pop that has timed out wrote nothing.
             if !self.needs_confirmation(ticket) || (was_blocked && reply::is_null_array(&reply)) {
                 return Ok(Taken::Reply(ticket, reply, later));
