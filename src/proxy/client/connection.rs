@@ -42,6 +42,8 @@ pub(super) struct Client {
     pub destinations: Destinations,
     /// Its first request runs alone, because it blocks or changes the session.
     pub exclusive: bool,
+    /// It has sent nothing since its last reply.
+    pub is_answered: bool,
 
     /// Whether it is in `Clients::due` and in `Clients::waiting`.
     pub is_due: bool,
@@ -102,6 +104,7 @@ impl Client {
             window,
             destinations: Destinations::default(),
             exclusive: false,
+            is_answered: true,
             is_due: false,
             is_waiting: false,
             connected: now,

@@ -6,6 +6,7 @@ mod budget;
 mod closing;
 mod connection;
 mod describe;
+mod expected;
 mod memory;
 mod monitor;
 mod order;
@@ -42,6 +43,7 @@ use crate::metrics::Tally;
 use crate::resp::RequestScanner;
 use budget::Budget;
 use connection::{Client, Phase};
+use expected::Expected;
 use memory::Memory;
 use request::Requests;
 use timing::Timing;
@@ -61,6 +63,7 @@ pub struct Clients<J> {
     budget: Budget,
     memory: Memory,
     timing: Timing,
+    expected: Expected,
     hub: Arc<Hub>,
     shared: Arc<Shared>,
     tally: Arc<Tally>,
@@ -95,6 +98,7 @@ impl<J> Clients<J> {
             accounts: accounts(hub, &shared, &settings),
             settings,
             timing: Timing::new(),
+            expected: Expected::default(),
             hub: hub.clone(),
             shared,
             tally,
@@ -246,6 +250,12 @@ impl<J> Clients<J> {
         self.due.pop_front()
     }
 
+    /// How many clients are likely to send a request soon.
+    #[inline]
+    pub fn count_expected(&mut self) -> usize {
+        self.expected.among(self.clients.len())
+    }
+
     pub fn count_due(&self) -> usize {
         self.due.len()
     }
@@ -299,6 +309,7 @@ impl<J> Clients<J> {
         self.enforce_login_timeout(network);
         self.cut_off_stalled(network);
         self.count_memory();
+        self.expected.forget();
         self.requests.shrink();
         self.clients.shrink();
     }

@@ -88,6 +88,9 @@ impl<J> Clients<J> {
         client.queued -= 1;
         if next.is_none() {
             client.last = None;
+            if !mem::replace(&mut client.is_answered, true) {
+                self.expected.note_answered();
+            }
         }
         if client.unsent == Some(own) {
             client.unsent = next;

@@ -33,6 +33,7 @@ impl<J> Clients<J> {
             return None;
         }
         let scanner = client.scanner.take().or_else(|| self.spare_scanner.take()).unwrap_or_default();
+        self.expected.note_read(std::mem::take(&mut client.is_answered));
         let known = client.input.len();
         let (batch, result) = client.input.read(socket, &mut self.scratch, scanner.wanted());
         (client.read_closed, client.active) = (result.is_err(), self.now);

@@ -3,7 +3,8 @@
 //! Each write to a node costs that node a wake-up and three system calls, however little it carries. A
 //! worker that is faster than its clients would forward a burst request by request, and the nodes would
 //! spend their time on that. So while requests keep coming, the worker keeps polling. It never sleeps
-//! for this, waits for no node, and stops trying where requests come singly.
+//! for this, waits for no node, stops once every client that it expects has sent, and stops trying where
+//! requests come singly.
 
 use std::time::Duration;
 
@@ -24,6 +25,16 @@ pub struct Bursts {
     skips: u32,
 }
 
+/// What one poll has brought.
+#[derive(Clone, Copy)]
+pub struct Polled {
+    /// How many of the worker's `clients` were ready.
+    pub ready: usize,
+    pub clients: usize,
+    /// Whether a further client is likely to send.
+    pub expects_more: bool,
+}
+
 struct Burst {
     began: Timestamp,
     last: Timestamp,
@@ -38,11 +49,12 @@ fn gap(clients: usize) -> Duration {
 }
 
 impl Bursts {
-    /// Takes how many of the worker's `clients` a poll found `ready`, and says whether to poll again before writing.
+    /// Whether to poll again before writing.
     #[inline]
-    pub fn continues(&mut self, ready: usize, clients: usize, clock: impl FnOnce() -> Timestamp) -> bool {
+    pub fn continues(&mut self, polled: Polled, clock: impl FnOnce() -> Timestamp) -> bool {
+        let Polled { ready, clients, expects_more } = polled;
         let Some(burst) = &mut self.current else {
-            if ready == 0 {
+            if ready == 0 || !expects_more {
                 return false;
             } else if self.skips > 0 {
                 self.skips -= 1;
@@ -56,10 +68,10 @@ impl Bursts {
         if ready > 0 {
             (burst.last, burst.further) = (now, burst.further + ready);
         }
-        if now - burst.last < gap(clients) && now - burst.began < LONGEST {
+        if expects_more && now - burst.last < gap(clients) && now - burst.began < LONGEST {
             return true;
         }
-        let has_paid = burst.further >= WORTHWHILE;
+        let has_paid = !expects_more || burst.further >= WORTHWHILE;
         // One try in two that pays is enough to keep trying.
         self.backoff = if has_paid { self.backoff / 4 } else { (2 * self.backoff + 1).min(LONGEST_BACKOFF) };
         (self.skips, self.current) = (self.backoff / 8, None);
@@ -71,22 +83,32 @@ impl Bursts {
 mod tests {
     use super::*;
 
+    const ONE_READY: Polled = Polled { ready: 1, clients: 1, expects_more: true };
+
     /// How long one pass is kept from writing, if each further poll finds `ready` clients.
     fn delay(bursts: &mut Bursts, ready: usize) -> Duration {
-        let (mut elapsed, mut found) = (Duration::ZERO, 1);
-        while bursts.continues(found, 1, || Timestamp::START + elapsed) {
-            (elapsed, found) = (elapsed + Duration::from_micros(1), ready);
+        let (mut elapsed, mut polled) = (Duration::ZERO, ONE_READY);
+        while bursts.continues(polled, || Timestamp::START + elapsed) {
+            (elapsed, polled.ready) = (elapsed + Duration::from_micros(1), ready);
         }
         elapsed
     }
 
     #[test]
-    fn a_lone_client_is_hardly_ever_kept_waiting() {
+    fn requests_that_come_singly_are_hardly_ever_kept_waiting() {
         let mut bursts = Bursts::default();
         let delays: Vec<_> =
             (0..10_000).map(|_| delay(&mut bursts, 0)).filter(|delay| !delay.is_zero()).collect();
         assert!(delays.len() < 100, "{} passes were delayed", delays.len());
         assert!(delays.iter().all(|&delay| delay == gap(1)));
+    }
+
+    #[test]
+    fn a_burst_ends_with_the_last_client_that_is_expected() {
+        let (mut bursts, last) = (Bursts::default(), Polled { expects_more: false, ..ONE_READY });
+        let continues =
+            [last, ONE_READY, ONE_READY, last].map(|polled| bursts.continues(polled, || Timestamp::START));
+        assert_eq!(continues, [false, true, true, false]);
     }
 
     #[test]

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use mio::{Events, Poll};
 use socket2::Socket;
 
-use super::burst::Bursts;
+use super::burst::{Bursts, Polled};
 use super::sockets::Sockets;
 use crate::proxy::client::Origin;
 use crate::proxy::network::Peer;
@@ -49,7 +49,12 @@ impl EventLoop {
                     self.worker.handle_ready(&mut self.sockets, peer);
                 }
             }
-            let timeout = if bursts.continues(ready_clients, self.worker.clients(), clock) {
+            let polled = Polled {
+                ready: ready_clients,
+                clients: self.worker.clients(),
+                expects_more: self.worker.expects_requests(),
+            };
+            let timeout = if bursts.continues(polled, clock) {
                 self.worker.write_whole_replies(&mut self.sockets);
                 Duration::ZERO
             } else {

@@ -118,6 +118,12 @@ impl Worker {
         self.tally.clients.get() as usize
     }
 
+    /// Whether some client is likely to send a request soon.
+    #[inline]
+    pub fn expects_requests(&mut self) -> bool {
+        self.clients.count_expected() > 0
+    }
+
     /// The peer's socket may have become readable or writable.
     #[inline]
     pub fn handle_ready(&mut self, network: &mut impl Network, peer: Peer) {
