@@ -1,6 +1,9 @@
 //! Clients with state, or with work under way, while their keys change hands.
 
 use std::collections::BTreeSet;
+use std::thread;
+
+use serde_json::json;
 
 use crate::fixtures::*;
 use crate::support::*;
@@ -100,6 +103,38 @@ fn a_scan_shows_no_copies_and_misses_no_key_across_a_flip() {
         }
     }
     assert_eq!(seen, (0..1000).map(key).collect());
+}
+
+#[test]
+fn a_listing_misses_no_key_if_a_shard_leaves_while_it_waits_for_another() {
+    for in_transaction in [false, true] {
+        let shards = Shard::start_many(3, 0, &Node::builder());
+        let relay = Relay::to(&shards[1].master.address());
+        let builder = Keyway::builder().shards(&shards[..1]).shard_at("b", &relay.address(), &[]);
+        let keyway = builder.shards(&shards[2..]).config("backend.timeout = '60s'").start();
+        keyway.operate("/rebalance", json!({"weights": {"a": 0}}));
+        fill(&mut keyway.client(), 100);
+
+        relay.stall_after(&["key:*"], 0);
+        let mut client = keyway.client();
+        let listing = thread::spawn(move || match in_transaction {
+            true => client.pipeline(["MULTI", "KEYS key:*", "EXEC"])[2][0].texts(),
+            false => client.scan("MATCH key:* COUNT 1000"),
+        });
+        wait_until("the listing waits for b", || relay.caught() > 0);
+        let removal = keyway.delete("/shards/a").ok();
+        if in_transaction {
+            // A transaction across shards may have a step on any shard, so none leaves while it runs.
+            wait_until("the removal waits", || {
+                keyway.get(&path_of(&removal))["phase"] == "waiting for locks"
+            });
+        } else {
+            keyway.finish(&removal);
+        }
+        relay.heal();
+        keyway.finish(&removal);
+        assert_eq!(BTreeSet::from_iter(listing.join().unwrap()), (0..100).map(key).collect());
+    }
 }
 
 #[test]

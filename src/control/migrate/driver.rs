@@ -2,6 +2,7 @@
 //!
 //! It commits, and waits for the proxies, on control's thread. The work on keys goes to [`bulk`].
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -22,6 +23,7 @@ use crate::control::nodes::NodeDialer;
 use crate::control::state::{Operations, Records, State};
 use crate::hub::Hub;
 use crate::store::{OperationId, OperationState, Progress, Record};
+use crate::topology::ShardId;
 
 const BACKOFF: Duration = Duration::from_millis(200);
 /// The time that requests across shards get to themselves after they have kept a flip waiting in vain.
@@ -72,9 +74,7 @@ impl Driver {
     }
 
     async fn run(mut self) {
-        let failover = &self.migrator.hub.settings().config.failover;
-        // Time enough for a failover, and for one that goes badly.
-        let mut machine = Machine::new(failover.down_after + 2 * failover.hold);
+        let mut machine = Machine::new(self.timeout());
         while self.is_current(&self.migrator.records.latest()) {
             let result = match machine.step() {
                 Step::Commit(change) => self.commit(change).await,
@@ -104,6 +104,12 @@ impl Driver {
             machine.advance(result, &self.migrator.records.latest(), Instant::now());
         }
         self.announce_end();
+    }
+
+    /// Time enough for a failover, and for one that goes badly.
+    fn timeout(&self) -> Duration {
+        let failover = &self.migrator.hub.settings().config.failover;
+        failover.down_after + 2 * failover.hold
     }
 
     fn is_current(&self, record: &Record) -> bool {
@@ -177,10 +183,32 @@ impl Driver {
                 let situation = self.begin("cleaning up")?;
                 // No proxy may still read from an old owner when its copies go.
                 self.migrator.settler.settle().await?;
+                let (leaving, reachable) = (situation.leaving(), &shards - &expendable);
                 bulk::run(async move { situation.sweep(&shards, &expendable, key_logs).await }).await?;
+                if !leaving.is_empty() {
+                    self.vacate(&leaving & &reachable).await?;
+                }
             }
         }
         Ok(Output::Nothing)
+    }
+
+    /// Pauses the requests across shards until the shards that leave are dropped, and deletes the journals of
+    /// `to_clean`. Such a request may use a shard that owns no key, and would stop halfway if that left.
+    async fn vacate(&mut self, to_clean: BTreeSet<ShardId>) -> Result<(), Fault> {
+        // A request that waits for a leaving shard which is down ends only once that is dropped.
+        let deadline = Instant::now() + self.timeout();
+        loop {
+            self.paused = self.migrator.settler.pause_cross_shard([]).await;
+            if self.paused.is_some() || Instant::now() > deadline {
+                break;
+            }
+            self.begin("waiting for locks")?;
+            tokio::time::sleep(PAUSE_RETRY).await;
+        }
+        let (situation, limit) = (self.begin("cleaning up")?, longest_hold(&self.migrator.hub));
+        let cleaning = tokio::time::timeout(limit, bulk::run(situation.remove_internal_keys(to_clean)));
+        cleaning.await.map_err(|_| overran_hold("deleting the journal of a shard that leaves"))?
     }
 
     /// The work under a hold.

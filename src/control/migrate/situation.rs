@@ -129,12 +129,17 @@ impl Situation {
         sweep::remove_spare_copies(&self.masters, &self.health, id, is_spare, key_log).await
     }
 
-    /// Whether the shard is dropped when the migration closes.
-    fn leaves(&self, id: ShardId) -> bool {
-        let Stage::Closing(ending) = &self.migration.stage else { return false };
+    /// The shards that are dropped when the migration closes.
+    pub fn leaving(&self) -> BTreeSet<ShardId> {
+        let Stage::Closing(ending) = &self.migration.stage else { return BTreeSet::new() };
         let mut closed = Topology::clone(&self.masters.topology);
         change::close(&mut closed, ending);
-        closed.shard(id).is_none()
+        let ids = self.masters.topology.shards.iter().map(|shard| shard.id);
+        ids.filter(|&id| closed.shard(id).is_none()).collect()
+    }
+
+    pub async fn remove_internal_keys(self, shards: BTreeSet<ShardId>) -> Result<(), Fault> {
+        try_join_all(shards.iter().map(|&id| sweep::remove_internal_keys(&self.masters, id))).await.map(drop)
     }
 
     pub async fn sweep(
@@ -146,11 +151,7 @@ impl Situation {
         let sweeps = shards.iter().map(|&id| (id, key_logs.remove(&id))).map(|(id, key_log)| async move {
             let swept = async {
                 kill_writers(&self.masters, id).await?;
-                self.remove_spare_copies(id, &self.migration.doubted(), key_log).await?;
-                match self.leaves(id) {
-                    true => sweep::remove_internal_keys(&self.masters, id).await,
-                    false => Ok(()),
-                }
+                self.remove_spare_copies(id, &self.migration.doubted(), key_log).await
             };
             match swept.await {
                 Err(fault) if expendable.contains(&id) => {

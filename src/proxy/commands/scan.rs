@@ -27,6 +27,11 @@ pub(super) fn send(cx: &mut Context, call: Call) -> Attempt {
 
 pub(super) fn resume(cx: &mut Context, reply: &[u8]) -> Next {
     let Some(Job::Scan(mut scan)) = cx.job().take() else { return Next::Relay };
+    // The page's position may be another shard's by now, or past the last, which would end the scan.
+    if scan.cursor.is_void(&cx.view().topology) {
+        *cx.job() = Some(Job::Scan(scan));
+        return Next::Again;
+    }
     match add_page(cx, &mut scan, reply) {
         Ok(())
             if scan.cursor.node == 0

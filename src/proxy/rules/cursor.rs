@@ -33,9 +33,14 @@ impl Cursor {
         })
     }
 
+    /// Whether keys have moved or shards have changed their positions since the cursor's epoch.
+    pub fn is_void(&self, topology: &Topology) -> bool {
+        topology.moved_at > self.epoch
+    }
+
     /// Goes back as far as changes since the cursor's epoch demand, so that no key is missed.
     pub fn renew(&mut self, topology: &Topology) {
-        if topology.moved_at > self.epoch {
+        if self.is_void(topology) {
             (self.shard, self.node) = (0, 0);
         } else if topology.shards.get(self.shard).is_some_and(|shard| shard.master_since > self.epoch) {
             // A node's cursor means nothing to another process.

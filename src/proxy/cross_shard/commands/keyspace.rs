@@ -22,8 +22,11 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     .await
 }
 
-async fn ask_all(run: &mut Run, call: Call<'_>) -> Flow<Vec<Bytes>> {
-    run.read(&Vec::from_iter(run.shards().into_iter().map(|shard| call.op(shard)))).await
+/// The shards that were asked, and their replies. One that owns nothing may have left since.
+async fn ask_all(run: &mut Run, call: Call<'_>) -> Flow<(Vec<ShardId>, Vec<Bytes>)> {
+    let shards = run.shards();
+    let replies = run.read(&Vec::from_iter(shards.iter().map(|&shard| call.op(shard)))).await?;
+    Ok((shards, replies))
 }
 
 /// Whether a key that was found on `shard` is listed. During a move only its owner's copy is.
@@ -44,8 +47,8 @@ async fn count(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
 }
 
 async fn list(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
-    let (found, mut keys) = (ask_all(run, call).await?, Vec::new());
-    for (shard, reply) in run.shards().into_iter().zip(&found) {
+    let ((shards, found), mut keys) = (ask_all(run, call).await?, Vec::new());
+    for (shard, reply) in shards.into_iter().zip(&found) {
         keys.extend(elements(reply).into_iter().flatten().filter(|key| is_listed(run, call.db, shard, key)));
     }
     Ok(first_error(&found).unwrap_or_else(|| to_bytes(merge::array(keys))))
@@ -53,9 +56,8 @@ async fn list(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
 
 async fn draw(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     for _ in 0..DRAWS {
-        let found = ask_all(run, call).await?;
-        let listed: Vec<_> = run
-            .shards()
+        let (shards, found) = ask_all(run, call).await?;
+        let listed: Vec<_> = shards
             .into_iter()
             .zip(&found)
             .filter(|(shard, key)| is_listed(run, call.db, *shard, key))
