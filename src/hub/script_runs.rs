@@ -129,3 +129,22 @@ impl ScriptRuns {
         all
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn of_a_kill_and_a_first_write_only_the_earlier_succeeds() {
+        let runs = ScriptRuns::default();
+        let killed = runs.begin(false);
+        killed.mark_long();
+        assert_eq!((runs.kill(false), killed.begin_write()), (Some(Kill::Done), false));
+        drop(killed);
+
+        let written = runs.begin(false);
+        written.mark_long();
+        assert_eq!((written.begin_write(), runs.kill(false)), (true, Some(Kill::HasWritten)));
+        assert!(!written.is_killed() && written.begin_write());
+    }
+}

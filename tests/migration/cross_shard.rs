@@ -1,6 +1,7 @@
 //! The switch between "refuse" and "atomic", and keyway's own keys on the nodes.
 
 use std::fs;
+use std::ops::Range;
 
 use serde_json::{Value, json};
 
@@ -103,6 +104,35 @@ fn scripts_that_run_throughout_the_switch_lose_nothing() {
     push();
     assert_eq!(site.client().pipeline((0..40).map(|job| cmd!["LLEN", format!("job{job}:q")])), lengths);
     assert_nothing_misplaced(&site.keyway);
+}
+
+#[test]
+fn a_script_in_keyway_outlasts_the_switch_to_refuse_and_later_ones_follow_each_switch() {
+    const SLOW: &str = "redis.call('incr', 'a:3') while not redis.call('get', 'c:3') do end return redis.call('incr', 'b:3')";
+    let site = Deployment::start(3, 0, "scripts.time_limit = '1m'");
+    let (keyway, mut client) = (&site.keyway, site.client());
+    let runs_in_keyway = || keyway.metric("keyway_script_runs_total", &[]);
+    let sha = client.call(["SCRIPT", "LOAD", PUSH]).text();
+    let push = |client: &mut Client, jobs: Range<usize>| {
+        client.pipeline(jobs.map(|job| cmd!["EVALSHA", sha, 1, format!("job{job}"), "m"]))
+    };
+    assert_eq!(push(&mut client, 0..6), [1; 6]);
+
+    client.send(["EVAL", SLOW, "0"]);
+    wait_until("it has written", || site.shard("a").master.call("GET a:3") == "1");
+    let operation = keyway.post(SWITCH, json!({"cross_shard": "refuse"})).ok();
+    site.shard("c").master.call("SET c:3 go");
+    assert_eq!(client.reply(), 1);
+    keyway.finish(&operation);
+    assert_eq!(client.call("MGET a:3 b:3"), ["1", "1"]);
+
+    // Nodes now run the same script, and leave its lists beside its declared keys.
+    assert_eq!(push(&mut client, 6..12), [1; 6]);
+    assert_eq!(runs_in_keyway(), 7.0);
+    keyway.operate(SWITCH, atomic());
+    assert_eq!(push(&mut client, 0..12), [2; 12]);
+    assert_eq!(runs_in_keyway(), 19.0);
+    assert_nothing_misplaced(keyway);
 }
 
 #[test]

@@ -156,3 +156,39 @@ fn a_key_that_a_transaction_has_given_a_ttl_lasts_to_its_end_and_no_longer() {
     assert_eq!(client.reply()[3], "v");
     assert!(client.call("PTTL a:3").int() <= 1);
 }
+
+#[test]
+fn a_script_that_is_killed_just_before_its_first_write_writes_nothing() {
+    const SCRIPT: &str = "while not redis.call('get', 'a:3') do end redis.call('strlen', 'b:3') return redis.call('incr', 'a:7')";
+    let (site, relay) = with_relay("backend.timeout = '1m'\nscripts.time_limit = '1m'");
+    let (mut client, mut operator) = (site.client(), site.client());
+    relay.stall_after(&["strlen"], 0);
+    client.send(["EVAL", SCRIPT, "0"]);
+    // The wrong command kills nothing, and tells when the right one would.
+    wait_until("it has run for long", || {
+        operator.call("FUNCTION KILL").is_error_with("only call SCRIPT KILL")
+    });
+    site.shard("a").master.call("SET a:3 go");
+    wait_until("its last read stalls", || relay.caught() > 0);
+    assert_eq!(operator.call("SCRIPT KILL"), "OK");
+    relay.heal();
+    assert!(client.reply().is_error_with("Script killed by user"));
+    assert!(client.call("GET a:7").is_nil());
+}
+
+#[test]
+fn a_waiter_that_was_told_outcome_unknown_takes_nothing_more() {
+    let (site, relay) = with_relay("failover.hold = '500ms'");
+    let (mut waiter, mut other) = (site.client(), site.client());
+    other.pipeline(["XGROUP CREATE a:3 g 0 MKSTREAM", "XGROUP CREATE b:3 g 0 MKSTREAM"]);
+    relay.stall_after(&["XREADGROUP"], 0);
+    waiter.send("XREADGROUP GROUP g waiter BLOCK 0 STREAMS a:3 b:3 > >");
+    wait_until("the step on b stalls", || relay.caught() > 0);
+    relay.refuse();
+    assert!(waiter.reply().is_error_with("outcome unknown"));
+    // Its first attempt is now finished, and finds nothing.
+    relay.heal();
+    wait_until_tidy(&site);
+    other.ok("XADD a:3 1-1 f v");
+    holds_for(A_MOMENT, "the entry is not delivered", || other.call("XPENDING a:3 g")[0] == 0);
+}
