@@ -39,8 +39,8 @@ pub struct ShardView {
     pub master: Option<Endpoint>,
     /// The healthy replicas: synced, loaded and following this master.
     pub replicas: Vec<Endpoint>,
-    /// The replicas whose word confirms a "replicated" write. Each has a `run_id`. While there is
-    /// none, such writes wait unsent.
+    /// The replicas that can confirm a "replicated" write. Each has a `run_id`. While there is none, such
+    /// writes wait unsent.
     ///
     /// A write may be acknowledged as soon as any one of them is known to have it: that very
     /// process follows the history `replid`, and has reached an offset that the master reported

@@ -32,7 +32,7 @@ use crate::net::http::LineReader;
 
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
 /// Control shares the thread. So the stream yields after this many requests, and cuts long arguments short.
-const SIGHTINGS_AT_ONCE: usize = 256;
+const ENTRIES_AT_ONCE: usize = 256;
 const MAX_ARGS_BYTES: usize = 64 << 10;
 /// An empty line after this much silence shows each side that the other is still there.
 const HEARTBEAT: Duration = Duration::from_secs(2);
@@ -132,27 +132,27 @@ async fn send(output: &mpsc::Sender<Bytes>, lines: &[MonitorLine]) {
 
 /// Ends when the monitor has fallen too far behind.
 async fn relay_own(proxy: &str, monitor: Monitor, arrived: &Notify, output: &mpsc::Sender<Bytes>) {
-    while let Some(sightings) = monitor.take(SIGHTINGS_AT_ONCE) {
-        if sightings.is_empty() {
+    while let Some(entries) = monitor.take(ENTRIES_AT_ONCE) {
+        if entries.is_empty() {
             arrived.notified().await;
         } else {
-            send(output, &sightings.into_iter().map(|own| describe(proxy, &own)).collect::<Vec<_>>()).await;
+            send(output, &entries.into_iter().map(|own| describe(proxy, &own)).collect::<Vec<_>>()).await;
             tokio::task::yield_now().await;
         }
     }
 }
 
-fn describe(proxy: &str, sighting: &MonitorEntry) -> MonitorLine {
-    let (sender, mut args) = (sighting.sender.clone(), Vec::new());
-    sighting.words(MAX_ARGS_BYTES, |word| args.push(word.to_owned()));
+fn describe(proxy: &str, entry: &MonitorEntry) -> MonitorLine {
+    let (sender, mut args) = (entry.sender.clone(), Vec::new());
+    entry.words(MAX_ARGS_BYTES, |word| args.push(word.to_owned()));
     MonitorLine::Request {
         proxy: proxy.to_owned(),
-        time: sighting.time.as_micros() as f64 / 1e6,
-        db: sighting.db,
+        time: entry.time.as_micros() as f64 / 1e6,
+        db: entry.db,
         client: sender.address,
         user: sender.user,
         name: sender.name,
-        script: sighting.is_script_call,
+        script: entry.is_script_call,
         args,
     }
 }

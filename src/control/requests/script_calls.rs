@@ -108,14 +108,14 @@ fn take(hub: &Hub, line: &Line, sender: &mut Option<Sender>) {
     write::command(&mut frame, &line.args());
     let args = scanner.split(&frame);
     let Some(command) = view.facts.commands.look_up(Table::get(), args) else { return };
-    let sighting = || MonitorEntry {
+    let entry = || MonitorEntry {
         time: now(),
         db: line.db,
         sender: sender.clone(),
         is_script_call: true,
         frame: frame.clone(),
     };
-    if let Some(delivery) = hub.monitors.address(&sender.user, &command, args, sighting) {
+    if let Some(delivery) = hub.monitors.address(&sender.user, &command, args, entry) {
         hub.monitors.deliver(delivery);
     }
 }

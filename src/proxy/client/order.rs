@@ -40,7 +40,7 @@ impl<J> Clients<J> {
         !must_wait
     }
 
-    /// The client's next request that has to be attempted, if its turn has come.
+    /// The client's next request that has to be attempted, unless it must wait for earlier ones.
     #[inline]
     pub fn next_unsent(&mut self, handle: ClientHandle) -> Option<RequestHandle> {
         loop {

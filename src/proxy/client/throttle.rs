@@ -11,12 +11,12 @@ impl<J> Clients<J> {
     /// Counts a new request toward its user's rate, once, and has it wait until the rate allows it.
     pub fn throttle(&mut self, handle: ClientHandle, request: RequestHandle) -> Result<(), Wait> {
         let client = &mut self.clients[handle];
-        let Some(quota_permit) = &mut client.session.quota_permit else { return Ok(()) };
-        match quota_permit.not_before {
+        let Some(permit) = &mut client.session.quota_permit else { return Ok(()) };
+        match permit.not_before {
             Some(not_before) if self.now < not_before => return Err(Wait::Turn),
-            Some(_) => (quota_permit.not_before, client.unblocked) = (None, self.now),
+            Some(_) => (permit.not_before, client.unblocked) = (None, self.now),
             None => {
-                if let Some(not_before) = quota_permit.reserve_send_time(self.now) {
+                if let Some(not_before) = permit.reserve_send_time(self.now) {
                     self.throttled.push(Reverse((not_before, handle.index())));
                     return Err(Wait::Turn);
                 }
@@ -39,13 +39,8 @@ impl<J> Clients<J> {
 
     /// For a client whose user's rate has changed: its waiting request is counted anew, at the new rate.
     pub(super) fn end_throttling(&mut self, client: ClientHandle) {
-        if self.clients[client]
-            .session
-            .quota_permit
-            .as_mut()
-            .and_then(|quota_permit| quota_permit.not_before.take())
-            .is_some()
-        {
+        let permit = self.clients[client].session.quota_permit.as_mut();
+        if permit.and_then(|permit| permit.not_before.take()).is_some() {
             self.make_due(client).unblocked = self.now;
         }
     }

@@ -78,7 +78,7 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     })
 }
 
-/// Has a node word the error for wrong options, on keys that do not exist.
+/// Gets Redis's own error for wrong options, by running the command on keys that do not exist.
 async fn refuse(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     let (mut words, names) = (call.words(), [run.scratch_prefix(), run.scratch_prefix()]);
     (words[1], words[2]) = (&names[0], &names[1]);

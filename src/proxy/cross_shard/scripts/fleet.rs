@@ -17,11 +17,11 @@ pub(super) async fn ask(task: &Task, question: Question) -> Option<Kill> {
     if !matches!(task.settings().config.state, State::Etcd(_)) {
         return None;
     }
-    let (mut receiver, end) =
+    let (mut receiver, deadline) =
         (task.environment.hub.script_questions.ask(question), task.now() + ANSWER_TIMEOUT);
     loop {
         match receiver.try_recv() {
-            Err(TryRecvError::Empty) if task.now() < end => task.await_change().await,
+            Err(TryRecvError::Empty) if task.now() < deadline => task.await_change().await,
             received => return received.ok().flatten(),
         }
     }
