@@ -46,7 +46,11 @@ pub fn require_one_dump(file: &Path) -> Result<()> {
     }
     let (length, mut rest) = (reader.stream_position()?, Vec::new());
     reader.take(4096).read_to_end(&mut rest)?;
-    match rest.trim_ascii() {
+    // This CRC can also match a few bytes early, as for one in 256 dumps whose last value ends with `END`, which
+    // a listpack does. The bytes of the true checksum that are then left over are zeros.
+    let zeros = rest.iter().take(CHECKSUM_BYTES - 1).take_while(|&&byte| byte == 0).count();
+    let length = length + zeros as u64;
+    match rest[zeros..].trim_ascii() {
         [] => Ok(()),
         mark if mark.len() == MARK_BYTES && mark.iter().all(u8::is_ascii_hexdigit) => Ok(()),
         next if has_signature(next) => bail!(
@@ -116,6 +120,16 @@ mod tests {
         assert!(refusal(&[&unsummed, &unsummed]).unwrap().contains(&several));
         let log = b"*2\r\n$3\r\nDEL\r\n$1\r\na\r\n";
         assert!(refusal(&[DUMP, log]).unwrap().contains(&format!("head -c {}", DUMP.len())));
+    }
+
+    #[test]
+    fn a_dump_whose_last_value_ends_like_a_dump_passes_whatever_its_checksum() {
+        for byte in 0..=u8::MAX {
+            let body = [&b"REDIS0010"[..], &[byte, END, END]].concat();
+            let dump = [&body[..], &CHECKSUM.checksum(&body).to_le_bytes()].concat();
+            assert_eq!(refusal(&[&dump]), None);
+            assert!(refusal(&[&dump, &dump]).unwrap().contains("several dumps"));
+        }
     }
 
     #[test]
