@@ -105,6 +105,7 @@ impl Plan {
         let (start, mut rng) = (Instant::now(), Rng::with_seed(self.seed));
         for number in (0..).take_while(|&number| number < 2 || start.elapsed() < self.length) {
             site.evidence.note(format!("round {number}"));
+            let pids: Vec<_> = site.proxies.iter().map(|proxy| proxy.pid()).collect();
             // A leak shows only in a process that lives long.
             let spare_first = number > 0 && (self.state == State::Etcd || start.elapsed() > self.length / 2);
             let Round { histories, backups, mut findings } =
@@ -115,7 +116,8 @@ impl Plan {
             }
             findings.extend(auditor.audit(&histories, &site.wait_until_calm()));
             let footprints: Vec<_> = site.proxies.iter().map(|proxy| Footprint::of(proxy)).collect();
-            for now in &footprints {
+            // One that started during the round may not have opened its links yet.
+            for now in footprints.iter().filter(|now| pids.contains(&now.pid)) {
                 let first = first_footprints.entry(now.pid).or_insert(*now);
                 if now.has_outgrown(first) {
                     findings.push(format!("a proxy grew from {first:?} to {now:?}"));
