@@ -153,6 +153,12 @@ fn a_long_script_blocks_only_its_keys_and_can_be_killed_until_it_writes() {
     waiter.send("GET b:3");
     assert_eq!(other.call("INCR b:7"), 1);
     assert!(waiter.reply().is_error_with("BUSY"));
+    other.fails("MSETNX a:3 1 b:3 1", "BUSY");
+    // One of these waits for the other's locks, which have nothing to do with the script.
+    site.shard("c").master.call("CLIENT PAUSE 400 WRITE");
+    [&mut other, &mut waiter].into_iter().for_each(|client| client.send("RENAME b:7 c:3"));
+    let replies = [other.reply(), waiter.reply()];
+    assert!(replies.iter().all(|reply| *reply == "OK" || reply.is_error_with("no such key")), "{replies:?}");
     other.fails("FUNCTION KILL", "BUSY");
     assert_eq!(other.call("SCRIPT KILL"), "OK");
     assert!(stuck.reply().is_error_with("Script killed by user"));

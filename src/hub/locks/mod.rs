@@ -139,6 +139,10 @@ impl Locks {
         !self.state.lock().table.awaited_peers(id).is_empty()
     }
 
+    pub fn awaits_script(&self, id: ClaimId) -> bool {
+        self.state.lock().table.awaits_script(id)
+    }
+
     /// The claims that are kept for a program whose owner is gone.
     pub fn orphans_of(&self, program: ProgramId) -> Vec<Arc<Claim>> {
         self.state.lock().table.orphans().filter(|claim| claim.program == program).cloned().collect()

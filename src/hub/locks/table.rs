@@ -156,6 +156,15 @@ impl Table {
         self.queues.successors(&claim).into_iter().for_each(|next| self.advance(next));
     }
 
+    /// Whether a claim conflicts with a script's that is ahead of it.
+    pub fn awaits_script(&self, own: ClaimId) -> bool {
+        let Some(Entry { claim, .. }) = self.entries.get(&own) else { return false };
+        self.queues.any_rival(claim, |id| {
+            let rival = &self.entries[&id];
+            rival.claim.runs_script && rival.claim.program != claim.program && (rival.has_started || id < own)
+        })
+    }
+
     fn must_wait(&self, claim: &Claim) -> bool {
         self.queues.any_rival(claim, |id| {
             let rival = &self.entries[&id];

@@ -161,7 +161,9 @@ impl Run {
             let script_since =
                 environment.script_since.get().filter(|_| rank == Rank::InTurn && self.may_stop());
             let verdict = match script_since {
-                Some(since) if task.now() - since >= reply::BUSY_AFTER => Err(Halt::Fail(reply::BUSY)),
+                Some(since) if task.now() - since >= reply::BUSY_AFTER && locks.awaits_script(id) => {
+                    Err(Halt::Fail(reply::BUSY))
+                }
                 _ if locks.awaits_peer(id) && script_since.is_none() => {
                     self.check_wait_limit(task.now() - began, reply::NO_GRANT)
                 }
