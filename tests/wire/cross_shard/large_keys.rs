@@ -7,7 +7,7 @@ use crate::three_shards;
 const FILL: &str = "for i = 1, 20000 do
     redis.call('HSET', '{a:3}hash', i, i) redis.call('RPUSH', '{a:3}list', i, 'padding' .. i, 'more' .. i)
     redis.call('SADD', '{a:3}set', 'm' .. i)
-    redis.call('ZADD', '{a:3}zset', i / 3, i) redis.call('XADD', '{a:3}stream', i .. '-1', 'f', i)
+    redis.call('ZADD', '{a:3}zset', i / 3, i) redis.call('XADD', '{a:3}stream', i .. '-1', 'f', 'padding' .. i)
 end
 redis.call('SETRANGE', '{a:3}string', 1000000, 'x')";
 
