@@ -37,7 +37,10 @@ fn every_script_gives_the_reply_and_leaves_the_data_that_it_does_on_a_node() {
 fn mixed_servers_a_script_on_valkey_gets_valkeys_errors() {
     let valkey = || Node::builder().server(Server::Valkey);
     let shards = ["a", "b", "c"].map(|name| Shard::start(name, 0, &valkey()));
-    assert_scripts_alike(&Deployment::over(shards.into(), ALWAYS), &valkey().start());
+    let (site, plain) = (Deployment::over(shards.into(), ALWAYS), valkey().start());
+    assert_scripts_alike(&site, &plain);
+    let unknown = ["EVALSHA", &"0".repeat(40), "0"];
+    assert_eq!(site.client().call(unknown), plain.call(unknown));
 }
 
 fn assert_scripts_alike(site: &Deployment, plain: &Node) {

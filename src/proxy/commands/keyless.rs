@@ -32,7 +32,7 @@ pub(super) fn require(cx: &mut Context, call: Call, script: &ScriptRef, db: u32)
     }
     match (is_keyless, cx.routing.shards()) {
         (Some(true), _) | (_, 1) => Ok(()),
-        (None, _) if script.source == Source::Sha => Err(reply::NO_SCRIPT),
+        (None, _) if script.source == Source::Sha => Err(reply::no_script(&cx.view().facts)),
         _ => Err(cx.routing.refusal(cross_slot::keyless_refusal(cx.view(), db))),
     }
 }
@@ -71,7 +71,7 @@ pub(super) fn resume_inspection(cx: &mut Context, answer: &[u8]) -> Next {
     let answer = Value::parse(&Bytes::copy_from_slice(answer)).unwrap_or(Value::Null);
     let error = cx.with_args(|cx, args| {
         if cx.routing.command(args).is_some_and(|command| command.action == Action::Script(Source::Sha)) {
-            return (answer.items() != [Value::Integer(1)]).then_some(reply::NO_SCRIPT);
+            return (answer.items() != [Value::Integer(1)]).then(|| reply::no_script(&cx.view().facts));
         }
         // If no library has it, the node will say so.
         let is_keyless = script_text::library_of(&answer, args.get(1)).is_none_or(script_text::is_keyless);

@@ -25,7 +25,7 @@ pub(super) fn send(cx: &mut Context, call: Call, source: Source) -> Attempt {
         return keyless::inspect(cx, call, source);
     } else if find_keys(cx, call, &script, db, &mut keys)? == RunsOn::Keyway {
         if script.is_unknown_sha(&cx.hub.scripts) {
-            return Err(reply::NO_SCRIPT.into());
+            return Err(reply::no_script(&cx.view().facts).into());
         }
         if pubsub::script_publishes(cx, call, &script) {
             cx.await_poll()?;

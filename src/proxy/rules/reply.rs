@@ -5,6 +5,8 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use crate::command::Command;
+use crate::hub::NodeFacts;
+use crate::lua::Valkey;
 use crate::resp::{Args, Protocol, write};
 
 pub type Reply = Cow<'static, [u8]>;
@@ -14,7 +16,6 @@ pub const PONG: Reply = Cow::Borrowed(b"+PONG\r\n");
 pub const QUEUED: Reply = Cow::Borrowed(b"+QUEUED\r\n");
 pub const SYNTAX: Reply = Cow::Borrowed(b"-ERR syntax error\r\n");
 pub const NOT_AN_INTEGER: Reply = Cow::Borrowed(b"-ERR value is not an integer or out of range\r\n");
-pub const NO_SCRIPT: Reply = Cow::Borrowed(b"-NOSCRIPT No matching script. Please use EVAL.\r\n");
 pub const INVALID_BULK: Reply = Cow::Borrowed(b"-ERR Protocol error: invalid bulk length\r\n");
 
 pub const LOCKED: Reply =
@@ -83,6 +84,10 @@ pub fn unknown_command(args: Args) -> Reply {
 pub fn unknown_subcommand(args: Args) -> Reply {
     let command = args.get(0).to_ascii_uppercase();
     error([b"ERR unknown subcommand '", quote(args.get(1), 128), b"'. Try ", &command, b" HELP."].concat())
+}
+
+pub fn no_script(facts: &NodeFacts) -> Reply {
+    error(Valkey(facts.valkey_version_number()).word("NOSCRIPT No matching script. Please use EVAL."))
 }
 
 pub fn wrong_arity(command: &Command) -> Reply {

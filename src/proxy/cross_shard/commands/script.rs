@@ -45,7 +45,7 @@ pub(super) async fn execute(run: &mut Run, call: Call<'_>, source: Source) -> Fl
                 Source::Body => Ok(Bytes::new()),
                 Source::Sha => Sha::from_hex(call.args.get(1))
                     .and_then(|sha| run.task.environment.hub.scripts.body(sha))
-                    .ok_or(to_bytes(reply::NO_SCRIPT)),
+                    .ok_or_else(|| to_bytes(reply::no_script(&run.view().facts))),
                 Source::Function => read_library(run, shard, call.args.get(1)).await?,
             };
             Ok(text.map_or_else(|error| error, |text| Start::encode(run, &text)))
