@@ -111,6 +111,13 @@ fn dropped_packets_end_a_blocked_and_a_watching_link() {
     worker.send("BLPOP jobs 0");
     wait_for_blocked(node, 1);
 
+    let blocked_links = || -> Vec<String> {
+        let list = node.call("CLIENT LIST").text();
+        let blocked = list.lines().filter(|link| link.contains(" flags=b "));
+        blocked.map(|link| link.split(' ').next().unwrap().to_owned()).collect()
+    };
+    let first = blocked_links();
+
     network.cut(&site.keyway, node);
     // A relay's own kernel answers the probes, so behind one the links only come back.
     let drops_probes = network.mechanism() == Mechanism::Namespace;
@@ -120,7 +127,8 @@ fn dropped_packets_end_a_blocked_and_a_watching_link() {
     }
     network.heal();
     wait_until("the pop blocks on one link", || {
-        node.calls_of("blpop") > drops_probes.into() && node.info("blocked_clients") == "1"
+        let links = blocked_links();
+        links.len() == 1 && (!drops_probes || links != first)
     });
     node.call("RPUSH jobs one");
     assert_eq!(worker.reply(), ["jobs", "one"]);

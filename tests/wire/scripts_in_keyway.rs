@@ -43,12 +43,16 @@ fn mixed_servers_a_script_on_valkey_gets_valkeys_errors() {
     assert_eq!(site.client().call(unknown), plain.call(unknown));
 }
 
+/// Valkey hashes strings in its own way.
+fn orders_tables_as_lua_does(node: &Node) -> bool {
+    !node.call("INFO server").text().contains("valkey_version")
+}
+
 fn assert_scripts_alike(site: &Deployment, plain: &Node) {
-    // Valkey's Lua hashes strings in its own way.
-    let is_valkey = plain.call("INFO server").text().contains("valkey_version");
+    let is_ordered = orders_tables_as_lua_does(plain);
     let lines =
         include_str!("lua/api.txt").lines().filter(|line| !line.is_empty() && !line.starts_with("# "));
-    let lines = lines.filter(|line| !(is_valkey && line.starts_with("local order = {} for k in pairs")));
+    let lines = lines.filter(|line| is_ordered || !line.starts_with("local order = {} for k in pairs"));
     let mut differences = Vec::new();
     for protocol in [2, 3] {
         let mut clients = [plain.client(), site.client()];
@@ -70,8 +74,9 @@ fn assert_scripts_alike(site: &Deployment, plain: &Node) {
 #[test]
 fn cjson_cmsgpack_and_struct_treat_random_values_as_a_node_does() {
     let (site, plain) = (Deployment::start(1, 0, ALWAYS), Node::start());
+    let most_fields = if orders_tables_as_lua_does(&plain) { 17 } else { 1 };
     for (library, seed) in ["cjson", "cmsgpack", "struct"].into_iter().flat_map(|it| [(it, 1), (it, 2)]) {
-        let request = cmd!["EVAL", include_str!("lua/codecs.lua"), 0, seed, library];
+        let request = cmd!["EVAL", include_str!("lua/codecs.lua"), 0, seed, library, most_fields];
         let (expected, got) = (plain.client().ok(request.clone()), site.client().ok(request));
         assert_eq!((expected.items().len(), got.items().len()), (400, 400));
         for (expected, got) in expected.items().iter().zip(got.items()) {

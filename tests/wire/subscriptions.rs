@@ -118,12 +118,15 @@ fn a_first_subscription_during_an_endless_script_gets_busy() {
 }
 
 #[test]
-fn subscribers_are_disconnected_when_a_message_passes_the_nodes_limit() {
+fn subscribers_are_disconnected_when_messages_pass_the_nodes_limit() {
     let node = Node::builder().config("client-output-buffer-limit pubsub 256kb 0 0");
     let site = Deployment::over(Shard::start_many(1, 0, &node), "workers = 1");
     let (_greedy, mut bystander) = (subscriber(&site.keyway, "large"), subscriber(&site.keyway, "small"));
     let mut publisher = site.client();
-    publisher.pipeline([cmd!["PUBLISH", "large", "x".repeat(1 << 20)], cmd!["PUBLISH", "small", "missed"]]);
+    // In pieces, since Valkey lets one large message pass.
+    let flood = "for _ = 1, 128 do redis.call('publish', 'large', string.rep('x', 8192)) end";
+    site.shards[0].master.call(["EVAL", flood, "0"]);
+    publisher.call("PUBLISH small missed");
     assert!(!bystander.is_silent_for(A_MOMENT * 50), "it has neither the message nor been told");
     assert!(bystander.replies_until_closed().is_empty());
 

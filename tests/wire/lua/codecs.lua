@@ -30,7 +30,8 @@ local function value(depth)
     return scalar()
   end
   local items = {}
-  for i = 1, pick({ 0, 1, 3, depth == 0 and 17 or 2 }) do
+  local count = pick({ 0, 1, 3, depth == 0 and 17 or 2 })
+  for i = 1, kind == 3 and count or math.min(count, tonumber(ARGV[3])) do
     items[kind == 3 and i or pick({ bytes(random(0, 8)), bytes(3, "abc"), random(12), random(9) / 2 })] = value(depth + 1)
   end
   return items
