@@ -43,7 +43,8 @@ pub fn arguments(data: &[u8]) {
 /// What nodes, etcd and keyway's other processes send: to the workers after requests, and otherwise to control.
 pub fn answers(data: &[u8]) {
     if let Some(at @ 1..) = memchr::memmem::find(data, THEN) {
-        return proxy::converse(data[0], &data[1..=at], &data[at + THEN.len()..]);
+        proxy::converse(data[0], &data[1..=at], &data[at + THEN.len()..]);
+        return;
     }
     let bytes = Bytes::copy_from_slice(data);
     control::fuzz::stream(&bytes);

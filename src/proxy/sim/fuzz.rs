@@ -12,6 +12,7 @@ use crate::resp::{self, Args, Limits, ReplyScanner, RequestScanner, write};
 use crate::topology::CrossShard;
 
 const SETTINGS: &str = "clients.allow_config_set = true
+clients.allow_anonymous = true
 clients.split_transactions = ['split:*']
 clients.user = [{name = 'u', password = 'p', keys = ['a*', 'b'], channels = ['c*'], deny = ['KEYS']}]";
 const MAX_STEPS: usize = 400;
@@ -20,7 +21,9 @@ const QUIET_STEPS: usize = 12;
 
 /// The low bits of `setup` choose the deployment. In `answers`, a command's name as a simple string is followed by
 /// a reply, which a node gives once in place of its usual one. Under the name `LUA` is what an interpreter says.
-pub fn converse(setup: u8, requests: &[u8], answers: &[u8]) {
+///
+/// Returns what the client is told.
+pub fn converse(setup: u8, requests: &[u8], answers: &[u8]) -> Vec<u8> {
     static CONFIGS: LazyLock<[Config; 2]> = LazyLock::new(|| {
         ["async", "replicated"].map(|it| world::config(&format!("failover.durability = '{it}'\n{SETTINGS}")))
     });
@@ -46,6 +49,7 @@ pub fn converse(setup: u8, requests: &[u8], answers: &[u8]) {
     }
     client.borrow_mut().reset();
     peers.serve(&mut world);
+    replies
 }
 
 /// Plays the nodes and the interpreters.
@@ -194,4 +198,9 @@ fn usual(name: &[u8], args: Args, port: u16, is_replica: bool) -> Vec<u8> {
         _ => ":1\r\n",
     };
     text.into()
+}
+
+#[test]
+fn requests_reach_the_nodes_and_get_the_replies_given() {
+    assert_eq!(converse(0, b"get a\nget a\n", b"+GET\r\n+given\r\n"), b"+given\r\n$1\r\n1\r\n");
 }
