@@ -54,7 +54,7 @@ pub fn unknown(cx: &mut Context, args: Args) -> Reply {
     cx.session_mut().last_command = Family::UNKNOWN.into();
     tracking::note_refusal(cx);
     multi::flag_error(cx);
-    reply::unknown_command(args)
+    reply::unknown_command(args, &cx.view().facts)
 }
 
 /// In the order in which Redis checks.

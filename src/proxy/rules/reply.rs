@@ -69,7 +69,10 @@ pub fn quote(word: &[u8], most: usize) -> &[u8] {
     word.split(|&byte| byte == 0).next().unwrap_or(word)
 }
 
-pub fn unknown_command(args: Args) -> Reply {
+pub fn unknown_command(args: Args, facts: &NodeFacts) -> Reply {
+    if args.len() == 1 && facts.version_number() >= 0x08_08_00 {
+        return error([b"ERR unknown command '", quote(args.get(0), 128), b"'"].concat());
+    }
     let mut shown = Vec::new();
     for arg in args.from(1) {
         let Some(room @ 1..) = 128_usize.checked_sub(shown.len()) else { break };

@@ -90,7 +90,8 @@ impl Parser {
     ) -> Result<Call<'a>, Bytes> {
         let args = self.scanner.split(frame);
         self.command = view.facts.commands.look_up(Table::get(), args);
-        let command = self.command.as_deref().ok_or_else(|| to_bytes(reply::unknown_command(args)))?;
+        let command =
+            self.command.as_deref().ok_or_else(|| to_bytes(reply::unknown_command(args, &view.facts)))?;
         if !command.accepts(args.len()) {
             return Err(to_bytes(reply::wrong_arity(command)));
         }
