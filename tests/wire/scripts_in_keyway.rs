@@ -40,7 +40,7 @@ fn mixed_servers_a_script_on_valkey_gets_valkeys_errors() {
     let (site, plain) = (Deployment::over(shards.into(), ALWAYS), valkey().start());
     assert_scripts_alike(&site, &plain);
     let unknown = ["EVALSHA", &"0".repeat(40), "0"];
-    assert_eq!(site.client().call(unknown), plain.call(unknown));
+    assert_eq!(site.client().call(unknown), plain.client().call(unknown));
 }
 
 /// Valkey hashes strings in its own way.
