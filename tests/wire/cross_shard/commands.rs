@@ -63,7 +63,7 @@ fn transactions_across_shards_answer_as_one_server() {
              | BLMOVE b:3 c:3 LEFT LEFT 0 | XREAD BLOCK 0 STREAMS b:7 c:7 $ $ | LRANGE a:3 0 -1 | EXEC",
             "MULTI | MSET a:3 1 b:3 2 | KEYS a* | FLUSHALL | SET c:3 3 | DBSIZE | RANDOMKEY | SCAN 0 | FLUSHDB | RANDOMKEY | EXEC",
             "MULTI | SET a:3 1 | PUBLISH nobody m | SET b:3 1 | WAIT 0 0 | SCRIPT EXISTS 00 | HSCAN c:3 0 | COMMAND GETKEYS GET k | EXEC",
-            "SET a:3 v PX 4000 | MULTI | RENAME a:3 b:3 | TTL b:3 | SET c:3 v | EXEC | TTL b:3",
+            "SET a:3 v PX 4499 | MULTI | RENAME a:3 b:3 | TTL b:3 | SET c:3 v | EXEC | TTL b:3",
             "SET a:3 v PX 4000 | MULTI | COPY a:3 b:3 | GET b:3 | EXEC | WATCH a:3 b:3 | MULTI | SET c:3 v | EXEC",
             "SET c:3 v EX 3141592000 | SET a:3 v PX 4000 | MULTI | COPY a:3 b:3 | GET c:3 | EXEC | EXPIRE c:3 1000 GT",
             "SET a:3 v PX 4900 | MULTI | EXPIRE a:3 200 LT | COPY a:3 b:3 | COPY a:3 c:3 | EXPIRE a:3 100 GT XX \
