@@ -190,7 +190,9 @@ impl Site {
         self.wait_for_leader();
         wait_until("no operation runs", || {
             let operations = self.get("/operations").unwrap_or_default();
-            operations.as_array().is_some_and(|all| all.iter().all(|one| one["state"] != "running"))
+            // A move that has failed may still wait to clean up, and then drops a shard that was joining.
+            let is_over = |one: &Json| one["state"] != "running" && one["waiting_for"].is_null();
+            operations.as_array().is_some_and(|all| all.iter().all(is_over))
         });
         wait_until("every proxy has the newest topology", || {
             let newest = self.topology();
