@@ -23,5 +23,5 @@ pub use json::read_json;
 pub use load::read_pins;
 pub use seed::{MAX_WEIGHT, check_pins, check_shard_name};
 pub use settings::*;
-pub use text::{decode_text, read_text};
+pub use text::{decode_bytes, decode_text, read_text};
 pub use values::quote;

@@ -15,12 +15,17 @@ pub fn read_text(path: &Path) -> Result<String> {
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 
-/// Reads UTF-8, or UTF-16 with a byte order mark, and drops the mark.
+/// Reads a bounded amount, and decodes it as [`decode_bytes`] does.
 pub fn decode_text(source: impl Read) -> Result<String> {
     let mut bytes = Vec::new();
     source.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than 16 MiB");
-    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    decode_bytes(&bytes)
+}
+
+/// Decodes UTF-8, or UTF-16 with a byte order mark, and drops the mark.
+pub fn decode_bytes(bytes: &[u8]) -> Result<String> {
+    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(bytes);
     if is_malformed {
         let line = line_at(text.as_bytes(), text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0));
         bail!("line {line} is not {}; save the file as UTF-8", encoding.name());

@@ -15,7 +15,7 @@ use futures_util::FutureExt;
 use super::backend::{Pending, Store, StoreError};
 use super::format;
 use super::record::Record;
-use crate::config::decode_text;
+use crate::config::decode_bytes;
 
 /// The lock is on a file of its own, since each save replaces the state file with another.
 pub struct StateFile {
@@ -97,7 +97,7 @@ impl fmt::Display for StateFile {
 
 /// An editor may have saved the file, with a byte order mark or as UTF-16.
 fn decode(bytes: &[u8]) -> Result<Record, String> {
-    let text = decode_text(bytes).map_err(|error| format!("is damaged ({error})"))?;
+    let text = decode_bytes(bytes).map_err(|error| format!("is damaged ({error})"))?;
     format::decode_record(text.as_bytes())
 }
 
@@ -135,5 +135,12 @@ mod tests {
         for bytes in [saved.as_bytes(), &utf16] {
             assert_eq!(decode(bytes).unwrap(), decode(plain.as_bytes()).unwrap());
         }
+    }
+
+    #[test]
+    fn a_state_file_may_be_larger_than_a_config() {
+        let plain = include_str!("../../tests/fixtures/state-1.json");
+        let large = plain.to_owned() + &" ".repeat(16 << 20);
+        assert_eq!(decode(large.as_bytes()).unwrap(), decode(plain.as_bytes()).unwrap());
     }
 }
