@@ -118,7 +118,7 @@ impl Driver {
 
     async fn commit(&mut self, change: &Change) -> Result<Output, Fault> {
         let apply = |record: &mut Record| {
-            if let (Change::Flip { .. }, Some(paused)) = (change, &self.paused) {
+            if let (Change::Flip { .. } | Change::Close { .. }, Some(paused)) = (change, &self.paused) {
                 paused.check()?;
             }
             change.apply(record).map_err(|fault| ControlError::Unavailable(fault.to_string()))
@@ -196,6 +196,8 @@ impl Driver {
     /// Pauses the requests across shards until the shards that leave are dropped, and deletes the journals of
     /// `to_clean`. Such a request may use a shard that owns no key, and would stop halfway if that left.
     async fn vacate(&mut self, to_clean: BTreeSet<ShardId>) -> Result<(), Fault> {
+        // The scan can be long, so it comes before the pause.
+        let keys = bulk::run(self.begin("cleaning up")?.find_internal_keys(to_clean)).await?;
         // A request that waits for a leaving shard which is down ends only once that is dropped.
         let deadline = Instant::now() + self.timeout();
         loop {
@@ -206,8 +208,9 @@ impl Driver {
             self.begin("waiting for locks")?;
             tokio::time::sleep(PAUSE_RETRY).await;
         }
+        self.paused.as_ref().map_or(Ok(()), CrossShardPause::check)?;
         let (situation, limit) = (self.begin("cleaning up")?, longest_hold(&self.migrator.hub));
-        let cleaning = tokio::time::timeout(limit, bulk::run(situation.remove_internal_keys(to_clean)));
+        let cleaning = tokio::time::timeout(limit, bulk::run(situation.remove_internal_keys(keys)));
         cleaning.await.map_err(|_| overran_hold("deleting the journal of a shard that leaves"))?
     }
 

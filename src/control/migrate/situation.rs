@@ -10,7 +10,7 @@ use super::check::{keys, new_shard, targets};
 use super::diff::{Ends, KeyMove, LayoutDiff};
 use super::machine::change;
 use super::meter::Meter;
-use super::sweep;
+use super::sweep::{self, InternalKeys};
 use crate::control::copy::fault::Fault;
 use crate::control::copy::functions;
 use crate::control::copy::key_log::KeyLog;
@@ -80,7 +80,7 @@ impl Situation {
         if let Some(shard) = joining {
             new_shard::claim(&masters.hub, &self.records, &masters.dialer, &masters.topology, shard).await?;
             // A journal from an earlier use of the node would be replayed.
-            sweep::remove_internal_keys(masters, shard.id).await?;
+            InternalKeys::find(masters, shard.id).await?.remove(masters).await?;
         }
         // A shard that joins is asked for functions at once, before it owns any key.
         let joining = joining.map(|shard| shard.id);
@@ -138,8 +138,12 @@ impl Situation {
         ids.filter(|&id| closed.shard(id).is_none()).collect()
     }
 
-    pub async fn remove_internal_keys(self, shards: BTreeSet<ShardId>) -> Result<(), Fault> {
-        try_join_all(shards.iter().map(|&id| sweep::remove_internal_keys(&self.masters, id))).await.map(drop)
+    pub async fn find_internal_keys(self, shards: BTreeSet<ShardId>) -> Result<Vec<InternalKeys>, Fault> {
+        try_join_all(shards.iter().map(|&id| InternalKeys::find(&self.masters, id))).await
+    }
+
+    pub async fn remove_internal_keys(self, keys: Vec<InternalKeys>) -> Result<(), Fault> {
+        try_join_all(keys.into_iter().map(|keys| keys.remove(&self.masters))).await.map(drop)
     }
 
     pub async fn sweep(

@@ -7,6 +7,7 @@ use crate::control::copy::masters::Masters;
 use crate::control::copy::replicas::require_caught_up;
 use crate::control::copy::scan::{Page, Scan};
 use crate::control::health::Health;
+use crate::journal::JOURNAL_KEY;
 use crate::topology::ShardId;
 
 /// A node frees small values on the spot, so one `UNLINK` of many would stall it.
@@ -39,14 +40,33 @@ pub async fn remove_spare_copies(
     require_caught_up(masters, health, &mut link).await
 }
 
-/// Deletes keyway's own keys from a shard that joins or leaves.
-pub async fn remove_internal_keys(masters: &Masters, id: ShardId) -> Result<(), Fault> {
-    let (mut link, mut scan) =
-        (masters.writing().link(id).await?, Scan::of_internal_keys(masters, id).await?);
-    while let Some(page) = scan.page().await? {
-        unlink(&mut link, page, |_, _| true).await?;
+/// keyway's own keys on a shard that joins or leaves.
+pub struct InternalKeys {
+    shard: ShardId,
+    pages: Vec<Page>,
+}
+
+impl InternalKeys {
+    /// Scans the whole shard. The journal counts even if it is not there yet.
+    pub async fn find(masters: &Masters, shard: ShardId) -> Result<InternalKeys, Fault> {
+        let db = masters.hub.settings().config.backend.db;
+        // A cluster's master has no journal, and would redirect a command that names it.
+        let may_get_journal = masters.topology.shard(shard).is_some_and(|shard| !shard.in_cluster);
+        let mut pages = Vec::from_iter(may_get_journal.then(|| Page { db, keys: vec![JOURNAL_KEY.into()] }));
+        let mut scan = Scan::of_internal_keys(masters, shard).await?;
+        while let Some(page) = scan.page().await? {
+            pages.extend((!page.keys.is_empty()).then_some(page));
+        }
+        Ok(InternalKeys { shard, pages })
     }
-    Ok(())
+
+    pub async fn remove(self, masters: &Masters) -> Result<(), Fault> {
+        let mut link = masters.writing().link(self.shard).await?;
+        for page in self.pages {
+            unlink(&mut link, page, |_, _| true).await?;
+        }
+        Ok(())
+    }
 }
 
 async fn unlink(link: &mut Link, mut page: Page, is_spare: impl Fn(u32, &[u8]) -> bool) -> Result<(), Fault> {
