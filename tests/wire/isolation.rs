@@ -179,7 +179,7 @@ fn requests_behind_their_clients_own_long_script_run_when_it_is_killed() {
 }
 
 /// Runs for about `ARGV[1]` milliseconds. From Redis 7.2 `TIME` stands still in a script, so it counts its time in `INFO`.
-const SLOW: &str = "local function now() return redis.call('info', 'all'):match('cmdstat_info:.-usec=(%d+)') / 1e3 end \
+pub const SLOW: &str = "local function now() return redis.call('info', 'all'):match('cmdstat_info:.-usec=(%d+)') / 1e3 end \
                     local began = now() while now() - began < tonumber(ARGV[1]) do end return 1";
 
 #[test]
