@@ -50,7 +50,7 @@ spec:
       enableServiceLinks: false
       containers:
         - name: keyway
-          image: registry.example.com/keyway:0.1.0
+          image: registry.example.com/keyway:0.1.1
           env:
             - name: POD_IP
               valueFrom: { fieldRef: { fieldPath: status.podIP } }
