@@ -1,6 +1,7 @@
 //! Sockets, TLS, and the handshake that opens every link to a node.
 
 mod connection;
+pub mod frame;
 mod handshake;
 pub mod http;
 mod listen;

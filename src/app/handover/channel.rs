@@ -12,11 +12,13 @@ use rustix::net::{
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
+use tokio::io::Interest;
 use tokio::net::UnixStream;
 
+use crate::net::frame;
+
 /// Well over the scripts and samples that a process keeps, once encoded.
-const MAX_MESSAGE_BYTES: u32 = 256 << 20;
+const MAX_MESSAGE_BYTES: usize = 256 << 20;
 const ONE_DESCRIPTOR: usize = rustix::cmsg_space!(ScmRights(1));
 
 /// Reads are never buffered: a read that ran past a message would drop the descriptor behind it.
@@ -34,16 +36,11 @@ impl Channel {
     }
 
     pub async fn send(&mut self, message: &impl Serialize) -> Result<()> {
-        let json = serde_json::to_vec(message)?;
-        self.0.write_u32(json.len().try_into()?).await?;
-        Ok(self.0.write_all(&json).await?)
+        Ok(frame::write(&mut self.0, &serde_json::to_vec(message)?).await?)
     }
 
     pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<T> {
-        let length = self.0.read_u32().await.ok().context("the other process hung up")?;
-        ensure!(length <= MAX_MESSAGE_BYTES, "the other process sent a message of {length} bytes");
-        let mut json = Vec::new();
-        (&mut self.0).take(length.into()).read_to_end(&mut json).await?;
+        let json = frame::read(&mut self.0, MAX_MESSAGE_BYTES, None).await?;
         serde_json::from_slice(&json)
             .context("the other process sent a message that this version cannot read")
     }

@@ -14,7 +14,7 @@ use super::protocol::{self, Answer, Call};
 use crate::control::copy::fault::Fault;
 use crate::control::copy::masters::Masters;
 use crate::control::error::ControlError;
-use crate::net::{Connection, Stream};
+use crate::net::{Connection, Stream, frame};
 use crate::store::OperationId;
 
 /// For opening a channel, for taking a part of a file, and for each reply of a temporary server.
@@ -105,7 +105,7 @@ impl Agent {
 impl Channel {
     /// An empty `part` ends the file.
     pub async fn send(&mut self, part: &[u8]) -> Result<(), Fault> {
-        let sent = timeout(TIMEOUT, protocol::write_frame(&mut self.0, part)).await;
+        let sent = timeout(TIMEOUT, frame::write(&mut self.0, part)).await;
         sent.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(gone)
     }
 

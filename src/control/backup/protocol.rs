@@ -7,15 +7,16 @@ use std::io;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
 use super::manifest::Manifest;
 use crate::control::state::export::TopologyDocument;
+use crate::net::frame;
 
 /// For HTTP's `Upgrade`. Raise the number with any change here that the other end would misread.
 pub const PROTOCOL: &str = "keyway-files/1";
-/// Several times the manifest of the largest topology.
-const MAX_FRAME_BYTES: usize = 4 << 20;
+/// Room for the manifest of a topology whose pins fill a config file.
+const MAX_FRAME_BYTES: usize = 64 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -53,24 +54,12 @@ pub struct Contents {
     pub fit_together: bool,
 }
 
-pub async fn write_frame(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
-    let length = u32::try_from(bytes.len()).map_err(io::Error::other)?;
-    stream.write_all(&[&length.to_be_bytes(), bytes].concat()).await?;
-    stream.flush().await
-}
-
 pub async fn read_frame(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
-    let length = stream.read_u32().await? as usize;
-    if length > MAX_FRAME_BYTES {
-        return Err(io::Error::other("a message is too long"));
-    }
-    let mut bytes = vec![0; length];
-    stream.read_exact(&mut bytes).await?;
-    Ok(bytes)
+    frame::read(stream, MAX_FRAME_BYTES, None).await
 }
 
 pub async fn send(stream: &mut (impl AsyncWrite + Unpin), message: &impl Serialize) -> io::Result<()> {
-    write_frame(stream, &serde_json::to_vec(message)?).await
+    frame::write(stream, &serde_json::to_vec(message)?).await
 }
 
 pub async fn receive<T: DeserializeOwned>(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<T> {

@@ -4,12 +4,11 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use bytes::{Buf, BufMut, Bytes, BytesMut};
 use http_body_util::Full;
 use hyper::{Request, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::io::{AsyncRead, AsyncWrite, BufReader, ReadHalf, WriteHalf};
 use tokio::sync::watch;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
@@ -17,6 +16,7 @@ use super::wire;
 use crate::hub::Hub;
 use crate::hub::locks::Locks;
 use crate::journal::Owner;
+use crate::net::frame;
 use crate::net::http::HttpClient;
 use crate::store::Peer;
 
@@ -27,7 +27,7 @@ const HEARTBEAT: Duration = Duration::from_millis(500);
 /// A link on which nothing arrives for this long is broken. It also bounds the handshake.
 pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_HELLO_BYTES: usize = 4096;
-/// A claim can have all the keys of the largest request. Memory is taken only as the bytes arrive.
+/// A claim can have all the keys of the largest request.
 const MAX_FRAME_BYTES: usize = 2 << 30;
 const BUFFER: usize = 16 << 10;
 /// A frame of this one byte says that its sender serves no more, and never will.
@@ -35,6 +35,8 @@ const GOODBYE: &[u8] = &[u8::MAX];
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+type Reader = BufReader<ReadHalf<Box<dyn Duplex>>>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Hello {
@@ -82,10 +84,10 @@ impl Link {
             }
             let (mut reader, mut writer) = halves(TokioIo::new(hyper::upgrade::on(answer).await?));
             // What is sent before the server has spoken may be dropped.
-            let hello = reader.hello().await?;
+            let hello = read_hello(&mut reader).await?;
             let is_meant = hello.owner == peer.owner;
             ensure!(is_meant, "another process answers there; check `announce` under [admin]");
-            send(&mut writer, &serde_json::to_vec(own)?).await?;
+            frame::write(&mut writer, &serde_json::to_vec(own)?).await?;
             Ok(Link { peer: hello, own: own.owner, reader, writer })
         };
         timeout(SILENCE_TIMEOUT, opening).await.ok().context("it does not answer")?
@@ -94,8 +96,8 @@ impl Link {
     /// Sends its hello first. The caller bounds the wait.
     pub async fn accept(stream: impl Duplex + 'static, own: Hello) -> Result<Link> {
         let (mut reader, mut writer) = halves(stream);
-        send(&mut writer, &serde_json::to_vec(&own)?).await?;
-        let peer = reader.hello().await?;
+        frame::write(&mut writer, &serde_json::to_vec(&own)?).await?;
+        let peer = read_hello(&mut reader).await?;
         ensure!(peer.deployment == own.deployment, "it serves another deployment");
         ensure!(peer.owner != own.owner, "it is this proxy");
         Ok(Link { peer, own: own.owner, reader, writer })
@@ -114,8 +116,7 @@ impl Link {
         let (mut reading_phase, mut synced) = (phase.clone(), Some(synced));
         let reading = async {
             loop {
-                let frame = timeout(max_silence.unwrap_or(Duration::MAX), reader.frame(MAX_FRAME_BYTES));
-                match frame.await.ok().context("it has fallen silent")?? {
+                match frame::read(&mut reader, MAX_FRAME_BYTES, max_silence).await? {
                     frame if frame.is_empty() => {}
                     frame if frame == GOODBYE => return Ok(()),
                     frame => {
@@ -123,7 +124,10 @@ impl Link {
                             // The peer may have read the list before this proxy has.
                             reading_phase.wait_for(|&phase| phase != Phase::Waiting).await?;
                         }
-                        locks.receive(peer, wire::decode(frame).context("it sent a malformed message")?);
+                        locks.receive(
+                            peer,
+                            wire::decode(frame.into()).context("it sent a malformed message")?,
+                        );
                         synced.take().into_iter().for_each(|synced| synced());
                     }
                 }
@@ -155,60 +159,22 @@ async fn write(
                 messages.iter().for_each(|message| wire::encode(&mut batch, message));
             }
             () = async {}, if now == Phase::Leaving => {
-                send(&mut writer, GOODBYE).await?;
+                frame::write(&mut writer, GOODBYE).await?;
                 // The peer hangs up. Closing first could reset the link before it has read this.
                 return std::future::pending().await;
             }
             changed = phase.changed() => changed?,
             _ = heartbeat.tick() => {}
         }
-        send(&mut writer, &batch).await?;
+        frame::write(&mut writer, &batch).await?;
     }
 }
 
 fn halves(stream: impl Duplex + 'static) -> (Reader, WriteHalf<Box<dyn Duplex>>) {
-    let (stream, writer) = tokio::io::split(Box::new(stream) as Box<dyn Duplex>);
-    (Reader { stream, input: BytesMut::new() }, writer)
+    let (reader, writer) = tokio::io::split(Box::new(stream) as Box<dyn Duplex>);
+    (BufReader::with_capacity(BUFFER, reader), writer)
 }
 
-async fn send(writer: &mut WriteHalf<Box<dyn Duplex>>, content: &[u8]) -> Result<()> {
-    // In one write, and so in one packet.
-    let mut frame = Vec::with_capacity(size_of::<u32>() + content.len());
-    frame.put_u32(content.len().try_into()?);
-    frame.put_slice(content);
-    writer.write_all(&frame).await?;
-    Ok(writer.flush().await?)
-}
-
-struct Reader {
-    stream: ReadHalf<Box<dyn Duplex>>,
-    input: BytesMut,
-}
-
-impl Reader {
-    async fn hello(&mut self) -> Result<Hello> {
-        Ok(serde_json::from_slice(&self.frame(MAX_HELLO_BYTES).await?)?)
-    }
-
-    async fn frame(&mut self, limit: usize) -> Result<Bytes> {
-        self.fill(size_of::<u32>()).await?;
-        let length = self.input.get_u32() as usize;
-        ensure!(length <= limit, "it sent a frame of {length} bytes");
-        self.fill(length).await?;
-        // Claims keep slices of their frame, which must not keep the whole buffer alive.
-        let frame = Bytes::copy_from_slice(&self.input[..length]);
-        self.input.advance(length);
-        if length > BUFFER {
-            self.input = BytesMut::from(&self.input[..]);
-        }
-        Ok(frame)
-    }
-
-    async fn fill(&mut self, length: usize) -> Result<()> {
-        while self.input.len() < length {
-            self.input.reserve(BUFFER);
-            ensure!(self.stream.read_buf(&mut self.input).await? > 0, "it hung up");
-        }
-        Ok(())
-    }
+async fn read_hello(reader: &mut Reader) -> Result<Hello> {
+    Ok(serde_json::from_slice(&frame::read(reader, MAX_HELLO_BYTES, None).await?)?)
 }
