@@ -13,6 +13,10 @@ use super::{Dialer, Handshake, is_forbidden};
 use crate::resp::{Protocol, ProtocolError, ReplyScanner, Value, write};
 use crate::topology::Address;
 
+/// Twice what a node takes in one request by default. Only a module's value comes near it, since the others
+/// are read in pieces.
+const MAX_REPLY_BYTES: usize = 2 << 30;
+
 /// Why a node gave no useful answer. After any but `Refused`, the connection must be dropped.
 #[derive(Debug, thiserror::Error)]
 pub enum NodeError {
@@ -229,6 +233,9 @@ impl Connection {
     }
 
     async fn fill(&mut self) -> Result<(), NodeError> {
+        if self.input.len().max(self.scanner.wanted()) > MAX_REPLY_BYTES {
+            return Err(io::Error::other(format!("its reply has over {} GiB", MAX_REPLY_BYTES >> 30)).into());
+        }
         self.input.reserve(16 * 1024);
         if self.stream.read_buf(&mut self.input).await? == 0 { Err(NodeError::Closed) } else { Ok(()) }
     }
@@ -244,4 +251,17 @@ async fn within<T>(
     work: impl Future<Output = Result<T, NodeError>>,
 ) -> Result<T, NodeError> {
     tokio::time::timeout(limit, work).await.map_err(|_| NodeError::Timeout)?
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_reply_without_end_is_not_kept() {
+        let (mut node, stream) = tokio::io::duplex(64);
+        node.write_all(b"$9000000000\r\nabc").await.unwrap();
+        let reply = Connection::over(Box::new(stream), Duration::from_secs(60)).encoded_reply().await;
+        assert_eq!(reply.unwrap_err().to_string(), "its reply has over 2 GiB");
+    }
 }
