@@ -83,6 +83,11 @@ impl ScriptRuns {
         run
     }
 
+    /// Whether what runs in this proxy is a function.
+    pub fn is_function(&self) -> bool {
+        self.running.lock().iter().any(|run| Arc::strong_count(run) > 1 && run.is_function)
+    }
+
     /// `None` if no script has been running for long.
     pub fn kill(&self, is_function: bool) -> Option<Kill> {
         let kill = |run: &Arc<RunningScript>| match run.state.load(Ordering::Acquire) {

@@ -4,7 +4,8 @@
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Valkey(pub u32);
 
-const REWORDED: [(&str, &str); 6] = [
+const REWORDED: [(&str, &str); 7] = [
+    ("Redis is busy", "Valkey is busy"),
     (" Please use EVAL.", ""),
     ("this redis lib call", "this call"),
     ("Lua redis lib command", "Command"),

@@ -41,6 +41,17 @@ fn mixed_servers_a_script_on_valkey_gets_valkeys_errors() {
     assert_scripts_alike(&site, &plain);
     let unknown = ["EVALSHA", &"0".repeat(40), "0"];
     assert_eq!(site.client().call(unknown), plain.client().call(unknown));
+
+    plain.call("CONFIG SET busy-reply-threshold 100");
+    let [expected, got] =
+        [(plain.client(), plain.client()), (site.client(), site.client())].map(|(mut stuck, mut other)| {
+            stuck.send(["EVAL", "while true do end", "0"]);
+            wait_for("it is busy", || {
+                Some(other.call("FUNCTION KILL")).filter(|reply| !reply.is_error_with("NOTBUSY"))
+            })
+        });
+    assert_eq!(got, expected);
+    plain.call("SCRIPT KILL");
 }
 
 /// Valkey hashes strings in its own way.

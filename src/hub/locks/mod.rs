@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 pub use claim::{Claim, ClaimId, GROWTH_KEY, Rank, Scope};
-pub use table::{Notice, PeerMessage};
+pub use table::{AwaitedScript, Notice, PeerMessage};
 
 use crate::journal::{Owner, ProgramId};
 use table::{Claimant, Table};
@@ -139,8 +139,8 @@ impl Locks {
         !self.state.lock().table.awaited_peers(id).is_empty()
     }
 
-    pub fn awaits_script(&self, id: ClaimId) -> bool {
-        self.state.lock().table.awaits_script(id)
+    pub fn awaited_script(&self, id: ClaimId) -> Option<AwaitedScript> {
+        self.state.lock().table.awaited_script(id)
     }
 
     /// The claims that are kept for a program whose owner is gone.

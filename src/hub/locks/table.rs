@@ -48,6 +48,13 @@ pub enum PeerMessage {
     Release(ClaimId),
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AwaitedScript {
+    Running,
+    /// It waits for locks itself.
+    Queued,
+}
+
 pub(super) enum Claimant {
     Worker(usize),
     Control(Option<oneshot::Sender<()>>),
@@ -75,6 +82,10 @@ impl Entry {
 
     fn is_own(&self) -> bool {
         matches!(self.claimant, Claimant::Worker(_) | Claimant::Control(_))
+    }
+
+    fn is_ahead_of(&self, rival: &Claim) -> bool {
+        self.claim.program != rival.program && (self.has_started || self.claim.id < rival.id)
     }
 }
 
@@ -156,20 +167,23 @@ impl Table {
         self.queues.successors(&claim).into_iter().for_each(|next| self.advance(next));
     }
 
-    /// Whether a claim conflicts with a script's that is ahead of it.
-    pub fn awaits_script(&self, own: ClaimId) -> bool {
-        let Some(Entry { claim, .. }) = self.entries.get(&own) else { return false };
-        self.queues.any_rival(claim, |id| {
-            let rival = &self.entries[&id];
-            rival.claim.runs_script && rival.claim.program != claim.program && (rival.has_started || id < own)
-        })
+    /// The script whose claim is ahead of this one and conflicts with it, if there is one.
+    pub fn awaited_script(&self, own: ClaimId) -> Option<AwaitedScript> {
+        let claim = &self.entries.get(&own)?.claim;
+        let any_script = |wanted: fn(&Entry) -> bool| {
+            self.queues.any_rival(claim, |id| {
+                let rival = &self.entries[&id];
+                rival.claim.runs_script && rival.is_ahead_of(claim) && wanted(rival)
+            })
+        };
+        if any_script(|rival| rival.engaged.is_some()) {
+            return Some(AwaitedScript::Running);
+        }
+        any_script(|_| true).then_some(AwaitedScript::Queued)
     }
 
     fn must_wait(&self, claim: &Claim) -> bool {
-        self.queues.any_rival(claim, |id| {
-            let rival = &self.entries[&id];
-            rival.claim.program != claim.program && (rival.has_started || id < claim.id)
-        })
+        self.queues.any_rival(claim, |id| self.entries[&id].is_ahead_of(claim))
     }
 
     /// Takes a claim through the stages that it can pass now.

@@ -104,6 +104,18 @@ fn a_running_program_adds_locks_ahead_of_the_claims_that_wait_for_it() {
 }
 
 #[test]
+fn a_claim_awaits_only_a_script_that_shares_a_key_with_it() {
+    let mut table = table(0, 1);
+    for names in ["ag", "gx"] {
+        table.claim(Claimant::Worker(0), Rank::InTurn, program(&table), keys(names), true);
+    }
+    let claims = ["a", "xy", "y"].map(|names| claim(&mut table, keys(names)));
+    started(&mut table);
+    let expected = [Some(AwaitedScript::Running), Some(AwaitedScript::Queued), None];
+    assert_eq!(claims.map(|id| table.awaited_script(id)), expected);
+}
+
+#[test]
 fn a_pause_waits_for_the_programs_that_run_and_not_for_their_queue() {
     let mut table = table(0, 1);
     let [running, queued] = ["a", "a"].map(|names| claim(&mut table, keys(names)));

@@ -94,7 +94,7 @@ pub(super) fn kill(cx: &mut Context, call: Call) -> Option<Dispatch> {
     if cx.job().is_some() {
         return None;
     } else if let Some(kill) = cx.hub.script_runs.kill(is_function) {
-        return Some(Dispatch::Reply(cross_shard::kill_reply(kill, is_function)));
+        return Some(Dispatch::Reply(cross_shard::kill_reply(kill, is_function, &cx.view().facts)));
     }
     cx.routing.script_lock_since()?;
     *cx.job() = Some(Job::Kill);

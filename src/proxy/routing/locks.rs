@@ -122,10 +122,17 @@ impl Routing {
         by_script: bool,
         ready: Timestamp,
     ) -> Result<(), Reply> {
-        match by_script {
-            true if self.now - since >= reply::BUSY_AFTER => Err(reply::BUSY),
-            false if self.now - since.max(ready) >= self.longest_wait() => Err(self.refusal(reply::LOCKED)),
-            _ => Ok(()),
+        if by_script && self.now - since < reply::BUSY_AFTER {
+            return Ok(());
+        }
+        // A slot keeps the wait for its first claim while later ones last, so that script may have ended.
+        if by_script && self.script_lock_since().is_some_and(|oldest| oldest <= since) {
+            return Err(reply::busy(&self.view.facts, self.hub.script_runs.is_function()));
+        }
+        if self.now - since.max(ready) >= self.longest_wait() {
+            Err(self.refusal(reply::LOCKED))
+        } else {
+            Ok(())
         }
     }
 

@@ -23,9 +23,6 @@ pub const LOCKED: Reply =
 pub const NO_GRANT: Reply = Cow::Borrowed(
     b"-CLUSTERDOWN another proxy of the fleet has not granted a lock; the request was not applied\r\n",
 );
-pub const BUSY: Reply = Cow::Borrowed(
-    b"-BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.\r\n",
-);
 /// Redis's default for `busy-reply-threshold`.
 pub const BUSY_AFTER: Duration = Duration::from_secs(5);
 
@@ -91,6 +88,13 @@ pub fn unknown_subcommand(args: Args) -> Reply {
 
 pub fn no_script(facts: &NodeFacts) -> Reply {
     error(Valkey(facts.valkey_version_number()).word("NOSCRIPT No matching script. Please use EVAL."))
+}
+
+pub fn busy(facts: &NodeFacts, is_function: bool) -> Reply {
+    let kind = if is_function { "FUNCTION" } else { "SCRIPT" };
+    let words =
+        format!("BUSY Redis is busy running a script. You can only call {kind} KILL or SHUTDOWN NOSAVE.");
+    error(Valkey(facts.valkey_version_number()).word(&words))
 }
 
 pub fn wrong_arity(command: &Command) -> Reply {

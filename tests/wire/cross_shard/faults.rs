@@ -35,6 +35,31 @@ fn half_a_transfer(site: &Deployment, relay: &Relay) -> Client {
 }
 
 #[test]
+fn a_wait_for_a_stuck_transaction_ends_at_the_hold_whatever_scripts_run_beside_it() {
+    const SPIN: &str = "redis.call('get', ARGV[1]) while not redis.call('get', 'c:7') do end return 1";
+    let (site, relay) = with_relay("workers = 1\nbackend.timeout = '1m'\nfailover.hold = '6s'");
+    let [mut scripted, mut on_node, mut across] = [(); 3].map(|()| site.client());
+    let library = "#!lua name=l\nredis.register_function('spin', function() while not redis.call('get', 'c:' .. 1) do end end)";
+    scripted.ok(["FUNCTION", "LOAD", library]);
+    // This script is the first to lock a key in the slot of `a:3`, and ends before the transaction.
+    scripted.send(["EVAL", SPIN, "0", "{a:3}read"]);
+    wait_until("the script spins", || site.shard("c").master.calls_of("get") > 0);
+    let _stuck = half_a_transfer(&site, &relay);
+    site.shard("c").master.call("SET c:7 1");
+    assert_eq!(scripted.reply(), 1);
+
+    on_node.send(["EVAL", "return redis.call('incr', KEYS[1])", "1", "{a:3}other"]);
+    across.send("RENAME a:3 c:3");
+    site.client().ok("PING");
+    scripted.send("FCALL spin 0");
+    for client in [&mut on_node, &mut across] {
+        let reply = client.reply();
+        assert!(reply.is_error_with("CLUSTERDOWN a key is locked"), "{reply:?}");
+    }
+    across.fails("GET c:1", "You can only call FUNCTION KILL");
+}
+
+#[test]
 fn a_proxy_that_died_halfway_finishes_the_request_before_it_serves_its_keys() {
     let (site, relay) = with_relay("workers = 1");
     let _client = half_a_transfer(&site, &relay);

@@ -10,7 +10,7 @@ use foldhash::HashSet;
 
 use super::{Flow, Halt, Run};
 use crate::hub::Gate;
-use crate::hub::locks::{ClaimId, GROWTH_KEY, Rank, Scope};
+use crate::hub::locks::{AwaitedScript, ClaimId, GROWTH_KEY, Rank, Scope};
 use crate::journal::ProgramId;
 use crate::proxy::rules::reply;
 use crate::topology::{ShardId, Topology};
@@ -160,16 +160,16 @@ impl Run {
         while !task.until(Some(task.now() + REVIEW), has_started).await {
             let script_since =
                 environment.script_since.get().filter(|_| rank == Rank::InTurn && self.may_stop());
-            let verdict = match script_since {
-                Some(since) if task.now() - since >= reply::BUSY_AFTER && locks.awaits_script(id) => {
-                    Err(Halt::Fail(reply::BUSY))
-                }
-                _ if locks.awaits_peer(id) && script_since.is_none() => {
-                    self.check_wait_limit(task.now() - began, reply::NO_GRANT)
-                }
-                // A script that is slow and not yet `BUSY` gets its time.
-                Some(since) if since > began || task.now() - began < reply::BUSY_AFTER => Ok(()),
-                _ => self.check_wait_limit(task.now() - began, reply::LOCKED),
+            let (now, awaited) = (task.now(), script_since.and_then(|_| locks.awaited_script(id)));
+            let verdict = match (script_since, awaited) {
+                (Some(since), Some(AwaitedScript::Running)) if now - since >= reply::BUSY_AFTER => Err(
+                    Halt::Fail(reply::busy(&self.view().facts, environment.hub.script_runs.is_function())),
+                ),
+                (None, _) if locks.awaits_peer(id) => self.check_wait_limit(now - began, reply::NO_GRANT),
+                // Each script before it gets its time, since it ends or turns `BUSY`.
+                (Some(since), Some(_)) if since > began => Ok(()),
+                (Some(_), _) if now - began < reply::BUSY_AFTER => Ok(()),
+                _ => self.check_wait_limit(now - began, reply::LOCKED),
             };
             verdict.inspect_err(|_| _ = environment.claims.borrow_mut().remove(&id))?;
         }

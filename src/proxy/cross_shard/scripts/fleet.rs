@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::oneshot::error::TryRecvError;
 
 use crate::config::State;
-use crate::hub::{Kill, Question};
+use crate::hub::{Kill, NodeFacts, Question};
 use crate::proxy::cross_shard::task::Task;
 use crate::proxy::rules::{Reply, reply};
 
@@ -31,21 +31,18 @@ pub(super) async fn ask(task: &Task, question: Question) -> Option<Kill> {
 pub(super) async fn kill(task: Rc<Task>, is_function: bool) {
     let kill = ask(&task, Question::Kill { is_function }).await;
     task.answer(kill.map_or(reply::error("NOTBUSY No scripts in execution right now."), |kill| {
-        kill_reply(kill, is_function)
+        kill_reply(kill, is_function, &task.view().facts)
     }));
 }
 
 /// In Redis's words.
-pub fn kill_reply(kill: Kill, is_function: bool) -> Reply {
-    let other = if is_function { "SCRIPT" } else { "FUNCTION" };
+pub fn kill_reply(kill: Kill, is_function: bool, facts: &NodeFacts) -> Reply {
     match kill {
         Kill::Done => reply::OK,
         Kill::HasWritten => reply::error(
             "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either \
              wait the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
         ),
-        Kill::OtherKind => reply::error(format!(
-            "BUSY Redis is busy running a script. You can only call {other} KILL or SHUTDOWN NOSAVE."
-        )),
+        Kill::OtherKind => reply::busy(facts, !is_function),
     }
 }
