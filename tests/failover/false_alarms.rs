@@ -9,9 +9,7 @@ use crate::support::*;
 fn a_slow_script_starts_no_failover() {
     let site = one_shard(1, QUICK);
     let before = epoch(&site.keyway);
-    let spin = "local function now() local t = redis.call('TIME') return t[1] + t[2] / 1e6 end \
-                local stop = now() + 2.5 while now() < stop do end return redis.call('INCR', KEYS[1])";
-    assert_eq!(site.client().call(cmd!["EVAL", spin, 1, "k"]), 1);
+    assert_eq!(site.client().call(cmd!["EVAL", SLOW_SCRIPT, 1, "k", 2500]), 1);
     assert_eq!(epoch(&site.keyway), before);
 }
 

@@ -43,7 +43,7 @@ pub use guide::Guide;
 pub use http::{Response, http, http_over};
 pub use keyway::{Keyway, KeywayBuilder, keyway_command};
 pub use network::{Host, Mechanism, Network, Party};
-pub use node::{Node, NodeBuilder, Server};
+pub use node::{Node, NodeBuilder, SLOW_SCRIPT, Server};
 pub use port::Port;
 pub use process::{Finished, Process, Signal, run, scratch_dir, supervised};
 pub use relay::{Flow, Relay};

@@ -17,6 +17,10 @@ use super::request::Request;
 use super::tls::{Authority, Identity};
 use super::wait::wait_until;
 
+/// Runs for about `ARGV[1]` milliseconds. From Redis 7.2 `TIME` stands still in a script, so it counts its time in `INFO`.
+pub const SLOW_SCRIPT: &str = "local function now() return redis.call('info', 'all'):match('cmdstat_info:.-usec=(%d+)') / 1e3 end \
+                    local began = now() while now() - began < tonumber(ARGV[1]) do end return 1";
+
 /// Which program a node runs.
 ///
 /// A test that needs `Redis6`, `Redis8` or `Valkey` has `mixed_servers` in its name or its module's, by

@@ -178,21 +178,17 @@ fn requests_behind_their_clients_own_long_script_run_when_it_is_killed() {
     }
 }
 
-/// Runs for about `ARGV[1]` milliseconds. From Redis 7.2 `TIME` stands still in a script, so it counts its time in `INFO`.
-pub const SLOW: &str = "local function now() return redis.call('info', 'all'):match('cmdstat_info:.-usec=(%d+)') / 1e3 end \
-                    local began = now() while now() - began < tonumber(ARGV[1]) do end return 1";
-
 #[test]
 fn time_behind_slow_scripts_does_not_count_against_the_hold() {
     let site = site_of(1, "", "failover = { hold = '300ms', down_after = '10m' }");
     let mut clients = [(); 12].map(|()| site.client());
     wait_until("a link is open", || clients[0].call("GET k").is_nil());
-    clients.iter_mut().for_each(|client| client.send(["EVAL", SLOW, "1", "k", "110"]));
+    clients.iter_mut().for_each(|client| client.send(["EVAL", SLOW_SCRIPT, "1", "k", "110"]));
     assert_eq!(clients.each_mut().map(Client::reply), [1; 12]);
 
     let [slow, reader, ..] = &mut clients;
-    (0..3).for_each(|_| _ = slow.ok(["EVAL", SLOW, "1", "k", "0"]));
-    slow.send(["EVAL", SLOW, "1", "k", "1000"]);
+    (0..3).for_each(|_| _ = slow.ok(["EVAL", SLOW_SCRIPT, "1", "k", "0"]));
+    slow.send(["EVAL", SLOW_SCRIPT, "1", "k", "1000"]);
     assert!(slow.is_silent_for(A_MOMENT));
     assert!(reader.ok("GET k").is_nil());
     assert_eq!(slow.reply(), 1);

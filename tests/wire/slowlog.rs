@@ -1,6 +1,5 @@
 //! `SLOWLOG` names the request that kept a node busy, and keeps those behind it apart.
 
-use crate::isolation::SLOW;
 use crate::support::*;
 
 #[test]
@@ -8,7 +7,7 @@ fn one_slow_script_is_not_buried_by_the_requests_that_waited_for_it() {
     let site = Deployment::start(1, 0, "workers = 2\nclients.slower_than = '200ms'");
     let (mut culprit, mut reader) = (site.client(), site.client());
     let mut victims: Vec<_> = (0..4).map(|_| site.client()).collect();
-    let spin = |millis| ["EVAL", SLOW, "1", "k", millis];
+    let spin = |millis| ["EVAL", SLOW_SCRIPT, "1", "k", millis];
     victims.iter_mut().for_each(|victim| drop(victim.ok(spin("0"))));
     culprit.pipeline([&["CLIENT", "SETNAME", "sloth"][..], &spin("0")]);
 
