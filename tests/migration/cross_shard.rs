@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::ops::Range;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
@@ -133,6 +134,29 @@ fn a_script_in_keyway_outlasts_the_switch_to_refuse_and_later_ones_follow_each_s
     assert_eq!(push(&mut client, 0..12), [2; 12]);
     assert_eq!(runs_in_keyway(), 19.0);
     assert_nothing_misplaced(keyway);
+}
+
+#[test]
+fn a_shard_that_leaves_waits_for_a_long_script_unless_it_is_down() {
+    let site = Deployment::start(
+        3,
+        0,
+        "scripts.time_limit = '5m'\nfailover = { down_after = '500ms', hold = '1s' }",
+    );
+    let (keyway, mut client) = (&site.keyway, site.client());
+    keyway.operate("/moves", everything_to("c"));
+    client.send(["EVAL", "while not redis.call('get', 'go') do end return 1", "0"]);
+    wait_until("the script spins", || site.shard("c").master.calls_of("get") > 0);
+    let removal = keyway.delete("/shards/a").ok();
+    let is_waiting = || keyway.get(&path_of(&removal))["phase"] == "waiting for locks";
+    wait_until("the removal waits", is_waiting);
+    holds_for(Duration::from_secs(5), "the shard stays", is_waiting);
+
+    site.shard("a").master.kill();
+    keyway.finish(&removal);
+    assert_eq!(shard_names(keyway), ["b", "c"]);
+    site.shard("c").master.call("SET go 1");
+    assert_eq!(client.reply(), 1);
 }
 
 #[test]

@@ -91,6 +91,19 @@ fn a_rate_limit_is_kept_and_progress_has_an_estimate() {
 }
 
 #[test]
+fn a_master_that_takes_no_writes_without_its_replica_can_join() {
+    let site = Deployment::start(1, 0, "");
+    fill(&mut site.client(), 100);
+    let (master, replica) = (Node::builder().config("min-replicas-to-write 1").start(), Node::start());
+    site.keyway.operate(
+        "/shards",
+        json!({"name": "b", "master": master.address(), "replicas": [replica.address()]}),
+    );
+    assert!(size(&master) > 0);
+    assert_filled(&mut site.client(), 100);
+}
+
+#[test]
 fn a_cancelled_shard_is_dropped_and_left_empty() {
     let site = Deployment::start(1, 0, "");
     fill(&mut site.client(), 2000);

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use tokio::sync::watch;
 
+use super::flaws;
 use super::observation::{Observation, Observations};
 use super::serving::{self, GateInputs};
 use super::snapshot::ShardSnapshot;
@@ -49,6 +50,16 @@ impl Health {
     pub fn look_up<T>(&self, id: ShardId, look: impl FnOnce(&ShardSnapshot) -> T) -> Option<T> {
         let record = self.records.latest();
         Some(self.look(&record, record.topology.shard(id)?, look))
+    }
+
+    /// Whether the shard's master answers, and is not known to refuse writes.
+    pub fn takes_writes(&self, id: ShardId) -> bool {
+        let is_sound = |snapshot: &ShardSnapshot| {
+            let master = &snapshot.shard.master;
+            snapshot.trouble(master).is_none()
+                && flaws::describe(snapshot, master).is_none_or(|node| node.write_refusal(master).is_none())
+        };
+        self.look_up(id, is_sound).unwrap_or(false)
     }
 
     /// What the workers may do with the shard, holds aside. `cut_off`: the store is out of reach.

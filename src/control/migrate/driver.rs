@@ -183,10 +183,11 @@ impl Driver {
                 let situation = self.begin("cleaning up")?;
                 // No proxy may still read from an old owner when its copies go.
                 self.migrator.settler.settle().await?;
-                let (leaving, reachable) = (situation.leaving(), &shards - &expendable);
+                let (leaving, swept) = (situation.leaving(), &shards - &expendable);
+                let has_given_up = !leaving.is_disjoint(&expendable);
                 bulk::run(async move { situation.sweep(&shards, &expendable, key_logs).await }).await?;
                 if !leaving.is_empty() {
-                    self.vacate(&leaving & &reachable).await?;
+                    self.vacate(&leaving, &leaving & &swept, has_given_up).await?;
                 }
             }
         }
@@ -195,20 +196,28 @@ impl Driver {
 
     /// Pauses the requests across shards until the shards that leave are dropped, and deletes the journals of
     /// `to_clean`. Such a request may use a shard that owns no key, and would stop halfway if that left.
-    async fn vacate(&mut self, to_clean: BTreeSet<ShardId>) -> Result<(), Fault> {
+    async fn vacate(
+        &mut self,
+        leaving: &BTreeSet<ShardId>,
+        to_clean: BTreeSet<ShardId>,
+        has_given_up: bool,
+    ) -> Result<(), Fault> {
         // The scan can be long, so it comes before the pause.
         let keys = bulk::run(self.begin("cleaning up")?.find_internal_keys(to_clean)).await?;
-        // A request that waits for a leaving shard which is down ends only once that is dropped.
-        let deadline = Instant::now() + self.timeout();
-        loop {
-            self.paused = self.migrator.settler.pause_cross_shard([]).await;
-            if self.paused.is_some() || Instant::now() > deadline {
-                break;
+        let mut last_served = Instant::now();
+        let paused = loop {
+            if let Some(paused) = self.migrator.settler.pause_cross_shard([]).await {
+                break paused;
+            } else if !has_given_up && leaving.iter().all(|&id| self.migrator.health.takes_writes(id)) {
+                last_served = Instant::now();
+            } else if last_served.elapsed() > self.timeout() {
+                // A request that waits for a leaving shard which is down ends only once that is dropped.
+                return Ok(());
             }
             self.begin("waiting for locks")?;
             tokio::time::sleep(PAUSE_RETRY).await;
-        }
-        self.paused.as_ref().map_or(Ok(()), CrossShardPause::check)?;
+        };
+        self.paused.insert(paused).check()?;
         let (situation, limit) = (self.begin("cleaning up")?, longest_hold(&self.migrator.hub));
         let cleaning = tokio::time::timeout(limit, bulk::run(situation.remove_internal_keys(keys)));
         cleaning.await.map_err(|_| overran_hold("deleting the journal of a shard that leaves"))?

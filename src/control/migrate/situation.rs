@@ -139,7 +139,8 @@ impl Situation {
     }
 
     pub async fn find_internal_keys(self, shards: BTreeSet<ShardId>) -> Result<Vec<InternalKeys>, Fault> {
-        try_join_all(shards.iter().map(|&id| InternalKeys::find(&self.masters, id))).await
+        let found = try_join_all(shards.iter().map(|&id| InternalKeys::find(&self.masters, id))).await?;
+        Ok(found.into_iter().map(|keys| keys.with_journal(&self.masters)).collect())
     }
 
     pub async fn remove_internal_keys(self, keys: Vec<InternalKeys>) -> Result<(), Fault> {

@@ -47,17 +47,26 @@ pub struct InternalKeys {
 }
 
 impl InternalKeys {
-    /// Scans the whole shard. The journal counts even if it is not there yet.
+    /// Scans the whole shard.
     pub async fn find(masters: &Masters, shard: ShardId) -> Result<InternalKeys, Fault> {
-        let db = masters.hub.settings().config.backend.db;
-        // A cluster's master has no journal, and would redirect a command that names it.
-        let may_get_journal = masters.topology.shard(shard).is_some_and(|shard| !shard.in_cluster);
-        let mut pages = Vec::from_iter(may_get_journal.then(|| Page { db, keys: vec![JOURNAL_KEY.into()] }));
+        let mut pages = Vec::new();
         let mut scan = Scan::of_internal_keys(masters, shard).await?;
         while let Some(page) = scan.page().await? {
             pages.extend((!page.keys.is_empty()).then_some(page));
         }
         Ok(InternalKeys { shard, pages })
+    }
+
+    /// Adds the journal of a shard that still serves, and so may get one after the scan.
+    pub fn with_journal(mut self, masters: &Masters) -> InternalKeys {
+        let (topology, db) = (&masters.topology, masters.hub.settings().config.backend.db);
+        // A cluster's master has no journal, and would redirect a command that names it.
+        if topology.cross_shard.is_atomic()
+            && topology.shard(self.shard).is_some_and(|shard| !shard.in_cluster)
+        {
+            self.pages.push(Page { db, keys: vec![JOURNAL_KEY.into()] });
+        }
+        self
     }
 
     pub async fn remove(self, masters: &Masters) -> Result<(), Fault> {
