@@ -1,5 +1,6 @@
 //! One complete answer to "which shard holds this key".
 
+use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
@@ -77,6 +78,15 @@ pub struct Layout {
 }
 
 impl Layout {
+    /// The shards on which it can place a key.
+    pub fn owners(&self) -> BTreeSet<ShardId> {
+        let owns = |share: &&Share| match self.placement.algorithm {
+            Algorithm::Slots => !share.slots.is_empty(),
+            Algorithm::Ketama | Algorithm::Modulo => share.weight > 0,
+        };
+        self.shares.iter().filter(owns).map(|share| share.shard).collect()
+    }
+
     /// The pin that places `key`. This tries each in turn; [`super::Router`] has the compiled look-up.
     pub fn pin(&self, db: u32, key: &[u8]) -> Option<&Pin> {
         self.pins.iter().find(|pin| pin.matches(db, key))

@@ -24,12 +24,19 @@ pub struct Route {
 pub struct Router {
     current: Table,
     next: Option<(Table, SlotSet)>,
+    /// One for each of [`Topology::shards`].
+    is_owner: Vec<bool>,
 }
 
 impl Router {
     pub fn new(topology: &Topology) -> Router {
         let table = |layout| Table::new(layout, topology);
+        let mut owners = topology.layout.owners();
+        owners.extend(
+            topology.transition.iter().filter(|t| !t.flipped.is_empty()).flat_map(|t| t.next.owners()),
+        );
         Router {
+            is_owner: topology.shards.iter().map(|shard| owners.contains(&shard.id)).collect(),
             current: table(&topology.layout),
             next: topology.transition.as_ref().map(|t| (table(&t.next), t.flipped.clone())),
         }
@@ -53,6 +60,11 @@ impl Router {
         let slot = Slot::of(next_tag);
         let shard = if flipped.contains(slot) { next.shard(next_tag) } else { self.current.shard(tag) };
         Route { shard, slot }
+    }
+
+    /// Whether the shard at this position may own a key. What any other has are copies.
+    pub fn is_owner(&self, shard: usize) -> bool {
+        self.is_owner.get(shard) == Some(&true)
     }
 
     /// As [`Layout::pin`], under the topology's present layout.

@@ -88,6 +88,18 @@ fn switchovers_at_both_ends_of_a_move_go_unnoticed() {
 }
 
 #[test]
+fn a_source_that_cannot_save_gives_up_its_slots_and_keeps_its_copies_with_a_warning() {
+    let (site, operation) = halfway(0, "");
+    site.shard("a").master.break_disk();
+    site.keyway.finish(&operation);
+    assert_filled(&mut site.client(), KEYS);
+    let counts = site.client().pipeline(["DBSIZE", "MULTI", "DBSIZE", "EXEC", "INFO keyspace"]);
+    assert_eq!([counts[0].int(), counts[3][0].int()], [KEYS as i64; 2]);
+    assert!(counts[4].text().contains(&format!("keys={KEYS},")), "{:?}", counts[4]);
+    assert!(site.keyway.get("/events").to_string().contains("it may keep copies"));
+}
+
+#[test]
 fn a_new_shard_that_dies_for_good_is_rolled_back() {
     let site = Deployment::start(1, 0, "failover.hold = \"1s\"\nfailover.down_after = \"1s\"");
     fill(&mut site.client(), KEYS);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::control::copy::selection::{Destination, Selection};
 use crate::hash::Slot;
-use crate::topology::{Algorithm, Layout, Router, ShardId, Share, SlotSet, Topology, is_internal_key};
+use crate::topology::{Algorithm, Layout, Router, ShardId, SlotSet, Topology, is_internal_key};
 
 /// Where one key moves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,7 +102,7 @@ impl LayoutDiff {
 
     /// Where hashes or pins change, any shard may send to any other.
     fn ends_of_any_slot(&self) -> Ends {
-        let (before, after) = (owners(&self.layout), owners(&self.next));
+        let (before, after) = (self.layout.owners(), self.next.owners());
         let paired = |own: &BTreeSet<ShardId>, others: &BTreeSet<ShardId>| {
             let has_partner =
                 |id: &ShardId| self.layout != self.next && others.iter().any(|other| other != id);
@@ -126,15 +126,6 @@ impl Selection for LayoutDiff {
 /// Places every key by `layout`, on the shards of `topology`.
 pub fn router_for(topology: &Topology, layout: &Layout) -> Router {
     Router::new(&Topology { layout: layout.clone(), transition: None, ..topology.clone() })
-}
-
-/// The shards on which `layout` can place a key.
-pub fn owners(layout: &Layout) -> BTreeSet<ShardId> {
-    let owns = |share: &&Share| match layout.placement.algorithm {
-        Algorithm::Slots => !share.slots.is_empty(),
-        Algorithm::Ketama | Algorithm::Modulo => share.weight > 0,
-    };
-    layout.shares.iter().filter(owns).map(|share| share.shard).collect()
 }
 
 /// The slots that go from one shard to another, if every key keeps its slot and slots decide.

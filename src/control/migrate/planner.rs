@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::check::{cluster, keys, new_shard, targets};
-use super::diff::{LayoutDiff, owners};
+use super::diff::LayoutDiff;
 use super::plan::goal::{self, Goal};
 use super::plan::load::Load;
 use super::plan::{balance, pin_changes, pins, preview, spread};
@@ -259,7 +259,7 @@ async fn bytes_by_slot(masters: Masters) -> Result<Vec<f64>, ControlError> {
     let weigh = |_, key: SampledKey| {
         bytes[Slot::of(router.tag(key.db, &key.name)).index()] += key.weight * key.size.unwrap_or(0) as f64;
     };
-    sample::take(&masters, owners(layout), WEIGHED, Detail::Size, weigh).await?;
+    sample::take(&masters, layout.owners(), WEIGHED, Detail::Size, weigh).await?;
     Ok(bytes)
 }
 

@@ -55,7 +55,7 @@ pub(super) fn send(cx: &mut Context, call: Call, merge: Merge) -> Attempt {
             if merge == Merge::ScriptExists {
                 call.args.from(2).filter_map(Sha::from_hex).for_each(|sha| cx.preload(link, sha));
             }
-            if counts_keys && cx.hub.locks.has_been_used() {
+            if counts_keys && cx.hub.locks.has_been_used() && cx.view().router.is_owner(cx.link_shard(link)) {
                 cx.ask_ahead(link, part, &[b"EXISTS", JOURNAL_KEY.as_bytes()]);
             }
             match merge {
@@ -79,7 +79,10 @@ fn targets(cx: &Context, call: Call, merge: Merge) -> Vec<Target> {
         return vec![Target { shard: cx.any_shard(), node: MASTER }];
     }
     let nodes = |shard: usize| if merge == Merge::ConfigSet { cx.nodes(shard) } else { 1 };
+    // A shard that owns nothing may have copies, which must not be counted.
+    let counts = |&shard: &usize| merge != Merge::Sum || cx.view().router.is_owner(shard);
     (0..cx.routing.shards())
+        .filter(counts)
         .flat_map(|shard| (0..nodes(shard)).map(move |node| Target { shard, node }))
         .collect()
 }
@@ -119,7 +122,7 @@ pub(super) fn conclude(cx: &mut Context, args: Args, how: Merge, view: &View, fa
     }
     let writes = cx.request().effect == Effect::Write || matches!(how, Merge::ConfigSet | Merge::ScriptFlush);
     Next::Reply(match (how, fanout.hidden_keys()) {
-        (Merge::Info, hidden) => info(cx, args, fanout.replies(), hidden),
+        (Merge::Info, hidden) => info(cx, args, view, fanout.replies_by_shard(), hidden),
         (Merge::Sum, hidden @ 1..) if merge::failure(fanout.replies(), writes).is_none() => {
             reply::integer((merge::sum(fanout.replies()) - hidden as i64).max(0))
         }
@@ -153,7 +156,7 @@ pub(super) fn merge<'a>(
     }
     let (session, protocol) = (cx.session(), cx.protocol());
     match (merge, merge::failure(replies.clone(), writes)) {
-        (Merge::Info, _) => return info(cx, args, replies, 0),
+        (Merge::Info, _) => return info(cx, args, view, replies.enumerate(), 0),
         (Merge::Kill, failure) => return merge::killed(replies).or(failure).unwrap_or(reply::OK),
         (_, Some(error)) => return error,
         (_, None) => {}
@@ -204,10 +207,29 @@ fn parse_info<'a>(replies: impl Iterator<Item = &'a [u8]>) -> Vec<Info> {
     values.filter(|value| value.as_bytes().is_some()).map(|value| Info::parse(&value)).collect()
 }
 
-fn info<'a>(cx: &Context, args: Args, replies: impl Iterator<Item = &'a [u8]>, hidden_keys: usize) -> Reply {
+/// Each reply comes with the position of its shard in `view`.
+fn info<'a>(
+    cx: &Context,
+    args: Args,
+    view: &View,
+    replies: impl Iterator<Item = (usize, &'a [u8])> + Clone,
+    hidden_keys: usize,
+) -> Reply {
+    let read = |is_owner| {
+        parse_info(
+            replies
+                .clone()
+                .filter(|&(shard, _)| view.router.is_owner(shard) == is_owner)
+                .map(|(_, reply)| reply),
+        )
+    };
+    let mut nodes = read(true);
+    let owners = nodes.len();
+    nodes.extend(read(false));
     let identity = connection::identity(cx);
     let sources = info::Sources {
-        nodes: &parse_info(replies),
+        nodes: &nodes,
+        owners: &nodes[..owners],
         nodes_at_reset: &cx.shared.nodes_at_reset.lock(),
         shards: cx.routing.shards(),
         hidden_keys: (cx.config().backend.db, hidden_keys),

@@ -150,6 +150,14 @@ impl Fanout {
         by_target.chain(by_part).chain(self.failure.as_deref())
     }
 
+    /// The replies of the targets that have answered, each with its shard.
+    pub fn replies_by_shard(&self) -> impl Iterator<Item = (usize, &[u8])> + Clone {
+        self.targets
+            .iter()
+            .enumerate()
+            .filter_map(|(item, target)| Some((target.shard, self.reply_for(item)?)))
+    }
+
     pub fn reply_for(&self, item: usize) -> Option<&[u8]> {
         Some(&self.replies[self.parts.get(self.carrier(item))?.clone()?])
     }

@@ -10,6 +10,8 @@ use crate::resp::{Args, Info};
 pub struct Sources<'a> {
     /// Of the masters that answered.
     pub nodes: &'a [Info],
+    /// Those of `nodes` whose shards own keys.
+    pub owners: &'a [Info],
     /// Of those that answered the last `CONFIG RESETSTAT`.
     pub nodes_at_reset: &'a [Info],
     pub shards: usize,
@@ -233,12 +235,12 @@ fn error_stats(sources: &Sources, lines: &mut Lines) {
 }
 
 fn keyspace(sources: &Sources, lines: &mut Lines) {
-    let databases: BTreeSet<u32> = sources.nodes.iter().flat_map(Info::keyspace).map(|(db, _)| db).collect();
+    let databases: BTreeSet<u32> = sources.owners.iter().flat_map(Info::keyspace).map(|(db, _)| db).collect();
     for db in databases {
         let name = format!("db{db}");
         let item =
             |node: &Info, item| node.item(&name, item).and_then(|text| text.parse().ok()).unwrap_or(0.0);
-        let total = |of: &dyn Fn(&Info) -> f64| sources.nodes.iter().map(of).sum::<f64>();
+        let total = |of: &dyn Fn(&Info) -> f64| sources.owners.iter().map(of).sum::<f64>();
         let (keys, expires) = (total(&|node| item(node, "keys")), total(&|node| item(node, "expires")));
         let ttl = total(&|node| item(node, "avg_ttl") * item(node, "expires")) / expires.max(1.0);
         let keys = keys - if db == sources.hidden_keys.0 { sources.hidden_keys.1 as f64 } else { 0.0 };

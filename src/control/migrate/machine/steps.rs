@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::change::{self, Change};
 use crate::control::copy::epochs::MasterEpochs;
 use crate::control::copy::fault::Fault;
-use crate::control::migrate::diff::{LayoutDiff, owners};
+use crate::control::migrate::diff::LayoutDiff;
 use crate::store::Record;
 use crate::store::migration::{Ending, Migration, Stage};
 use crate::topology::{ShardId, SlotSet, Transition};
@@ -190,7 +190,7 @@ impl Machine {
             let mut closed = topology.clone();
             change::close(&mut closed, ending);
             if closed.transition.is_none() {
-                expendable = &shards - &owners(&closed.layout);
+                expendable = &shards - &closed.layout.owners();
             }
         }
         self.relied_on.add(MasterEpochs::of(topology, &shards - &expendable));

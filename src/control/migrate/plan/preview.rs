@@ -6,7 +6,7 @@ use super::goal::{self, Goal};
 use super::pin_changes;
 use crate::control::copy::fault::Fault;
 use crate::control::copy::masters::Masters;
-use crate::control::migrate::diff::{owners, router_for, slot_moves};
+use crate::control::migrate::diff::{router_for, slot_moves};
 use crate::control::migrate::request::{Alternative, Plan, PlannedMove, PlannedShard};
 use crate::control::migrate::sample::{self, Amount};
 use crate::node::sample::{Detail, SampledKey};
@@ -66,8 +66,8 @@ pub async fn preview(masters: &Masters, goal: &Goal) -> Result<Plan, Fault> {
         let layout = goal::under(&goal.next, algorithm);
         (grown(topology, &layout), Forecast::new(topology, layout))
     });
-    let mut shards = owners(&topology.layout);
-    shards.extend(topology.transition.iter().flat_map(|transition| owners(&transition.next)));
+    let mut shards = topology.layout.owners();
+    shards.extend(topology.transition.iter().flat_map(|transition| transition.next.owners()));
     let limit = SAMPLE.div_ceil(shards.len().max(1) as u64);
     let visit = |shard, sampled: SampledKey| {
         planned.place(&sampled, shard);

@@ -40,7 +40,9 @@ fn is_listed(run: &Run, db: u32, shard: ShardId, key: &[u8]) -> bool {
 
 async fn count(run: &mut Run, call: Call<'_>) -> Flow<Bytes> {
     let ask = |shard| [call.op(shard), Op::new(shard, call.db, &["EXISTS", JOURNAL_KEY])];
-    let found = run.read(&Vec::from_iter(run.shards().into_iter().flat_map(ask))).await?;
+    let view = run.view();
+    let owners = run.shards().into_iter().enumerate().filter(|&(position, _)| view.router.is_owner(position));
+    let found = run.read(&Vec::from_iter(owners.flat_map(|(_, shard)| ask(shard)))).await?;
     let own = |pair: &[Bytes]| (number(&pair[0]).unwrap_or(0) - number(&pair[1]).unwrap_or(0)).max(0);
     Ok(first_error(&found)
         .unwrap_or_else(|| to_bytes(reply::integer(found.chunks_exact(2).map(own).sum::<i64>()))))
