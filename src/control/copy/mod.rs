@@ -26,6 +26,7 @@ mod relations;
 pub mod replicas;
 pub mod safeguards;
 pub mod scan;
+mod search_indexes;
 pub mod selection;
 pub mod single_keys;
 pub mod source;

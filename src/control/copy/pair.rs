@@ -9,7 +9,7 @@ use super::expiry::{self, Expiry, now};
 use super::fault::{Fault, quote};
 use super::link::Link;
 use super::masters::title;
-use super::relations::Index;
+use super::search_indexes::Index;
 use crate::resp;
 
 /// Both links are in the same database.

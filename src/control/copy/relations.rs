@@ -6,26 +6,11 @@
 use bytes::Bytes;
 
 use super::fault::{Fault, quote};
-use super::link::Link;
 use super::pair::Pair;
+use super::search_indexes;
 use crate::resp::Value;
 
 const TIME_SERIES: &str = "TSDB-TYPE";
-
-/// A search index that the source has and the target lacks.
-pub struct Index {
-    name: Bytes,
-    /// The `TYPE` of its documents.
-    kind: &'static str,
-    /// None at all stands for every key.
-    prefixes: Vec<Bytes>,
-}
-
-impl Index {
-    fn covers(&self, key: &[u8], kind: &str) -> bool {
-        kind == self.kind && (self.prefixes.is_empty() || self.prefixes.iter().any(|it| key.starts_with(it)))
-    }
-}
 
 /// `keys` has each name with its `TYPE`.
 pub async fn check(pair: &mut Pair<'_>, keys: &[(&Bytes, &str)]) -> Result<(), Fault> {
@@ -35,7 +20,7 @@ pub async fn check(pair: &mut Pair<'_>, keys: &[(&Bytes, &str)]) -> Result<(), F
     check_time_series(pair, keys).await?;
     let db = pair.source.db();
     if !pair.facts.missing_indexes.contains_key(&db) {
-        let missing = missing_indexes(pair).await?;
+        let missing = search_indexes::missing(pair.source, pair.target).await?;
         pair.facts.missing_indexes.insert(db, missing);
     }
     for index in &pair.facts.missing_indexes[&db] {
@@ -74,25 +59,4 @@ async fn check_time_series(pair: &mut Pair<'_>, keys: &[(&Bytes, &str)]) -> Resu
         }
     }
     Ok(())
-}
-
-async fn missing_indexes(pair: &mut Pair<'_>) -> Result<Vec<Index>, Fault> {
-    let (wanted, present) = tokio::try_join!(index_names(pair.source), index_names(pair.target))?;
-    let mut missing = Vec::new();
-    for name in wanted.into_iter().filter(|name| !present.contains(name)) {
-        let info = pair.source.call(&[b"FT.INFO", &name]).await?;
-        let field = |name| info.field("index_definition")?.field(name);
-        let is_json = field("key_type").and_then(Value::as_str) == Some("JSON");
-        let prefixes = field("prefixes").map_or(&[][..], Value::items);
-        let prefixes = prefixes.iter().filter_map(Value::as_bytes).cloned().collect();
-        missing.push(Index { name, kind: if is_json { "ReJSON-RL" } else { "hash" }, prefixes });
-    }
-    Ok(missing)
-}
-
-async fn index_names(link: &mut Link) -> Result<Vec<Bytes>, Fault> {
-    if !link.has_command("FT._LIST").await? {
-        return Ok(Vec::new());
-    }
-    Ok(link.call(&[b"FT._LIST"]).await?.items().iter().filter_map(Value::as_bytes).cloned().collect())
 }

@@ -184,7 +184,7 @@ impl Decision<'_> {
         let (master, mut update) = (&snapshot.shard.master, Update::of(snapshot));
         for &(address, report) in attached.iter().filter(|(address, _)| *address != master) {
             let is_tied = report.link.as_ref().is_some_and(|link| snapshot.is_at(&link.upstream, master));
-            if is_tied && repair::holds_foreign_keys(snapshot, address, report) {
+            if is_tied && snapshot.holds_foreign_keys(address, report) {
                 update.replication.replicas.insert(address.clone(), SyncState::OutOfSync);
             }
         }
@@ -207,7 +207,7 @@ impl Decision<'_> {
                 continue;
             }
             // It may be someone else's master, which detaching would make read-only.
-            let is_foreign = report.is_master() && repair::holds_foreign_keys(snapshot, address, report);
+            let is_foreign = report.is_master() && snapshot.holds_foreign_keys(address, report);
             if !is_foreign && !snapshot.is_detached(address, report) {
                 is_waiting |= self.attempts.outcome(&Command::new(address, report, Order::Detach)).is_none();
                 attached.push((address, report));

@@ -2,8 +2,8 @@
 
 use std::cmp::Reverse;
 
+use super::holdings;
 use super::step::Situation;
-use super::{holdings, repair};
 use crate::control::health::{Report, ShardSnapshot};
 use crate::store::failover::{Change, SyncState};
 use crate::topology::{Address, Replica};
@@ -93,7 +93,7 @@ pub fn is_threat(snapshot: &ShardSnapshot, master: &Report) -> bool {
 pub fn must_not_feed(situation: &Situation, master: &Report) -> bool {
     let snapshot = &situation.snapshot;
     snapshot.stranger(&snapshot.shard.master).is_none()
-        && !repair::holds_foreign_keys(snapshot, &snapshot.shard.master, master)
+        && !snapshot.holds_foreign_keys(&snapshot.shard.master, master)
         && (is_threat(snapshot, master) || holdings::awaited(situation, master).is_some())
 }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::step::Situation;
 use super::update::Update;
-use super::witnesses;
+use super::witnesses::{self, Pace};
 use crate::control::health::{Contact, Report};
 use crate::store::failover::SyncState;
 use crate::topology::Address;
@@ -29,13 +29,6 @@ struct Target {
     offset: u64,
     since: Instant,
     unlinked_since: Option<Instant>,
-}
-
-/// What the latest reports show of a replica, where they show anything.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Pace {
-    KeepsUp,
-    Behind,
 }
 
 impl LagTracker {

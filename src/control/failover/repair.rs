@@ -77,7 +77,7 @@ fn order(
             return None;
         }
     }
-    if holds_foreign_keys(snapshot, address, report) {
+    if snapshot.holds_foreign_keys(address, report) {
         let advice = "empty it, or remove it from the shard";
         let message = format!("{address} holds keys of unknown origin, which a sync would delete; {advice}");
         notes.warn_once("replica", address, message);
@@ -105,13 +105,4 @@ fn order(
 fn upstream<'a>(snapshot: &ShardSnapshot<'a>, replica: &'a Replica) -> Option<(&'a Address, &'a Report)> {
     let upstream = replica.upstream.as_ref().filter(|upstream| snapshot.follows_master(upstream))?;
     Some((upstream, snapshot.member(upstream)?))
-}
-
-/// A node that has never been seen in this shard may have been listed by mistake.
-pub fn holds_foreign_keys(snapshot: &ShardSnapshot, address: &Address, report: &Report) -> bool {
-    let replication = snapshot.replication;
-    report.keys > 0
-        && replication.sync_state(address).is_none()
-        && !replication.descends_from(&report.replid)
-        && !replication.descends_from(&report.former_replid)
 }

@@ -8,14 +8,13 @@
 use std::time::Duration;
 
 use super::notes::Note;
-use super::step::Situation;
+use super::step::{Inquiry, Situation};
 use super::update::Update;
 use crate::control::health::{Contact, SLOW};
 use crate::control::nodes::NodeDialer;
 use crate::net::NodeError;
 use crate::resp::{Protocol, Value};
 use crate::store::failover::{Silenced, SlowCommand};
-use crate::topology::Address;
 
 /// The least silence that a successor is allowed while its predecessor has not answered.
 const UNEXPLAINED: Duration = Duration::from_secs(10);
@@ -61,14 +60,6 @@ pub fn forget_ended(situation: &Situation, update: &mut Update) {
             && node.current().is_none_or(|report| report.run_id == silenced.run_id)
             && age(situation, silenced.since_ms) < LONGEST_STALL
     });
-}
-
-/// A question to a node that was replaced for its silence, and answers again.
-#[derive(Debug)]
-pub struct Inquiry {
-    pub address: Address,
-    /// How long ago the silence began.
-    pub period: Duration,
 }
 
 impl Inquiry {

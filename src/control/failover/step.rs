@@ -3,7 +3,6 @@
 use std::fmt;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::stalls::Inquiry;
 use super::update::Update;
 use crate::config::{self, Durability};
 use crate::control::health::{Report, ShardSnapshot};
@@ -118,4 +117,12 @@ impl fmt::Display for Order {
             Order::Save => f.write_str("rewrite its config file"),
         }
     }
+}
+
+/// A question to a node that was replaced for its silence, and answers again.
+#[derive(Debug)]
+pub struct Inquiry {
+    pub address: Address,
+    /// How long ago the silence began.
+    pub period: Duration,
 }

@@ -10,11 +10,17 @@
 
 use std::collections::HashMap;
 
-use super::lag::Pace;
 use super::update::Update;
 use crate::control::health::{Report, ShardSnapshot};
 use crate::store::failover::{SyncState, Witness};
 use crate::topology::{Address, Replica};
+
+/// What the latest reports show of a replica, where they show anything.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    KeepsUp,
+    Behind,
+}
 
 /// Takes each replica one step toward the part that it should have.
 /// `bound` is the offset of step 2, once it is known.

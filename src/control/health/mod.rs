@@ -9,6 +9,7 @@ mod heartbeat;
 mod latest;
 mod load;
 mod observation;
+mod poll;
 mod probe;
 mod prober;
 mod publisher;

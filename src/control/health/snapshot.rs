@@ -122,6 +122,14 @@ impl<'a> ShardSnapshot<'a> {
         report.link.as_ref().is_some_and(|link| !link.up && self.is_at(&link.upstream, address))
     }
 
+    /// A node that has never been seen in this shard may have been listed by mistake.
+    pub fn holds_foreign_keys(&self, address: &Address, report: &Report) -> bool {
+        report.keys > 0
+            && self.replication.sync_state(address).is_none()
+            && !self.replication.descends_from(&report.replid)
+            && !self.replication.descends_from(&report.former_replid)
+    }
+
     /// Whether some replica answers, and none that does has a link to the master.
     pub fn replicas_lost_master(&self) -> bool {
         let mut direct = self.answering().filter(|(replica, _)| replica.upstream.is_none()).peekable();

@@ -1,13 +1,13 @@
 //! Gets each shard's part of a round applied, whatever fails. A part goes as one command, as a transaction or
 //! as a script on the node. If its reply is lost, its record in the journal tells whether to send it again.
 
-use std::collections::BTreeMap;
 use std::mem;
 
 use bytes::Bytes;
 
 use super::journal::Field;
-use super::node_script::{self, Shift};
+use super::node_script;
+use super::part::{Part, Parts};
 use super::{Flow, Halt, LOST, Op, Run, frame};
 use crate::command::Effect;
 use crate::journal::{JOURNAL_KEY, replies_field};
@@ -22,22 +22,6 @@ const FREEING: &str = "del unlink flushall flushdb getdel lpop rpop lmpop ltrim 
     zpopmax zmpop zremrangebyscore zremrangebyrank zremrangebylex xdel xtrim xack xreadgroup expire pexpire \
     expireat pexpireat persist getex rename renamenx move smove blpop brpop blmpop bzpopmin bzpopmax bzmpop xclaim \
     xautoclaim hgetdel hpersist publish spublish";
-
-/// What one shard is to run atomically.
-#[derive(Default)]
-pub(super) struct Part {
-    /// Positions among the round's commands.
-    pub ops: Vec<usize>,
-    /// The number of its record, and the fields to set.
-    pub record: Option<(u64, Vec<Field>)>,
-    /// Whether a script on the node runs it: to record its replies, or since a full node refuses a transaction.
-    pub by_script: bool,
-    pub shift: Option<Shift>,
-    /// It may have been applied. Its record will tell.
-    pub is_outcome_unknown: bool,
-}
-
-pub(super) type Parts = BTreeMap<ShardId, Part>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Times {

@@ -9,8 +9,8 @@ use std::mem;
 use bytes::Bytes;
 use foldhash::HashSet;
 
-use super::apply::{Part, Parts, Times};
-use super::node_script::Shift;
+use super::apply::Times;
+use super::part::{Part, Parts, Shift};
 use super::{Flow, Op, Run, to_bytes};
 use crate::journal::Record;
 use crate::proxy::rules::reply;

@@ -13,6 +13,7 @@ mod finish;
 mod journal;
 mod locks;
 mod node_script;
+mod part;
 mod steps;
 
 use std::rc::Rc;

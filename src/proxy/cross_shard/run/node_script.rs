@@ -3,11 +3,9 @@
 //!
 //! It answers with one string: a RESP array of the commands' replies, and then whether it shifted a deadline.
 
-use std::ops::Range;
-
 use bytes::Bytes;
 
-use super::apply::Part;
+use super::part::{Part, Shift};
 use super::{Op, Run};
 use crate::journal::{JOURNAL_KEY, replies_field};
 use crate::resp::{RequestScanner, write};
@@ -15,15 +13,6 @@ use crate::resp::{RequestScanner, write};
 const SCRIPT: &str = include_str!("step.lua");
 /// Lua's `unpack` gives a few less than 8,000 values.
 const MOST_ARGUMENTS: usize = 7900;
-
-/// Adds `by` milliseconds to the deadline of each key whose time to live is within `range`.
-#[derive(Default)]
-pub(super) struct Shift {
-    /// Each with its database.
-    pub keys: Vec<(u32, Bytes)>,
-    pub range: Range<i64>,
-    pub by: i64,
-}
 
 /// Whether a script can run the part's commands.
 pub(super) fn fits(ops: &[Op], part: &Part) -> bool {

@@ -4,7 +4,8 @@ use std::mem;
 
 use bytes::Bytes;
 
-use super::apply::{Part, Parts, Times, cause, distribute, group, name_of, queued, unqueue};
+use super::apply::{Times, cause, distribute, group, name_of, queued, unqueue};
+use super::part::{Part, Parts};
 use super::{Flow, Halt, LOST, Op, Run};
 use crate::command::Effect;
 use crate::journal::{Record, Step};
