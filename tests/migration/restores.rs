@@ -31,6 +31,18 @@ fn assert_cannot_restore(site: &Deployment, path: &Path, options: &[&str], words
 }
 
 #[test]
+fn old_copies_on_a_shard_that_owned_nothing_are_not_restored() {
+    let (old, new, dir) =
+        (all_on_a(&Node::builder(), &Node::builder(), ""), Deployment::start(1, 0, ""), scratch_dir());
+    old.client().ok("SET kept 1");
+    old.shard("b").master.call("SET deleted old");
+    let backup = dir.path().join("backup");
+    on_path(&old.keyway, "backup", &backup, &[]).success();
+    restore(&new, &backup, &[]).success();
+    assert_eq!(new.client().call("KEYS *"), ["kept"]);
+}
+
+#[test]
 fn a_plain_dump_and_then_its_backup_fill_deployments_of_other_sizes_and_placements() {
     let (plain, site, dir) = (Node::start(), Deployment::start(3, 0, ""), scratch_dir());
     populate(&mut plain.client());

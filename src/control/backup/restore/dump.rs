@@ -105,6 +105,10 @@ impl Dump {
 
     pub fn sort(&self, Page { db, keys }: Page) -> Sorted {
         let mut sorted = Sorted::default();
+        // What a shard that owned nothing had were old copies, some of keys that had been deleted since.
+        if self.origin.as_ref().is_some_and(|(old, shard)| !old.is_owner(*shard)) {
+            return sorted;
+        }
         for key in keys {
             let was_owned = self.origin.as_ref().is_none_or(|(old, shard)| old.shard(db, &key) == *shard);
             let group = if was_owned { &mut sorted.owned } else { &mut sorted.misplaced };

@@ -111,7 +111,18 @@ impl Finder {
                 self.limit
             )));
         }
-        existing(masters, &Vec::from_iter(noted), |stray| stray.source).await
+        let strays = existing(masters, &Vec::from_iter(noted), |stray| stray.source).await?;
+        let is_owner =
+            |id| self.ids.iter().position(|&own| own == id).is_some_and(|at| self.router.is_owner(at));
+        if let Some(stray) = strays.iter().find(|stray| !is_owner(stray.source)) {
+            return Err(Fault::Fatal(format!(
+                "shard {:?} owns nothing and still has keys, such as {}, which may be copies of keys that were \
+                 deleted since; empty that shard, or remove it",
+                masters.shard(stray.source)?.name,
+                quote(&stray.name),
+            )));
+        }
+        Ok(strays)
     }
 
     pub fn slots(&self, strays: &[Stray]) -> SlotSet {
