@@ -106,6 +106,22 @@ fn a_scan_shows_no_copies_and_misses_no_key_across_a_flip() {
 }
 
 #[test]
+fn mixed_servers_events_about_hash_fields_come_only_from_the_owner() {
+    let node = Node::builder().server(Server::Redis8).config("notify-keyspace-events hSTIV");
+    let site = all_on_a(&node, &node, "");
+    let mut subscriber = site.client();
+    subscriber.ok("PSUBSCRIBE *");
+    let mut copier = site.shard("b").master.client();
+    copier.pipeline([["HSET", "my|key", "f", "copied"], ["HSET", "1:x", "f", "copied"]]);
+    copier.call("PUBLISH end b");
+    assert_eq!(subscriber.reply()[2], "end");
+
+    site.client().ok(["HSET", "my|key", "f", "v"]);
+    let channels = [(); 4].map(|()| subscriber.reply()[2].text());
+    assert!(channels.iter().all(|channel| channel.starts_with("__subkey")), "{channels:?}");
+}
+
+#[test]
 fn a_listing_misses_no_key_if_a_shard_leaves_while_it_waits_for_another() {
     for in_transaction in [false, true] {
         let shards = Shard::start_many(3, 0, &Node::builder());

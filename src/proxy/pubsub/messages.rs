@@ -1,5 +1,7 @@
 //! Passes the masters' messages on to the clients that subscribe to them.
 
+use std::str::FromStr;
+
 use super::{PubSub, cluster};
 use crate::command::Channel;
 use crate::hub::{HEARTBEAT_CHANNEL, View};
@@ -11,13 +13,27 @@ use crate::topology::is_internal_key;
 
 /// The database and the key that a message is about, if it is a keyspace event.
 pub fn keyspace_event<'a>(channel: &'a [u8], message: &'a [u8]) -> Option<(u32, &'a [u8])> {
-    let (of_key, rest) = match channel.strip_prefix(b"__key")? {
-        [b's', b'p', b'a', b'c', b'e', b'@', rest @ ..] => (true, rest),
-        rest => (false, rest.strip_prefix(b"event@")?),
+    let (kind, rest) = split(channel.strip_prefix(b"__")?, b'@')?;
+    let (db, rest) = split(rest, b'_')?;
+    let name = rest.strip_prefix(b"_:")?;
+    let key = match kind {
+        b"keyspace" | b"subkeyspace" => name,
+        b"keyevent" => message,
+        // Redis 8's events about hash fields. The first is never sent for a key with a line feed.
+        b"subkeyspaceitem" => split(name, b'\n')?.0,
+        b"subkeyspaceevent" => split(name, b'|')?.1,
+        b"subkeyevent" => split(message, b':').and_then(|(length, rest)| rest.get(..number(length)?))?,
+        _ => return None,
     };
-    let (db, rest) = rest.split_at(memchr::memchr(b'_', rest)?);
-    let name = rest.strip_prefix(b"__:")?;
-    Some((str::from_utf8(db).ok()?.parse().ok()?, if of_key { name } else { message }))
+    Some((number(db)?, key))
+}
+
+fn split(bytes: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+    memchr::memchr(separator, bytes).map(|at| (&bytes[..at], &bytes[at + 1..]))
+}
+
+fn number<T: FromStr>(digits: &[u8]) -> Option<T> {
+    str::from_utf8(digits).ok()?.parse().ok()
 }
 
 struct Message<'a> {
@@ -53,7 +69,7 @@ impl<'a> Message<'a> {
         let session = clients.session(client);
         let may_hear = match self.event {
             Some((_, key)) => session.sees(key),
-            // Redis 8's events about hash fields name keys too, in several formats.
+            // A later Redis may have events about hash fields in further formats.
             None => !self.channel.starts_with(b"__subkey") || session.sees_all(),
         };
         if may_hear {
