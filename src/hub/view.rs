@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::command::Learned;
+use crate::config::{Durability, Failover};
 use crate::node::Limits;
 use crate::topology::{Address, Router, ShardId, SlotSet, Topology};
 
@@ -56,6 +57,17 @@ pub struct ShardView {
     pub witnesses: Vec<Endpoint>,
     /// The master's replication id, which its witnesses share. Empty until the master has answered.
     pub replid: String,
+}
+
+impl ShardView {
+    /// Whether it has the replicas that its writes need.
+    pub fn has_replicas_for(&self, failover: &Failover) -> bool {
+        self.replicas.len() >= failover.min_replicas && self.can_confirm(failover)
+    }
+
+    pub fn can_confirm(&self, failover: &Failover) -> bool {
+        failover.durability == Durability::Async || !self.witnesses.is_empty()
+    }
 }
 
 /// What a shard's requests do.

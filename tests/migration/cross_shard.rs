@@ -160,6 +160,28 @@ fn a_shard_that_leaves_waits_for_a_long_script_unless_it_is_down() {
 }
 
 #[test]
+fn a_shard_that_leaves_is_not_waited_for_while_it_lacks_the_replica_for_its_writes() {
+    let config = "scripts.time_limit = '5m'\nfailover = { min_replicas = 1, hold = '1s' }";
+    let site = Deployment::start(2, 1, config);
+    site.keyway.operate("/moves", everything_to("b"));
+    let mut client = site.client();
+    client.send(["EVAL", "while not redis.call('get', 'go') do end", "0"]);
+    wait_until("the script spins", || site.shard("b").master.calls_of("get") > 0);
+    site.shard("a").replicas[0].kill();
+    site.keyway.finish(&site.keyway.delete("/shards/a").ok());
+    assert_eq!(shard_names(&site.keyway), ["b"]);
+}
+
+#[test]
+fn old_copies_on_a_shard_that_owns_nothing_stop_the_switch() {
+    let site = all_on_a(&Node::builder(), &Node::builder(), REFUSE);
+    site.shard("b").master.call("SET deleted old");
+    let error = failure(&site.keyway, &site.keyway.post(SWITCH, atomic()).ok());
+    assert!(error.contains(r#"shard "b" owns nothing"#), "{error}");
+    assert!(site.client().call("GET deleted").is_nil());
+}
+
+#[test]
 fn a_key_that_two_shards_have_stops_the_switch_with_its_name() {
     let site = Deployment::start(3, 0, REFUSE);
     let [a, b, c] = ["a", "b", "c"].map(|name| &site.shard(name).master);

@@ -53,7 +53,7 @@ impl Health {
     }
 
     /// Whether the shard's master answers, and is not known to refuse writes.
-    pub fn takes_writes(&self, id: ShardId) -> bool {
+    pub fn master_takes_writes(&self, id: ShardId) -> bool {
         let is_sound = |snapshot: &ShardSnapshot| {
             let master = &snapshot.shard.master;
             snapshot.trouble(master).is_none()

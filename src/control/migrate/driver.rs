@@ -21,7 +21,7 @@ use crate::control::fleet::{CrossShardPause, Settler};
 use crate::control::health::Health;
 use crate::control::nodes::NodeDialer;
 use crate::control::state::{Operations, Records, State};
-use crate::hub::Hub;
+use crate::hub::{Hub, View};
 use crate::store::{OperationId, OperationState, Progress, Record};
 use crate::topology::ShardId;
 
@@ -184,10 +184,9 @@ impl Driver {
                 // No proxy may still read from an old owner when its copies go.
                 self.migrator.settler.settle().await?;
                 let (leaving, swept) = (situation.leaving(), &shards - &expendable);
-                let has_given_up = !leaving.is_disjoint(&expendable);
                 bulk::run(async move { situation.sweep(&shards, &expendable, key_logs).await }).await?;
                 if !leaving.is_empty() {
-                    self.vacate(&leaving, &leaving & &swept, has_given_up).await?;
+                    self.vacate(&leaving, &leaving & &swept).await?;
                 }
             }
         }
@@ -200,7 +199,6 @@ impl Driver {
         &mut self,
         leaving: &BTreeSet<ShardId>,
         to_clean: BTreeSet<ShardId>,
-        has_given_up: bool,
     ) -> Result<(), Fault> {
         // The scan can be long, so it comes before the pause.
         let keys = bulk::run(self.begin("cleaning up")?.find_internal_keys(to_clean)).await?;
@@ -208,10 +206,10 @@ impl Driver {
         let paused = loop {
             if let Some(paused) = self.migrator.settler.pause_cross_shard([]).await {
                 break paused;
-            } else if !has_given_up && leaving.iter().all(|&id| self.migrator.health.takes_writes(id)) {
+            } else if leaving.iter().all(|&id| self.takes_writes(id)) {
                 last_served = Instant::now();
             } else if last_served.elapsed() > self.timeout() {
-                // A request that waits for a leaving shard which is down ends only once that is dropped.
+                // A request that waits for a leaving shard which takes no writes ends only once that is dropped.
                 return Ok(());
             }
             self.begin("waiting for locks")?;
@@ -221,6 +219,15 @@ impl Driver {
         let (situation, limit) = (self.begin("cleaning up")?, longest_hold(&self.migrator.hub));
         let cleaning = tokio::time::timeout(limit, bulk::run(situation.remove_internal_keys(keys)));
         cleaning.await.map_err(|_| overran_hold("deleting the journal of a shard that leaves"))?
+    }
+
+    fn takes_writes(&self, id: ShardId) -> bool {
+        let Migrator { hub, health, .. } = &self.migrator;
+        let has_replicas = |view: Arc<View>| {
+            view.position(id)
+                .is_some_and(|at| view.shards[at].has_replicas_for(&hub.settings().config.failover))
+        };
+        health.master_takes_writes(id) && hub.view().is_some_and(has_replicas)
     }
 
     /// The work under a hold.

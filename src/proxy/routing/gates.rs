@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Routing;
 use crate::command::Effect;
-use crate::config::{Durability, ReadFrom};
+use crate::config::ReadFrom;
 use crate::hub::{Gate, ShardView, View, is_same_process};
 use crate::proxy::rules::{Attempt, Reply, Wait, reply};
 use crate::proxy::time::Timestamp;
@@ -63,12 +63,7 @@ impl Routing {
             && self.config().backend.read_from == ReadFrom::Master
             && !failover.require_full_coverage
             && matches!(shard.gate, Gate::Open | Gate::Flipping)
-            && shard.replicas.len() >= failover.min_replicas
-            && self.can_confirm(shard)
-    }
-
-    fn can_confirm(&self, shard: &ShardView) -> bool {
-        self.config().failover.durability == Durability::Async || !shard.witnesses.is_empty()
+            && shard.has_replicas_for(failover)
     }
 
     /// Whether every request passes the shard's gate and goes to its master.
@@ -108,7 +103,7 @@ impl Routing {
             let is_new = self.gates[shard].master_since.is_some_and(|since| self.now - since < failover.hold);
             return Err(if is_new { Wait::Shard(shard).into() } else { self.too_few_replicas(shard).into() });
         }
-        if self.can_confirm(&self.view.shards[shard]) { Ok(()) } else { Err(Wait::Shard(shard).into()) }
+        if self.view.shards[shard].can_confirm(failover) { Ok(()) } else { Err(Wait::Shard(shard).into()) }
     }
 
     /// Notes that a request which has been ready `since` waits for `shard`. False once it has waited for `hold`.
@@ -137,7 +132,7 @@ impl Routing {
             _ if view.replicas.len() < self.config().failover.min_replicas => {
                 return self.too_few_replicas(shard);
             }
-            _ if !self.can_confirm(view) => "it has no replica to confirm a write",
+            _ if !view.can_confirm(&self.config().failover) => "it has no replica to confirm a write",
             (Gate::Open, None) => "its master does not answer",
         };
         reply::not_applied(self.shard_name(shard), cause)
