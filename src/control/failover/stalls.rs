@@ -140,7 +140,8 @@ fn age(situation: &Situation, unix_ms: u64) -> Duration {
 
 #[cfg(any(test, fuzzing))]
 pub fn fuzz(log: &Value) {
-    Inquiry { address: Address { host: String::new(), port: 1 }, period: UNEXPLAINED }.busy_time(log, 100);
+    Inquiry { address: crate::topology::Address { host: String::new(), port: 1 }, period: UNEXPLAINED }
+        .busy_time(log, 100);
 }
 
 #[cfg(test)]
