@@ -30,6 +30,8 @@ pub enum NodeError {
     Timeout,
     #[error("it does not speak RESP: {0}")]
     Protocol(#[from] ProtocolError),
+    #[error("its reply has over {} GiB", MAX_REPLY_BYTES >> 30)]
+    TooLarge,
     /// The node's error reply.
     #[error("it answered {0}")]
     Refused(String),
@@ -234,7 +236,7 @@ impl Connection {
 
     async fn fill(&mut self) -> Result<(), NodeError> {
         if self.input.len().max(self.scanner.wanted()) > MAX_REPLY_BYTES {
-            return Err(io::Error::other(format!("its reply has over {} GiB", MAX_REPLY_BYTES >> 30)).into());
+            return Err(NodeError::TooLarge);
         }
         self.input.reserve(16 * 1024);
         if self.stream.read_buf(&mut self.input).await? == 0 { Err(NodeError::Closed) } else { Ok(()) }

@@ -120,7 +120,9 @@ pub fn about(shard: &Shard, what: &str) -> String {
 }
 
 pub fn lost(shard: &Shard, error: NodeError) -> Fault {
-    Fault::Transient(format!("{}: {error}", node(shard)))
+    let reason = format!("{}: {error}", node(shard));
+    // Asking for such a value again would only stall the node again.
+    if matches!(error, NodeError::TooLarge) { Fault::Fatal(reason) } else { Fault::Transient(reason) }
 }
 
 /// Sorts the error of a request by whether a retry may succeed.

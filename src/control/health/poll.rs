@@ -258,7 +258,7 @@ fn contact_after(error: NodeError) -> Contact {
         NodeError::Refused(reply) => Contact::Declined(reply),
         NodeError::Resolve(_) => Contact::Unresolved,
         NodeError::Closed => Contact::Refused,
-        NodeError::Timeout | NodeError::Protocol(_) => Contact::Silent,
+        NodeError::Timeout | NodeError::Protocol(_) | NodeError::TooLarge => Contact::Silent,
         NodeError::Io(error) => match error.kind() {
             _ if error.raw_os_error().is_some_and(|code| OWN_LIMITS.contains(&code)) => {
                 Contact::Unasked(error.to_string())
