@@ -38,8 +38,13 @@ fn old_copies_on_a_shard_that_owned_nothing_are_not_restored() {
     old.shard("b").master.call("SET deleted old");
     let backup = dir.path().join("backup");
     on_path(&old.keyway, "backup", &backup, &[]).success();
-    restore(&new, &backup, &[]).success();
+    for options in [&["--dry-run"][..], &[]] {
+        let report = restore(&new, &backup, options).success();
+        assert!(report.contains("their shard owned nothing: 1 key"), "{report}");
+    }
     assert_eq!(new.client().call("KEYS *"), ["kept"]);
+    restore(&new, &backup.join("2-b.rdb"), &[]).success();
+    assert_eq!(new.client().call("MGET kept deleted"), ["1", "old"]);
 }
 
 #[test]

@@ -146,7 +146,7 @@ fn plan(plan: BackupPlan) -> String {
 }
 
 fn restored(result: Restored, dry_run: bool) -> String {
-    let Restored { keys, kept_keys, misplaced_keys, function_libraries } = result;
+    let Restored { keys, kept_keys, misplaced_keys, left_out_keys, function_libraries } = result;
     let verb = if dry_run { "would restore" } else { "restored" };
     let libraries = if function_libraries == 1 { "library" } else { "libraries" };
     let lines = [
@@ -154,6 +154,10 @@ fn restored(result: Restored, dry_run: bool) -> String {
         (kept_keys > 0).then(|| format!("there already, and kept: {}", several(kept_keys, "key"))),
         (misplaced_keys > 0)
             .then(|| format!("found in the file of the wrong shard: {}", several(misplaced_keys, "key"))),
+        (left_out_keys > 0).then(|| {
+            let keys = several(left_out_keys, "key");
+            format!("left out, as their shard owned nothing: {keys}; to have them, restore its file alone")
+        }),
     ];
     lines.into_iter().flatten().collect::<Vec<_>>().join("\n")
 }

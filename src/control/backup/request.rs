@@ -91,5 +91,8 @@ pub struct Restored {
     pub kept_keys: u64,
     /// Those that a shard held without owning them. They give way to any key of their name.
     pub misplaced_keys: u64,
+    /// Those of shards that owned nothing.
+    #[serde(default)]
+    pub left_out_keys: u64,
     pub function_libraries: u64,
 }

@@ -104,6 +104,7 @@ impl<'a> Check<'a> {
 
         while let Some(page) = scan.page().await? {
             let (db, sorted) = (page.db, dump.sort(page));
+            self.totals.lock().findings.expected.left_out_keys += sorted.left_out;
             let owned = sorted.owned.into_iter().map(|group| (group, true));
             for ((id, keys), is_owned) in
                 owned.chain(sorted.misplaced.into_iter().map(|group| (group, false)))

@@ -49,6 +49,8 @@ pub struct Sorted {
     pub owned: BTreeMap<ShardId, Vec<Bytes>>,
     /// Those that the file's shard held without owning them. Another file may have the same names.
     pub misplaced: BTreeMap<ShardId, Vec<Bytes>>,
+    /// How many go nowhere.
+    pub left_out: u64,
 }
 
 impl<'a> Dumps<'a> {
@@ -105,9 +107,9 @@ impl Dump {
 
     pub fn sort(&self, Page { db, keys }: Page) -> Sorted {
         let mut sorted = Sorted::default();
-        // What a shard that owned nothing had were old copies, some of keys that had been deleted since.
+        // No client saw the keys of a shard that owned nothing. They may be old copies of deleted keys.
         if self.origin.as_ref().is_some_and(|(old, shard)| !old.is_owner(*shard)) {
-            return sorted;
+            return Sorted { left_out: keys.len() as u64, ..sorted };
         }
         for key in keys {
             let was_owned = self.origin.as_ref().is_none_or(|(old, shard)| old.shard(db, &key) == *shard);

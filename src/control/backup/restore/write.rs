@@ -50,6 +50,7 @@ impl<'a> Writer<'a> {
                 let has_ttls = scan.database(page.db).is_none_or(|database| database.has_ttls);
                 drop(scan);
                 let (db, sorted) = (page.db, dump.sort(page));
+                self.restored.lock().left_out_keys += sorted.left_out;
                 has_misplaced.fetch_or(!sorted.misplaced.is_empty(), Ordering::Relaxed);
                 let pass = if has_ttls { Pass::First } else { Pass::FirstWithoutTtls };
                 self.copy(&mut copier, db, sorted.owned, pass, self.existing == Existing::Keep).await?;

@@ -104,25 +104,23 @@ impl Finder {
     /// Those of the noted strays that exist now, in order.
     pub async fn present(&self, masters: &Masters) -> Result<Vec<Stray>, Fault> {
         let (noted, weight) = self.noted.lock().clone();
-        if weight > self.limit {
+        let is_owner =
+            |id| self.ids.iter().position(|&own| own == id).is_some_and(|at| self.router.is_owner(at));
+        if let Some(stray) = noted.iter().find(|stray| !is_owner(stray.source)) {
+            return Err(Fault::Fatal(format!(
+                "shard {:?} owns nothing and still has keys, such as {}, which may be old copies of deleted \
+                 keys; copy those that you need to their owners, and then empty that shard or remove it",
+                masters.shard(stray.source)?.name,
+                quote(&stray.name),
+            )));
+        } else if weight > self.limit {
             return Err(Fault::Fatal(format!(
                 "over {} keys lie on a shard that does not own them, and bringing them home would take longer \
                  than requests may be held; raise `hold` under [failover], or delete those that are not needed",
                 self.limit
             )));
         }
-        let strays = existing(masters, &Vec::from_iter(noted), |stray| stray.source).await?;
-        let is_owner =
-            |id| self.ids.iter().position(|&own| own == id).is_some_and(|at| self.router.is_owner(at));
-        if let Some(stray) = strays.iter().find(|stray| !is_owner(stray.source)) {
-            return Err(Fault::Fatal(format!(
-                "shard {:?} owns nothing and still has keys, such as {}, which may be copies of keys that were \
-                 deleted since; empty that shard, or remove it",
-                masters.shard(stray.source)?.name,
-                quote(&stray.name),
-            )));
-        }
-        Ok(strays)
+        existing(masters, &Vec::from_iter(noted), |stray| stray.source).await
     }
 
     pub fn slots(&self, strays: &[Stray]) -> SlotSet {
