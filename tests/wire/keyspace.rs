@@ -78,7 +78,8 @@ fn flushes_and_databases_behave_as_on_one_server() {
         "SCAN x | SCAN 0 COUNT 0 | SCAN 0 MATCH | SCAN 0 SOON 1 | SCAN".to_owned(),
     ];
     assert_like_redis(&site, &conversations.each_ref().map(String::as_str));
-    assert_eq!(sizes(&site), [0, 0, 0]);
+    // The journal of the last flush is deleted after its reply.
+    wait_until("the nodes are empty", || sizes(&site) == [0, 0, 0]);
 }
 
 #[test]

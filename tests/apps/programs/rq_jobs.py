@@ -8,7 +8,8 @@ from redis import Redis
 from rq import Queue, Retry
 from rq.job import Job
 
-TIMEOUT = 60
+# A worker takes a minute to exit if the reply to its UNSUBSCRIBE comes before it has told its thread to stop.
+TIMEOUT = 90
 URL = f"redis://127.0.0.1:{sys.argv[1]}/0"
 connection = Redis.from_url(URL)
 high, default, low = (Queue(name, connection=connection) for name in ("high", "default", "low"))
