@@ -202,6 +202,8 @@ fn a_user_limited_to_keys_learns_no_other_names() {
     login(&site, "app").pipeline(["PUBLISH __subkeyspace@0__:other hset|1:f", "MSET other x own:1 x"]);
     assert_eq!(tenant.reply()[2], "__keyspace@0__:own:1");
     assert_eq!(tenant.reply()[3], "own:1");
+    login(&site, "app").ok("PUBLISH __subkeyspace@0__:own:1 hset|1:f");
+    assert_eq!(tenant.reply()[2], "__subkeyspace@0__:own:1");
     assert!(tenant.is_silent_for(Duration::from_millis(200)));
 }
 

@@ -160,7 +160,11 @@ impl Run {
         while !task.until(Some(task.now() + REVIEW), has_started).await {
             let script_since =
                 environment.script_since.get().filter(|_| rank == Rank::InTurn && self.may_stop());
-            let (now, awaited) = (task.now(), script_since.and_then(|_| locks.awaited_script(id)));
+            // This walks the queues under the table's lock, and decides nothing before `BUSY_AFTER`.
+            let now = task.now();
+            let awaited = script_since
+                .filter(|&since| now - since.min(began) >= reply::BUSY_AFTER)
+                .and_then(|_| locks.awaited_script(id));
             let verdict = match (script_since, awaited) {
                 (Some(since), Some(AwaitedScript::Running)) if now - since >= reply::BUSY_AFTER => Err(
                     Halt::Fail(reply::busy(&self.view().facts, environment.hub.script_runs.is_function())),
